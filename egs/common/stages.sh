@@ -1,0 +1,86 @@
+# shellcheck shell=bash
+# Runs a recipe as numbered stages made of steps, each step with a log and a time.
+# Sourced by run.sh, which defines the options and $conditions.
+# shellcheck disable=SC2154
+
+die() {
+  echo "$0: error: $*" >&2
+  exit 1
+}
+
+# Links Kaldi's steps/ and utils/ into the recipe and puts its programs on PATH.
+use_kaldi() {
+  [ -n "${KALDI_ROOT:-}" ] || die "set KALDI_ROOT to the top directory of a compiled Kaldi"
+  local name
+  for name in steps utils; do
+    [ -d "$KALDI_ROOT/egs/wsj/s5/$name" ] ||
+      die "KALDI_ROOT=$KALDI_ROOT is not Kaldi's top directory: it has no egs/wsj/s5/$name"
+    if [ -L "$name" ] || [ ! -e "$name" ]; then
+      ln -sfn "$KALDI_ROOT/egs/wsj/s5/$name" "$name"
+    fi
+  done
+  # shellcheck source=/dev/null
+  . ./path.sh
+  command -v gmm-est >/dev/null || die "the Kaldi in $KALDI_ROOT is not compiled: no gmm-est"
+  command -v kaldi-vtln >/dev/null || die "kaldi-vtln is not on PATH; see the README to install it"
+}
+
+read_options() {
+  # shellcheck disable=SC2034 # parse_options.sh prints it.
+  local help_message="Usage: KALDI_ROOT=<kaldi> $0 [options]
+  --corpus <dir>                 the corpus; without it, it is downloaded to corpus/
+  --corpus-url <url>             where from
+  --prepare-with <shell|lhotse>  what writes data/train and data/test ($prepare_with)
+  --stage <n>, --stop-stage <n>  the first and last stage to run; see the end of run.sh
+  --nj <n>                       parallel jobs ($nj); cmd.sh says how they are run"
+  use_kaldi
+  # shellcheck source=/dev/null
+  . utils/parse_options.sh
+  [ $# -eq 0 ] || die "unexpected argument '$1'
+$help_message"
+  [[ $stage =~ ^[0-9]+$ && $stop_stage =~ ^[0-9]+$ && $nj =~ ^[1-9][0-9]*$ ]] ||
+    die "--stage, --stop-stage and --nj take numbers, not '$stage', '$stop_stage' and '$nj'"
+  [[ $prepare_with =~ ^(shell|lhotse)$ ]] ||
+    die "--prepare-with is shell or lhotse, not '$prepare_with'"
+  # run.sh has moved to its own directory, and a relative path is meant from the caller's.
+  if [[ $corpus == [!/]* ]]; then corpus=$OLDPWD/$corpus; fi
+  [ -z "$corpus" ] || [ -d "$corpus" ] || die "--corpus: no such directory: $corpus"
+}
+
+# stage <number> <command>...: runs the command if the number is within --stage and --stop-stage.
+stage() {
+  current_stage=$1
+  shift
+  if [ "$stage" -le "$current_stage" ] && [ "$current_stage" -le "$stop_stage" ]; then
+    mkdir -p exp/log
+    : >"exp/log/times.$current_stage"
+    "$@"
+  fi
+}
+
+# step <name> <command>...: runs the command with its output in exp/log/<name>.log, and adds its
+# user, system and wall seconds to exp/log/times.<stage>. A failure ends the recipe.
+step() {
+  local name=$1 log=exp/log/$1.log
+  local TIMEFORMAT="$current_stage $name %U %S %R"
+  shift
+  mkdir -p "$(dirname "$log")"
+  echo "$0: stage $current_stage: $name"
+  if ! { time "$@" >"$log" 2>&1; } 2>>"exp/log/times.$current_stage"; then
+    tail -n 8 "$log" | sed 's/^/  | /' >&2
+    die "stage $current_stage failed; its log is $PWD/$log
+Remove the cause, then resume with the same options and --stage $current_stage"
+  fi
+}
+
+# each_condition <function>: calls it for every "<name> <training set> <test set>" in $conditions,
+# with $name, $exp, $train and $test set.
+# shellcheck disable=SC2034
+each_condition() {
+  local condition name exp train test
+  for condition in "${conditions[@]}"; do
+    read -r name train test <<<"$condition"
+    exp=exp/$name
+    "$@"
+  done
+}

@@ -1,0 +1,78 @@
+#!/usr/bin/env bash
+# Aligns, estimates each speaker's transform from the alignments, and aligns again.
+set -euo pipefail
+
+stage=0
+nj=4
+cmd=run.pl
+first_pass=true
+vtln_dir=
+vtln_opts=
+align_opts=
+
+help_message="Usage: $0 [options] <data-dir> <lang-dir> <src-dir> <ali-dir>
+ e.g.: $0 data/train data/lang exp/tri2_vtln exp/tri2_vtln_ali
+Takes the arguments of steps/align_si.sh. As after steps/align_fmllr.sh, <ali-dir> has trans.JOB for
+the features of <data-dir>, and steps/train_sat.sh starts from them. It also gets vtln/ (the
+transforms) and data/ (the normalised data directory).
+  --first-pass <bool>    if false, normalise by the reference alone and align once ($first_pass)
+  --vtln-dir <dir>       the reference (the one that train.sh left in <src-dir>)
+  --vtln-opts <string>   options of 'kaldi-vtln estimate', after those given to train.sh
+  --align-opts <string>  options of steps/align_si.sh
+  --nj <n>, --cmd <runner>
+  --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass>"
+
+here=$(dirname "$0")
+# shellcheck source=local/common.sh
+. "$here/common.sh"
+enter_recipe
+echo "$0 $*"
+# shellcheck source=/dev/null
+. utils/parse_options.sh
+[ $# -eq 4 ] || usage
+data=$1
+lang=$2
+model_dir=$3
+dir=$4
+
+check_stage
+check_paths "$@" "$vtln_dir"
+require_unwarped "$data"
+require_files "$data/text" "$lang/L.fst" "$model_dir"/{final.mdl,tree}
+[ ! "$model_dir" -ef "$dir" ] || die "<ali-dir> must differ from $model_dir"
+[ ! -f "$model_dir/final.alimdl" ] ||
+  die "$model_dir needs transforms of its own: run steps/align_fmllr.sh on make_data.sh's output"
+inherit_from "$model_dir"
+$first_pass || [ -n "$vtln_dir" ] || die "--first-pass false needs a reference: give --vtln-dir"
+split_by_speaker "$data" "$nj"
+options=(--nj "$nj" --cmd "$cmd")
+eval "options+=($align_opts)" # Its values may be quoted.
+
+if $first_pass; then
+  first_data=$data
+  if [ -n "$vtln_dir" ]; then
+    first_data=$dir/pass1/data
+    if [ "$stage" -le 0 ]; then
+      normalise "$data" "$dir/pass1" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
+    fi
+  fi
+  if [ "$stage" -le 1 ]; then
+    steps/align_si.sh "${options[@]}" "$first_data" "$lang" "$model_dir" "$dir/pass1"
+  fi
+fi
+
+if [ "$stage" -le 2 ]; then
+  if $first_pass; then
+    normalise "$data" "$dir" --ali-dir "$dir/pass1" --lang "$lang" \
+      --vtln-dir "$(reference_beside_alignments)"
+  else
+    normalise "$data" "$dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
+  fi
+fi
+
+if [ "$stage" -le 3 ]; then
+  rm -f "$dir"/ali.*.gz "$dir"/trans.[0-9]*
+  steps/align_si.sh "${options[@]}" "$dir/data" "$lang" "$model_dir" "$dir"
+  if [ -f "$dir/vtln/trans.1" ]; then cp "$dir"/vtln/trans.[0-9]* "$dir"; fi
+  rm -rf "$dir/pass1/data"
+fi

@@ -1,0 +1,155 @@
+# shellcheck shell=bash
+# What the scripts in this directory share. Sourced; they define $cmd and $help_message.
+# shellcheck disable=SC2154
+
+die() {
+  echo "$0: error: $*" >&2
+  exit 1
+}
+
+usage() {
+  echo "$help_message" >&2
+  exit 1
+}
+
+# Reads the recipe's path.sh, few of which are written for `set -eu`, and looks for the tools.
+enter_recipe() {
+  set +eu
+  # shellcheck source=/dev/null
+  if [ -f ./path.sh ]; then . ./path.sh; fi
+  set -eu
+  export LC_ALL=C
+  if [ ! -f utils/parse_options.sh ] || [ ! -d steps ]; then
+    die "run this from a Kaldi recipe's directory, the one with path.sh, steps/ and utils/"
+  fi
+  command -v kaldi-vtln >/dev/null ||
+    die "kaldi-vtln is not on PATH; install it, and add its directory to PATH in path.sh"
+}
+
+# Kaldi's job runners paste paths into a shell command, and replace JOB with the job's number.
+check_paths() {
+  local path
+  for path; do
+    case $path in
+      *JOB* | *[[:space:]\"\'\\\`\$\;\&\|\<\>\(\)\{\}\*\?\[\#]*)
+        die "Kaldi's job runners cannot take a path with spaces, shell syntax or JOB: '$path'"
+        ;;
+    esac
+  done
+}
+
+check_stage() {
+  [[ $stage =~ ^-?[0-9]+$ ]] || die "--stage takes a number, not '$stage'"
+}
+
+require_files() {
+  local file
+  for file; do
+    [ -f "$file" ] || die "no such file: $file"
+  done
+}
+
+# require_unwarped <data-dir>
+require_unwarped() {
+  require_files "$1/feats.scp" "$1/utt2spk" "$1/spk2utt"
+  local table
+  for table in spk2warp utt2warp; do
+    [ ! -f "$1/$table" ] ||
+      die "$1 has $table, so its features are already warped; give the directory it came from"
+  done
+}
+
+# require_own_directory <out-dir>: Kaldi's directories have a trans.JOB and num_jobs of their own.
+require_own_directory() {
+  local file
+  for file in final.mdl lat.1.gz utt2spk; do
+    [ ! -f "$1/$file" ] || die "$1 holds $file; give the transforms a directory of their own"
+  done
+}
+
+# split_by_speaker <data-dir> <nj>
+split_by_speaker() {
+  local data=$1 nj=$2 speakers job
+  [[ $nj =~ ^[1-9][0-9]*$ ]] || die "--nj takes a positive number, not '$nj'"
+  speakers=$(awk 'END { print NR }' "$data/spk2utt")
+  [ "$nj" -le "$speakers" ] || die "--nj is $nj but $data has only $speakers speakers"
+  utils/split_data.sh "$data" "$nj"
+  if [ -f "$data/spk2age" ]; then # For the report; Kaldi's utilities do not know this table.
+    for job in $(seq "$nj"); do
+      utils/filter_scp.pl "$data/split$nj/$job/spk2utt" "$data/spk2age" \
+        >"$data/split$nj/$job/spk2age"
+    done
+  fi
+}
+
+# require_replaceable <data-dir> <new-data-dir>: only what these scripts wrote is written over.
+require_replaceable() {
+  [ ! "$1" -ef "$2" ] || die "the new data directory must differ from $1"
+  if [ -e "$2" ] && [ ! -f "$2/vtln_source" ] && [ -n "$(ls -A "$2")" ]; then
+    die "$2 exists and is not a normalised data directory; remove it or choose another name"
+  fi
+}
+
+# start_data_dir <data-dir> <new-data-dir>: copies the tables, but no features.
+start_data_dir() {
+  local table
+  rm -rf "$2"
+  mkdir -p "$2"
+  echo "$1" >"$2/vtln_source"
+  for table in "$1"/{utt2*,spk2*,reco2*,text,wav.scp,segments,vad.scp,frame_shift,stm,glm,ctm}; do
+    if [ -f "$table" ]; then cat "$table" >"$2/${table##*/}"; fi
+  done
+}
+
+# run [JOB=1:<nj>] <log> <command>...: runs jobs through $cmd; on failure, shows why and stops.
+run() {
+  local runner log=$1
+  if [[ $1 == JOB=* ]]; then log=$2; fi
+  read -ra runner <<<"$cmd"
+  if ! "${runner[@]}" "$@"; then
+    log=${log/JOB/*}
+    # shellcheck disable=SC2086 # The name is a pattern.
+    grep -hs -m 1 ERROR $log | head -n 3 >&2 || true
+    die "a job failed; see $log"
+  fi
+}
+
+# numbered <prefix> <nj>: prints <prefix>1 to <prefix><nj>.
+numbered() {
+  local job
+  for job in $(seq "$2"); do echo "$1$job"; done
+}
+
+# copy_system <from-dir> <to-dir>: copies a model and the description of its features.
+copy_system() {
+  local file
+  for file in final.mdl final.alimdl final.mat cmvn_opts delta_opts splice_opts phones.txt; do
+    rm -f "$2/$file"
+    if [ -f "$1/$file" ]; then cp "$1/$file" "$2/$file"; fi
+  done
+}
+
+# The stages that follow train.sh start from its reference and its options, unless told otherwise.
+# inherit_from <model-dir>: updates $vtln_dir and $vtln_opts.
+inherit_from() {
+  if [ -z "$vtln_dir" ] && [ -f "$1/vtln/reference.npz" ]; then vtln_dir=$1/vtln; fi
+  if [ -f "$1/vtln_opts" ]; then vtln_opts="$(cat "$1/vtln_opts") $vtln_opts"; fi
+}
+
+# normalise <data-dir> <dir> <option of estimate.sh>...: writes <dir>/vtln and <dir>/data.
+normalise() {
+  local data=$1 dir=$2
+  shift 2
+  "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" "$@" "$data" "$dir/vtln"
+  "$here/make_data.sh" --nj "$nj" --cmd "$cmd" "$data" "$dir/vtln" "$dir/data"
+}
+
+uses_formants() {
+  [[ $vtln_opts =~ --search[=\ ]formant ]]
+}
+
+# Prints the reference that an estimate from alignments needs beside them. Only the formant search
+# has one, for its vowel distributions; otherwise the acoustic model is the target.
+reference_beside_alignments() {
+  if uses_formants; then echo "$vtln_dir"; fi
+}

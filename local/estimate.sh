@@ -1,0 +1,94 @@
+#!/usr/bin/env bash
+# Estimates a transform for each speaker, in parallel jobs.
+set -euo pipefail
+
+stage=0
+nj=4
+cmd=run.pl
+vtln_dir=
+ali_dir=
+lang=
+model_dir=
+posteriors=false
+acwt=
+vtln_opts=
+
+help_message="Usage: $0 [options] <data-dir> <out-dir>
+ e.g.: $0 --vtln-dir exp/vtln data/test exp/vtln_test
+       $0 --ali-dir exp/tri1/decode_test --lang exp/tri1/graph data/test exp/tri1/vtln_test
+Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_jobs for Kaldi's
+--transform-dir. With neither --vtln-dir nor --ali-dir, the target is the data's average voice.
+  --vtln-dir <dir>      target: a reference from train_reference.sh; needs no first pass
+  --ali-dir <dir>       target: the model behind these alignments or first-pass lattices
+  --lang <dir>          the lang or graph directory that goes with --ali-dir
+  --model-dir <dir>     without --ali-dir, the system whose features trans.JOB is for
+  --posteriors <bool>   use the lattices' posteriors, not their best paths ($posteriors)
+  --acwt <float>        acoustic scale for the lattices
+  --vtln-opts <string>  options of 'kaldi-vtln estimate', e.g. '--method=lilt'
+  --nj <n>, --cmd <runner>, --stage <0: read the alignments, 1: estimate, 2: merge>"
+
+here=$(dirname "$0")
+# shellcheck source=local/common.sh
+. "$here/common.sh"
+enter_recipe
+echo "$0 $*"
+# shellcheck source=/dev/null
+. utils/parse_options.sh
+[ $# -eq 2 ] || usage
+data=$1
+dir=$2
+
+check_stage
+check_paths "$@" "$vtln_dir" "$ali_dir" "$lang" "$model_dir"
+require_unwarped "$data"
+require_own_directory "$dir"
+if [ -z "$vtln_dir$ali_dir" ]; then
+  # Left to themselves, the jobs would each find the average voice of their own speakers.
+  exec "$here/train_reference.sh" --stage "$stage" --nj "$nj" --cmd "$cmd" \
+    --model-dir "$model_dir" --vtln-opts "$vtln_opts" "$data" "$dir"
+fi
+
+read -ra estimate <<<"kaldi-vtln estimate $vtln_opts"
+if [ -n "$vtln_dir" ]; then
+  require_files "$vtln_dir/reference.npz"
+  estimate+=("--vtln-dir=$vtln_dir")
+fi
+if [ -n "$ali_dir" ]; then
+  [ -n "$lang" ] || die "--ali-dir needs --lang, to tell which phones are silence"
+  require_files "$lang/phones/silence.csl"
+  if $posteriors; then labels=--post; else labels=--ali; fi
+  estimate+=("--ali-dir=$dir/labels" "--lang=$lang" "$labels=scp:$dir/labels/labels.JOB.scp")
+elif [ -n "$model_dir" ]; then
+  estimate+=("--model-dir=$model_dir")
+fi
+split_by_speaker "$data" "$nj"
+
+if [ "$stage" -le 0 ] && [ -n "$ali_dir" ]; then
+  "$here/index_labels.sh" --nj "$nj" --cmd "$cmd" --posteriors "$posteriors" \
+    ${acwt:+--acwt "$acwt"} "$data" "$ali_dir" "$dir/labels"
+fi
+
+if [ "$stage" -le 1 ]; then
+  rm -rf "$dir/jobs"
+  run JOB=1:"$nj" "$dir/log/estimate.JOB.log" "${estimate[@]}" "$data/split$nj/JOB" "$dir/jobs/JOB"
+fi
+
+if [ "$stage" -le 2 ]; then
+  if [ ! -d "$dir/jobs/$nj" ] || [ -d "$dir/jobs/$((nj + 1))" ]; then
+    die "$dir/jobs does not hold the output of $nj jobs; run from --stage 0"
+  fi
+  # shellcheck disable=SC2046 # check_paths has ruled out spaces.
+  run "$dir/log/merge.log" kaldi-vtln merge "$dir" $(numbered "$dir/jobs/" "$nj")
+  rm -f "$dir/num_jobs" "$dir"/trans.[0-9]* "$dir"/raw_trans.[0-9]*
+  if [ -f "$dir/spk2warp" ]; then # Kaldi's scripts look transforms up by speaker only.
+    for job in $(seq "$nj"); do
+      cp "$dir/jobs/$job/trans.ark" "$dir/trans.$job"
+      cp "$dir/jobs/$job/raw_trans.ark" "$dir/raw_trans.$job"
+    done
+    echo "$nj" >"$dir/num_jobs"
+  fi
+  rm -rf "$dir/jobs" "$dir"/labels/source.*
+fi
+
+utils/summarize_warnings.pl "$dir/log"
+echo "$0: wrote the transforms of $data to $dir"

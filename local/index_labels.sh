@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Indexes alignments or lattices, so that any number of jobs can each read just their own.
+set -euo pipefail
+
+nj=4
+cmd=run.pl
+acwt=0.083333
+posteriors=false
+
+help_message="Usage: $0 [options] <data-dir> <ali-dir|decode-dir> <dir>
+Used by estimate.sh and train_reference.sh. Writes the model and labels.JOB.scp, for the jobs of
+<data-dir>/split<nj>, in <dir>.
+  --acwt <float>        acoustic scale for lattices ($acwt)
+  --posteriors <bool>   keep a lattice's posteriors, not its best path ($posteriors)
+  --nj <n>, --cmd <runner>"
+
+here=$(dirname "$0")
+# shellcheck source=local/common.sh
+. "$here/common.sh"
+enter_recipe
+# shellcheck source=/dev/null
+. utils/parse_options.sh
+[ $# -eq 3 ] || usage
+data=$1
+labels=${2%/}
+dir=$3
+
+check_paths "$@"
+require_files "$labels/num_jobs"
+label_jobs=$(cat "$labels/num_jobs")
+model_dir=$labels
+if [ ! -f "$model_dir/final.mdl" ]; then model_dir=$(dirname "$labels"); fi
+[ -f "$model_dir/final.mdl" ] || die "no final.mdl in $labels or in its parent"
+
+output=ark,scp:$dir/source.JOB.ark,$dir/source.JOB.scp
+if [ -f "$labels/ali.1.gz" ] && ! $posteriors; then
+  kind=ali
+  convert=(copy-int-vector ark:- "$output")
+elif $posteriors; then
+  kind=lat
+  convert=(lattice-to-post "--acoustic-scale=$acwt" ark:- "$output")
+else
+  kind=lat
+  [ -f "$labels/lat.1.gz" ] || die "$labels has neither ali.1.gz nor lat.1.gz"
+  convert=(lattice-best-path "--acoustic-scale=$acwt" ark:- ark:/dev/null "$output")
+fi
+for job in $(seq "$label_jobs"); do require_files "$labels/$kind.$job.gz"; done
+split_by_speaker "$data" "$nj"
+
+mkdir -p "$dir"
+rm -f "$dir"/source.*.{ark,scp} "$dir"/labels.*.scp
+copy_system "$model_dir" "$dir"
+run JOB=1:"$label_jobs" "$dir/log/index.JOB.log" \
+  set -o pipefail \; gunzip -c "$labels/$kind.JOB.gz" \| "${convert[@]}"
+sort "$dir"/source.*.scp >"$dir/labels.scp"
+for job in $(seq "$nj"); do
+  utils/filter_scp.pl "$data/split$nj/$job/utt2spk" "$dir/labels.scp" >"$dir/labels.$job.scp"
+done
+[ -n "$(cat "$dir"/labels.*.scp | head -c 1)" ] || die "$labels has no utterance of $data"

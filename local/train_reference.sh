@@ -1,0 +1,76 @@
+#!/usr/bin/env bash
+# Trains a reference voice in parallel jobs (accumulate, sum, update), then estimates the training
+# speakers' transforms against it.
+set -euo pipefail
+
+stage=0
+nj=4
+cmd=run.pl
+ali_dir=
+lang=
+model_dir=
+vtln_opts=
+train_opts=
+
+help_message="Usage: $0 [options] <data-dir> <vtln-dir>
+ e.g.: $0 data/train exp/vtln
+Needs no transcripts and no model. Writes <vtln-dir>/reference.npz and what estimate.sh writes.
+  --ali-dir <dir>        alignments, for the references that are trained on them
+  --lang <dir>           the lang directory that goes with --ali-dir
+  --model-dir <dir>      without --ali-dir, the system whose features trans.JOB is for
+  --vtln-opts <string>   options of both 'kaldi-vtln train' and 'kaldi-vtln estimate'
+  --train-opts <string>  options of 'kaldi-vtln train' alone
+  --nj <n>, --cmd <runner>, --stage <0: initialise, N: resume at pass N>"
+
+here=$(dirname "$0")
+# shellcheck source=local/common.sh
+. "$here/common.sh"
+enter_recipe
+echo "$0 $*"
+# shellcheck source=/dev/null
+. utils/parse_options.sh
+[ $# -eq 2 ] || usage
+data=$1
+dir=$2
+work=$dir/passes
+
+check_stage
+check_paths "$@" "$ali_dir" "$lang" "$model_dir"
+require_unwarped "$data"
+require_own_directory "$dir"
+read -ra initialise <<<"kaldi-vtln train-init $vtln_opts $train_opts"
+accumulate=(kaldi-vtln train-acc)
+split_by_speaker "$data" "$nj"
+
+if [ -n "$ali_dir" ]; then
+  [ -n "$lang" ] || die "--ali-dir needs --lang, to tell which phones are silence"
+  "$here/index_labels.sh" --nj "$nj" --cmd "$cmd" "$data" "$ali_dir" "$dir/labels"
+  initialise+=("--ali-dir=$dir/labels" "--lang=$lang" "--ali=scp:$dir/labels/labels.scp")
+  accumulate+=("--ali=scp:$dir/labels/labels.JOB.scp")
+fi
+
+if [ "$stage" -le 0 ]; then
+  rm -rf "$work"
+  mkdir -p "$work"
+  run "$dir/log/init.log" "${initialise[@]}" "$data" "$work/1.state"
+fi
+
+pass=$((stage > 1 ? stage : 1))
+[ -e "$work/$pass.state" ] || die "cannot resume at pass $pass: no $work/$pass.state"
+status="continue"
+while [ "$status" = continue ]; do
+  echo "$0: pass $pass"
+  run JOB=1:"$nj" "$dir/log/acc.$pass.JOB.log" \
+    "${accumulate[@]}" "$work/$pass.state" "$data/split$nj/JOB" "$work/acc.JOB"
+  # shellcheck disable=SC2046 # check_paths has ruled out spaces.
+  run "$dir/log/update.$pass.log" \
+    kaldi-vtln train-sum "$work/acc" $(numbered "$work/acc." "$nj") '&&' \
+    kaldi-vtln train-update "$work/$pass.state" "$work/acc" "$work/$((pass + 1)).state" "$dir" \
+    '>' "$work/$pass.status"
+  status=$(cat "$work/$pass.status")
+  pass=$((pass + 1))
+done
+
+"$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" --vtln-dir "$dir" \
+  --ali-dir "$ali_dir" --lang "$lang" --model-dir "$model_dir" "$data" "$dir"
+rm -rf "$work"
