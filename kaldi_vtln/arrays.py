@@ -1,0 +1,43 @@
+"""Array idioms that every layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+
+def affine(matrix: Array, rows: Array) -> Array:
+    """Apply a transform `(M, D+1)`, offset last, to rows `(T, D)`."""
+    return rows @ matrix[:, :-1].T + matrix[:, -1]
+
+
+def compose(second: Array, first: Array) -> Array:
+    """The affine transforms `(..., D, D+1)` that apply `first`, then `second`."""
+    both = second[..., :-1] @ first
+    both[..., -1] += second[..., -1]
+    return both
+
+
+def with_offset(square: Array, offset: Array | float = 0.0) -> Array:
+    """Append an offset column: `(..., M, D)` to `(..., M, D+1)`."""
+    out = np.empty((*square.shape[:-1], square.shape[-1] + 1), square.dtype)
+    out[..., :-1] = square
+    out[..., -1] = offset
+    return out
+
+
+def identities(count: int, dim: int) -> Array:
+    """`count` affine identity transforms."""
+    return np.tile(np.eye(dim, dim + 1), (count, 1, 1))
+
+
+def starts_of(lengths: Array | list[int]) -> Array:
+    """Where each of some consecutive runs starts, and last, where the final one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.intp)])
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The concatenation of `arange(start, start + length)` for each pair."""
+    bounds = starts_of(lengths)
+    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)

@@ -1,0 +1,171 @@
+"""How stored features were made from log mel channels."""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+
+MAX_MEL_BINS = 512
+MAX_PITCH_DIMS = 512
+
+
+def hz_to_mel(hz: Array | float) -> Array:
+    return 1127.0 * np.log1p(np.asarray(hz) / 700.0)
+
+
+def mel_to_hz(mel: Array) -> Array:
+    return 700.0 * np.expm1(mel / 1127.0)
+
+
+def cosine_basis(positions: Array, size: int) -> Array:
+    """The orthonormal DCT-II's `size` cosines at channel `positions`, whole or not: `(..., size)`."""
+    basis = np.sqrt(2 / size) * np.cos(np.pi / size * (positions[..., None] + 0.5) * np.arange(size))
+    basis[..., 0] = np.sqrt(1 / size)
+    return basis
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """The options of `compute-mfcc-feats` or `compute-fbank-feats` that a warp depends on.
+
+    Build one with `FrontEnd.mfcc(...)` or `FrontEnd.fbank(...)`, whose defaults are Kaldi's. As in Kaldi,
+    a `high_freq_hz` of zero or less, or a negative `vtln_high_hz`, counts back from the Nyquist frequency.
+    `pitch_dims` columns follow the spectral ones. They and the energy column are never transformed.
+    """
+
+    kind: str = "mfcc"
+    sample_rate_hz: float = 16000.0
+    num_mel_bins: int = 23
+    num_ceps: int = 13
+    low_freq_hz: float = 20.0
+    high_freq_hz: float = 0.0
+    vtln_low_hz: float = 100.0
+    vtln_high_hz: float = -500.0
+    cepstral_lifter: float = 22.0
+    use_energy: bool = True
+    htk_compat: bool = False
+    pitch_dims: int = 0
+
+    @classmethod
+    def mfcc(cls, **options: Any) -> "FrontEnd":
+        return cls(kind="mfcc", **options)
+
+    @classmethod
+    def fbank(cls, **options: Any) -> "FrontEnd":
+        return cls(kind="fbank", **{"use_energy": False, **options})
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("mfcc", "fbank"):
+            raise VtlnError(f"a front end is mfcc or fbank, not {self.kind!r}")
+        for field in fields(self):
+            if field.type is float and not math.isfinite(getattr(self, field.name)):
+                raise VtlnError(f"{field.name} must be a finite number")
+        if not 3 <= self.num_mel_bins <= MAX_MEL_BINS:
+            raise VtlnError(f"num-mel-bins is {self.num_mel_bins}; it must be from 3 to {MAX_MEL_BINS}")
+        if self.kind == "mfcc" and not 2 <= self.num_ceps <= self.num_mel_bins:
+            raise VtlnError(
+                f"num-ceps is {self.num_ceps}; it must be from 2 to num-mel-bins ({self.num_mel_bins})"
+            )
+        if not 0 <= self.pitch_dims <= MAX_PITCH_DIMS:
+            raise VtlnError(f"pitch-dims is {self.pitch_dims}; it must be from 0 to {MAX_PITCH_DIMS}")
+        low, high = self.band_hz
+        if not 0 <= low < high - 1 < self.sample_rate_hz / 2 <= 1e6 or high > self.sample_rate_hz / 2:
+            raise VtlnError(
+                f"low-freq and high-freq give a band of {low:g} to {high:g} Hz, which does not fit "
+                f"a sample frequency of {self.sample_rate_hz:g} Hz"
+            )
+        if self.kind == "mfcc" and self.cepstral_lifter != 0 and not self._lifter_is_invertible():
+            raise VtlnError(f"cepstral-lifter {self.cepstral_lifter:g} is not a usable lifter")
+
+    def _lifter_is_invertible(self) -> bool:
+        return abs(self.cepstral_lifter) > 1e-3 and bool(np.abs(self._lifter).min() > 1e-6)
+
+    @property
+    def band_hz(self) -> tuple[float, float]:
+        """The filterbank's lower and upper edge."""
+        high = self.high_freq_hz if self.high_freq_hz > 0 else self.sample_rate_hz / 2 + self.high_freq_hz
+        return self.low_freq_hz, high
+
+    @property
+    def knees_hz(self) -> tuple[float, float]:
+        """The knees of Kaldi's warp function.
+
+        Kaldi refuses to warp when one lies outside the band. Many configs that were never meant for VTLN
+        have that, so such a knee is placed as far inside the band as the defaults are at 16 kHz.
+        """
+        low, high = self.band_hz
+        lower = self.vtln_low_hz
+        upper = self.vtln_high_hz + (self.sample_rate_hz / 2 if self.vtln_high_hz < 0 else 0)
+        if not low < lower < high:
+            lower = low + (high - low) / 100
+        if not lower < upper < high:
+            upper = high - (high - lower) / 16
+        return lower, upper
+
+    @property
+    def edges_mel(self) -> Array:
+        """`(num_mel_bins + 2,)`: filter n rises from edge n, peaks at n+1 and ends at n+2."""
+        low, high = self.band_hz
+        return np.linspace(hz_to_mel(low), hz_to_mel(high), self.num_mel_bins + 2)
+
+    @property
+    def centres_hz(self) -> Array:
+        return mel_to_hz(self.edges_mel[1:-1])
+
+    @property
+    def dim(self) -> int:
+        """Columns of a stored feature matrix."""
+        own = self.num_ceps if self.kind == "mfcc" else self.num_mel_bins + self.use_energy
+        return own + self.pitch_dims
+
+    @property
+    def energy_column(self) -> int | None:
+        if not self.use_energy:
+            return None
+        return self.dim - self.pitch_dims - 1 if self.htk_compat else 0
+
+    @property
+    def _lifter(self) -> Array:
+        size = self.cepstral_lifter
+        return 1 + size / 2 * np.sin(np.pi * np.arange(self.num_ceps) / size)
+
+    @cached_property
+    def from_channels(self) -> Array:
+        """`F`, `(dim, num_mel_bins)`: log channels to features. Rows of energy and pitch are zero."""
+        size = self.num_mel_bins
+        if self.kind == "fbank":
+            rows = np.eye(size + self.use_energy, size, k=-int(self.use_energy and not self.htk_compat))
+        else:
+            rows = cosine_basis(np.arange(size), size).T[: self.num_ceps]
+            if self.cepstral_lifter:
+                rows = rows * self._lifter[:, None]
+            rows[0] *= 0 if self.use_energy else np.sqrt(2) if self.htk_compat else 1
+            if self.htk_compat:
+                rows = np.roll(rows, -1, axis=0)
+        return np.pad(rows, ((0, self.pitch_dims), (0, 0)))
+
+    @cached_property
+    def to_channels(self) -> Array:
+        """`B`, `(num_mel_bins, dim)`: the pseudo-inverse of `F`, whose rows are orthogonal."""
+        squares = np.square(self.from_channels).sum(1)
+        return self.from_channels.T / np.where(self.spectral, squares, 1)
+
+    @cached_property
+    def spectral(self) -> Array:
+        """`(dim,)`: whether a column is made from the channels, and so may be transformed."""
+        return np.count_nonzero(self.from_channels, axis=1) > 0
+
+    def differences(self, other: "FrontEnd") -> list[str]:
+        """What makes the two give different features or warps, as "name is x, not y"."""
+        names = ["kind", "sample_rate_hz", "num_mel_bins", "band_hz", "knees_hz", "use_energy", "pitch_dims"]
+        if self.kind == other.kind == "mfcc":
+            names += ["num_ceps", "cepstral_lifter"]
+        if self.kind == "mfcc" or self.use_energy:
+            names += ["htk_compat"]
+        pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
+        return [f"{name} is {mine}, not {theirs}" for name, mine, theirs in pairs if mine != theirs]

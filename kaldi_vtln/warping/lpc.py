@@ -1,0 +1,46 @@
+"""Linear prediction: the formants and the smooth spectrum of windowed frames (formant paper, 2.1 and 2.3)."""
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+
+SPECTRUM_POINTS = 400  # up to Nyquist; the paper has 800 up to the sampling frequency
+_MIN_RADIUS = 0.9  # at 16 kHz, a bandwidth of 537 Hz
+_MIN_FORMANT_HZ = 150.0  # a sharp root below this is the voice's fundamental, or hum
+
+
+def default_order(sample_rate_hz: float) -> int:
+    """One pole for each kHz of sampling rate, so 16 at 16 kHz; at least the usual 10 of telephone speech."""
+    return max(10, round(sample_rate_hz / 1000))
+
+
+def predictors(frames: Array, order: int) -> tuple[Array, Array]:
+    """Levinson's recursion on each frame: `A(z)` as `(T, order + 1)`, and the residual energy `(T,)`."""
+    length = frames.shape[1]
+    lags = np.stack([np.einsum("ti,ti->t", frames[:, k:], frames[:, : length - k]) for k in range(order + 1)])
+    error = lags[0] * (1 + 1e-9) + 1e-9  # keeps digital silence and pure tones solvable
+    poly = np.zeros_like(lags)
+    poly[0] = 1
+    for step in range(1, order + 1):
+        reflection = -(poly[:step] * lags[step:0:-1]).sum(0) / error
+        poly[: step + 1] += reflection * poly[step::-1]
+        error = error * (1 - reflection**2)
+    return poly.T, error
+
+
+def lpc_power(frames: Array, order: int) -> Array:
+    """`(T, SPECTRUM_POINTS)`: the all-pole model's power spectrum, at the level of the FFT's."""
+    poly, error = predictors(frames, order)
+    return error[:, None] / np.abs(np.fft.rfft(poly, 2 * SPECTRUM_POINTS)[:, :-1]) ** 2
+
+
+def first_formants_hz(frames: Array, *, order: int, sample_rate_hz: float) -> Array:
+    """`(T, 2)`: the two lowest sharp roots (equations 3 and 4), or infinity where there are not two."""
+    poly, _ = predictors(frames, order)
+    companion = np.tile(np.eye(order, k=-1), (len(frames), 1, 1))
+    companion[:, 0] = -poly[:, 1:]
+    roots = np.linalg.eigvals(companion)
+    hz = np.angle(roots) * sample_rate_hz / (2 * np.pi)
+    sharp = np.abs(roots) > _MIN_RADIUS ** (16000 / sample_rate_hz)
+    usable = sharp & (roots.imag > 0) & (hz > _MIN_FORMANT_HZ)
+    return np.sort(np.where(usable, hz, np.inf), axis=1)[:, :2]

@@ -1,0 +1,53 @@
+"""LILT and BLI: a warp as the matrix `F T B`, where `T` interpolates the log mel channels."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.warping.frontend import FrontEnd, cosine_basis
+from kaldi_vtln.warping.functions import warped_edges_mel
+
+
+def _lilt(positions: Array, size: int) -> Array:
+    """The LILT paper's equation 7: a line through the two nearest channels, extended past the ends."""
+    left = np.clip(np.floor(positions), 0, size - 2)[..., None]
+    share = positions[..., None] - left
+    channels = np.arange(size)
+    return (channels == left) * (1 - share) + (channels == left + 1) * share
+
+
+def _bli(positions: Array, size: int) -> Array:
+    """The channels' cosine series at the new positions.
+
+    This is band-limited like the paper's equation 5, but needs no half filters at zero and Nyquist.
+    """
+    return cosine_basis(positions, size) @ cosine_basis(np.arange(size), size).T
+
+
+INTERPOLATORS: dict[str, Callable[[Array, int], Array]] = {"bli": _bli, "lilt": _lilt}
+
+
+def warp_matrix(
+    front_end: FrontEnd, warp: Array | float, *, method: str = "bli", function: str = "kaldi"
+) -> Array:
+    """The matrix `A`, `(dim, dim)`, for which `feats @ A.T` stands in for Kaldi's `--vtln-warp=warp`.
+
+    An array of warps gives `(..., dim, dim)`. `method` is "bli" or "lilt", and `function` is "kaldi" or
+    "paper". Warp 1 is exactly the identity.
+    """
+    if method not in INTERPOLATORS:
+        raise VtlnError(f"a warp matrix is made by {' or '.join(INTERPOLATORS)}, not {method!r}")
+    size, edges = front_end.num_mel_bins, front_end.edges_mel
+    centres = warped_edges_mel(front_end, warp, function=function)[..., 1:-1]
+    change = INTERPOLATORS[method]((centres - edges[1]) / (edges[1] - edges[0]), size) - np.eye(size)
+    change[np.asarray(warp) == 1] = 0
+    return np.eye(front_end.dim) + front_end.from_channels @ change @ front_end.to_channels
+
+
+def keep_variances(matrices: Array, covariance: Array) -> Array:
+    """Scale each row of `(..., D, D)` so that features with this covariance keep their variances."""
+    after = ((matrices @ covariance) * matrices).sum(-1)
+    before = np.diag(covariance)
+    return matrices * np.sqrt(before / np.maximum(after, 1e-6 * before))[..., None]
