@@ -1,0 +1,1 @@
+"""Kaldi's files and conventions, with no Kaldi binaries. Knows formats, not the maths."""

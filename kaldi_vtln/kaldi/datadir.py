@@ -1,0 +1,72 @@
+"""A Kaldi data directory: who spoke what, and where the features are."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.text import kaldi_sorted, read_table, words
+
+_SEXES = {"m": "m", "male": "m", "f": "f", "female": "f"}
+
+
+@dataclass(frozen=True)
+class DataDir:
+    path: Path
+    utt2spk: dict[str, str]
+    spk2utt: dict[str, list[str]]  # speakers and utterances both in Kaldi's order
+
+    def optional_table(self, name: str) -> dict[str, str]:
+        return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
+
+    def sexes(self) -> dict[str, str]:
+        """`spk2gender` as "m" and "f". Speakers with any other value are left out."""
+        table = self.optional_table("spk2gender")
+        return {speaker: _SEXES[sex.lower()] for speaker, sex in table.items() if sex.lower() in _SEXES}
+
+    def ages(self) -> dict[str, float]:
+        table = self.optional_table("spk2age")
+        return {key: float(age) for key, age in table.items() if age.replace(".", "", 1).isdecimal()}
+
+
+def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
+    utt2spk: dict[str, str] = {}
+    for speaker, utterances in spk2utt.items():
+        for utterance in utterances:
+            if utterance in utt2spk:
+                raise VtlnError(f"{source}: duplicate utterance {utterance}")
+            utt2spk[utterance] = speaker
+    return utt2spk
+
+
+def _read_utt2spk(path: Path) -> dict[str, str]:
+    if (path / "utt2spk").exists():
+        utt2spk = read_table(path / "utt2spk")
+        for speaker in set(utt2spk.values()):
+            if len(words(speaker)) > 1:
+                raise VtlnError(f"{path / 'utt2spk'}: '{speaker}' is more than one speaker id")
+        return utt2spk
+    if (path / "spk2utt").exists():
+        table = read_table(path / "spk2utt")
+        return invert_spk2utt({key: words(row) for key, row in table.items()}, path / "spk2utt")
+    raise VtlnError(f"{path} has no utt2spk, so it is not a Kaldi data directory")
+
+
+def read_data_dir(path: Path) -> DataDir:
+    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`."""
+    if not path.is_dir():
+        raise VtlnError(f"{path}: no such data directory")
+    for name in ("spk2warp", "utt2warp"):
+        if (path / name).exists():
+            raise VtlnError(
+                f"{path} has a {name}, which steps/make_mfcc.sh applies, so it is already warped; "
+                "use the directory of unwarped features"
+            )
+    if not (path / "feats.scp").exists():
+        raise VtlnError(f"{path} has no feats.scp; make its features first, as with steps/make_mfcc.sh")
+    utt2spk = _read_utt2spk(path)
+    if not utt2spk:
+        raise VtlnError(f"{path} has no utterances")
+    spk2utt: dict[str, list[str]] = {}
+    for utterance in kaldi_sorted(utt2spk):
+        spk2utt.setdefault(utt2spk[utterance], []).append(utterance)
+    return DataDir(path, utt2spk, {speaker: spk2utt[speaker] for speaker in kaldi_sorted(spk2utt)})

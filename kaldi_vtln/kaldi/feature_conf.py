@@ -1,0 +1,61 @@
+"""`mfcc.conf` and `fbank.conf`."""
+
+from dataclasses import fields
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.conf import read_options, typed_options
+from kaldi_vtln.warping.frontend import FrontEnd
+from kaldi_vtln.warping.spectra import Extractor, Framing
+
+_ONLY_FOR = {"mfcc": ("num-ceps", "cepstral-lifter"), "fbank": ("use-log-fbank", "use-power")}
+_OTHERS: dict[str, type] = {
+    "debug-mel": bool,
+    "max-feature-vectors": int,
+    "min-duration": float,
+    "output-format": str,
+    "print-args": bool,
+    "subtract-mean": bool,
+    "use-log-fbank": bool,
+    "utt2spk": str,
+    "verbose": int,
+    "vtln-map": str,
+    "vtln-warp": float,
+    "write-utt2dur": str,
+}
+
+
+def _option_name(field: str) -> str:
+    name = field.removesuffix("_hz").removesuffix("_ms").replace("_", "-")
+    return "sample-frequency" if name == "sample-rate" else name
+
+
+def read_feature_conf(path: Path, kind: str) -> Extractor:
+    """`kind` is "mfcc" or "fbank"."""
+    own = {
+        cls: {
+            _option_name(field.name): field
+            for field in fields(cls)
+            if field.name not in ("kind", "pitch_dims")
+        }
+        for cls in (FrontEnd, Framing)
+    }
+    kinds = {name: type(field.default) for table in own.values() for name, field in table.items()}
+    options = typed_options(read_options(path), kinds | _OTHERS, path)
+    other = "fbank" if kind == "mfcc" else "mfcc"
+    for name in _ONLY_FOR[other]:
+        if name in options:
+            raise VtlnError(f"{path}: --{name} is an option of {other} features; use --{other}-config")
+    if options.get("vtln-warp", 1) != 1 or options.get("vtln-map"):
+        raise VtlnError(f"{path} sets --vtln-warp or --vtln-map, so its features are already warped")
+    if not options.get("use-log-fbank", True):
+        raise VtlnError(f"{path}: --use-log-fbank=false is not supported; the warps act on log channels")
+    values = {
+        cls: {field.name: options[name] for name, field in table.items() if name in options}
+        for cls, table in own.items()
+    }
+    try:
+        make = FrontEnd.mfcc if kind == "mfcc" else FrontEnd.fbank
+        return Extractor(make(**values[FrontEnd]), Framing(**values[Framing]))
+    except VtlnError as error:
+        raise VtlnError(f"{path}: {error}") from error

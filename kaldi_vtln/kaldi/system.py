@@ -1,0 +1,111 @@
+"""A Kaldi experiment directory: its model, its feature options and its alignments."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.conf import read_options, typed_options
+from kaldi_vtln.kaldi.models import AcousticModel, read_model
+from kaldi_vtln.kaldi.records import read_matrix
+from kaldi_vtln.kaldi.scanner import decode, scan_object
+from kaldi_vtln.kaldi.text import read_lines, read_table
+
+_OPTION_FILES: dict[str, dict[str, type]] = {
+    "cmvn_opts": {"norm-means": bool, "norm-vars": bool},
+    "delta_opts": {"delta-order": int, "delta-window": int},
+    "splice_opts": {"left-context": int, "right-context": int},
+}
+
+
+@dataclass(frozen=True)
+class System:
+    """An alignment or decode directory. What it lacks is taken from its parent, as in a decode."""
+
+    path: Path
+
+    def __post_init__(self) -> None:
+        if not self.path.is_dir():
+            raise VtlnError(f"{self.path}: no such directory")
+
+    @property
+    def model_dir(self) -> Path:
+        for directory in (self.path, self.path.absolute().parent, self.path.resolve().parent):
+            if (directory / "final.mdl").exists():
+                return directory
+        raise VtlnError(f"neither {self.path} nor its parent has a final.mdl")
+
+    def _find(self, name: str) -> Path | None:
+        places = [self.path, self.model_dir]
+        if self.model_dir == self.path and name.endswith("_opts"):
+            places.append(self.path.absolute().parent)
+        return next((place / name for place in places if (place / name).exists()), None)
+
+    @property
+    def model_path(self) -> Path:
+        """An SAT system's `final.mdl` expects adapted features, so its `final.alimdl` comes first."""
+        return self._find("final.alimdl") or self.model_dir / "final.mdl"
+
+    def model(self) -> AcousticModel:
+        return read_model(self.model_path)
+
+    def feature_options(self) -> dict[str, Any]:
+        """The options of `apply-cmvn`, `add-deltas` and `splice-feats`, with underscores."""
+        options: dict[str, Any] = {}
+        for name, kinds in _OPTION_FILES.items():
+            if path := self._find(name):
+                options |= typed_options(read_options(path, one_per_line=False), kinds, path)
+        return {name.replace("-", "_"): value for name, value in options.items()}
+
+    def lda(self) -> Array | None:
+        path = self._find("final.mat")
+        if path is None:
+            return None
+        with scan_object(path) as scanner:
+            matrix = read_matrix(scanner).astype(float)
+        if not matrix.size or not np.isfinite(matrix).all():
+            raise VtlnError(f"{path} is empty or holds a value that is not a number")
+        return matrix
+
+    def alignment_files(self) -> list[Path]:
+        """`ali.1.gz` to `ali.N.gz`. `num_jobs` gives N, since a rerun with fewer jobs leaves stale files."""
+        matches = (re.fullmatch(r"ali\.([0-9]+)\.gz", file.name) for file in self.path.iterdir())
+        files = {int(match[1]): self.path / match[0] for match in matches if match}
+        if not files:
+            raise VtlnError(
+                f"{self.path} has no ali.*.gz; align the data first, or give lattice posteriors with --post"
+            )
+        last = max(files)
+        if (self.path / "num_jobs").exists():
+            stated = _numbers(self.path / "num_jobs")
+            last = stated[0] if stated and stated[0] else last
+            for job in range(1, last + 1):
+                if job not in files:
+                    raise VtlnError(f"{self.path}/num_jobs says {last}, but there is no ali.{job}.gz")
+        return [files[job] for job in sorted(files) if job <= last]
+
+
+def _numbers(path: Path) -> list[int]:
+    items = [
+        item for _, line in read_lines(path) for item in line.partition(b"#")[0].replace(b":", b" ").split()
+    ]
+    for item in items:
+        if not item.isdigit() or len(item) > 9:
+            raise VtlnError(f"{path}: expected whole numbers, found {decode(item)[:30]!r}")
+    return [int(item) for item in items]
+
+
+def silence_phones(lang: Path) -> list[int]:
+    return _numbers(lang / "phones" / "silence.csl")
+
+
+def phone_names(lang: Path) -> dict[int, str]:
+    table = read_table(lang / "phones.txt")
+    for name, number in table.items():
+        if not (number.isascii() and number.isdigit()):
+            raise VtlnError(f"{lang / 'phones.txt'}: phone {name} has the number {number!r}")
+    return {int(number): name for name, number in table.items()}

@@ -1,0 +1,49 @@
+"""Kaldi's text files as people save them: any line ending, a BOM, tabs, blank lines, any order."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.scanner import decode, encode, scan, without_bom
+
+
+def read_lines(source: str | Path) -> Iterator[tuple[int, bytes]]:
+    """The lines that are not blank, stripped, with their numbers."""
+    with scan(source) as scanner:
+        raw = scanner.rest()
+    if b"\0" in raw:
+        raise VtlnError(f"{source} is not a text file: it holds NUL bytes (UTF-16 needs a byte-order mark)")
+    for number, line in enumerate(raw.splitlines(), 1):
+        if line.startswith(b"\xef"):  # files joined by cat have a mark at each seam
+            line = without_bom(line, source)
+        if stripped := line.strip():
+            yield number, stripped
+
+
+def read_table(source: str | Path, *, allow_empty: bool = False) -> dict[str, str]:
+    """Lines of a key and the rest of the line."""
+    table: dict[str, str] = {}
+    for number, line in read_lines(source):
+        first, *rest = line.split(None, 1)
+        key = decode(first)
+        if key in table:
+            raise VtlnError(f"{source}, line {number}: duplicate key {key}")
+        if not rest and not allow_empty:
+            raise VtlnError(f"{source}, line {number}: {key} has no value")
+        table[key] = decode(rest[0]) if rest else ""
+    return table
+
+
+def words(text: str) -> list[str]:
+    """Split at ASCII white space only, as Kaldi does."""
+    return [decode(word) for word in encode(text).split()]
+
+
+def kaldi_sorted(keys: Iterator[str] | Mapping[str, object] | list[str]) -> list[str]:
+    """The order of `LC_ALL=C sort`."""
+    return sorted(keys, key=encode)
+
+
+def write_table(path: Path, table: Mapping[str, str]) -> None:
+    with open(path, "wb") as stream:
+        stream.writelines(encode(f"{key} {table[key]}".rstrip(" ") + "\n") for key in kaldi_sorted(table))
