@@ -1,0 +1,1 @@
+"""Targets, statistics, searches and training. Knows arrays and warping, not files."""

@@ -1,0 +1,46 @@
+"""What one pass of training gathers. Those of any split of the speakers merge to the same whole."""
+
+import zlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+
+Accumulator = dict[str, Array]  # arrays that add, except for those named below
+
+SAMPLE_FRAMES = 50_000
+_LISTED = ("keys", "warps", "ranks", "sample")
+
+
+def frame_ranks(key: str, count: int) -> Array:
+    """A fixed pseudo-random rank for each frame of a speaker (SplitMix64). The lowest make the sample."""
+    ranks = (np.uint64(zlib.crc32(ascii(key).encode())) << np.uint64(32)) + np.arange(count, dtype=np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        ranks = (ranks ^ (ranks >> np.uint64(shift))) * np.uint64(factor)
+    return ranks ^ (ranks >> np.uint64(31))
+
+
+def merge(parts: Iterable[Accumulator]) -> Accumulator:
+    total: Accumulator = {}
+    lists: dict[str, list[Array]] = {}
+    waiting = 0
+
+    def trim_sample() -> None:
+        ranks = np.concatenate(lists["ranks"])
+        lowest = np.argsort(ranks, kind="stable")[:SAMPLE_FRAMES]
+        lists["ranks"], lists["sample"] = [ranks[lowest]], [np.concatenate(lists["sample"])[lowest]]
+
+    for part in parts:
+        for name, value in part.items():
+            if name in _LISTED:
+                lists.setdefault(name, []).append(value)
+            else:
+                total[name] = total[name] + value if name in total else value
+        waiting += len(part.get("ranks", ()))
+        if waiting > 3 * SAMPLE_FRAMES:
+            trim_sample()
+            waiting = 0
+    if "ranks" in lists:
+        trim_sample()
+    return total | {name: np.concatenate(values) for name, values in lists.items()}

@@ -1,0 +1,83 @@
+"""What is fitted after the warp: offsets, scales and Cox's shift."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.estimation.families import conjugate
+from kaldi_vtln.estimation.linear_fit import fit_linear
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.spaces import Space
+from kaldi_vtln.warping.cox import shift_basis
+from kaldi_vtln.warping.frontend import FrontEnd
+
+# An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
+OFFSET_PRIOR_FRAMES = 200.0
+_SCALE_PRIOR = 0.1  # standard deviation of --norm-type=diag's scales
+
+
+class Adjustment(NamedTuple):
+    raw: Array  # `(D, D+1)`
+    shift: Array  # `(num_bands, 3)`: alpha, beta and gamma; empty without Cox's shift
+
+
+class Adjuster:
+    def __init__(
+        self,
+        options: Options,
+        space: Space,
+        movable: Array,
+        front_end: FrontEnd | None,
+        evidence_scale: float,
+    ) -> None:
+        dim = len(movable)
+        self._space, self._options, self._evidence_scale = space, options, evidence_scale
+        units = np.eye(dim)[movable]
+        self._offset_columns = units[: 0 if options.norm_type == "none" else None].T  # `(D, K)`
+        self._offsets = with_offset(
+            np.zeros((self._offset_columns.shape[1], dim, dim)), self._offset_columns.T
+        )
+        self._lifted_offsets = (
+            space.lift(self._offsets)[..., -1].T if len(self._offsets) else np.zeros((space.size, 0))
+        )
+        self._scales = (units[:, :, None] * units[:, None])[: None if options.norm_type == "diag" else 0]
+        self._shifts = np.zeros((0, dim, dim))
+        if options.form.shifts:
+            assert front_end is not None
+            self._shifts = shift_basis(front_end, options.num_bands)
+
+    @property
+    def goes_beyond_offsets(self) -> bool:
+        return len(self._shifts) + len(self._scales) > 0
+
+    def _offset_curvature(self, quadratic: Array) -> Array:
+        return self._lifted_offsets.T * quadratic[..., None, :, -1, -1] @ self._lifted_offsets
+
+    def best_offsets(self, quadratic: Array, counts: Array, slopes: Array) -> tuple[Array, Array]:
+        """Raw offsets `(N, W, D)` and what they gain `(N, W)`, from the slopes that `objectives` gives."""
+        shrinking = 1 + OFFSET_PRIOR_FRAMES / np.maximum(counts, 1e-3)
+        curvature = self._offset_curvature(quadratic) * shrinking[:, None, None]
+        pull = self._lifted_offsets.T @ slopes
+        best = np.linalg.solve(curvature + 1e-9 * np.eye(curvature.shape[-1]), pull)
+        return (self._offset_columns @ best).transpose(0, 2, 1), 0.5 * np.einsum("nkw,nkw->nw", pull, best)
+
+    def fit(
+        self, quadratic: Array, linear: Array, count: float, scale: Array, *, of_means: bool
+    ) -> Adjustment:
+        """All of them together, for one speaker whose features CMVN has multiplied by `scale`.
+
+        With `of_means`, the statistics are those of the model's means against the features, and there is no
+        Jacobian.
+        """
+        squares = with_offset(np.concatenate([conjugate(self._shifts, scale), self._scales]))
+        basis = np.concatenate([squares, self._offsets])
+        deviations = np.repeat(
+            [self._options.cox_prior, _SCALE_PRIOR], [len(self._shifts), len(self._scales)]
+        )
+        offset_ridge = np.diag(self._offset_curvature(quadratic)) * OFFSET_PRIOR_FRAMES / count + 1e-9
+        ridge = np.concatenate([1 / (self._evidence_scale * deviations**2), offset_ridge])
+        weight = 0 if of_means else count * self._space.blocks
+        theta = fit_linear(quadratic, linear, self._space.lift(basis), ridge, logdet_weight=weight)
+        shift = theta[: len(self._shifts)].reshape(-1, 3) + np.array([0, 1, 0])
+        return Adjustment(np.eye(*basis.shape[1:]) + np.tensordot(theta, basis, 1), shift)

@@ -1,0 +1,134 @@
+"""The warp from formants, in closed form (the formant paper's section 2.2)."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.estimator import Choice
+from kaldi_vtln.estimation.fft_search import windowed_frames
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.peaks import WARP_DECIMALS
+from kaldi_vtln.estimation.speech import Speaker, loudest_rows
+from kaldi_vtln.warping.lpc import first_formants_hz
+from kaldi_vtln.warping.spectra import Extractor
+
+_BIN_HZ, _NUM_BINS = 10.0, 400
+_MIN_FRAMES = 20  # of a vowel, to model it
+_MIN_DEVIATION_HZ = 20.0
+_UNLABELLED_SHARE = 0.3  # with no labels, the loudest frames are taken for vowels
+_EM_ITERS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class FormantModel:
+    """For V vowels, F1 and F2, and K Gaussians each: weights, means and deviations `(V, 2, K)`."""
+
+    vowels: Array  # `(V,)` names
+    priors: Array  # `(V,)`; 0 for a vowel that was too rare to model
+    weights: Array
+    means_hz: Array
+    deviations_hz: Array
+    lpc_order: Array  # `()`
+
+
+def _formants(
+    speaker: Speaker, extractor: Extractor, lpc_order: int
+) -> Iterator[tuple[Array, Array | None, Array]]:
+    """Blocks of F1 and F2 `(T, 2)`, with their vowels where there are labels, and their weights."""
+    for utterance in speaker.utterances():
+        labels, vowels = utterance.labels, None
+        if labels is not None and labels.vowels is not None:
+            is_vowel = labels.vowels >= 0
+            rows, vowels = labels.rows[is_vowel], labels.vowels[is_vowel]
+            weights = np.ones(len(rows)) if labels.weights is None else labels.weights[is_vowel]
+        else:
+            front_end = extractor.front_end
+            column = front_end.energy_column
+            energy = (
+                utterance.feats @ front_end.to_channels.sum(0)
+                if column is None
+                else utterance.feats[:, column]
+            )
+            rows = loudest_rows(energy, _UNLABELLED_SHARE)
+            weights = np.ones(len(rows))
+        for block, frames, _ in windowed_frames(extractor, utterance):
+            here = np.flatnonzero((block.start <= rows) & (rows < block.stop))
+            hz = first_formants_hz(
+                frames[rows[here] - block.start],
+                order=lpc_order,
+                sample_rate_hz=extractor.front_end.sample_rate_hz,
+            )
+            found = hz[:, 1] < _BIN_HZ * _NUM_BINS
+            yield hz[found], None if vowels is None else vowels[here[found]], weights[here[found]]
+
+
+def formant_histograms(
+    speakers: Iterable[Speaker], extractor: Extractor, num_vowels: int, lpc_order: int
+) -> Array:
+    """`(V, 2, bins)`. Histograms add across jobs, and can be fitted with any number of Gaussians."""
+    counts = np.zeros((num_vowels, 2, _NUM_BINS))
+    for speaker in speakers:
+        for hz, vowels, weights in _formants(speaker, extractor, lpc_order):
+            assert vowels is not None
+            np.add.at(counts, (vowels[:, None], np.arange(2), (hz / _BIN_HZ).astype(int)), weights[:, None])
+    return counts
+
+
+def _density(hz: Array, means: Array, deviations: Array) -> Array:
+    return np.exp(-0.5 * np.minimum(((hz - means) / deviations) ** 2, 200)) / deviations
+
+
+def fit_formants(histograms: Array, vowels: list[str], *, num_mixtures: int, lpc_order: int) -> FormantModel:
+    totals = histograms[:, 0].sum(1)
+    priors = np.where(totals >= _MIN_FRAMES, totals, 0)
+    if not priors.any():
+        raise VtlnError(f"no vowel has {_MIN_FRAMES} frames with two formants; check the audio and --vowels")
+    hz = (np.arange(_NUM_BINS) + 0.5) * _BIN_HZ
+    counts = histograms[:, :, None] + 1e-9
+    ranks = (counts.cumsum(-1) - counts / 2) / counts.sum(-1, keepdims=True)
+    shares = (ranks * num_mixtures).astype(int) == np.arange(num_mixtures)[:, None]  # starts from quantiles
+    for _ in range(_EM_ITERS if num_mixtures > 1 else 1):
+        mass = shares * counts + 1e-12
+        sizes = mass.sum(-1, keepdims=True)
+        means = (mass * hz).sum(-1, keepdims=True) / sizes
+        deviations = np.sqrt((mass * (hz - means) ** 2).sum(-1, keepdims=True) / sizes)
+        deviations, weights = np.maximum(deviations, _MIN_DEVIATION_HZ), sizes / sizes.sum(2, keepdims=True)
+        shares = weights * _density(hz, means, deviations)
+        shares /= shares.sum(2, keepdims=True)
+    parts = weights[..., 0], means[..., 0], deviations[..., 0]
+    return FormantModel(np.array(vowels), priors / priors.sum(), *parts, np.array(lpc_order))
+
+
+def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array, Array]:
+    """Equation 7's factor, and the likelihood that it reaches, for each pair of Gaussians: `(T, K, K)`."""
+    f1, f2 = hz[:, 0, None, None], hz[:, 1, None, None]
+    parts = model.weights[vowels], model.means_hz[vowels], model.deviations_hz[vowels]
+    w1, m1, s1 = (part[:, 0, :, None] for part in parts)
+    w2, m2, s2 = (part[:, 1, None, :] for part in parts)
+    factors = (f1 * m1 / s1**2 + f2 * m2 / s2**2) / ((f1 / s1) ** 2 + (f2 / s2) ** 2)
+    return factors, w1 * _density(factors * f1, m1, s1) * w2 * _density(factors * f2, m2, s2)
+
+
+class FormantSearch:
+    """Equation 8, the likelihood-weighted mean of the factors. With no labels, every vowel is tried."""
+
+    def __init__(self, model: FormantModel, extractor: Extractor, options: Options) -> None:
+        self._model, self._extractor, self._options = model, extractor, options
+
+    def __call__(self, speaker: Speaker) -> Choice | None:
+        model, low, high = self._model, self._options.min_warp, self._options.max_warp
+        weighted = total = 0.0
+        for hz, vowels, weights in _formants(speaker, self._extractor, int(model.lpc_order)):
+            if vowels is None:
+                guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]
+            else:
+                guesses = [(vowels, model.priors[vowels] > 0)]
+            for classes, prior in guesses:
+                factors, likelihoods = frame_factors(model, hz, classes)
+                # A factor outside the range comes from a root that is no formant, or from the wrong vowel.
+                likelihoods *= (weights * prior)[:, None, None] * ((low <= factors) & (factors <= high))
+                weighted, total = weighted + (factors * likelihoods).sum(), total + likelihoods.sum()
+        return Choice(round(weighted / total, WARP_DECIMALS)) if total > 0 else None

@@ -1,0 +1,120 @@
+"""Diagonal Gaussian mixtures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+
+_VARIANCE_FLOOR = 0.01  # as a share of the data's variance
+_LOG_FLOOR = -60.0  # keeps posteriors out of the slow, subnormal range of float32
+_ITERS_PER_SPLIT, _FINAL_ITERS = 4, 8
+_FRAMES_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Gmm:
+    """Weights `(G,)`; means and variances `(G, M)`."""
+
+    weights: Array
+    means: Array
+    variances: Array
+
+    @cached_property
+    def precisions(self) -> Array:
+        return (1 / self.variances).astype(np.float32)
+
+    @cached_property
+    def scaled_means(self) -> Array:
+        return (self.means / self.variances).astype(np.float32)
+
+    @cached_property
+    def log_norms(self) -> Array:
+        """`(G,)`: the log of each unweighted density at its mean."""
+        return -0.5 * np.log(2 * np.pi * self.variances).sum(1)
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        """`(G, 2M+1)`, for x, x squared and 1."""
+        constant = np.log(np.maximum(self.weights, 1e-30)) + self.log_norms
+        constant -= 0.5 * (self.means**2 / self.variances).sum(1)
+        return np.column_stack([self.scaled_means, -0.5 * self.precisions, constant]).astype(np.float32)
+
+    def posteriors(self, feats: Array) -> tuple[Array, Array]:
+        """Each Gaussian's share of each frame `(G, T)`, and the frames' log-likelihoods `(T,)`."""
+        scores = self._coefficients @ powers(feats).T
+        best = scores.max(0)
+        scores -= best
+        shares = np.exp(np.maximum(scores, _LOG_FLOOR, out=scores), out=scores)
+        total = shares.sum(0)
+        shares *= 1 / total
+        return shares, best + np.log(total)
+
+    def covariance(self) -> Array:
+        """`(M, M)`, of the whole mixture."""
+        weights = self.weights / self.weights.sum()
+        spread = self.means - weights @ self.means
+        return spread.T * weights @ spread + np.diag(weights @ self.variances)
+
+    def merged(self, first: Array) -> "Gmm":
+        """One Gaussian, with the same moments, for each run from `first[i]` to `first[i + 1]`."""
+        weights = np.add.reduceat(self.weights, first[:-1])
+        shares = (self.weights / np.repeat(weights, np.diff(first)))[:, None]
+        means = np.add.reduceat(shares * self.means, first[:-1])
+        spread = self.means - np.repeat(means, np.diff(first), axis=0)
+        return Gmm(weights, means, np.add.reduceat(shares * (self.variances + spread**2), first[:-1]))
+
+
+def powers(feats: Array) -> Array:
+    """`(T, 2M+1)`: x, x squared and 1. Weighted sums of these are a Gaussian's statistics."""
+    dim = feats.shape[1]
+    out = np.empty((len(feats), 2 * dim + 1), np.float32)
+    out[:, :dim], out[:, dim:-1], out[:, -1] = feats, feats * feats, 1
+    return out
+
+
+def from_stats(stats: Array, *, prior_frames: float = 1e-3) -> Gmm:
+    """The M step, from sums of `powers` `(G, 2M+1)`. Each Gaussian gets `prior_frames` of all the data."""
+    dim = stats.shape[1] // 2
+    overall = stats.sum(0) / stats[:, -1].sum()
+    stats = stats + prior_frames * overall
+    moments = stats / stats[:, -1:]
+    floor = np.maximum(_VARIANCE_FLOOR * (overall[dim:-1] - overall[:dim] ** 2), 1e-6)
+    variances = np.maximum(moments[:, dim:-1] - moments[:, :dim] ** 2, floor)
+    return Gmm(stats[:, -1] / stats[:, -1].sum(), moments[:, :dim], variances)
+
+
+def expected_stats(gmm: Gmm, feats: Array) -> tuple[Array, float]:
+    """The E step: statistics for `from_stats`, and the total log-likelihood."""
+    stats, total = np.zeros((len(gmm.weights), 2 * feats.shape[1] + 1)), 0.0
+    for start in range(0, len(feats), _FRAMES_AT_ONCE):
+        block = feats[start : start + _FRAMES_AT_ONCE]
+        shares, log_likelihoods = gmm.posteriors(block)
+        stats += shares @ powers(block)
+        total += log_likelihoods.sum(dtype=float)
+    return stats, total
+
+
+def _split_heaviest(gmm: Gmm, count: int, random: np.random.Generator) -> Gmm:
+    chosen = np.argsort(-gmm.weights, kind="stable")[:count]
+    nudge = 0.2 * np.sqrt(gmm.variances[chosen]) * random.standard_normal(gmm.means[chosen].shape)
+    weights, means = gmm.weights.copy(), gmm.means.copy()
+    weights[chosen] /= 2
+    means[chosen] -= nudge
+    return Gmm(
+        np.concatenate([weights, weights[chosen]]),
+        np.concatenate([means, means[chosen] + 2 * nudge]),
+        np.concatenate([gmm.variances, gmm.variances[chosen]]),
+    )
+
+
+def fit_gmm(feats: Array, size: int, *, seed: int = 0) -> Gmm:
+    """Grow a mixture by splitting, with EM after each split."""
+    random = np.random.default_rng(seed)
+    gmm = from_stats(powers(feats).sum(0, dtype=float)[None])
+    while (have := len(gmm.weights)) < size:
+        gmm = _split_heaviest(gmm, min(have, size - have), random)
+        for _ in range(_ITERS_PER_SPLIT if len(gmm.weights) < size else _FINAL_ITERS):
+            gmm = from_stats(expected_stats(gmm, feats)[0])
+    return gmm

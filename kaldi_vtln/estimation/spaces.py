@@ -1,0 +1,130 @@
+"""How a transform of the stored features acts on a model's features.
+
+A raw transform `(D, D+1)` comes after CMVN. Lifted, it is `(S, S+1)`, the form that `Stats` scores.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.pipeline import Pipeline
+from kaldi_vtln.warping.matrices import keep_variances
+
+
+class Space(ABC):
+    size: int  # S
+    blocks: int  # the model's features are this many runs of S
+
+    @abstractmethod
+    def lift(self, raw: Array) -> Array:
+        """`(..., D, D+1)` to `(..., S, S+1)`. It is linear, and keeps the identity."""
+
+    @abstractmethod
+    def model_transform(self, lifted: Array) -> Array:
+        """`(..., M, M+1)`, for `transform-feats` on the model's features."""
+
+    @abstractmethod
+    def raw_covariance(self, gmm: Gmm) -> Array:
+        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `gmm` does."""
+
+    def restore_variances(self, lifted: Array) -> Array:
+        """Undo any loss of variance in `lift`, which would otherwise win the likelihood."""
+        return lifted
+
+    def apply(self, lifted: Array, feats: Array) -> Array:
+        """Transform the model's features `(T, M)`."""
+        matrix = lifted.astype(np.float32)
+        out = (feats.reshape(-1, self.size) @ matrix[:, :-1].T).reshape(feats.shape)
+        out[:, : self.size] += matrix[:, -1]
+        return out
+
+
+class BlockSpace(Space):
+    """Static features and their deltas. The lift is exact: a filter in time commutes with the matrix."""
+
+    def __init__(self, size: int, blocks: int) -> None:
+        self.size, self.blocks = size, blocks
+
+    def lift(self, raw: Array) -> Array:
+        return raw
+
+    def model_transform(self, lifted: Array) -> Array:
+        dim = self.size * self.blocks
+        out = np.zeros((*lifted.shape[:-2], dim, dim + 1), lifted.dtype)
+        for start in range(0, dim, self.size):
+            out[..., start : start + self.size, start : start + self.size] = lifted[..., :-1]
+        out[..., : self.size, -1] = lifted[..., -1]
+        return out
+
+    def raw_covariance(self, gmm: Gmm) -> Array:
+        precisions = (gmm.weights @ (1 / gmm.variances)).reshape(self.blocks, self.size)
+        weights = np.exp(np.log(precisions).mean(1))
+        covariance = gmm.covariance().reshape(self.blocks, self.size, self.blocks, self.size)
+        return np.einsum("b,bibj->ij", weights / weights[0], covariance)
+
+
+class LdaSpace(Space):
+    """Spliced and projected features. LDA drops dimensions, so the lift is a least-squares fit."""
+
+    blocks = 1
+
+    def __init__(self, pipeline: Pipeline, gmm: Gmm) -> None:
+        self._pipeline, self._covariance = pipeline, gmm.covariance()
+        self.size = len(pipeline.matrix)
+        if np.linalg.matrix_rank(pipeline.matrix) < self.size:
+            raise VtlnError("the rows of final.mat are not independent, so it is not an LDA matrix")
+        self._spliced = _spliced_covariance(pipeline, self._covariance)
+        self._projection = pipeline.matrix.reshape(self.size, pipeline.width, pipeline.dim)
+        self._regression = _regression(pipeline.matrix, self._spliced)
+
+    def lift(self, raw: Array) -> Array:
+        spliced = self._projection.reshape(-1, self._pipeline.dim) @ raw[..., :-1]
+        square = spliced.reshape(*raw.shape[:-2], self.size, -1) @ self._regression
+        return with_offset(square, raw[..., -1] @ self._projection.sum(1).T)
+
+    def model_transform(self, lifted: Array) -> Array:
+        constant = self._pipeline.constant
+        return with_offset(lifted[..., :-1], lifted[..., -1] + constant - lifted[..., :-1] @ constant)
+
+    def raw_covariance(self, gmm: Gmm) -> Array:
+        width, dim = self._pipeline.width, self._pipeline.dim
+        spliced = self._spliced.reshape(width, dim, width, dim)
+        precisions, variances = gmm.weights @ (1 / gmm.variances), np.einsum("aiai->i", spliced)
+        weights = np.einsum("m,mai,mbi,i->ab", precisions, self._projection, self._projection, variances)
+        return np.einsum("ab,aibj->ij", weights, spliced)
+
+    def restore_variances(self, lifted: Array) -> Array:
+        return with_offset(keep_variances(lifted[..., :-1], self._covariance), lifted[..., -1])
+
+
+def _regression(projection: Array, covariance: Array) -> Array:
+    """The best linear guess at a vector from its projection."""
+    return np.linalg.solve(projection @ covariance @ projection.T, projection @ covariance).T
+
+
+def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int = 30) -> Array:
+    """The covariance of spliced frames, from the covariance of their projection alone.
+
+    This is EM for a Kronecker product of a covariance over time and one over coefficients, with the dropped
+    dimensions as the hidden data. It needs no features, so every job of a split finds the same.
+    """
+    projection, width, dim = pipeline.matrix, pipeline.width, pipeline.dim
+    over_time = 0.9 ** np.abs(np.subtract.outer(np.arange(width), np.arange(width)))
+    over_columns = np.eye(dim)
+    for _ in range(num_iters):
+        prior = np.kron(over_time, over_columns)
+        regression = _regression(projection, prior)
+        full = prior + regression @ (projected - projection @ prior @ projection.T) @ regression.T
+        blocks = full.reshape(width, dim, width, dim)
+        over_columns = np.einsum("aibj,ab->ij", blocks, np.linalg.inv(over_time)) / width
+        over_time = np.einsum("aibj,ij->ab", blocks, np.linalg.inv(over_columns)) / dim
+    return full
+
+
+def space_of(pipeline: Pipeline, gmm: Gmm) -> Space:
+    if pipeline.lda is None:
+        return BlockSpace(pipeline.dim, pipeline.delta_order + 1)
+    return LdaSpace(pipeline, gmm)

@@ -1,0 +1,83 @@
+"""Sufficient statistics: given the posteriors, the log-likelihood is quadratic in the transform."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, starts_of
+
+
+@cache
+def _packing(size: int) -> tuple[list[int], Array]:
+    """For an upper triangle stored row by row: where each row starts, and each cell's place."""
+    places = np.zeros((size, size), np.intp)
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return starts_of(np.arange(size, 0, -1)).tolist(), np.maximum(places, places.T)
+
+
+@dataclass(frozen=True)
+class Stats:
+    """fMLLR's statistics for N speakers and a transform `(S, S+1)`.
+
+    Row r of a transform, `w`, adds `w @ linear[n, r] - w @ quadratic[n, r] @ w / 2` to the log-likelihood.
+
+    Deltas are transformed by the same matrix as the static features, with no offset. So they enter as
+    further frames whose constant term is 0, and S is 13 where Kaldi has 39.
+    """
+
+    counts: Array  # `(N,)`
+    linear: Array  # `(N, S, S+1)`
+    packed: Array  # `(N, S, (S+1)(S+2)/2)`
+
+    @classmethod
+    def zeros(cls, count: int, size: int) -> "Stats":
+        cells = (size + 1) * (size + 2) // 2
+        return cls(np.zeros(count), np.zeros((count, size, size + 1)), np.zeros((count, size, cells)))
+
+    @property
+    def size(self) -> int:
+        return self.linear.shape[1]
+
+    def quadratic(self) -> Array:
+        """`(N, S, S+1, S+1)`."""
+        return self.packed.take(_packing(self.size + 1)[1], axis=2)
+
+    def clear(self, speaker: int) -> None:
+        self.counts[speaker] = self.linear[speaker] = self.packed[speaker] = 0
+
+    def add(self, speaker: int, feats: Array, precisions: Array, scaled_means: Array, count: float) -> None:
+        """All `(T, M)` float32, with M a multiple of S. Products are float32 and the totals float64."""
+        size = self.size
+        columns = np.zeros((size + 1, feats.size // size), np.float32)
+        columns[:size] = feats.reshape(-1, size).T
+        columns[size, :: feats.shape[1] // size] = 1
+        starts = _packing(size + 1)[0]
+        products = np.empty((starts[-1], columns.shape[1]), np.float32)
+        for row in range(size + 1):
+            np.multiply(columns[row:], columns[row], out=products[starts[row] : starts[row + 1]])
+        self.packed[speaker] += (products @ precisions.reshape(-1, size)).T
+        self.linear[speaker] += (columns @ scaled_means.reshape(-1, size)).T
+        self.counts[speaker] += count
+
+
+def transform_stats(quadratic: Array, linear: Array, transform: Array) -> tuple[Array, Array]:
+    """One speaker's statistics as if the features had first been through `transform`, `(S, S+1)`."""
+    full = np.vstack([transform, np.eye(1, len(transform) + 1, len(transform))])
+    return full @ quadratic @ full.T, linear @ full.T
+
+
+def objectives(quadratic: Array, linear: Array, transforms: Array) -> tuple[Array, Array]:
+    """The log-likelihood `(N, W)` of transforms `(N or 1, W, S, S+1)`, without the Jacobian.
+
+    Also its slope `(N, S, W)` with respect to each row's offset.
+    """
+    columns = np.ascontiguousarray(transforms.transpose(0, 2, 3, 1))
+    pulled = quadratic @ columns
+    count, width = len(linear), columns.shape[-1]
+    flat = columns.reshape(len(columns), -1, width)
+    first = (linear.reshape(count, 1, -1) @ flat)[:, 0]
+    second = np.einsum(
+        "nkw,nkw->nw", pulled.reshape(count, -1, width), np.broadcast_to(flat, (count, *flat.shape[1:]))
+    )
+    return first - 0.5 * second, linear[:, :, -1:] - pulled[:, :, -1]

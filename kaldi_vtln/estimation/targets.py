@@ -1,0 +1,130 @@
+"""What speakers are normalised towards: Gaussians, and a way of giving frames to them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, ranges, starts_of
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.speech import Frames
+
+_MIN_SHARE = 1e-3
+
+
+class Shares(NamedTuple):
+    """Entries `(E,)` in order of frame."""
+
+    rows: Array
+    gaussians: Array
+    weights: Array
+
+
+def sum_by_frame(gmm: Gmm, shares: Shares) -> tuple[Array, Array, Array]:
+    """The frames that have entries, and their expected precisions and precision-weighted means."""
+    first = np.flatnonzero(np.diff(shares.rows, prepend=-1))
+    weights = shares.weights[:, None].astype(np.float32)
+    return (
+        shares.rows[first],
+        np.add.reduceat(weights * gmm.precisions[shares.gaussians], first),
+        np.add.reduceat(weights * gmm.scaled_means[shares.gaussians], first),
+    )
+
+
+class Target(ABC):
+    """`gmm.weights` says how often each Gaussian is expected in speech.
+
+    Neighbouring frames and a frame's deltas are far from independent, so log-likelihoods overstate what is
+    known about a warp. They are multiplied by `evidence_scale` where they meet a prior or give an
+    uncertainty. docs/accuracy.md shows its calibration.
+    """
+
+    evidence_scale = 0.04
+    needs_iteration = True  # whether the shares depend on the transform
+
+    def __init__(self, gmm: Gmm) -> None:
+        self.gmm = gmm
+
+    @abstractmethod
+    def shares(self, frames: Frames) -> Shares: ...
+
+    @abstractmethod
+    def log_likelihood(self, frames: Frames) -> float: ...
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        """Each frame's expected precision and precision-weighted mean, `(T, M)`."""
+        return sum_by_frame(self.gmm, self.shares(frames))[1:]
+
+    def _log_densities(self, feats: Array, gaussians: Array) -> Array:
+        distances = np.square(feats - self.gmm.means[gaussians]) * self.gmm.precisions[gaussians]
+        return self.gmm.log_norms[gaussians] - 0.5 * distances.sum(1)
+
+
+def frame_weights(frames: Frames) -> Array:
+    return np.ones(len(frames.feats), np.float32) if frames.weights is None else frames.weights
+
+
+class SingleGaussians(Target):
+    """One Gaussian for each pdf. Mixtures absorb the speaker, which pulls warps towards 1."""
+
+    needs_iteration = False
+
+    def shares(self, frames: Frames) -> Shares:
+        assert frames.pdfs is not None
+        return Shares(np.arange(len(frames.feats)), frames.pdfs, frame_weights(frames))
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        assert frames.pdfs is not None
+        precisions, scaled = (
+            self.gmm.precisions.take(frames.pdfs, 0),
+            self.gmm.scaled_means.take(frames.pdfs, 0),
+        )
+        if frames.weights is None:
+            return precisions, scaled
+        return precisions * frames.weights[:, None], scaled * frames.weights[:, None]
+
+    def log_likelihood(self, frames: Frames) -> float:
+        assert frames.pdfs is not None
+        return float(frame_weights(frames) @ self._log_densities(frames.feats, frames.pdfs))
+
+
+class PdfMixtures(Target):
+    """A mixture for each pdf, from `first_gaussian[pdf]` to `first_gaussian[pdf + 1]`."""
+
+    def __init__(self, gmm: Gmm, first_gaussian: Array) -> None:
+        super().__init__(gmm)
+        self._first, self._sizes = first_gaussian, np.diff(first_gaussian)
+        totals = np.repeat(np.add.reduceat(gmm.weights, first_gaussian[:-1]), self._sizes)
+        self._log_weights = np.log(np.maximum(gmm.weights / totals, 1e-30))
+
+    def _posteriors(self, frames: Frames) -> tuple[Shares, Array]:
+        assert frames.pdfs is not None
+        sizes = self._sizes[frames.pdfs]
+        rows, first = np.repeat(np.arange(len(sizes)), sizes), starts_of(sizes)[:-1]
+        gaussians = ranges(self._first[frames.pdfs], sizes)
+        scores = self._log_weights[gaussians] + self._log_densities(frames.feats[rows], gaussians)
+        totals = np.logaddexp.reduceat(scores, first)
+        weights = np.exp(np.maximum(scores - totals[rows], -60)) * frame_weights(frames)[rows]
+        return Shares(rows, gaussians, weights), totals
+
+    def shares(self, frames: Frames) -> Shares:
+        return self._posteriors(frames)[0]
+
+    def log_likelihood(self, frames: Frames) -> float:
+        return float(frame_weights(frames) @ self._posteriors(frames)[1])
+
+
+class Ubm(Target):
+    """One mixture for all speech: it needs no labels."""
+
+    def shares(self, frames: Frames) -> Shares:
+        shares = self.gmm.posteriors(frames.feats)[0].T
+        rows, gaussians = np.nonzero(shares > min(_MIN_SHARE, 0.5 / shares.shape[1]))
+        return Shares(rows, gaussians, shares[rows, gaussians])
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        shares = self.gmm.posteriors(frames.feats)[0].T
+        return shares @ self.gmm.precisions, shares @ self.gmm.scaled_means
+
+    def log_likelihood(self, frames: Frames) -> float:
+        return float(self.gmm.posteriors(frames.feats)[1].sum(dtype=float))
