@@ -1,0 +1,1 @@
+"""The `kaldi-vtln` program."""

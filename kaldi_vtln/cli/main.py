@@ -1,0 +1,75 @@
+"""Finds the command, and turns bad input into one line and exit status 1."""
+
+import importlib
+import os
+import signal
+import sys
+
+from kaldi_vtln import __version__
+from kaldi_vtln.errors import VtlnError
+
+# name: (module of kaldi_vtln.cli, summary). Only the module that is used is imported.
+COMMANDS = {
+    "demo": ("tools", "find the known warps of synthetic speakers"),
+    "train": ("data_dirs", "learn a reference voice from features alone"),
+    "estimate": ("data_dirs", "estimate a transform for each speaker"),
+    "apply": ("tools", "write a data directory of normalised features"),
+    "adapt-model": ("tables", "write a speaker's model, with Cox's shift on its means"),
+    "est-trans": ("tables", "`estimate` on rspecifiers"),
+    "est-lvtln-trans": ("tables", "gmm-est-lvtln-trans"),
+    "global-est-lvtln-trans": ("tables", "gmm-global-est-lvtln-trans"),
+    "make-lvtln": ("tables", "write a final.lvtln with no audio"),
+    "warp-to-trans": ("tables", "turn a spk2warp into matrices"),
+    "train-init": ("jobs", "start training a reference in jobs"),
+    "train-acc": ("jobs", "accumulate one job's statistics"),
+    "train-sum": ("jobs", "sum the jobs' statistics"),
+    "train-update": ("jobs", "update the reference from the sum"),
+    "merge": ("jobs", "join the jobs' output directories"),
+    "install-local": ("tools", "copy the recipe stages into local/vtln/"),
+}
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def _usage() -> str:
+    rows = "".join(f"  {name:24}{summary}\n" for name, (_, summary) in COMMANDS.items())
+    return (
+        "Vocal tract length normalisation as a matrix on stored features.\n\n"
+        f"usage: kaldi-vtln <command> [options] <arguments>\n\n{rows}\n"
+        "`kaldi-vtln <command> --help` lists a command's options."
+    )
+
+
+def _run(name: str, arguments: list[str]) -> None:
+    if "numpy" not in sys.modules:  # the matrices are small: BLAS threads only spin, and crowd other jobs
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    from kaldi_vtln.cli.parser import Parser
+
+    command = getattr(importlib.import_module(f"kaldi_vtln.cli.{COMMANDS[name][0]}"), name.replace("-", "_"))
+    command(Parser(name, command.__doc__, arguments))
+
+
+def main(argv: list[str] | None = None) -> int:
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
+    if name in ("-h", "--help", "help", "--version"):
+        print(f"kaldi-vtln {__version__}" if name == "--version" else _usage())
+        return 0
+    if name not in COMMANDS:
+        print(f"ERROR (kaldi-vtln) there is no command {name!r}\n\n" * bool(name) + _usage(), file=sys.stderr)
+        return 1
+    if argv is None:  # so that a scheduler's SIGTERM also removes what was half written
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        _run(name, arguments)
+        return 0
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except VtlnError as error:
+        message = str(error)
+    except MemoryError:
+        message = "out of memory"
+    except OSError as error:
+        if isinstance(error, BrokenPipeError):  # or Python fails again as it flushes at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error)
+    print(f"ERROR (kaldi-vtln {name}) {message}", file=sys.stderr)
+    return 1

@@ -1,0 +1,158 @@
+"""argparse with Kaldi's habits: `_` for `-`, booleans with values, `--config` and `--verbose`."""
+
+import argparse
+import inspect
+import logging
+import shlex
+import sys
+from collections.abc import Collection, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.conf import normal_name, parse_value, read_options
+from kaldi_vtln.progress import log
+
+_T = TypeVar("_T")
+_METAVARS = {bool: "BOOL", int: "N", float: "X", Path: "PATH", str: "TEXT"}
+
+
+class _Argparse(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise VtlnError(f"{message}\nusage: {self.usage}\n`{self.prog} --help` lists the options.")
+
+
+class Parser:
+    def __init__(self, name: str, description: str | None, arguments: Sequence[str]) -> None:
+        self._name, self._arguments = f"kaldi-vtln {name}", list(arguments)
+        self._argparse = _Argparse(
+            self._name,
+            usage=f"{self._name} [options]",
+            description=inspect.cleandoc(description or ""),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        self._kinds: dict[str, type] = {}
+        self._group: Any = self._argparse
+        self._parsed = argparse.Namespace()
+
+    def positional(
+        self, name: str, kind: type = Path, *, count: str | None = None, default: Any = None
+    ) -> None:
+        """`count` is "?" for an optional argument, or "+" for one or more."""
+        shown = f"<{name}>"
+        self._argparse.usage = (
+            f"{self._argparse.usage} " + {None: shown, "?": f"[{shown}]", "+": f"{shown}..."}[count]
+        )
+
+        def convert(text: str) -> Any:
+            if kind is Path and not text:  # an unset shell variable would otherwise mean "here"
+                raise argparse.ArgumentTypeError("it is empty")
+            return kind(text)
+
+        nargs: dict[str, Any] = {"nargs": count} if count else {}
+        self._argparse.add_argument(
+            name.replace("-", "_"),
+            metavar=shown,
+            type=convert,
+            default=default,
+            help=argparse.SUPPRESS,
+            **nargs,
+        )
+
+    def option(
+        self,
+        name: str,
+        kind: type,
+        text: str,
+        *,
+        default: Any = None,
+        choices: Collection[str] | None = None,
+        metavar: str | None = None,
+    ) -> None:
+        def convert(value: str) -> Any:
+            if kind in (Path, str):
+                return kind(value) if value or default is not None else None
+            try:
+                return parse_value(value, kind, name="it")
+            except VtlnError as error:
+                raise argparse.ArgumentTypeError(str(error)) from None
+
+        self._kinds[name] = kind
+        shown = "" if default is None else f" (default: {str(default).lower()})"
+        metavar = "|".join(choices) if choices else metavar or _METAVARS[kind]
+        self._group.add_argument(
+            f"--{name}", type=convert, default=default, choices=choices, metavar=metavar, help=text + shown
+        )
+
+    def options_of(
+        self, kind: Any, title: str, *, only: Collection[str] | None = None, **defaults: Any
+    ) -> None:
+        """An option for each field of a dataclass, which `read` makes from them."""
+        self._group = self._argparse.add_argument_group(title)
+        for item in fields(kind):
+            if only is None or item.name in only:
+                self.option(
+                    item.name.replace("_", "-"),
+                    item.metadata.get("type", type(item.default)),
+                    item.metadata["help"],
+                    default=defaults.get(item.name, item.default),
+                    choices=item.metadata.get("choices"),
+                    metavar=item.metadata.get("metavar"),
+                )
+        self._group = self._argparse
+
+    def read(self, kind: type[_T]) -> _T:
+        given = vars(self._parsed)
+        return kind(**{item.name: given[item.name] for item in fields(kind) if item.name in given})  # type: ignore[arg-type]
+
+    def _split(self) -> tuple[list[tuple[str, str]], list[str]]:
+        options: list[tuple[str, str]] = []
+        positionals: list[str] = []
+        waiting = self._arguments[::-1]
+        while waiting:
+            word = waiting.pop()
+            if word == "--":
+                return options, positionals + waiting[::-1]
+            if word in ("-h", "--help"):
+                self._argparse.print_help()
+                sys.exit(0)
+            if not word.startswith("--"):
+                positionals.append(word)
+                continue
+            flag, equals, value = word[2:].partition("=")
+            name = normal_name(flag)
+            is_bool = self._kinds.get(name) is bool
+            if not equals and not is_bool and name in self._kinds and not waiting:
+                self._argparse.error(f"--{name} needs a value")
+            if not equals and waiting and (not is_bool or waiting[-1].lower() in ("true", "false")):
+                value = waiting.pop()
+            options.append((name, value))
+        return options, positionals
+
+    def parse(self) -> argparse.Namespace:
+        self._group = self._argparse.add_argument_group("as in every Kaldi program")
+        self.option(
+            "config", str, "a file of options, one a line; the command line overrides it", metavar="FILE"
+        )
+        self.option("verbose", int, "1 for more detail, -1 for warnings only", default=0)
+        self.option("print-args", bool, "log the command line", default=True)
+        given, positionals = self._split()
+        configs = [Path(value) for name, value in given if name == "config" and value]
+        options = [item for path in configs for item in read_options(path).items()] + given
+        for name, _ in options:
+            if name not in self._kinds:
+                self._argparse.error(f"there is no option --{name}")
+        flags = [f"--{name}={value}" for name, value in options]
+        self._parsed = self._argparse.parse_args(flags + ["--"] * bool(positionals) + positionals)
+        handler = logging.StreamHandler()
+        handler.setFormatter(logging.Formatter(f"%(levelname)s ({self._name}) %(message)s"))
+        logging.addLevelName(logging.INFO, "LOG")
+        logging.addLevelName(logging.DEBUG, "VLOG")
+        verbose = self._parsed.verbose
+        log.handlers, log.propagate = [handler], False
+        log.setLevel(logging.DEBUG if verbose > 0 else logging.WARNING if verbose < 0 else logging.INFO)
+        if self._parsed.print_args and verbose >= 0 and not sys.stderr.isatty():
+            print(self._name, shlex.join(self._arguments), file=sys.stderr)
+        return self._parsed

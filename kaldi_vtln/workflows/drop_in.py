@@ -1,0 +1,111 @@
+"""`gmm-est-lvtln-trans` and `gmm-global-est-lvtln-trans`, with their answers."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.kaldi_lvtln import BestClass, KaldiLvtlnSearch
+from kaldi_vtln.estimation.speech import fault_in
+from kaldi_vtln.estimation.stats import Stats
+from kaldi_vtln.estimation.targets import Shares, sum_by_frame
+from kaldi_vtln.kaldi.lvtln import read_lvtln
+from kaldi_vtln.kaldi.models import Mixtures, read_model, read_ubm
+from kaldi_vtln.kaldi.posteriors import by_gaussian, frame_of_entry, read_gauss_post, read_posterior
+from kaldi_vtln.kaldi.records import read_matrix
+from kaldi_vtln.kaldi.tables import Table, open_table, read_in_order, read_token_lists
+from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.progress import log
+from kaldi_vtln.workflows.tally import BadUtterance, MissingUtterance, Tally
+
+_ENTRIES_AT_ONCE = 4096
+_Group = tuple[str, Iterable[tuple[str, Array | None]]]
+
+
+def _groups(feats: str, spk2utt: str | None, stack: ExitStack) -> Iterator[_Group]:
+    """A lone utterance is a speaker with one utterance."""
+    if not spk2utt:
+        yield from ((key, [(key, matrix)]) for key, matrix in read_in_order(feats, read_matrix))
+        return
+    table = stack.enter_context(open_table(feats, read_matrix))
+    for speaker, utterances in read_token_lists(spk2utt).items():
+        yield speaker, ((key, table.get(key)) for key in utterances)
+
+
+def _shares(key: str, feats: Array | None, table: Table[Any], mixtures: Mixtures) -> Shares:
+    post = table.get(key)
+    if feats is None or post is None:
+        raise MissingUtterance("it has no features" if feats is None else "it has no posteriors")
+    if fault := fault_in(feats):
+        raise BadUtterance(fault)
+    if feats.shape[1] != mixtures.means.shape[1]:
+        raise VtlnError(f"{key} has {feats.shape[1]} columns but the model has {mixtures.means.shape[1]}")
+    if len(post[0]) != len(feats):
+        raise BadUtterance(f"it has {len(feats)} frames but its posteriors have {len(post[0])}")
+    entries = (
+        (frame_of_entry(post[0]), post[1]) if len(post) == 3 else by_gaussian(post, mixtures.first_gaussian)
+    )
+    if entries is None or ((entries[1] < 0) | (entries[1] >= len(mixtures.weights))).any():
+        raise VtlnError(f"{table.name}: the posteriors of {key} are from another model")
+    return Shares(entries[0], entries[1], post[-1])
+
+
+def est_lvtln_trans(
+    model: str,
+    lvtln_in: str,
+    feats: str,
+    posteriors: str,
+    trans_out: str,
+    warps_out: str | None,
+    *,
+    is_ubm: bool,
+    spk2utt: str | None,
+    norm_type: str,
+    logdet_scale: float,
+) -> None:
+    mixtures = read_ubm(model) if is_ubm else read_model(model).mixtures
+    gmm, lvtln = Gmm(mixtures.weights, mixtures.means, mixtures.variances), read_lvtln(lvtln_in)
+    dim = lvtln.matrices.shape[1]
+    if dim != gmm.means.shape[1]:
+        raise VtlnError(f"{lvtln_in} has {dim} dimensions but {model} has {gmm.means.shape[1]}")
+    search = KaldiLvtlnSearch(lvtln.matrices, lvtln.logdets, norm_type=norm_type, logdet_scale=logdet_scale)
+    tally, chosen, gain, frames = Tally(), np.zeros(len(lvtln.warps), int), 0.0, 0.0
+    with open_writer(trans_out) as write_trans, open_writer(warps_out) as write_warp, ExitStack() as stack:
+        table: Table[Any] = stack.enter_context(
+            open_table(posteriors, read_posterior) if is_ubm else open_table(posteriors, read_gauss_post)
+        )
+        for speaker, utterances in _groups(feats, spk2utt, stack):
+            stats, recent = Stats.zeros(1, dim), Tally()
+            for key, matrix in utterances:
+                try:
+                    shares = _shares(key, matrix, table, mixtures)
+                except BadUtterance as reason:
+                    recent.skip(key, reason)
+                    continue
+                assert matrix is not None
+                recent.used.add(key)
+                for start in range(0, len(shares.rows), _ENTRIES_AT_ONCE):
+                    piece = Shares(*(part[start : start + _ENTRIES_AT_ONCE] for part in shares))
+                    rows, precisions, scaled_means = sum_by_frame(gmm, piece)
+                    stats.add(0, matrix[rows], precisions, scaled_means, piece.weights.sum(dtype=float))
+            tally.absorb(recent)
+            if not spk2utt and not recent.used:
+                continue
+            if stats.counts[0] > 0:
+                best = search.best(stats)
+            else:
+                log.warning("%s has no usable frames, so it gets the default transform", speaker)
+                best = BestClass(lvtln.default_class, with_offset(lvtln.matrices[lvtln.default_class]), 0.0)
+            write_trans(speaker, best.transform.astype(np.float32))
+            write_warp(speaker, np.array(lvtln.warps[best.number]))
+            log.debug("%s: warp %.3g, over %g frames", speaker, lvtln.warps[best.number], stats.counts[0])
+            chosen[best.number] += 1
+            gain, frames = gain + best.gain, frames + stats.counts[0]
+        stack.close()
+        tally.check(feats)
+    log.info("times that each class was chosen: %s", " ".join(map(str, chosen)))
+    log.info("gained %.5g per frame over %g frames, from %s", gain / max(frames, 1e-3), frames, tally)

@@ -1,0 +1,77 @@
+"""Everything in a new data directory except its features."""
+
+import os
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.datadir import DataDir
+from kaldi_vtln.kaldi.text import read_table, words, write_table
+from kaldi_vtln.progress import log
+from kaldi_vtln.workflows.inputs import APPLIED_MARKER
+
+_REMADE = (
+    "feats.scp",
+    "cmvn.scp",
+    "feats.ark",
+    "cmvn.ark",
+    "utt2spk",
+    "spk2utt",
+    "spk2gender",
+    APPLIED_MARKER,
+)
+
+
+def replaceable_files(new_dir: Path) -> list[str]:
+    """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
+    if not new_dir.is_dir():
+        return []
+    names = [name for name in os.listdir(new_dir) if ".partial-" not in name]
+    if APPLIED_MARKER not in names and ("feats.scp" in names or "utt2spk" in names or "wav.scp" in names):
+        raise VtlnError(f"{new_dir} is a data directory that `apply` did not make; remove it or name another")
+    return [
+        name
+        for name in names
+        if APPLIED_MARKER in names and (_kind(name) or name in _REMADE or _is_split(name))
+    ]
+
+
+def _is_split(name: str) -> bool:
+    return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+
+
+def _kind(name: str) -> str | None:
+    """What a table is keyed by."""
+    if name.startswith("utt2") or name in ("text", "segments", "vad.scp"):
+        return "utterance"
+    if name.startswith("spk2"):
+        return "speaker"
+    return "recording" if name.startswith("reco2") or name == "wav.scp" else None
+
+
+def copy_tables(data: DataDir, stage: Path, utterances: Collection[str]) -> None:
+    """Tables come out clean and sorted, and cover just these utterances. Other files are copied."""
+    spk2utt = {speaker: [utt for utt in utts if utt in utterances] for speaker, utts in data.spk2utt.items()}
+    spk2utt = {speaker: utts for speaker, utts in spk2utt.items() if utts}
+    write_table(stage / "spk2utt", {speaker: " ".join(utts) for speaker, utts in spk2utt.items()})
+    write_table(stage / "utt2spk", {utt: data.utt2spk[utt] for utt in utterances})
+    sexes = data.sexes()
+    if spk2utt.keys() <= sexes.keys():
+        write_table(stage / "spk2gender", {speaker: sexes[speaker] for speaker in spk2utt})
+    elif (data.path / "spk2gender").exists():
+        log.warning("leaving out spk2gender: Kaldi's scripts need m or f for every speaker")
+    segments = data.optional_table("segments")
+    recordings = {word for utt in utterances for word in words(segments.get(utt, utt))[:1]}
+    keys = {"utterance": utterances, "speaker": spk2utt, "recording": recordings}
+    for file in data.path.iterdir():
+        if file.name in _REMADE or file.name.startswith(".") or file.suffix == ".ark":
+            continue
+        if file.is_file() and (kind := _kind(file.name)):
+            table = read_table(file, allow_empty=True)
+            tidy = str if file.suffix == ".scp" else lambda row: " ".join(words(row))
+            write_table(
+                stage / file.name, {key: tidy(row) for key, row in table.items() if key in keys[kind]}
+            )
+        elif file.is_file():
+            shutil.copyfile(file, stage / file.name)

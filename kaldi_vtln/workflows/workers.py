@@ -1,0 +1,59 @@
+"""Several cores. The work is many small numpy calls, which threads would take in turns, so it is forked."""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from kaldi_vtln.errors import VtlnError
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_work: Callable[[Any], Any]
+
+
+def _start_worker(work: Callable[[Any], Any], parent: int) -> None:
+    global _work
+    _work = work
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _run(item: Any) -> Any:
+    return _work(item)
+
+
+def forked_map(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], num_workers: int
+) -> Iterator[_Result]:
+    """`map`, in order, with few results waiting at a time."""
+    if num_workers <= 1 or len(items) <= 1:
+        yield from map(work, items)
+        return
+    import multiprocessing
+    from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(
+        min(num_workers, len(items)), multiprocessing.get_context("fork"), _start_worker, (work, os.getpid())
+    )
+    waiting: deque[Future[_Result]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(_run, item))
+            if len(waiting) > 2 * num_workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    except BrokenExecutor as error:
+        raise VtlnError("a worker process was killed; it may have run out of memory") from error
+    finally:
+        pool.shutdown(cancel_futures=True)

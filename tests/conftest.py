@@ -1,0 +1,90 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from kaldi_vtln.cli.main import main
+from kaldi_vtln.progress import log
+from kaldi_vtln.workflows.demo import make_data_dir
+
+SHARED = Path(os.environ.get("KALDI_VTLN_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+TRACTS_CM = {"a": 14.5, "b": 15.5, "c": 16.5, "d": 17.5}
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The directory of reference corpora."""
+    if not (SHARED / "wer.py").exists():
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("the reference corpora are not at ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def kaldi():
+    """For tests that run Kaldi's programs."""
+    if not all(map(shutil.which, ["gmm-est-lvtln-trans", "transform-feats", "ali-to-post"])):
+        pytest.skip("Kaldi's binaries are not on PATH")
+
+
+@pytest.fixture
+def an4(shared, monkeypatch):
+    """The AN4 recipe directory, made the current one."""
+    monkeypatch.chdir(shared / "an4")
+    return shared / "an4"
+
+
+@pytest.fixture(autouse=True)
+def plain_log():
+    """`main` points the log at the stderr of the test that called it."""
+    yield
+    log.handlers, log.propagate = [], True
+    log.setLevel(0)
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs a command in this process, checks its exit status, and returns its `out` and `err`."""
+
+    def run(*arguments, status=0):
+        capfd.readouterr()
+        found = main(list(map(str, arguments)))
+        captured = capfd.readouterr()
+        assert found == status, captured.err
+        return captured
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def wer(shared):
+    """The word error rate of a task of the reference corpora, in percent."""
+
+    def score(task, *arguments):
+        command = [sys.executable, shared / "wer.py", task, *arguments]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        return float(subprocess.check_output(command, text=True, env=environment).split()[1])
+
+    return score
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """A data directory of the speakers in TRACTS_CM, with audio and its `mfcc.conf`. Do not change it."""
+    path = tmp_path_factory.mktemp("synthetic") / "data"
+    make_data_dir(path, TRACTS_CM, utterances_each=4)
+    return path
