@@ -14,6 +14,7 @@ COMMANDS = {
     "train": ("data_dirs", "learn a reference voice from features alone"),
     "estimate": ("data_dirs", "estimate a transform for each speaker"),
     "apply": ("tools", "write a data directory of normalised features"),
+    "report": ("report", "write a page of charts about an output directory"),
     "adapt-model": ("tables", "write a speaker's model, with Cox's shift on its means"),
     "est-trans": ("tables", "`estimate` on rspecifiers"),
     "est-lvtln-trans": ("tables", "gmm-est-lvtln-trans"),

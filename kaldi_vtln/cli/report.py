@@ -1,0 +1,22 @@
+"""The `report` command."""
+
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.report.attention import SPEAKER_FRAMES, UTTERANCE_FRAMES
+from kaldi_vtln.report.page import MAX_ROWS, write_report
+
+
+def report(parser: Parser) -> None:
+    """Write <out-dir>/report.html, one self-contained page about what `estimate` or `train` found.
+
+    e.g.: kaldi-vtln report exp/vtln_test
+    """
+    parser.positional("out-dir")
+    parser.option(
+        "min-frames",
+        int,
+        "list those with fewer frames of speech than this "
+        f"(default: {SPEAKER_FRAMES}, or {UTTERANCE_FRAMES} after --per-utt)",
+    )
+    parser.option("max-rows", int, "most rows in a table of speakers", default=MAX_ROWS)
+    args = parser.parse()
+    write_report(args.out_dir, min_frames=args.min_frames, max_rows=args.max_rows)

@@ -1,0 +1,170 @@
+"""An output directory, read into arrays and checked, so that the sections can trust it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.kaldi.records import read_vector
+from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.report.svg import Series
+from kaldi_vtln.warping.cox import band_of_channel
+from kaldi_vtln.warping.frontend import FrontEnd
+from kaldi_vtln.warping.functions import WARP_LIMITS
+from kaldi_vtln.workflows.results import SUMMARY_FILE, read_summary
+
+MAX_POINTS = 1000  # of a scatter
+_HUGE = 1e15
+_MAX_AGE = 150
+_REMEDY = "run `kaldi-vtln estimate` again"
+
+
+class Stage(NamedTuple):
+    """The iterations that trained one model of the reference."""
+
+    gaussians: Array
+    log_likelihood: Array
+    mean_warp: Array
+    moved: Array
+    drifted: Array
+    spread: Array  # `(iterations, 2)`: the 10th and 90th percentiles of the warps
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Arrays have a row for each of N keys, which are speakers or utterances."""
+
+    summary: dict[str, Any]
+    options: Options
+    front_end: FrontEnd | None
+    grid: Array
+    keys: list[str]
+    frames: Array
+    warps: Array
+    uncertainties: Array
+    gains: Array
+    at_limit: Array
+    sexes: Array  # "f", "m" or ""
+    ages: Array  # NaN where unknown
+    shifts: dict[str, Array]  # by side: `(N, 2, num_bands)`, alpha and gamma
+    stages: dict[str, Stage]
+    curves: Array
+    means: Array | None  # only with a front end
+
+    @property
+    def noun(self) -> str:
+        return "utterance" if self.summary["per_utt"] else "speaker"
+
+    @property
+    def usable(self) -> Array:
+        """The rows that had speech. The others' warp of 1 is no measurement, so charts leave them out."""
+        return np.flatnonzero(self.frames > 0)
+
+    def by_sex(self, rows: Array) -> list[tuple[Series, Array]]:
+        rest = "sex not given" if (self.sexes != "").any() else f"all {self.noun}s"
+        kinds = {"f": Series("female", "b"), "m": Series("male", "a"), "": Series(rest, "c")}
+        groups = ((series, rows[self.sexes[rows] == sex]) for sex, series in kinds.items())
+        return [(series, members) for series, members in groups if len(members)]
+
+    def names(self, rows: Array) -> list[str]:
+        return [self.keys[row] for row in rows]
+
+    def sample(self, rows: Array) -> tuple[Array, str]:
+        """Few enough for a scatter, and a sentence to say so."""
+        if len(rows) <= MAX_POINTS:
+            return rows, ""
+        chosen = np.sort(np.random.default_rng(0).choice(rows, MAX_POINTS, replace=False))
+        return chosen, f" The points are a random {MAX_POINTS:,} of the {len(rows):,} {self.noun}s."
+
+
+def _numbers(values: Any, *shape: int) -> Array:
+    array = np.array(values, float)
+    if array.shape != (shape or (len(values),)) or not (np.abs(array) < _HUGE).all():
+        raise ValueError("numbers are missing or out of range")
+    return array
+
+
+def _warps(values: Any) -> Array:
+    warps = _numbers(values)
+    if not len(warps) or warps.min() < WARP_LIMITS[0] or warps.max() > WARP_LIMITS[1]:
+        raise ValueError("warps are missing or out of range")
+    return warps
+
+
+def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
+    stages = {}
+    for target in dict.fromkeys(entry["target"] for entry in history):
+        entries = [entry for entry in history if entry["target"] == target]
+        columns = {name: _numbers([entry[name] for entry in entries]) for name in Stage._fields[:-1]}
+        spread = np.array([np.percentile(_warps(entry["warps"]), [10, 90]) for entry in entries])
+        stages[target] = Stage(**columns, spread=spread)
+    return stages
+
+
+def _parse(summary: dict[str, Any]) -> dict[str, Any]:
+    """The fields of `Findings` that come from the summary."""
+    entries, grid = list(summary["speakers"].values()), _warps(summary["grid"])
+    options = Options(**summary["options"])
+    front_end = None if summary["front_end"] is None else FrontEnd(**summary["front_end"])
+    if len(grid) < 2 or np.diff(grid).min() < 1e-6:
+        raise ValueError("its grid does not rise")
+    if summary["totals"]["transforms"] != len(entries):
+        raise ValueError("its totals do not match its entries")
+    _numbers([value + 0 for value in summary["totals"].values()])
+    warps, shifts = _warps([facts["warp"] for facts in entries]), {}
+    for side in ("features", "means"):
+        if any(side in facts.get("cox", ()) for facts in entries):
+            pairs = [(facts["cox"][side]["alpha"], facts["cox"][side]["gamma"]) for facts in entries]
+            shifts[side] = _numbers(pairs, len(entries), 2, options.num_bands)
+    if front_end:  # fails here if a size is not a whole number, or the bands do not fit
+        front_end.to_channels[band_of_channel(front_end, options.num_bands if shifts else 1)]
+    ages = np.array([float(facts.get("age", "nan")) for facts in entries])
+    return {
+        "options": options,
+        "front_end": front_end,
+        "grid": grid,
+        "keys": list(summary["speakers"]),
+        "frames": _numbers([facts["frames"] for facts in entries]),
+        "warps": warps,
+        "uncertainties": _numbers([facts["uncertainty"] for facts in entries]),
+        "gains": _numbers([facts["gain"] for facts in entries]),
+        "at_limit": np.array([facts["at_limit"] for facts in entries], bool),
+        "sexes": np.array([facts["sex"] if facts.get("sex") in ("f", "m") else "" for facts in entries]),
+        "ages": np.where((ages >= 0) & (ages <= _MAX_AGE), ages, np.nan),
+        "shifts": shifts,
+        "stages": _stages(summary.get("training", [])),
+    }
+
+
+def _vectors(path: Path, keys: list[str], size: int) -> Array:
+    waiting, vectors = {key: row for row, key in enumerate(keys)}, np.zeros((len(keys), size))
+    with np.errstate(invalid="ignore"):  # damage can make a signalling NaN
+        for key, vector in read_archives([path], read_vector):
+            if key not in waiting or len(vector) != size:
+                raise VtlnError(f"{path}, key {key}: does not match {SUMMARY_FILE}; {_REMEDY}")
+            vectors[waiting.pop(key)] = vector
+    if waiting:
+        raise VtlnError(f"{path} lacks {next(iter(waiting))}, which {SUMMARY_FILE} lists; {_REMEDY}")
+    if len(bad := np.flatnonzero(~(np.abs(vectors) < _HUGE).all(1))):
+        raise VtlnError(f"{path}, key {keys[bad[0]]}: numbers are out of range; {_REMEDY}")
+    return vectors
+
+
+def read_findings(out_dir: Path) -> Findings:
+    summary = read_summary(out_dir)
+    try:
+        parsed = _parse(summary)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, VtlnError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise VtlnError(f"{out_dir / SUMMARY_FILE} is corrupt: {cause}; {_REMEDY}") from error
+    keys, front_end = parsed["keys"], parsed["front_end"]
+    return Findings(
+        summary,
+        **parsed,
+        curves=_vectors(out_dir / "curves.ark", keys, len(parsed["grid"])),
+        means=_vectors(out_dir / "means.ark", keys, front_end.dim) if front_end else None,
+    )

@@ -1,0 +1,47 @@
+"""Pieces of HTML. Arguments are markup unless they are said to be text, which goes through `text`."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+
+def _visible(character: str) -> str:
+    if character.isprintable():
+        return character
+    if "\udc80" <= character <= "\udcff":  # a byte that was not UTF-8
+        return f"\\x{ord(character) - 0xDC00:02x}"
+    return ascii(character)[1:-1]
+
+
+def text(value: object) -> str:
+    """Anything from a user's files. What cannot be seen or encoded is spelled out, as in `\\xe9`."""
+    return html.escape("".join(map(_visible, str(value))))
+
+
+def code(value: object) -> str:
+    return f"<code>{text(value)}</code>"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def note(sentence: str) -> str:
+    return f'<p class="note">{sentence}</p>'
+
+
+def figure(title: str, drawing: str, how_to_read: str) -> str:
+    return f"<figure><h3>{title}</h3>{drawing}<figcaption>{how_to_read}</figcaption></figure>\n"
+
+
+def figures(*parts: str) -> str:
+    return f'<div class="figures">{"".join(parts)}</div>'
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """The cells are text. The first column names the row."""
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(
+        f"<tr><th><bdi>{text(name)}</bdi></th>{''.join(f'<td>{text(cell)}</td>' for cell in cells)}</tr>\n"
+        for name, *cells in rows
+    )
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'

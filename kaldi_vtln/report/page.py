@@ -1,0 +1,89 @@
+"""The page: its headline figures, its sections in order, and the file."""
+
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_vtln.atomic import new_file
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.progress import log
+from kaldi_vtln.report.attention import everyone, to_look_at
+from kaldi_vtln.report.convergence import convergence
+from kaldi_vtln.report.findings import Findings, read_findings
+from kaldi_vtln.report.markup import code, note, text
+from kaldi_vtln.report.shifts import shifts
+from kaldi_vtln.report.spectra import spectra
+from kaldi_vtln.report.warps import histograms, likelihoods
+
+REPORT_FILE = "report.html"
+MAX_ROWS = 25
+_CHARTS = {
+    "Warps": histograms,
+    "Likelihood against warp": likelihoods,
+    "Spectrum before and after": spectra,
+    "Cox's shift": shifts,
+}
+
+
+def _headline(found: Findings) -> str:
+    totals, rows = found.summary["totals"], found.usable
+    facts = {f"{found.noun}s": f"{len(found.keys):,}", "frames of speech": f"{found.frames.sum():,.0f}"}
+    if len(rows):
+        facts["median warp"] = f"{np.median(found.warps[rows]):.3f}"
+        facts["gain per frame"] = f"{np.average(found.gains[rows], weights=found.frames[rows]):.2f}"
+    facts["at a limit"] = f"{found.at_limit.sum():,}"
+    facts["utterances skipped"] = f"{totals.get('utterances_bad', 0) + totals.get('utterances_missing', 0):,}"
+    items = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items())
+    target = "a Kaldi model" if found.summary.get("target") == "model" else "a reference voice"
+    method = f"--method={found.options.method}" if found.front_end else "--lvtln"
+    how = f"{code(method)} and {code(f'--search={found.options.search}')}"
+    return f"<p>Normalised towards {target}, with {how}.</p><dl>{items}</dl>"
+
+
+def _settings(found: Findings) -> str:
+    options = found.summary["options"].items()
+    flags = " ".join(code(f"--{name.replace('_', '-')}={str(value).lower()}") for name, value in options)
+    return f'<p class="flags">{flags}</p>' + note(
+        f"Estimated by kaldi-vtln {text(found.summary.get('version', ''))}"
+    )
+
+
+def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
+    if len(found.usable):
+        sections = {title: draw(found) for title, draw in _CHARTS.items()}
+    else:
+        sections = {"Warps": note(f"No {found.noun} had any usable speech, so there is nothing to draw.")}
+    sections["Convergence and drift"] = convergence(found)
+    sections[f"{found.noun.capitalize()}s to look at"] = to_look_at(found, min_frames, max_rows)
+    if len(found.keys) <= max_rows:
+        sections[f"All {found.noun}s"] = everyone(found)
+    sections["Settings"] = _settings(found)
+    links = " ".join(f'<a href="#s{number}">{title}</a>' for number, title in enumerate(sections))
+    body = "".join(
+        f'<section id="s{number}"><h2>{title}</h2>{content}</section>\n'
+        for number, (title, content) in enumerate(sections.items())
+    )
+    data = text(found.summary.get("data", ""))
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>VTLN of {data}</title>
+<style>{(files("kaldi_vtln.report") / "style.css").read_text("utf-8")}</style></head>
+<body><header><h1>VTLN of <bdi>{data}</bdi></h1>{_headline(found)}<nav>{links}</nav></header>
+<main>{body}</main></body></html>
+"""
+
+
+def write_report(out_dir: Path, *, min_frames: int | None = None, max_rows: int = MAX_ROWS) -> Path:
+    """An earlier report stays if this one fails."""
+    if max_rows < 1:
+        raise VtlnError(f"--max-rows must be 1 or more, not {max_rows}")
+    if min_frames is not None and min_frames < 0:
+        raise VtlnError(f"--min-frames must be 0 or more, not {min_frames}")
+    page, path = _page(read_findings(out_dir), min_frames, max_rows), out_dir / REPORT_FILE
+    with new_file(path) as stream:
+        stream.write(page.encode())
+    log.info("wrote %s", path)
+    return path
