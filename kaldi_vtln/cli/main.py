@@ -27,6 +27,7 @@ COMMANDS = {
     "train-update": ("jobs", "update the reference from the sum"),
     "merge": ("jobs", "join the jobs' output directories"),
     "install-local": ("tools", "copy the recipe stages into local/vtln/"),
+    "prepare": ("prepare", "write AN4 or speechocean762 as data directories, through lhotse"),
 }
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 

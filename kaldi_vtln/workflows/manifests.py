@@ -1,14 +1,42 @@
 """The commands' door to lhotse, which is imported only when they are given a cut manifest."""
 
+import importlib
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
 
 if TYPE_CHECKING:
     from kaldi_vtln.workflows.inputs import FrontEndSource
+
+
+CORPORA = ("an4", "speechocean762")
+
+
+def _require_lhotse() -> None:
+    try:
+        importlib.import_module("kaldi_vtln.lhotse")
+    except ImportError as error:
+        raise VtlnError(str(error)) from error
+
+
+def prepare_corpus(corpus: str, corpus_dir: Path, data_root: Path) -> None:
+    if corpus not in CORPORA:
+        raise VtlnError(f"the corpus is {' or '.join(CORPORA)}, not {corpus!r}")
+    _require_lhotse()
+    from lhotse import CutSet
+
+    from kaldi_vtln.lhotse import export, recipes
+
+    parts = getattr(recipes, f"prepare_{corpus}")(corpus_dir)
+    for part in parts:  # refuse before either is written
+        export.replaceable_files(data_root / part)
+    for part, manifests in parts.items():
+        export.export_data_dir(CutSet.from_manifests(**manifests), data_root / part)
+        log.info("wrote %s, with %d utterances", data_root / part, len(manifests["supervisions"]))
 
 
 def open_manifest(
@@ -17,5 +45,5 @@ def open_manifest(
     raise VtlnError(f"{path} is not a Kaldi data directory")
 
 
-def apply_to_manifest(path: Path, out_dir: Path, new_path: Path) -> None:
+def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, *, compress: bool = False) -> None:
     raise VtlnError(f"{path} is not a Kaldi data directory")

@@ -1,0 +1,1 @@
+"""The Python interface, on arrays. `kaldi_vtln` exports it."""

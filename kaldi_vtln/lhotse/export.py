@@ -1,0 +1,171 @@
+"""Cuts as a Kaldi data directory. `lhotse kaldi export` writes no features, spk2utt or speaker tables."""
+
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from lhotse.cut import Cut, MixedCut
+
+from kaldi_vtln.api.keys import table_key
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.pipeline import cmvn_stats
+from kaldi_vtln.kaldi.text import kaldi_sorted, read_table, write_table
+from kaldi_vtln.kaldi.writers import staged_archive
+from kaldi_vtln.lhotse.faults import blaming, checked_cuts
+from kaldi_vtln.lhotse.features import stored_features
+from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_facts
+from kaldi_vtln.progress import log
+
+_MARKER = ".exported_from_cuts"
+_AUDIO_DIR = "exported_audio"
+# What an export writes, and what Kaldi's scripts derive from that and would otherwise be left stale.
+_REPLACED = re.compile(
+    rf"(utt|spk|reco)2\w+|\w+\.scp|(feats|cmvn)\.ark|text|segments|frame_shift|split\d+(utt)?|{_AUDIO_DIR}"
+)
+
+
+def replaceable_files(data_dir: Path) -> list[str]:
+    names = [path.name for path in data_dir.iterdir()] if data_dir.is_dir() else []
+    replaced = [name for name in names if _REPLACED.fullmatch(name)]
+    if replaced and _MARKER not in names:
+        raise VtlnError(f"{data_dir} has a {replaced[0]} that no export wrote; remove it or name another")
+    return replaced
+
+
+def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
+    """Write a data directory with an utterance for each supervision, or for each cut that has none.
+
+    Stored features go in `feats.scp` and `cmvn.scp`. Audio that Kaldi cannot read where it is, such as
+    resampled or mixed audio, is written into the directory. An earlier export there is replaced.
+    """
+    target = Path(data_dir)
+    with new_files(target, owned=replaceable_files(target), marker="utt2spk") as stage, ExitStack() as stack:
+        export = _Export(stage, target, stack)
+        for cut in checked_cuts(cuts):
+            export.add(cut)
+        export.finish()
+
+
+def _audio_in_place(cut: Cut) -> str | None:
+    """The entry of wav.scp for a cut's whole recording, if Kaldi can read that as lhotse does."""
+    if isinstance(cut, MixedCut) or cut.recording.transforms or cut.recording.num_channels > 1:
+        return None
+    source = cut.recording.sources[0]
+    if source.type != "file" or not re.fullmatch(r"(?i).*\.(wav|flac)", str(source.source)):
+        return None
+    path = str(Path(source.source).absolute())
+    with blaming(f"cannot read the audio of cut {cut.id}"):
+        info = soundfile.info(path)
+    if info.subtype != "PCM_16" or not path.isprintable() or Path(path).parent.name == _AUDIO_DIR:
+        return None
+    return {"WAV": path, "FLAC": f"flac -c -d -s {shlex.quote(path)} |"}.get(info.format)
+
+
+class _Export:
+    def __init__(self, stage: Path, target: Path, stack: ExitStack) -> None:
+        self._stage, self._target, self._stack = stage, target, stack
+        self._tables: dict[str, dict[str, str]] = defaultdict(dict)
+        self._recordings: dict[str, str] = {}  # as wav.scp is when there are segments
+        self._whole = True  # whether every utterance is a whole recording
+        self._stats: dict[str, Array] = {}
+        self._write_feats = stack.enter_context(staged_archive(stage, "feats", final_dir=target))
+
+    def add(self, cut: Cut) -> None:
+        spans = spans_of(cut)
+        feats = stored_features(cut) if spans and cut.has_features else None
+        for span in spans:
+            speaker, key = table_key(span.speaker), table_key(span.utterance)
+            key = key if key == speaker or key.startswith(f"{speaker}-") else f"{speaker}-{key}"
+            if key in self._tables["utt2spk"]:
+                raise VtlnError(f"utterance {key} occurs twice; give each supervision its own id")
+            self._tables["utt2spk"][key] = speaker
+            self._tables["utt2dur"][key] = str(round(span.end - span.start, 7))
+            if span.supervision and span.supervision.text is not None:
+                self._tables["text"][key] = " ".join(span.supervision.text.split())
+            for name, value in speaker_facts(span).items():
+                table = self._tables["spk2gender" if name == "sex" else "spk2age"]
+                table.setdefault(speaker, value if isinstance(value, str) else f"{value:g}")
+            if cut.has_recording:
+                self._add_audio(key, cut, span)
+            if feats is not None:
+                self._add_features(key, speaker, feats[span.rows(cut.frame_shift)])
+
+    def _add_audio(self, key: str, cut: Cut, span: Span) -> None:
+        entry, recording, start, end = _audio_in_place(cut), key, 0.0, span.end - span.start
+        if entry:
+            recording, start, end = table_key(cut.recording_id), cut.start + span.start, cut.start + span.end
+            self._whole &= start < 1e-4 and end > cut.recording.duration - 1e-4
+        else:
+            with blaming(f"cannot read the audio of cut {cut.id}"):
+                samples = cut.truncate(offset=span.start, duration=end).load_audio()
+            if len(samples) > 1:
+                raise VtlnError(f"cut {cut.id} has several channels; split it with to_mono()")
+            name = Path(_AUDIO_DIR, f"{len(self._tables['wav.scp'])}.wav")
+            (self._stage / _AUDIO_DIR).mkdir(exist_ok=True)
+            integers = np.clip(np.round(samples[0] * 32768), -32768, 32767).astype(np.int16)
+            soundfile.write(self._stage / name, integers, cut.sampling_rate)
+            entry = str(self._target.resolve() / name)
+        if self._recordings.setdefault(recording, entry) != entry:
+            raise VtlnError(f"two recordings have the id {recording}")
+        self._tables["wav.scp"][key] = entry
+        self._tables["segments"][key] = f"{recording} {start:.7f} {end:.7f}"
+
+    def _add_features(self, key: str, speaker: str, feats: Array) -> None:
+        stats = cmvn_stats(feats)
+        if not len(feats):
+            raise VtlnError(f"utterance {key} is shorter than a frame; filter it out")
+        if stats.shape != next(iter(self._stats.values()), stats).shape:
+            raise VtlnError(f"utterance {key} has {feats.shape[1]} columns, unlike those before it")
+        self._write_feats(key, feats)
+        self._stats[speaker] = self._stats.get(speaker, 0) + stats
+        self._tables["utt2num_frames"][key] = str(len(feats))
+
+    def finish(self) -> None:
+        tables, utt2spk = self._tables, self._tables["utt2spk"]
+        spk2utt: dict[str, list[str]] = defaultdict(list)
+        for key in kaldi_sorted(utt2spk):
+            spk2utt[utt2spk[key]].append(key)
+        by_speaker = [key for speaker in kaldi_sorted(spk2utt) for key in spk2utt[speaker]]
+        for key, other in zip(by_speaker, kaldi_sorted(utt2spk), strict=True):
+            if key != other:
+                raise VtlnError(
+                    f"Kaldi needs utterances to sort as their speakers do, which those of {utt2spk[key]} "
+                    f"and {utt2spk[other]} do not; rename one of these speakers"
+                )
+        if not (tables["wav.scp"] or self._stats):
+            raise VtlnError("these cuts have neither audio nor features")
+        for name, what in (("wav.scp", "audio"), ("utt2num_frames", "features")):
+            if tables[name] and (lacking := utt2spk.keys() - tables[name].keys()):
+                raise VtlnError(f"utterance {min(lacking)} has no {what}, and others have; Kaldi needs all")
+        for name, keys in (("text", utt2spk), ("spk2gender", spk2utt), ("spk2age", spk2utt)):
+            if tables[name] and (lacking := keys.keys() - tables[name].keys()):
+                log.warning("leaving out %s, which would have no entry for %s", name, min(lacking))
+                del tables[name]
+        if self._whole:
+            tables["segments"] = {}
+        else:
+            tables["wav.scp"] = self._recordings
+        tables["spk2utt"] = {speaker: " ".join(keys) for speaker, keys in spk2utt.items()}
+        self._finish_features()
+        for name, table in tables.items():
+            if table:
+                write_table(self._stage / name, table)
+        (self._stage / _MARKER).touch()
+
+    def _finish_features(self) -> None:
+        self._stack.close()
+        if not self._stats:
+            (self._stage / "feats.scp").unlink()
+            (self._stage / "feats.ark").unlink()
+            return
+        self._tables["feats.scp"] = read_table(self._stage / "feats.scp")
+        with staged_archive(self._stage, "cmvn", final_dir=self._target) as write:
+            for speaker in kaldi_sorted(self._stats):
+                write(speaker, self._stats[speaker])

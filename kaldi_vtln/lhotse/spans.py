@@ -1,0 +1,106 @@
+"""Who speaks in which frames of a cut."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from lhotse import SupervisionSegment
+from lhotse.cut import Cut, MixedCut, PaddingCut
+
+from kaldi_vtln.arrays import Array
+
+
+class Track(NamedTuple):
+    cut: Cut  # neither mixed nor padding
+    offset: float
+    added: bool  # mixed in at a signal-to-noise ratio, as noise is
+
+
+class Span(NamedTuple):
+    """A supervision, or a cut that has none. Times are seconds from the start of the outermost cut."""
+
+    cut: Cut  # its track's
+    supervision: SupervisionSegment | None
+    start: float
+    end: float
+
+    @property
+    def utterance(self) -> str:
+        return str((self.supervision or self.cut).id)
+
+    @property
+    def has_speaker(self) -> bool:
+        return self.supervision is not None and self.supervision.speaker not in (None, "")
+
+    @property
+    def speaker(self) -> str:
+        return str(self.supervision.speaker if self.supervision and self.has_speaker else self.cut.id)
+
+    def rows(self, frame_shift: float) -> slice:
+        return slice(round(self.start / frame_shift + 1e-6), round(self.end / frame_shift + 1e-6))
+
+
+def tracks_of(cut: Cut, offset: float = 0.0, added: bool = False) -> Iterator[Track]:
+    if isinstance(cut, MixedCut):
+        for track in cut.tracks:
+            if not track.mute:
+                yield from tracks_of(track.cut, offset + track.offset, added or track.snr is not None)
+    elif not isinstance(cut, PaddingCut):
+        yield Track(cut, offset, added)
+
+
+def spans_of(cut: Cut) -> list[Span]:
+    """In order of their start. In a mixed cut, a track with no supervision beside one with some is noise."""
+    tracks, spans = list(tracks_of(cut)), []
+    for track, offset, _ in tracks:
+        for supervision in track.supervisions:
+            start, end = max(supervision.start, 0), min(supervision.end, track.duration)
+            if start < end:
+                spans.append(Span(track, supervision, offset + start, offset + end))
+    if not spans:
+        speech = [track for track in tracks if not track.added] or tracks[:1]
+        spans = [Span(track, None, offset, offset + track.duration) for track, offset, _ in speech]
+    return sorted(spans, key=lambda span: span.start)
+
+
+def solo_rows(spans: list[Span], num_frames: int, frame_shift: float) -> list[Array]:
+    """For each span, its frames in which nobody else speaks."""
+    speaking = {span.speaker: np.zeros(num_frames, bool) for span in spans}
+    for span in spans:
+        speaking[span.speaker][span.rows(frame_shift)] = True
+    alone = np.sum(list(speaking.values()), axis=0) == 1
+    return [rows.start + np.flatnonzero(alone[rows]) for rows in (span.rows(frame_shift) for span in spans)]
+
+
+def frame_owners(cut: Cut, spans: list[Span], num_frames: int, frame_shift: float) -> Array:
+    """`(T,)`: the span whose transform each frame gets, or -1 for padding.
+
+    An overlap goes to the span that starts last, and a frame outside all spans to the nearest.
+    """
+    owners = np.full(num_frames, -1)
+    for index, span in enumerate(spans):
+        owners[span.rows(frame_shift)] = index
+    owned = np.flatnonzero(owners >= 0)
+    if not owned.size:
+        return owners
+    owners = owners[owned[np.searchsorted((owned[1:] + owned[:-1]) / 2, np.arange(num_frames))]]
+    if isinstance(cut, MixedCut):
+        audible = np.zeros(num_frames, bool)
+        for track, offset, _ in tracks_of(cut):
+            first = round(offset / frame_shift + 1e-6)  # as lhotse places a track's frames
+            audible[first : first + round(track.duration / frame_shift + 1e-6)] = True
+        owners[~audible] = -1
+    return owners
+
+
+def speaker_facts(span: Span) -> dict[str, str | float]:
+    """The "sex" and "age", as far as the supervision gives them."""
+    if span.supervision is None:
+        return {}
+    facts: dict[str, str | float] = {}
+    sex, age = str(span.supervision.gender).lower(), str((span.supervision.custom or {}).get("age"))
+    if sex in ("f", "female", "m", "male"):
+        facts["sex"] = sex[0]
+    if age.replace(".", "", 1).isdecimal():
+        facts["age"] = float(age)
+    return facts
