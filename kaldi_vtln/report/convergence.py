@@ -9,7 +9,7 @@ from kaldi_vtln.report.findings import Findings, Stage
 from kaldi_vtln.report.markup import figure, figures, note, text
 from kaldi_vtln.report.svg import Axis, Chart, Series
 
-_MODELS = {"ubm": "UBM", "pdfs": "Gaussian for each pdf"}
+_MODELS = {"ubm": "UBM", "pdfs": "pdf Gaussians"}
 
 
 def _stage(model: str, stage: Stage) -> str:
@@ -33,8 +33,8 @@ def _stage(model: str, stage: Stage) -> str:
         figure(
             f"Speakers who moved ({model})",
             moves.draw(),
-            f"The share whose warp changed by {DRIFT} or more. Training has converged when the solid line "
-            "reaches zero; if the dashed one keeps rising, the warps are drifting.",
+            f"The share whose warp changed by {DRIFT} or more. The solid line should fall to zero. "
+            "If the dashed one keeps rising, the warps are drifting in small steps.",
         ),
         figure(
             f"Drift of the warps ({model})",

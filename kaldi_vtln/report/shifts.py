@@ -6,13 +6,14 @@ import numpy as np
 
 from kaldi_vtln.report.findings import Findings
 from kaldi_vtln.report.markup import figure, figures, note
-from kaldi_vtln.report.svg import Axis, Chart
+from kaldi_vtln.report.svg import Axis, Chart, side_by_side
 from kaldi_vtln.warping.cox import band_of_channel
 
 _MAX_TICKS = 6
+_MOVED = {"features": "the speaker's spectrum", "means": "the model's spectrum"}
 
 
-def _scatter(found: Findings, side: str, subject: str) -> str:
+def _scatter(found: Findings, side: str) -> str:
     rows, sampled = found.sample(found.usable)
     pairs = found.shifts[side].mean(2)
     ends = [min(pairs[rows].min(), 0), max(pairs[rows].max(), 0)]
@@ -24,12 +25,12 @@ def _scatter(found: Findings, side: str, subject: str) -> str:
     return figure(
         f"Alpha and gamma, on the {side}",
         chart.draw(),
-        f"Each point is one {found.noun}{averaged}. Below the diagonal the shift moves {subject} up in "
-        f"frequency, and above it down; along it, the spectrum is only smoothed or sharpened.{sampled}",
+        f"Each point is one {found.noun}{averaged}. Below the diagonal the shift moves {_MOVED[side]} "
+        f"up in frequency, and above it down; along it, the spectrum is only smoothed or sharpened.{sampled}",
     )
 
 
-def _bands(found: Findings, side: str, subject: str) -> str:
+def _bands(found: Findings, side: str) -> str:
     assert found.front_end is not None
     count, centres = found.options.num_bands, found.front_end.centres_hz
     band, places = band_of_channel(found.front_end, count), np.arange(count)
@@ -40,25 +41,24 @@ def _bands(found: Findings, side: str, subject: str) -> str:
     chart = Chart(Axis("middle of the band (kHz)", ticks=ticks, margin=0), Axis("eta (mel channels)"))
     chart.guide([-0.5, count - 0.5], [0, 0])
     etas = found.shifts[side][:, 0] - found.shifts[side][:, 1]
-    for series, members in found.by_sex(found.usable):
+    groups = found.by_sex(found.usable)
+    for (series, members), offset in zip(groups, side_by_side(len(groups), 0.22), strict=True):
         low, median, high = np.percentile(etas[members], [10, 50, 90], axis=0)
-        chart.band(series, (places[:, None] + [-0.3, 0.3]).ravel(), low.repeat(2), high.repeat(2))
-        chart.trace(series, places, median)
+        for n in places:
+            chart.band(series, n + offset + np.array([-0.1, 0.1]), low[[n, n]], high[[n, n]])
+        chart.trace(series, places + offset, median)
     return figure(
         f"Shift in each band, on the {side}",
         chart.draw(),
-        f"Eta is alpha minus gamma: roughly how many channels {subject} moves up. The points are medians, "
-        f"and the shading holds the middle 80% of the {found.noun}s.",
+        f"Eta is alpha minus gamma: roughly how many channels {_MOVED[side]} moves up. The points are "
+        f"medians, and the shading holds the middle 80% of the {found.noun}s.",
     )
 
 
 def shifts(found: Findings) -> str:
     if not found.shifts or found.front_end is None:
         return note("There is none: it comes with <code>--method=cox</code>, or a warp <code>+cox</code>.")
-    subjects = {"features": "the speaker's spectrum", "means": "the model's spectrum"}
-    drawn = figures(
-        *(draw(found, side, subjects[side]) for side in found.shifts for draw in (_scatter, _bands))
-    )
+    drawn = "".join(figures(_scatter(found, side), _bands(found, side)) for side in found.shifts)
     if found.options.form.warps:
         return drawn + note("The shift follows the warp, so it shows only what the warp left.")
     both = "The features move towards the model and the means towards the speaker, so expect opposite signs."

@@ -54,7 +54,7 @@ def _thirds(found: Findings, front_end: FrontEnd, before: Array, after: Array) -
     ordered = found.usable[np.argsort(found.warps[found.usable], kind="stable")]
     size = max(1, len(ordered) // 3)
     groups = {
-        Series(f"{name} warps (mean {found.warps[rows].mean():.2f})", style): rows
+        Series(f"{name} warps ({found.warps[rows].mean():.2f})", style): rows
         for name, style, rows in (("low", "b", ordered[:size]), ("high", "a", ordered[-size:]))
     }
     averages = np.array([[shapes[rows].mean(0) for rows in groups.values()] for shapes in (before, after)])
@@ -71,7 +71,7 @@ def _thirds(found: Findings, front_end: FrontEnd, before: Array, after: Array) -
             "The same, after",
             drawings[1],
             f"The peaks should be closer; the spectra now differ by {gaps[1]:.1f} dB RMS. A mean includes "
-            "silence and the microphone, which the warp moves too, so they never coincide.",
+            "silence and the microphone, which the warp moves too, so in noisy data the gap may not shrink.",
         ),
     ]
 
@@ -95,7 +95,7 @@ def spectra(found: Findings) -> str:
         f"The mean spectrum of {'the speaker of ' * (found.noun != 'speaker')}{code(found.keys[row])}. "
         "A warp below 1 moves the peaks to lower frequencies, and one above 1 to higher.",
     )
-    drawn = figures(one, *(_thirds(found, front_end, before, after) if len(rows) > 1 else []))
+    drawn = figures(*(_thirds(found, front_end, before, after) if len(rows) > 1 else []), one)
     if not found.options.form.warps:
         return drawn + note("This is what the warps would do. <code>--method=cox</code> does not apply them.")
     return drawn + note("This is the warp alone, without Cox's shift.") * found.options.form.shifts

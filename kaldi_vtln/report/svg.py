@@ -46,6 +46,11 @@ class Axis:
         return low, high, {n * step: f"{n * step:,.{decimals}f}" for n in steps}
 
 
+def side_by_side(count: int, spacing: float) -> Array:
+    """Offsets around zero, for series that would otherwise hide each other."""
+    return (np.arange(count) - (count - 1) / 2) * spacing
+
+
 class _Mark(NamedTuple):
     kind: str  # a class in style.css
     series: Series

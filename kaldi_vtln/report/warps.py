@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.report.findings import Findings
 from kaldi_vtln.report.markup import counted, figure, figures, note
-from kaldi_vtln.report.svg import Axis, Chart, Series
+from kaldi_vtln.report.svg import Axis, Chart, Series, side_by_side
 
 _BIN_WIDTH, _MIN_BINS = 0.02, 10
 _AGE_GROUPS = 3
@@ -50,8 +50,9 @@ def _age_groups(found: Findings, rows: Array) -> list[tuple[Series, Array]]:
 
 def _age_figures(found: Findings, rows: Array) -> list[str]:
     chart, (shown, sampled) = Chart(Axis("age (years)", whole=True), Axis("warp")), found.sample(rows)
-    for series, members in found.by_sex(shown):
-        chart.add("dots", series, found.ages[members], found.warps[members], found.names(members))
+    groups = found.by_sex(shown)
+    for (series, members), offset in zip(groups, side_by_side(len(groups), 0.2), strict=True):
+        chart.add("dots", series, found.ages[members] + offset, found.warps[members], found.names(members))
     unknown = len(found.usable) - len(rows)
     return [
         figure(
@@ -63,8 +64,8 @@ def _age_figures(found: Findings, rows: Array) -> list[str]:
         figure(
             "Warp against age",
             chart.draw(),
-            f"Each point is one {found.noun}. Expect a rise through childhood, and the sexes to part at "
-            f"puberty.{sampled}",
+            f"Each point is one {found.noun}, with the sexes set slightly apart. Expect a rise through "
+            f"childhood, which goes on longer in boys.{sampled}",
         ),
     ]
 
