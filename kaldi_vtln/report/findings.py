@@ -97,8 +97,8 @@ def _warps(values: Any) -> Array:
 
 def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
     stages = {}
-    for target in dict.fromkeys(entry["target"] for entry in history):
-        entries = [entry for entry in history if entry["target"] == target]
+    for target in dict.fromkeys(str(entry["target"]) for entry in history):
+        entries = [entry for entry in history if str(entry["target"]) == target]
         columns = {name: _numbers([entry[name] for entry in entries]) for name in Stage._fields[:-1]}
         spread = np.array([np.percentile(_warps(entry["warps"]), [10, 90]) for entry in entries])
         stages[target] = Stage(**columns, spread=spread)

@@ -121,8 +121,8 @@ class Chart:
         for y, label in list(zip(down(list(y_ticks)), y_ticks.values(), strict=True))[:: every or 1]:
             parts += [f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>']
             parts += [f'<text class="y" x="{_LEFT - 5}" y="{y:.1f}" dy="4">{label}</text>']
-        parts += [f'<path class="axis" d="M{_LEFT} {_TOP}V{bottom}H{_RIGHT}"/>']
         parts += [_draw(mark._replace(x=across(mark.x), y=down(mark.y))) for mark in self._marks]
+        parts += [f'<path class="axis" d="M{_LEFT} {_TOP}V{bottom}H{_RIGHT}"/>']
         return (
             f'{self._legend()}<svg class="chart" viewBox="0 0 {_WIDTH} {bottom + 38}" role="img" '
             f'aria-label="{self.y.label} against {self.x.label}">{"".join(parts)}'
