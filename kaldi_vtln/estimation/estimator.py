@@ -72,8 +72,8 @@ class Estimator:
         self.view, self.target, self.options, self.selector = view, target, options, selector
         if over is None:
             assert view.front_end is not None
-            space = space_of(view.pipeline, target.gmm)
-            covariance = space.raw_covariance(target.gmm) if options.normalize_var else None
+            space = space_of(view.pipeline, target)
+            covariance = space.raw_covariance(target) if options.normalize_var else None
             over = space, WarpFamily(view.front_end, view.pipeline, options, covariance)
         self.space, self.family = over
         self.grid = options.grid

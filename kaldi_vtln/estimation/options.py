@@ -97,7 +97,7 @@ class TrainOptions:
     """How a reference voice is learned."""
 
     num_gauss: int = _option(64, "Gaussians in the reference; fewer if data are scarce", within=(1, 2048))
-    initial_gauss: int = _option(4, "Gaussians to start with; fourfold each iteration", within=(1, 2048))
+    initial_gauss: int = _option(8, "Gaussians to start with; fourfold each iteration", within=(1, 2048))
     train_iters: int = _option(10, "most iterations of retraining on normalised features", within=(1, 100))
     anchor: bool = _option(True, "hold the average warp at 1, so that the reference cannot drift")
     speech_share: float = _option(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.formants import FormantModel
@@ -22,6 +23,7 @@ class Voice:
     options: Options
     train_options: TrainOptions
     ubm: Gmm | None = None
+    covariance: Array | None = None  # of the training speech before any warp
     pdfs: Gmm | None = None  # one Gaussian for each pdf of the tree that `tree_signature` stands for
     tree_signature: str = ""
     formants: FormantModel | None = None
@@ -34,9 +36,8 @@ class Voice:
     def estimator(self, options: Options, *, labelled: bool = False) -> Estimator:
         gmm = self.pdfs if labelled else self.ubm
         assert gmm is not None
-        return Estimator(
-            self.view(labelled=labelled), SingleGaussians(gmm) if labelled else Ubm(gmm), options
-        )
+        target = (SingleGaussians if labelled else Ubm)(gmm, self.covariance)
+        return Estimator(self.view(labelled=labelled), target, options)
 
     def check_front_end(self, front_end: FrontEnd, name: str) -> None:
         if differences := front_end.differences(self.front_end):

@@ -9,8 +9,8 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.pipeline import Pipeline
+from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.warping.matrices import keep_variances
 
 
@@ -27,8 +27,8 @@ class Space(ABC):
         """`(..., M, M+1)`, for `transform-feats` on the model's features."""
 
     @abstractmethod
-    def raw_covariance(self, gmm: Gmm) -> Array:
-        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `gmm` does."""
+    def raw_covariance(self, target: Target) -> Array:
+        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `target` does."""
 
     def restore_variances(self, lifted: Array) -> Array:
         """Undo any loss of variance in `lift`, which would otherwise win the likelihood."""
@@ -59,10 +59,10 @@ class BlockSpace(Space):
         out[..., : self.size, -1] = lifted[..., -1]
         return out
 
-    def raw_covariance(self, gmm: Gmm) -> Array:
-        precisions = (gmm.weights @ (1 / gmm.variances)).reshape(self.blocks, self.size)
+    def raw_covariance(self, target: Target) -> Array:
+        precisions = (_mean_precisions(target)).reshape(self.blocks, self.size)
         weights = np.exp(np.log(precisions).mean(1))
-        covariance = gmm.covariance().reshape(self.blocks, self.size, self.blocks, self.size)
+        covariance = target.covariance.reshape(self.blocks, self.size, self.blocks, self.size)
         return np.einsum("b,bibj->ij", weights / weights[0], covariance)
 
 
@@ -71,8 +71,8 @@ class LdaSpace(Space):
 
     blocks = 1
 
-    def __init__(self, pipeline: Pipeline, gmm: Gmm) -> None:
-        self._pipeline, self._covariance = pipeline, gmm.covariance()
+    def __init__(self, pipeline: Pipeline, target: Target) -> None:
+        self._pipeline, self._covariance = pipeline, target.covariance
         self.size = len(pipeline.matrix)
         if np.linalg.matrix_rank(pipeline.matrix) < self.size:
             raise VtlnError("the rows of final.mat are not independent, so it is not an LDA matrix")
@@ -89,15 +89,19 @@ class LdaSpace(Space):
         constant = self._pipeline.constant
         return with_offset(lifted[..., :-1], lifted[..., -1] + constant - lifted[..., :-1] @ constant)
 
-    def raw_covariance(self, gmm: Gmm) -> Array:
+    def raw_covariance(self, target: Target) -> Array:
         width, dim = self._pipeline.width, self._pipeline.dim
         spliced = self._spliced.reshape(width, dim, width, dim)
-        precisions, variances = gmm.weights @ (1 / gmm.variances), np.einsum("aiai->i", spliced)
+        precisions, variances = _mean_precisions(target), np.einsum("aiai->i", spliced)
         weights = np.einsum("m,mai,mbi,i->ab", precisions, self._projection, self._projection, variances)
         return np.einsum("ab,aibj->ij", weights, spliced)
 
     def restore_variances(self, lifted: Array) -> Array:
         return with_offset(keep_variances(lifted[..., :-1], self._covariance), lifted[..., -1])
+
+
+def _mean_precisions(target: Target) -> Array:
+    return target.gmm.weights @ (1 / target.gmm.variances)
 
 
 def _regression(projection: Array, covariance: Array) -> Array:
@@ -124,7 +128,7 @@ def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int 
     return full
 
 
-def space_of(pipeline: Pipeline, gmm: Gmm) -> Space:
+def space_of(pipeline: Pipeline, target: Target) -> Space:
     if pipeline.lda is None:
         return BlockSpace(pipeline.dim, pipeline.delta_order + 1)
-    return LdaSpace(pipeline, gmm)
+    return LdaSpace(pipeline, target)

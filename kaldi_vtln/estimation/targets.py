@@ -42,8 +42,10 @@ class Target(ABC):
     evidence_scale = 0.04
     needs_iteration = True  # whether the shares depend on the transform
 
-    def __init__(self, gmm: Gmm) -> None:
+    def __init__(self, gmm: Gmm, covariance: Array | None = None) -> None:
+        """`covariance` is that of all speech. A small mixture of diagonal Gaussians implies a poor one."""
         self.gmm = gmm
+        self.covariance = gmm.covariance() if covariance is None else covariance
 
     @abstractmethod
     def shares(self, frames: Frames) -> Shares: ...

@@ -29,7 +29,7 @@ from kaldi_vtln.warping.spectra import Extractor
 
 DRIFT = 0.04  # the training paper's threshold for a speaker having moved
 _SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
-_FRAMES_PER_GAUSSIAN = 200
+_FRAMES_PER_GAUSSIAN = 100
 _MIN_FRAMES = 20
 _PDF_PRIOR_FRAMES = 3.0
 _GROWTH = 4
@@ -110,7 +110,11 @@ class Training:
         elif self.fitting:
             found = accumulators.merge(self._model_stats(noted()))
         else:
-            batches = self._estimator().estimate(noted(), start=self._anchored_warps())
+            # While the UBM grows, a speaker may be at the wrong peak, so the whole range is searched again.
+            afresh = (
+                len(self._history) < 2 or self._history[-1]["gaussians"] != self._history[-2]["gaussians"]
+            )
+            batches = self._estimator().estimate(noted(), start=None if afresh else self._anchored_warps())
             found = accumulators.merge({"warps": np.where(b.frames > 0, b.warps, np.nan)} for b in batches)
         return found | {"keys": np.array(keys, str)}
 
@@ -170,6 +174,8 @@ class Training:
             pdfs = self.voice.pdfs = gmm.from_stats(total["stats"], prior_frames=_PDF_PRIOR_FRAMES)
             self.log_likelihood = float(pdfs.weights @ pdfs.log_norms - pdfs.means.shape[1] / 2)
         elif self.growing:
+            if self.voice.covariance is None:  # once: taken from normalised frames, it would feed on itself
+                self.voice.covariance = np.cov(total["sample"].T) + 1e-6 * np.eye(total["sample"].shape[1])
             options, iteration = self.voice.train_options, len(self._history)
             most = min(options.num_gauss, max(1, count // _FRAMES_PER_GAUSSIAN))
             size = min(most, options.initial_gauss * _GROWTH**iteration)

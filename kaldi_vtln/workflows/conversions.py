@@ -40,10 +40,10 @@ def open_warper(
     system = System(model_dir)
     model = system.model()
     pipeline = system_pipeline(system, front_end.dim, model)
-    gmm = model_target(model, silence_phones(lang) if lang else [], Options(), pipeline.constant).gmm
-    space = space_of(pipeline, gmm)
+    target = model_target(model, silence_phones(lang) if lang else [], Options(), pipeline.constant)
+    space = space_of(pipeline, target)
     family = WarpFamily(
-        front_end, pipeline, options, space.raw_covariance(gmm) if options.normalize_var else None
+        front_end, pipeline, options, space.raw_covariance(target) if options.normalize_var else None
     )
     moments = {}
     if family.depends_on_speaker:

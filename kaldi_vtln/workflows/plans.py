@@ -163,7 +163,7 @@ def reference_plan(
     space: Space = BlockSpace(pipeline.dim, pipeline.delta_order + 1)
     if model:
         system_pipeline(system, corpus.dim, model)
-        space = space_of(pipeline, model_target(model, [], Options(), pipeline.constant).gmm)
+        space = space_of(pipeline, model_target(model, [], Options(), pipeline.constant))
     return Plan(estimator, Exporter(estimator.view, corpus.front_end, pipeline, options), space, "reference")
 
 

@@ -70,9 +70,10 @@ def pack_voice(voice: Voice) -> tuple[dict[str, Any], dict[str, Array]]:
         "history": voice.history,
     }
     models = {name: getattr(voice, name) for name in _MODELS if getattr(voice, name)}
-    return meta, {
+    arrays = {
         f"{name}.{f.name}": getattr(model, f.name) for name, model in models.items() for f in fields(model)
     }
+    return meta, arrays | ({} if voice.covariance is None else {"covariance": voice.covariance})
 
 
 def unpack_voice(meta: dict[str, Any], arrays: dict[str, Array]) -> Voice:
@@ -87,6 +88,7 @@ def unpack_voice(meta: dict[str, Any], arrays: dict[str, Array]) -> Voice:
         TrainOptions(**meta["train_options"]),
         tree_signature=meta["tree_signature"],
         history=meta["history"],
+        covariance=arrays["covariance"] if "ubm" in models else None,
         **models,
     )
     for model in (voice.ubm, voice.pdfs, voice.hierarchy):
