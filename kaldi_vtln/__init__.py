@@ -1,3 +1,50 @@
-"""Vocal tract length normalisation as a matrix on stored features."""
+"""Vocal tract length normalisation as a matrix on stored features.
+
+docs/python.md is the manual of these names. They are imported on first use, because the command line must
+set the number of BLAS threads before numpy is loaded.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from kaldi_vtln.errors import VtlnError
 
 __version__ = "0.1.0"
+__all__ = [
+    "FrontEnd",
+    "Reference",
+    "Speech",
+    "StreamingEstimator",
+    "Transform",
+    "Transforms",
+    "VtlnError",
+    "fit",
+    "warp_matrix",
+]
+_MODULES = {
+    "FrontEnd": "warping.frontend",
+    "Reference": "api.reference",
+    "Speech": "api.speech",
+    "StreamingEstimator": "api.streaming",
+    "Transform": "api.transforms",
+    "Transforms": "api.transforms",
+    "fit": "api.reference",
+    "warp_matrix": "warping.matrices",
+}
+
+if TYPE_CHECKING:
+    from kaldi_vtln.api.reference import Reference, fit
+    from kaldi_vtln.api.speech import Speech
+    from kaldi_vtln.api.streaming import StreamingEstimator
+    from kaldi_vtln.api.transforms import Transform, Transforms
+    from kaldi_vtln.warping.frontend import FrontEnd
+    from kaldi_vtln.warping.matrices import warp_matrix
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

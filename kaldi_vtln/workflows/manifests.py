@@ -23,6 +23,12 @@ def _require_lhotse() -> None:
         raise VtlnError(str(error)) from error
 
 
+def _require_manifest(path: Path) -> None:
+    if not path.is_file():
+        raise VtlnError(f"{path}: no such cut manifest")
+    _require_lhotse()
+
+
 def prepare_corpus(corpus: str, corpus_dir: Path, data_root: Path) -> None:
     if corpus not in CORPORA:
         raise VtlnError(f"the corpus is {' or '.join(CORPORA)}, not {corpus!r}")
@@ -42,8 +48,16 @@ def prepare_corpus(corpus: str, corpus_dir: Path, data_root: Path) -> None:
 def open_manifest(
     path: Path, front_end: "FrontEndSource | None", stack: ExitStack, *, per_utt: bool, max_utts: int
 ) -> Corpus:
-    raise VtlnError(f"{path} is not a Kaldi data directory")
+    if front_end is None:
+        raise VtlnError("--lvtln needs a Kaldi data directory, not a cut manifest")
+    _require_manifest(path)
+    from kaldi_vtln.lhotse import commands
+
+    return commands.open_manifest(path, front_end, stack, per_utt=per_utt, max_utts=max_utts)
 
 
 def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, *, compress: bool = False) -> None:
-    raise VtlnError(f"{path} is not a Kaldi data directory")
+    _require_manifest(path)
+    from kaldi_vtln.lhotse import commands
+
+    commands.apply(path, out_dir, new_path, compress=compress)

@@ -1,0 +1,168 @@
+"""Fitting a reference voice, and estimating towards it."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, overload
+
+from kaldi_vtln.api.speech import Utterances, array_corpus
+from kaldi_vtln.api.transforms import Transform, Transforms
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.reference import Voice
+from kaldi_vtln.estimation.searches import needs_audio
+from kaldi_vtln.estimation.training import Training
+from kaldi_vtln.warping.frontend import FrontEnd
+from kaldi_vtln.workflows.corpus import Corpus
+from kaldi_vtln.workflows.estimate import finish_training
+from kaldi_vtln.workflows.plans import reference_plan
+from kaldi_vtln.workflows.stores import REFERENCE_FILE, load_voice, save_voice
+
+_LONE_SPEAKER = "speaker"
+
+
+def _changed(given: dict[str, Any], *defaults: Any) -> list[Any]:
+    """Each of some dataclasses of options, with the values in `given` that are its own."""
+    known = [{item.name for item in fields(each)} for each in defaults]
+    if unknown := given.keys() - set().union(*known):
+        raise VtlnError(
+            f"there is no option {min(unknown)} here; there are {', '.join(sorted(set().union(*known)))}"
+        )
+    plain = {
+        name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()
+    }
+    changed = [
+        replace(each, **{name: plain[name] for name in own & plain.keys()})
+        for each, own in zip(defaults, known, strict=True)
+    ]
+    if needs_audio(changed[0]):
+        raise VtlnError(
+            "method fft and search formant need audio; use the command line on a Kaldi data directory"
+        )
+    return changed
+
+
+def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
+    options, train_options = _changed(given, Options(), TrainOptions())
+    return options, train_options
+
+
+def check_workers(num_workers: int) -> None:
+    if not isinstance(num_workers, int) or num_workers < 1:
+        raise VtlnError(f"num_workers must be 1 or more, not {num_workers!r}")
+
+
+class Reference:
+    """The voice that speakers are normalised towards. `fit` and `Reference.load` make one."""
+
+    def __init__(self, voice: Voice) -> None:
+        self.voice = voice
+
+    def __repr__(self) -> str:
+        return f"<Reference for {self.front_end}>"
+
+    @property
+    def front_end(self) -> FrontEnd:
+        return self.voice.front_end
+
+    def options(self, **changes: Any) -> Options:
+        """Those that it was fitted with, less any that need audio, and with these changes."""
+        own = self.voice.options
+        if needs_audio(own):
+            own = replace(own, method=own.method.replace("fft", own.form.interpolator), search="ml")
+        return _changed(changes, own)[0]
+
+    @overload
+    def estimate(
+        self, speech: Mapping[str, Utterances], *, per_utt: bool = False, num_workers: int = 1, **options: Any
+    ) -> Transforms: ...
+
+    @overload
+    def estimate(self, speech: Utterances, **options: Any) -> Transform: ...
+
+    def estimate(
+        self, speech: Any, *, per_utt: bool = False, num_workers: int = 1, **options: Any
+    ) -> Transform | Transforms:
+        """The `Transform` of one speaker's utterances, or the `Transforms` of a mapping of speakers.
+
+        With `per_utt`, utterance n of a speaker has its own transform, under the key "speaker-n".
+        """
+        check_workers(num_workers)
+        chosen, several = self.options(**options), isinstance(speech, Mapping)
+        if per_utt and not several:
+            raise VtlnError(
+                'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
+            )
+        corpus, num_classes = array_corpus(
+            speech if several else {_LONE_SPEAKER: speech},
+            self.front_end,
+            per_utt=per_utt,
+            max_utts=chosen.max_utts,
+        )
+        known = len(self.voice.pdfs.weights) if self.voice.pdfs else 0
+        if num_classes > known:
+            fitted = f"labels up to {known - 1}" if known else "no labels"
+            raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
+        found = estimate_corpus(corpus, self, chosen, labelled=num_classes > 0, num_workers=num_workers)
+        return found if several else found[_LONE_SPEAKER]
+
+    def save(self, path: Path | str) -> None:
+        """To a `.npz` file, or else into a directory. Either serves `kaldi-vtln estimate --vtln-dir`."""
+        file = Path(path)
+        if file.suffix != ".npz" or file.is_dir():
+            file /= REFERENCE_FILE
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise VtlnError(f"cannot make the directory {file.parent}: {error.strerror}") from error
+        save_voice(file, self.voice)
+
+    @classmethod
+    def load(cls, path: Path | str) -> "Reference":
+        """From `save`, or from the directory that `kaldi-vtln train` wrote."""
+        return cls(load_voice(Path(path)))
+
+
+def check_reference(reference: Reference) -> None:
+    if not isinstance(reference, Reference):
+        raise VtlnError(f"expected the Reference that `fit` returns, not a {type(reference).__name__}")
+
+
+def fit(
+    speakers: Mapping[str, Utterances], front_end: FrontEnd, *, num_workers: int = 1, **options: Any
+) -> Reference:
+    """Learn the average voice of some speakers, from their features before any mean normalisation.
+
+    Each speaker has an array `(T, D)` or a `Speech`, or a list of them. `options` are those of
+    `kaldi-vtln train`, such as `method="lilt"` or `num_gauss=32`.
+    """
+    check_workers(num_workers)
+    chosen, train_options = training_options(options)
+    corpus, num_classes = array_corpus(speakers, front_end, max_utts=chosen.max_utts)
+    return fit_corpus(corpus, chosen, train_options, num_classes=num_classes, num_workers=num_workers)
+
+
+def fit_corpus(
+    corpus: Corpus, options: Options, train_options: TrainOptions, *, num_classes: int = 0, num_workers: int
+) -> Reference:
+    assert corpus.front_end is not None
+    training = Training.start(Voice(corpus.front_end, options, train_options), num_pdfs=num_classes)
+    return Reference(finish_training(training, corpus, num_workers=num_workers))
+
+
+def estimate_corpus(
+    corpus: Corpus, reference: Reference, options: Options, *, labelled: bool = False, num_workers: int
+) -> Transforms:
+    plan = reference_plan(corpus, reference.voice, options, labelled=labelled)
+    results = list(plan.run(corpus, num_workers=num_workers, with_trans=False))
+    header = (
+        plan.header()
+        | getattr(corpus, "header", {})
+        | {
+            "data": corpus.name,
+            "per_utt": corpus.per_utt,
+            "framing": None,
+            "training": reference.voice.history,
+        }
+    )
+    return Transforms(header, results, corpus.tally.totals())

@@ -1,0 +1,144 @@
+"""What estimation finds: a transform for each speaker."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_vtln.api.keys import table_key
+from kaldi_vtln.api.speech import checked_feats
+from kaldi_vtln.arrays import Array, affine, with_offset
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.export import plain_warps
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.kaldi.records import read_vector
+from kaldi_vtln.kaldi.scanner import encode
+from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.warping.frontend import FrontEnd
+from kaldi_vtln.workflows.inputs import check_output
+from kaldi_vtln.workflows.results import Result, read_summary, write_results
+from kaldi_vtln.workflows.stored import StoredTransforms
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """One speaker's normalisation. With no usable speech, `frames` is 0 and it changes nothing."""
+
+    warp: float  # in Kaldi's sense: a shorter vocal tract is below 1
+    uncertainty: float  # the warp's standard deviation
+    frames: float  # of speech
+    gain: float  # log-likelihood per frame over no transform
+    at_limit: bool
+    mean: Array = field(repr=False)  # `(D,)` of the speaker's features
+    level: Array = field(repr=False)  # `(D,)`: that mean, warped
+    raw: Array = field(repr=False)  # `(D, D+1)`, offset last, for features less `mean`: Kaldi's `raw_trans`
+
+    @classmethod
+    def of(
+        cls, result: Result, front_end: FrontEnd, options: Options, *, centred: bool = True
+    ) -> "Transform":
+        """`centred` says whether the result's matrix is for features whose mean has been removed."""
+        facts = {name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")}
+        mean = result.arrays["means"].astype(float)
+        level = plain_warps(front_end, options, np.array(facts["warp"])) @ mean
+        raw = result.arrays["raw_trans"]
+        if not centred:
+            raw = with_offset(raw[:, :-1], affine(raw, mean) - level)
+        return cls(**facts, mean=mean, level=level, raw=raw)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """`(D, D+1)`, offset last: what `transform` applies to features as they are."""
+        square = self.raw[:, :-1].astype(float)
+        return with_offset(square, self.level - square @ self.mean)
+
+    def transform(self, feats: ArrayLike, *, subtract_mean: bool = False) -> Array:
+        """Normalise features `(..., D)`, to float32. They keep their level, scale and channel.
+
+        With `subtract_mean`, the result is that of Kaldi's `apply-cmvn | transform-feats`, for a model that
+        was trained with each speaker's mean removed. Only then is the fitted offset used.
+        """
+        checked = checked_feats(feats, len(self.mean), batched=True).astype(np.float32, copy=False)
+        if subtract_mean:
+            return affine(self.raw, checked - self.mean.astype(np.float32))
+        return affine(self.matrix.astype(np.float32), checked)
+
+
+class Transforms(Mapping[str, Transform]):
+    """A `Transform` for each speaker or, if `per_utt`, each utterance."""
+
+    def __init__(self, header: dict[str, Any], results: Iterable[Result], totals: dict[str, int]) -> None:
+        """The parts of an output directory. `Reference.estimate` and `load` call this."""
+        self.front_end, self.options = FrontEnd(**header["front_end"]), Options(**header["options"])
+        self.per_utt: bool = header["per_utt"]
+        self._header, self._results, self._totals = header, list(results), totals
+        self._transforms = {
+            result.key: Transform.of(
+                result, self.front_end, self.options, centred=header["cmvn"]["norm_means"]
+            )
+            for result in self._results
+        }
+
+    def __getitem__(self, key: str) -> Transform:
+        if key not in self._transforms and isinstance(key, str) and table_key(key) in self._transforms:
+            key = table_key(key)
+        return self._transforms[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._transforms)
+
+    def __len__(self) -> int:
+        return len(self._transforms)
+
+    def __repr__(self) -> str:
+        return f"<Transforms of {len(self)} {'utterances' if self.per_utt else 'speakers'}>"
+
+    @property
+    def warps(self) -> dict[str, float]:
+        return {key: transform.warp for key, transform in self.items()}
+
+    def save(self, out_dir: Path | str) -> None:
+        """Write what `kaldi-vtln estimate` does, less `trans.ark`, for `load`, `apply` and `report`."""
+        check_output(Path(out_dir), [])
+        results = {table_key(result.key): result for result in self._results}
+        if len(results) < len(self):
+            raise VtlnError("two names become one key when white space is written as in a URL; rename one")
+        with write_results(Path(out_dir), self._header) as writer:
+            for key in sorted(results, key=encode):
+                writer.add(results[key]._replace(key=key))
+            writer.totals |= self._totals
+
+    @classmethod
+    def load(cls, out_dir: Path | str) -> "Transforms":
+        """From `save`, or from `kaldi-vtln estimate` or `train`."""
+        path = Path(out_dir)
+        with ExitStack() as stack:
+            stored, header = StoredTransforms(path, stack), read_summary(path)
+            if stored.pipeline.norm_vars:
+                raise VtlnError(
+                    f"{path} is for features after apply-cmvn --norm-vars=true, and lacks their variances; "
+                    "use `kaldi-vtln apply` on a data directory"
+                )
+            means = _vectors(path / "means.ark", header["speakers"], stored.front_end.dim)
+            curves = _vectors(path / "curves.ark", header["speakers"], len(header["grid"]))
+            results = [
+                Result(
+                    key, facts, {"raw_trans": stored.matrix(key), "curves": curves[key], "means": means[key]}
+                )
+                for key, facts in header.pop("speakers").items()
+            ]
+        totals = header.pop("totals")
+        return cls(header, results, totals)
+
+
+def _vectors(path: Path, keys: Iterable[str], size: int) -> dict[str, Array]:
+    vectors = dict(read_archives([path], read_vector))
+    for key in keys:
+        if key not in vectors or vectors[key].shape != (size,) or not np.isfinite(vectors[key]).all():
+            raise VtlnError(f"{path} has no valid entry for {key}, which its summary lists")
+    return vectors

@@ -1,0 +1,102 @@
+"""What `train`, `estimate` and `apply` do with a cut manifest."""
+
+import gzip
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from lhotse import CutSet, LilcomChunkyWriter, NumpyFilesWriter
+from lhotse.cut import Cut
+from lhotse.serialization import deserialize_item
+from lhotse.utils import fastcopy
+
+from kaldi_vtln.api.keys import table_key
+from kaldi_vtln.api.transforms import Transforms
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.corpus import cut_corpus
+from kaldi_vtln.lhotse.extractors import Describer, Setup
+from kaldi_vtln.lhotse.faults import blaming, checked_cuts
+from kaldi_vtln.lhotse.normalise import stored_cuts
+from kaldi_vtln.progress import log
+from kaldi_vtln.workflows.corpus import Corpus
+from kaldi_vtln.workflows.inputs import FrontEndSource, is_cut_manifest
+from kaldi_vtln.workflows.results import SUMMARY_FILE, read_summary
+
+_DEFAULT_MANIFEST = "cuts.jsonl.gz"
+
+
+def _read_cuts(path: Path) -> Iterator[Cut]:
+    """lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left."""
+
+    def items() -> Iterator[object]:
+        opener = gzip.open if path.suffix == ".gz" else open
+        with opener(path, "rt", encoding="utf-8-sig") as stream:
+            lines = (json.loads(line) for line in stream if line.strip())
+            yield from map(deserialize_item, lines if _has_lines(path) else json.load(stream))
+
+    return checked_cuts(items(), str(path))
+
+
+def _has_lines(manifest: Path) -> bool:
+    return manifest.name.removesuffix(".gz").endswith(".jsonl")
+
+
+def open_manifest(
+    path: Path, source: FrontEndSource, stack: ExitStack, *, per_utt: bool, max_utts: int
+) -> Corpus:
+    """A config is an extractor's YAML file, or Kaldi's own for stored features."""
+
+    def describe(first: Cut) -> Describer | None:
+        configs = [config for config in (source.mfcc_config, source.fbank_config) if config]
+        if len(configs) == 1 and source.path.suffix in (".yml", ".yaml"):
+            return source.path.absolute()
+        if configs or (first.has_features and first.features_type in ("kaldi_native_io", "kaldiio")):
+            front_end = source.read().front_end
+            return replace(front_end, pitch_dims=source.pitch_dims or 0)
+        return None
+
+    cuts = _read_cuts(path)
+    return cut_corpus(
+        cuts, describe, stack, name=str(path), per_utt=per_utt, max_utts=max_utts, key_of=table_key
+    )
+
+
+def apply(path: Path, out_dir: Path, new_path: Path, *, compress: bool) -> None:
+    """Write the manifest `new_path`, or `cuts.jsonl.gz` in it, and beside that `<its name>.feats/`."""
+    manifest = new_path if is_cut_manifest(new_path) else new_path / _DEFAULT_MANIFEST
+    storage = f"{manifest.name}.feats"
+    if manifest.resolve() == path.resolve():
+        raise VtlnError(f"{manifest} is an input, and inputs are never written to; name a new manifest")
+    if manifest.exists() and not manifest.with_name(storage).is_dir():
+        raise VtlnError(f"{manifest} exists, and `apply` did not make it; remove it or name another")
+    transforms, recorded = Transforms.load(out_dir), read_summary(out_dir).get("extractor")
+    with blaming(f"{out_dir / SUMMARY_FILE} is corrupt"):
+        setup = Setup.from_dict(recorded) if recorded else None
+    final, count = manifest.parent.resolve(), 0
+    with new_files(final, owned=[storage], marker=manifest.name) as stage:
+        (stage / storage).mkdir()
+        with blaming("cannot compress features"):
+            writer = (
+                LilcomChunkyWriter(stage / storage / "feats")
+                if compress
+                else NumpyFilesWriter(stage / storage)
+            )
+        final_storage = str(final / Path(writer.storage_path).relative_to(stage))
+
+        def moved() -> Iterator[Cut]:
+            nonlocal count
+            for cut in stored_cuts(_read_cuts(path), transforms, writer, setup):
+                count += 1
+                features = getattr(cut, "features", None)  # padding has none
+                yield (
+                    fastcopy(cut, features=fastcopy(features, storage_path=final_storage))
+                    if features
+                    else cut
+                )
+
+        with writer:
+            CutSet(moved() if _has_lines(manifest) else list(moved())).to_file(stage / manifest.name)
+    log.info("wrote %s, with %d cuts", manifest, count)

@@ -1,0 +1,100 @@
+"""For lhotse's datasets: an input strategy that normalises, and an input transform that warps at random."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lhotse import CutSet
+from lhotse.dataset.input_strategies import BatchIO, OnTheFlyFeatures, PrecomputedFeatures
+
+from kaldi_vtln.api.transforms import Transforms
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.extractors import Describer, Setup, check_rate, check_stored, front_end_of
+from kaldi_vtln.lhotse.features import FeatureSource
+from kaldi_vtln.lhotse.marks import check_transforms
+from kaldi_vtln.lhotse.normalise import check_extractor, refuse_normalised, transformed
+from kaldi_vtln.lhotse.spans import spans_of
+from kaldi_vtln.warping.matrices import warp_matrix
+
+
+class NormalisedFeatures(BatchIO):  # type: ignore[misc]
+    """An `input_strategy` that wraps `PrecomputedFeatures` (the default) or `OnTheFlyFeatures`."""
+
+    def __init__(self, transforms: Transforms, strategy: BatchIO | None = None) -> None:
+        super().__init__()
+        check_transforms(transforms)
+        self.transforms, self.strategy = transforms, PrecomputedFeatures() if strategy is None else strategy
+        if isinstance(self.strategy, OnTheFlyFeatures):
+            self.extractor = self.strategy.extractor  # the datasets look for its frame shift here
+            setup = Setup.of(self.extractor)
+            check_extractor(
+                FeatureSource(setup.front_end(transforms.front_end.sample_rate_hz), setup), transforms
+            )
+        elif not isinstance(self.strategy, PrecomputedFeatures):
+            raise VtlnError(
+                f"{type(strategy).__name__} is not supported: give PrecomputedFeatures or OnTheFlyFeatures"
+            )
+
+    def __call__(self, cuts: CutSet) -> tuple[Any, ...]:
+        stored = isinstance(self.strategy, PrecomputedFeatures)
+        for cut in filter(spans_of, cuts):
+            check_rate(cut, self.transforms.front_end)
+            if stored and not cut.has_features:
+                raise VtlnError(f"cut {cut.id} has no stored features; give OnTheFlyFeatures as the strategy")
+            if stored:
+                check_stored(cut, self.transforms.front_end)
+                refuse_normalised(cut)
+        batch = self.strategy(cuts)
+        kept = (
+            batch[-1] if isinstance(batch[-1], CutSet) else cuts
+        )  # fault_tolerant drops what it cannot read
+        for feats, length, cut in zip(batch[0], batch[1].tolist(), kept, strict=True):
+            frame_shift = cut.frame_shift if stored else self.extractor.frame_shift
+            feats[:length] = torch.from_numpy(
+                transformed(cut, feats[:length].cpu().numpy(), frame_shift, self.transforms)
+            )
+        return batch
+
+    def supervision_intervals(self, cuts: CutSet) -> dict[str, torch.Tensor]:
+        return self.strategy.supervision_intervals(cuts)
+
+    def supervision_masks(self, cuts: CutSet, **options: Any) -> torch.Tensor:
+        return self.strategy.supervision_masks(cuts, **options)
+
+
+class RandomWarp:
+    """Vocal tract length perturbation, as an entry of `input_transforms`. It needs no audio and no reference.
+
+    With probability `p`, a sequence gets a warp drawn evenly from `min_warp` to `max_warp`. The draws are
+    torch's, so they follow `torch.manual_seed`, and differ between DataLoader workers and between epochs.
+    """
+
+    def __init__(
+        self,
+        extractor: Describer,
+        *,
+        min_warp: float = 0.9,
+        max_warp: float = 1.1,
+        p: float = 1.0,
+        sampling_rate: float | None = None,
+    ) -> None:
+        self.front_end = front_end_of(extractor, sampling_rate)
+        warp_matrix(self.front_end, np.array([min_warp, max_warp]))  # fail here, not in a worker
+        if min_warp > max_warp:
+            raise VtlnError(f"min_warp ({min_warp}) must not be above max_warp ({max_warp})")
+        if not 0 <= p <= 1:
+            raise VtlnError(f"p must be from 0 to 1, not {p}")
+        self.min_warp, self.max_warp, self.p = min_warp, max_warp, p
+
+    def __call__(self, features: torch.Tensor, supervision_segments: object = None) -> torch.Tensor:
+        """`(B, T, D)`, before masking or global normalisation. Frames of one value are padding, and stay."""
+        if features.ndim != 3 or features.shape[2] != self.front_end.dim:
+            raise VtlnError(
+                f"the features have the shape {tuple(features.shape)}, but the front end gives "
+                f"(batch, frames, {self.front_end.dim})"
+            )
+        chances, places = torch.rand(2, len(features), device="cpu").double().numpy()
+        warps = np.where(chances < self.p, self.min_warp + places * (self.max_warp - self.min_warp), 1.0)
+        matrices = torch.from_numpy(warp_matrix(self.front_end, warps)).to(features)
+        padding = (features == features[..., :1]).all(2, keepdim=True)
+        return torch.where(padding, features, features @ matrices.transpose(1, 2))

@@ -1,0 +1,177 @@
+"""Front ends from the configs of lhotse's extractors. Only the config is read, so kaldifeat can be absent."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from lhotse import FeatureExtractor
+from lhotse.cut import Cut
+from lhotse.features.base import FEATURE_EXTRACTORS
+from lhotse.serialization import load_yaml
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.faults import blaming
+from kaldi_vtln.warping.frontend import FrontEnd
+
+# An extractor, its config, the YAML file that its `to_yaml` wrote, or for stored features a `FrontEnd`.
+Describer: TypeAlias = Any
+
+# lhotse's name: the kind of front end, and the library that computes it.
+SUPPORTED = {
+    "kaldi-fbank": ("fbank", "lhotse"),
+    "kaldi-mfcc": ("mfcc", "lhotse"),
+    "fbank": ("fbank", "torchaudio"),
+    "mfcc": ("mfcc", "torchaudio"),
+    "kaldifeat-fbank": ("fbank", "kaldifeat"),
+    "kaldifeat-mfcc": ("mfcc", "kaldifeat"),
+}
+_FIELDS = {
+    "sampling_rate": "sample_rate_hz",
+    "num_filters": "num_mel_bins",
+    "num_bins": "num_mel_bins",
+    "num_mel_bins": "num_mel_bins",
+    "num_ceps": "num_ceps",
+    "low_freq": "low_freq_hz",
+    "high_freq": "high_freq_hz",
+    "vtln_low": "vtln_low_hz",
+    "vtln_high": "vtln_high_hz",
+    "cepstral_lifter": "cepstral_lifter",
+    "use_energy": "use_energy",
+    "htk_compat": "htk_compat",
+}
+_REQUIRED = {  # option: the only value that is supported, and why
+    "vtln_warp": (1, "its features are already warped"),
+    "use_log_fbank": (True, "warps act on log channels"),
+    "htk_mode": (False, "it floors the channels at 1"),
+}
+
+
+def _unsupported(name: str) -> VtlnError:
+    return VtlnError(
+        f"{name} is not supported: warps need Kaldi's log mel filterbank or its cepstra, as from Fbank, "
+        "Mfcc, TorchaudioFbank, TorchaudioMfcc, KaldifeatFbank or KaldifeatMfcc"
+    )
+
+
+@dataclass(frozen=True)
+class Setup:
+    """An extractor's name and config."""
+
+    name: str
+    config: Any
+    given: FeatureExtractor | None = None
+
+    @classmethod
+    def of(cls, source: Describer) -> "Setup":
+        if isinstance(source, (str, Path)):
+            with blaming(f"{source} is not the YAML config of a lhotse extractor"):
+                return cls.from_dict(load_yaml(source))
+        if isinstance(source, FeatureExtractor):
+            if source.name not in SUPPORTED:
+                raise _unsupported(f"{type(source).__name__} ({source.name})")
+            return cls(source.name, source.config, source)
+        for name in SUPPORTED:
+            if isinstance(source, FEATURE_EXTRACTORS[name].config_type):
+                return cls(name, source)
+        if isinstance(source, type):
+            raise VtlnError(f"expected an extractor, not its class: write {source.__name__}()")
+        raise _unsupported(type(source).__name__)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Setup":
+        name = values["feature_type"]
+        if name not in SUPPORTED:
+            raise _unsupported(f"the extractor {name}")
+        options = {key: value for key, value in values.items() if key != "feature_type"}
+        return cls(name, FEATURE_EXTRACTORS[name].config_type.from_dict(options))
+
+    def to_dict(self) -> dict[str, Any]:
+        options = {key: value for key, value in self.config.to_dict().items() if key != "device"}
+        return options | {"feature_type": self.name}
+
+    @property
+    def frame_shift(self) -> float:
+        return getattr(self.config, "frame_opts", self.config).frame_shift
+
+    def front_end(self, sampling_rate: float | None) -> FrontEnd:
+        """`sampling_rate` serves the torchaudio configs, which have none."""
+        (kind, library), options = SUPPORTED[self.name], dict(vars(self.config))
+        for group in ("frame_opts", "mel_opts"):
+            options |= vars(options.pop(group)) if group in options else {}
+        title = FEATURE_EXTRACTORS[self.name].__name__
+        for option, (value, reason) in _REQUIRED.items():
+            if options.get(option, value) != value:
+                raise VtlnError(f"{title} with {option}={options[option]} is not supported: {reason}")
+        if self.name == "kaldi-mfcc" and options["use_energy"]:
+            raise VtlnError(
+                "Mfcc with use_energy=True is not supported: lhotse cannot compute it; use TorchaudioMfcc"
+            )
+        if options.setdefault("sampling_rate", sampling_rate) is None:
+            raise VtlnError(f"the config of {title} has no sampling rate; pass sampling_rate")
+        with blaming(f"the config of {title} is not valid"):
+            values = {
+                field: options[option] for option, field in _FIELDS.items() if options.get(option) is not None
+            }
+            values = {field: type(getattr(FrontEnd, field))(value) for field, value in values.items()}
+        if library == "lhotse" and kind == "mfcc":
+            values["cepstral_lifter"] = max(values["cepstral_lifter"], 0.0)
+        return FrontEnd(kind=kind, **values)
+
+    @cached_property
+    def _extractor(self) -> FeatureExtractor:
+        return self.given or FEATURE_EXTRACTORS[self.name](self.config)
+
+    def compute(self, cut: Cut) -> Array:
+        if getattr(cut, "num_channels", 1) > 1:
+            raise VtlnError(f"cut {cut.id} has several channels; split it with to_mono()")
+        with blaming(f"cannot compute the features of cut {cut.id}"):
+            return np.asarray(cut.compute_features(self._extractor), np.float32)
+
+
+def front_end_of(extractor: Describer, sampling_rate: float | None = None) -> FrontEnd:
+    """From an extractor, its config, or its YAML file. The torchaudio ones need `sampling_rate`."""
+    return extractor if isinstance(extractor, FrontEnd) else Setup.of(extractor).front_end(sampling_rate)
+
+
+def default_front_end(cut: Cut) -> FrontEnd:
+    """The defaults of the extractor that a cut's stored features name, with their size and rate."""
+    _check_type(cut)
+    if cut.features_type not in SUPPORTED:
+        raise VtlnError(
+            f"the features of cut {cut.id} are of the type {cut.features_type}; describe their front end"
+        )
+    front_end = Setup(cut.features_type, FEATURE_EXTRACTORS[cut.features_type].config_type()).front_end(16000)
+    size = "num_ceps" if front_end.kind == "mfcc" else "num_mel_bins"
+    return replace(front_end, sample_rate_hz=float(cut.sampling_rate), **{size: cut.num_features})
+
+
+def _check_type(cut: Cut) -> None:
+    """A type that names no extractor, as after `lhotse kaldi import`, may be anything."""
+    name = cut.features_type
+    if name in FEATURE_EXTRACTORS and name not in SUPPORTED:
+        raise _unsupported(
+            f"{FEATURE_EXTRACTORS[name].__name__} ({name}), which made the features of cut {cut.id},"
+        )
+
+
+def check_stored(cut: Cut, front_end: FrontEnd) -> None:
+    """As far as a manifest tells: it records the extractor's name, but not its config."""
+    _check_type(cut)
+    name = cut.features_type
+    kind = SUPPORTED[name][0] if name in SUPPORTED else front_end.kind
+    if (kind, cut.num_features) != (front_end.kind, front_end.dim):
+        raise VtlnError(
+            f"cut {cut.id} has stored {name} features of {cut.num_features} columns, but the front end is "
+            f"{front_end.kind} with {front_end.dim}; use the one that made them, or call drop_features()"
+        )
+
+
+def check_rate(cut: Cut, front_end: FrontEnd) -> None:
+    if cut.sampling_rate != front_end.sample_rate_hz:
+        raise VtlnError(
+            f"cut {cut.id} is sampled at {cut.sampling_rate} Hz, but the front end is for "
+            f"{front_end.sample_rate_hz:g} Hz; resample the cuts, or use the front end that fits them"
+        )

@@ -1,0 +1,83 @@
+"""What cuts and supervisions carry in `custom`, and how each finds its transform."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from lhotse import CutSet
+from lhotse.cut import Cut, MixedCut, PaddingCut
+from lhotse.utils import fastcopy
+
+from kaldi_vtln.api.transforms import Transform, Transforms
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.spans import Span, spans_of, tracks_of
+
+WARP = "vtln_warp"
+KEY = "vtln_key"  # of a transform that is not a speaker's: lhotse changes ids as it truncates or perturbs
+APPLIED = "vtln_applied"
+
+
+def is_normalised(cut: Cut) -> bool:
+    return cut.has_features and any((track.cut.custom or {}).get(APPLIED) for track in tracks_of(cut))
+
+
+def check_transforms(transforms: Transforms) -> None:
+    if not isinstance(transforms, Transforms):
+        raise VtlnError(f"expected the Transforms that `estimate` returns, not a {type(transforms).__name__}")
+
+
+def _key_of(span: Span, transforms: Transforms) -> str:
+    key = span.utterance if transforms.per_utt else span.speaker
+    if key in transforms:
+        return key
+    carried = ((span.supervision or span.cut).custom or {}).get(KEY)
+    if isinstance(carried, str) and carried in transforms:
+        return carried
+    kind = "utterance" if transforms.per_utt else "speaker" if span.has_speaker else "cut"
+    raise VtlnError(f"there is no transform for {kind} {key}; estimate on cuts that include it")
+
+
+def transform_of(span: Span, transforms: Transforms) -> Transform:
+    return transforms[_key_of(span, transforms)]
+
+
+def _with_marks(item: Any, marks: dict[str, Any], **changes: Any) -> Any:
+    others = {name: value for name, value in (item.custom or {}).items() if name not in (WARP, KEY)}
+    return fastcopy(item, custom=others | marks or None, **changes)
+
+
+def marked(cut: Cut, transforms: Transforms) -> Cut:
+    """A copy with warps on its supervisions, and on the cut or its tracks where all of it has one warp."""
+    spans = spans_of(cut)
+
+    def marks(chosen: list[Span]) -> dict[str, Any]:
+        keys = {_key_of(span, transforms) for span in chosen}
+        if len(keys) != 1:
+            return {}
+        key = keys.pop()
+        by_speaker = chosen[0].has_speaker and not transforms.per_utt
+        return {WARP: transforms[key].warp} | ({} if by_speaker else {KEY: key})
+
+    def rebuilt(part: Cut) -> Cut:
+        if isinstance(part, PaddingCut):
+            return part
+        if isinstance(part, MixedCut):
+            return fastcopy(part, tracks=[fastcopy(track, cut=rebuilt(track.cut)) for track in part.tracks])
+        own = [span for span in spans if span.cut is part]
+        by_supervision = {id(span.supervision): marks([span]) for span in own}
+        supervisions = [_with_marks(each, by_supervision.get(id(each), {})) for each in part.supervisions]
+        return _with_marks(part, marks(own), supervisions=supervisions)
+
+    return rebuilt(cut)
+
+
+def attach_warps(cuts: Iterable[Cut], transforms: Transforms) -> CutSet:
+    """Copies with `custom["vtln_warp"]` on each supervision, and on each cut that has one warp.
+
+    A lazy set stays lazy. The features are as they were.
+    """
+    check_transforms(transforms)
+    if isinstance(cuts, CutSet) and cuts.is_lazy:
+        return cuts.map(partial(marked, transforms=transforms))
+    return CutSet.from_cuts(marked(cut, transforms) for cut in checked_cuts(cuts))
