@@ -44,7 +44,7 @@ def apply(parser: Parser) -> None:
     if is_cut_manifest(args.data_dir):
         if args.spectrum not in (None, "stored") or args.warp_frames != "all":
             raise VtlnError("--spectrum and --warp-frames need the audio of a Kaldi data directory")
-        apply_to_manifest(args.data_dir, args.out_dir, args.new_data_dir)
+        apply_to_manifest(args.data_dir, args.out_dir, args.new_data_dir, compress=args.compress)
         return
     workflow.apply(
         args.data_dir,

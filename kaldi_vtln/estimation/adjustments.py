@@ -55,7 +55,7 @@ class Adjuster:
         return self._lifted_offsets.T * quadratic[..., None, :, -1, -1] @ self._lifted_offsets
 
     def best_offsets(self, quadratic: Array, counts: Array, slopes: Array) -> tuple[Array, Array]:
-        """Raw offsets `(N, W, D)` and what they gain `(N, W)`, from the slopes that `objectives` gives."""
+        """Raw offsets `(N, W, D)` and what they gain `(N, W)`, from `RowTerms.offset_slopes`."""
         shrinking = 1 + OFFSET_PRIOR_FRAMES / np.maximum(counts, 1e-3)
         curvature = self._offset_curvature(quadratic) * shrinking[:, None, None]
         pull = self._lifted_offsets.T @ slopes

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.estimation.estimator import Estimates
 from kaldi_vtln.estimation.families import conjugate
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.pipeline import Pipeline
+from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.speech import View
 from kaldi_vtln.warping.frontend import FrontEnd
 from kaldi_vtln.warping.matrices import warp_matrix

@@ -7,10 +7,11 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Choice, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.export import plain_warps
 from kaldi_vtln.estimation.peaks import find_peaks
 from kaldi_vtln.estimation.pipeline import Moments
+from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.speech import Labels, Speaker, Utterance
 from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.warping.spectra import Extractor

@@ -7,10 +7,10 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Choice
 from kaldi_vtln.estimation.fft_search import windowed_frames
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import WARP_DECIMALS
+from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.speech import Speaker, loudest_rows
 from kaldi_vtln.warping.lpc import first_formants_hz
 from kaldi_vtln.warping.spectra import Extractor

@@ -8,10 +8,11 @@ from itertools import islice
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.estimator import Choice, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm, from_stats, powers
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks
+from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.speech import Speaker, View
 from kaldi_vtln.estimation.targets import Ubm
 

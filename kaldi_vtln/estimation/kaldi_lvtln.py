@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.estimation.stats import Stats
+from kaldi_vtln.estimation.stats import RowTerms, Stats
 
 
 class BestClass(NamedTuple):
@@ -19,16 +19,14 @@ class KaldiLvtlnSearch:
 
     def __init__(self, matrices: Array, logdets: Array, *, norm_type: str, logdet_scale: float) -> None:
         self._matrices, self._norm_type = matrices, norm_type
-        self._columns = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+        self._transforms = with_offset(matrices)[None]
         self._jacobians = np.linalg.slogdet(matrices)[1] + (logdet_scale - 1) * logdets
 
     def best(self, stats: Stats) -> BestClass:
         """For the one speaker in `stats`. Each row gets a scale and an offset, `(M, W)`, in closed form."""
-        quadratic, linear, count = stats.quadratic()[0], stats.linear[0], stats.counts[0]
-        pulled = quadratic[:, :, :-1] @ self._columns
-        g_rr, g_r1 = (pulled[:, :-1] * self._columns).sum(1), pulled[:, -1]
-        g_11, k_1 = quadratic[:, -1, -1:], linear[:, -1:]
-        k_r = np.einsum("rj,rjw->rw", linear[:, :-1], self._columns)
+        quadratic, count = stats.quadratic(), stats.counts[0]
+        k_r, g_rr, g_r1 = (part[0] for part in RowTerms.of(quadratic, stats.linear, self._transforms))
+        g_11, k_1 = quadratic[0, :, -1, -1:], stats.linear[0, :, -1:]
         scales = np.ones_like(k_r)
         if self._norm_type == "diag":
             a, b = g_rr - g_r1**2 / g_11, k_r - g_r1 * k_1 / g_11
@@ -39,6 +37,6 @@ class KaldiLvtlnSearch:
         rows = scales * (k_r - scales * g_rr / 2) + offsets * (k_1 - offsets * g_11 / 2 - scales * g_r1)
         objectives = rows.sum(0) + count * (np.log(scales).sum(0) + self._jacobians)
         best = int(objectives.argmax())
-        unchanged = np.trace(linear) - np.einsum("rrr->", quadratic[:, :-1, :-1]) / 2
+        unchanged = RowTerms.of_identity(quadratic, stats.linear).total()[0, 0]
         transform = with_offset(scales[:, best, None] * self._matrices[best], offsets[:, best])
         return BestClass(best, transform, float(objectives[best] - unchanged))

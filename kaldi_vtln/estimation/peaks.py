@@ -31,3 +31,9 @@ def find_peaks(grid: Array, evidence: Array, *, prior: float) -> Peaks:
     warps = np.clip(np.where(bend > 0, top, grid[best]), grid[0], grid[-1]).round(WARP_DECIMALS)
     widest = min(deviation, grid[-1] - grid[0])
     return Peaks(warps, step / np.sqrt(np.maximum(bend, (step / widest) ** 2)))
+
+
+def values_at(grid: Array, curves: Array, warps: Array) -> Array:
+    """Each of the curves `(N, W)` at its own warp, on straight lines between the grid's points."""
+    position = np.interp(warps, grid, np.arange(len(grid)))
+    return (curves * np.maximum(1 - np.abs(position[:, None] - np.arange(len(grid))), 0)).sum(1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,22 +63,48 @@ class Stats:
 
 
 def transform_stats(quadratic: Array, linear: Array, transform: Array) -> tuple[Array, Array]:
-    """One speaker's statistics as if the features had first been through `transform`, `(S, S+1)`."""
-    full = np.vstack([transform, np.eye(1, len(transform) + 1, len(transform))])
-    return full @ quadratic @ full.T, linear @ full.T
+    """Statistics as if the features had first been through `transform`, `(..., S, S+1)`."""
+    size = transform.shape[-2]
+    full = np.zeros((*transform.shape[:-2], size + 1, size + 1))
+    full[..., :-1, :], full[..., -1, -1] = transform, 1
+    transposed = full.swapaxes(-1, -2)
+    return full[..., None, :, :] @ quadratic @ transposed[..., None, :, :], linear @ transposed
 
 
-def objectives(quadratic: Array, linear: Array, transforms: Array) -> tuple[Array, Array]:
-    """The log-likelihood `(N, W)` of transforms `(N or 1, W, S, S+1)`, without the Jacobian.
+class RowTerms(NamedTuple):
+    """Weighted sums over frames, `(N, S, W)`, where y is the output of a row of one of W transforms."""
 
-    Also its slope `(N, S, W)` with respect to each row's offset.
-    """
-    columns = np.ascontiguousarray(transforms.transpose(0, 2, 3, 1))
-    pulled = quadratic @ columns
-    count, width = len(linear), columns.shape[-1]
-    flat = columns.reshape(len(columns), -1, width)
-    first = (linear.reshape(count, 1, -1) @ flat)[:, 0]
-    second = np.einsum(
-        "nkw,nkw->nw", pulled.reshape(count, -1, width), np.broadcast_to(flat, (count, *flat.shape[1:]))
-    )
-    return first - 0.5 * second, linear[:, :, -1:] - pulled[:, :, -1]
+    with_means: Array  # of y times the target's mean
+    squares: Array  # of y squared
+    sums: Array  # of y, over the static features
+
+    @classmethod
+    def of(cls, quadratic: Array, linear: Array, transforms: Array) -> "RowTerms":
+        """For transforms `(N or 1, W, S, S+1)`."""
+        columns = np.ascontiguousarray(transforms.transpose(0, 2, 3, 1))
+        pulled = quadratic @ columns
+        squares = np.einsum("nrkw,nrkw->nrw", pulled, np.broadcast_to(columns, pulled.shape))
+        return cls((linear[:, :, None] @ columns)[:, :, 0], squares, pulled[:, :, -1])
+
+    @classmethod
+    def of_identity(cls, quadratic: Array, linear: Array) -> "RowTerms":
+        rows = np.arange(linear.shape[1])
+        return cls(
+            linear[:, rows, rows, None], quadratic[:, rows, rows, rows, None], quadratic[:, rows, rows, -1:]
+        )
+
+    def scaled(self, scales: Array) -> "RowTerms":
+        return RowTerms(scales * self.with_means, scales**2 * self.squares, scales * self.sums)
+
+    def total(self) -> Array:
+        """`(N, W)`: the log-likelihood, less a constant and the Jacobian."""
+        return self.with_means.sum(1) - 0.5 * self.squares.sum(1)
+
+    def offset_slopes(self, linear: Array) -> Array:
+        """The log-likelihood's slope with respect to each row's offset."""
+        return linear[:, :, -1:] - self.sums
+
+    def spread(self, quadratic: Array) -> Array:
+        """The sum of squares about the mean; a little above zero for features that are constant."""
+        weight = quadratic[:, :, -1, -1:] + 1e-30
+        return np.maximum(self.squares - self.sums**2 / weight, 1e-5 * self.squares + 1e-9 * weight)

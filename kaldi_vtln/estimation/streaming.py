@@ -11,15 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.estimation.estimator import Estimates, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats
+from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.speech import Frames, Speaker, Utterance, loudest_rows
 from kaldi_vtln.estimation.stats import Stats, transform_stats
 
 _ITERS = 2  # of re-estimation in an update; the next update goes on from there
 _RESTART_FRAMES = 300  # until there are more, each update searches afresh: the first sounds mislead
 _PAUSE_FRAMES = 100
-_PAUSE_RANGE = 1.4  # of the log power, so 6 dB; a second of speech spans several times that
+_PAUSE_RANGE = 2.3  # of the log power, so 10 dB; a second of speech spans about 30
 _UNDECIDED = -1  # in place of a VAD's 0 or 1
 
 

@@ -41,6 +41,7 @@ class Target(ABC):
 
     evidence_scale = 0.04
     needs_iteration = True  # whether the shares depend on the transform
+    rewards_shrinking = False  # if so, warps are scored with each speaker's own variances kept
 
     def __init__(self, gmm: Gmm, covariance: Array | None = None) -> None:
         """`covariance` is that of all speech. A small mixture of diagonal Gaussians implies a poor one."""
@@ -117,7 +118,13 @@ class PdfMixtures(Target):
 
 
 class Ubm(Target):
-    """One mixture for all speech: it needs no labels."""
+    """One mixture for all speech: it needs no labels.
+
+    With no labels, frames that shrink towards the middle always find Gaussians that they fit better. A
+    speaker unlike the average, as in noise, would be given whichever warp shrinks them most.
+    """
+
+    rewards_shrinking = True
 
     def shares(self, frames: Frames) -> Shares:
         shares = self.gmm.posteriors(frames.feats)[0].T

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.estimator import Choice, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.speech import Speaker
 
 

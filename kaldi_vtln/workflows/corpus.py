@@ -44,6 +44,7 @@ class Corpus:
     read_audio: Callable[[str], Array] | None = None
     before_forking: Callable[[], object] | None = None
     facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
+    header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
     front_end: FrontEnd | None = None
     extractor: Extractor | None = None  # where there is audio
     normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones

@@ -39,7 +39,7 @@ class FrontEndSource:
         f"options of compute-mfcc-feats (default: {DEFAULT_MFCC_CONFIG})", Path, "FILE"
     )
     fbank_config: Path | None = _source(
-        "options of compute-fbank-feats, for filterbank features", Path, "FILE"
+        "options of compute-fbank-feats; for cuts, either may be a lhotse extractor's .yml", Path, "FILE"
     )
     pitch_dims: int | None = _source(
         "appended columns to leave alone (default: Kaldi's 3, if present)", int, "N"

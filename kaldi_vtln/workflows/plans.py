@@ -9,13 +9,14 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Estimates, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.export import Exporter
 from kaldi_vtln.estimation.families import TabulatedFamily
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.pipeline import Pipeline
 from kaldi_vtln.estimation.reference import Voice
 from kaldi_vtln.estimation.searches import needs_own_model, selector_for
+from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
 from kaldi_vtln.estimation.speech import Speaker, View
 from kaldi_vtln.kaldi.lvtln import read_lvtln
