@@ -157,7 +157,7 @@ def estimate_corpus(
     results = list(plan.run(corpus, num_workers=num_workers, with_trans=False))
     header = (
         plan.header()
-        | getattr(corpus, "header", {})
+        | corpus.header
         | {
             "data": corpus.name,
             "per_utt": corpus.per_utt,
