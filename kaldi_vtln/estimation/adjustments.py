@@ -33,6 +33,7 @@ class Adjuster:
     ) -> None:
         dim = len(movable)
         self._space, self._options, self._evidence_scale = space, options, evidence_scale
+        self._shift_prior = options.residual_prior if options.form.warps else options.cox_prior
         units = np.eye(dim)[movable]
         self._offset_columns = units[: 0 if options.norm_type == "none" else None].T  # `(D, K)`
         self._offsets = with_offset(
@@ -72,9 +73,7 @@ class Adjuster:
         """
         squares = with_offset(np.concatenate([conjugate(self._shifts, scale), self._scales]))
         basis = np.concatenate([squares, self._offsets])
-        deviations = np.repeat(
-            [self._options.cox_prior, _SCALE_PRIOR], [len(self._shifts), len(self._scales)]
-        )
+        deviations = np.repeat([self._shift_prior, _SCALE_PRIOR], [len(self._shifts), len(self._scales)])
         offset_ridge = np.diag(self._offset_curvature(quadratic)) * OFFSET_PRIOR_FRAMES / count + 1e-9
         ridge = np.concatenate([1 / (self._evidence_scale * deviations**2), offset_ridge])
         weight = 0 if of_means else count * self._space.blocks

@@ -64,7 +64,10 @@ class Options:
     num_iters: int = _option(8, "most re-estimations against mixtures or a UBM", within=(1, 100))
     max_utts: int = _option(0, "use only each speaker's first N utterances; 0 for all", within=(0, math.inf))
     num_bands: int = _option(4, "bands of Cox's shift", within=(1, 512))
-    cox_prior: float = _option(0.2, "standard deviation of Cox's coefficients", within=(1e-4, 100))
+    cox_prior: float = _option(1.0, "standard deviation of Cox's coefficients", within=(1e-4, 100))
+    residual_prior: float = _option(
+        0.1, "the same after a warp, which leaves less to shift", within=(1e-4, 100)
+    )
     cox_features: str = _option(
         "ml", "with --method=cox: fit the features, or invert the means' shift", choices=("ml", "inverse")
     )

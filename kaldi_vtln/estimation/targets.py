@@ -124,6 +124,7 @@ class Ubm(Target):
     speaker unlike the average, as in noise, would be given whichever warp shrinks them most.
     """
 
+    evidence_scale = 0.025  # the statistics take the posteriors for known, which overstates the evidence more
     rewards_shrinking = True
 
     def shares(self, frames: Frames) -> Shares:
