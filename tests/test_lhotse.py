@@ -105,6 +105,7 @@ def test_every_form_of_the_same_cuts_gives_the_same_warps(audio, cuts, reference
         "padded": cuts.pad(duration=6, direction="left"),
         "joined across speakers": [cuts[n].append(cuts[n + 8]) for n in range(8)],
         "in windows": cuts.cut_into_windows(1.0),
+        "with a sliver": [audio[0].truncate(duration=0.004), *cuts],
         "with bare padding": [lhotse.cut.PaddingCut("pad", 1.0, 16000, LOG_EPSILON), *cuts],
     }
     for name, form in forms.items():

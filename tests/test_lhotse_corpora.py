@@ -14,6 +14,7 @@ if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
 from lhotse import CutSet, Fbank, Mfcc, NumpyFilesWriter, Recording, SupervisionSegment, load_manifest
+from lhotse.kaldi import load_kaldi_data_dir
 from lhotse.utils import fastcopy
 
 import kaldi_vtln
@@ -137,6 +138,21 @@ def test_exported_features_give_the_warps_that_the_cuts_do(cli, cuts, tmp_path):
     )
     found = kaldi_vtln.Transforms.load(tmp_path / "out").warps
     assert found == pytest.approx(vtln.estimate(cuts, reference).warps, abs=2e-4)
+
+
+def test_mfccs_imported_from_kaldi_are_known_by_their_config(cli, synthetic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(synthetic, "data")
+    shutil.copy("data/utt2spk", "data/text")  # without one, lhotse makes no supervisions
+    recordings, supervisions, features = load_kaldi_data_dir("data", 16000, frame_shift=0.01)
+    CutSet.from_manifests(recordings, supervisions, features).to_file("cuts.jsonl.gz")
+    assert "conf/mfcc.conf" in cli("train", "cuts.jsonl.gz", "out", status=1).err
+    for data, out in (("cuts.jsonl.gz", "out"), (synthetic, "direct")):
+        cli("train", f"--mfcc-config={synthetic}/mfcc.conf", data, out)
+    found, direct = map(kaldi_vtln.Transforms.load, ("out", "direct"))
+    assert found.warps == pytest.approx(direct.warps, abs=0.01)
+    cli("apply", "cuts.jsonl.gz", "out", "new.jsonl.gz")
+    assert load_manifest("new.jsonl.gz")[0].load_features().shape[1] == 13
 
 
 def test_odd_cuts_are_exported_with_their_own_audio(cuts, tmp_path):

@@ -17,7 +17,7 @@ from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.corpus import cut_corpus
-from kaldi_vtln.lhotse.extractors import Describer, Setup
+from kaldi_vtln.lhotse.extractors import FROM_KALDI, Describer, Setup, stored_type
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.normalise import stored_cuts
 from kaldi_vtln.progress import log
@@ -51,12 +51,12 @@ def open_manifest(
 
     def describe(first: Cut) -> Describer | None:
         configs = [config for config in (source.mfcc_config, source.fbank_config) if config]
-        if len(configs) == 1 and source.path.suffix in (".yml", ".yaml"):
-            return source.path.absolute()
-        if configs or (first.has_features and first.features_type in ("kaldi_native_io", "kaldiio")):
-            front_end = source.read().front_end
-            return replace(front_end, pitch_dims=source.pitch_dims or 0)
-        return None
+        is_yaml = len(configs) == 1 and source.path.suffix in (".yml", ".yaml")
+        if not is_yaml and (configs or (first.has_features and stored_type(first) == FROM_KALDI)):
+            return replace(source.read().front_end, pitch_dims=source.pitch_dims or 0)
+        if source.pitch_dims:
+            raise VtlnError("--pitch-dims goes with a Kaldi config: lhotse's extractors append no pitch")
+        return source.path.absolute() if is_yaml else None
 
     cuts = _read_cuts(path)
     return cut_corpus(

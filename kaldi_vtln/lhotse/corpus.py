@@ -23,6 +23,7 @@ from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
 
 _Piece = Callable[[], Array]
+_SHORTEST_SECONDS = 0.025  # extractors fail on less than a frame, which cutting into windows can leave
 
 
 class _Spill:
@@ -52,8 +53,10 @@ def _stored_rows(cut: Cut, rows: slice) -> Array:
 
 
 def _pieces(cut: Cut, spans: list[Span], source: FeatureSource, spill: _Spill) -> list[_Piece]:
+    source.check(cut)
+    if not cut.has_features and cut.duration < _SHORTEST_SECONDS:
+        return [partial(np.zeros, (0, source.front_end.dim), np.float32)] * len(spans)
     if isinstance(cut, MonoCut) and len(spans) == 1 and cut.has_features and not cut.is_in_memory:
-        source.check(cut)
         return [partial(_stored_rows, cut, spans[0].rows(cut.frame_shift))]
     feats, frame_shift = source.read(cut)
     return [spill.keep(feats[rows]) for rows in solo_rows(spans, len(feats), frame_shift)]

@@ -14,6 +14,7 @@ from lhotse.serialization import load_yaml
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.faults import blaming
+from kaldi_vtln.lhotse.spans import tracks_of
 from kaldi_vtln.warping.frontend import FrontEnd
 
 # An extractor, its config, the YAML file that its `to_yaml` wrote, or for stored features a `FrontEnd`.
@@ -28,6 +29,7 @@ SUPPORTED = {
     "kaldifeat-fbank": ("fbank", "kaldifeat"),
     "kaldifeat-mfcc": ("mfcc", "kaldifeat"),
 }
+FROM_KALDI = "kaldi_native_io"
 _FIELDS = {
     "sampling_rate": "sample_rate_hz",
     "num_filters": "num_mel_bins",
@@ -136,31 +138,36 @@ def front_end_of(extractor: Describer, sampling_rate: float | None = None) -> Fr
     return extractor if isinstance(extractor, FrontEnd) else Setup.of(extractor).front_end(sampling_rate)
 
 
+def stored_type(cut: Cut) -> str:
+    """The extractor's name, or FROM_KALDI: `lhotse kaldi import` calls even MFCCs "kaldi-fbank"."""
+    features = next(tracks_of(cut)).cut.features
+    is_offset = features.storage_type == "kaldiio" and not features.storage_path.endswith(".scp")
+    return FROM_KALDI if is_offset else features.type
+
+
 def default_front_end(cut: Cut) -> FrontEnd:
     """The defaults of the extractor that a cut's stored features name, with their size and rate."""
-    _check_type(cut)
-    if cut.features_type not in SUPPORTED:
-        raise VtlnError(
-            f"the features of cut {cut.id} are of the type {cut.features_type}; describe their front end"
-        )
-    front_end = Setup(cut.features_type, FEATURE_EXTRACTORS[cut.features_type].config_type()).front_end(16000)
+    name = _checked_type(cut)
+    if name not in SUPPORTED:
+        raise VtlnError(f"the features of cut {cut.id} are of the type {name}; describe their front end")
+    front_end = Setup(name, FEATURE_EXTRACTORS[name].config_type()).front_end(16000)
     size = "num_ceps" if front_end.kind == "mfcc" else "num_mel_bins"
     return replace(front_end, sample_rate_hz=float(cut.sampling_rate), **{size: cut.num_features})
 
 
-def _check_type(cut: Cut) -> None:
-    """A type that names no extractor, as after `lhotse kaldi import`, may be anything."""
-    name = cut.features_type
+def _checked_type(cut: Cut) -> str:
+    """A type that names no extractor may be anything."""
+    name = stored_type(cut)
     if name in FEATURE_EXTRACTORS and name not in SUPPORTED:
         raise _unsupported(
             f"{FEATURE_EXTRACTORS[name].__name__} ({name}), which made the features of cut {cut.id},"
         )
+    return name
 
 
 def check_stored(cut: Cut, front_end: FrontEnd) -> None:
     """As far as a manifest tells: it records the extractor's name, but not its config."""
-    _check_type(cut)
-    name = cut.features_type
+    name = _checked_type(cut)
     kind = SUPPORTED[name][0] if name in SUPPORTED else front_end.kind
     if (kind, cut.num_features) != (front_end.kind, front_end.dim):
         raise VtlnError(

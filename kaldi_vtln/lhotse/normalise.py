@@ -12,7 +12,7 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.lhotse.extractors import Describer
+from kaldi_vtln.lhotse.extractors import Describer, stored_type
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.features import FeatureSource
 from kaldi_vtln.lhotse.marks import APPLIED, KEY, WARP, check_transforms, is_normalised, marked, transform_of
@@ -88,7 +88,7 @@ def stored_cuts(
         new = marked(cut, transforms)
         new = _flattened(new) if isinstance(new, MixedCut) else new
         features = Features(
-            type=cut.features_type if cut.has_features or source.setup is None else source.setup.name,
+            type=stored_type(cut) if cut.has_features or source.setup is None else source.setup.name,
             num_frames=len(feats),
             num_features=feats.shape[1],
             frame_shift=frame_shift,
