@@ -23,6 +23,7 @@ from kaldi_vtln.kaldi.tables import read_archives
 from kaldi_vtln.lhotse import RandomWarp, front_end_of
 
 CONTEXT = torch.arange(-6, 7, 3)
+SILENCE = 1
 SEEDS, STEPS, BATCH = 3, 2000, 256
 FRONT_END = front_end_of(Fbank())
 
@@ -74,34 +75,46 @@ def train(feats: torch.Tensor, phones: torch.Tensor, seed: int, *, perturb: bool
 def main() -> None:
     feats, phones = labelled_speech()
     men, women = ([key for key in feats if key[0] == sex] for sex in "mf")
-    found = kaldi_vtln.fit({key: feats[key] for key in men}, FRONT_END).estimate(feats)
+    reference = kaldi_vtln.fit({key: feats[key] for key in men}, FRONT_END)
+    found = reference.estimate({key: feats[key] for key in women})
+    pauses = {key: np.resize(feats[key][phones[key] == SILENCE], feats[key].shape) for key in women}
+    paused = reference.estimate({key: np.concatenate([feats[key], pauses[key]]) for key in women})
     forms = {
-        "as they are": lambda x, each: x,
-        "`transform`": lambda x, each: each.transform(x),
-        "`transform`, and the fitted offset": lambda x, each: each.transform(x) + each.raw[:, -1],
-        "`warp_matrix` alone": lambda x, each: x @ kaldi_vtln.warp_matrix(FRONT_END, each.warp).T,
+        "as they are": lambda key: feats[key],
+        "`warp_matrix` alone": lambda key: feats[key] @ kaldi_vtln.warp_matrix(FRONT_END, found[key].warp).T,
+        "normalised": lambda key: found[key].transform(feats[key]),
+        "the same, plus the offset": lambda key: found[key].transform(feats[key]) + found[key].raw[:, -1],
+        "normalised, estimated with added pauses": lambda key: paused[key].transform(feats[key]),
+        "that, plus the offset": lambda key: paused[key].transform(feats[key]) + paused[key].raw[:, -1],
     }
 
-    def joined(keys: list[str], form: str) -> tuple[torch.Tensor, torch.Tensor]:
-        inputs = np.concatenate([forms[form](feats[key], found[key]) for key in keys])
-        return torch.tensor(inputs).float(), torch.tensor(
-            np.concatenate([phones[key] for key in keys])
-        ).long()
+    def joined(keys: list[str], form: Callable) -> tuple[torch.Tensor, torch.Tensor]:
+        inputs, truth = (np.concatenate([get(key) for key in keys]) for get in (form, phones.get))
+        return torch.tensor(inputs).float(), torch.tensor(truth).long()
 
-    def error(models: list[Callable], form: str) -> str:
+    def error(models: list[Callable], form: Callable) -> str:
         inputs, truth = joined(women, form)
-        rows = torch.nonzero(truth != 1)[:, 0]  # not silence
+        rows = torch.nonzero(truth != SILENCE)[:, 0]
         rates = [
             100 * (model(windows(inputs, rows)) != truth[rows]).float().mean().item() for model in models
         ]
         return f"{np.mean(rates):.1f} ± {np.std(rates, ddof=1):.1f}"
 
-    trainings = [("as they are", False), ("as they are", True), ("`transform`", False)]
-    models = [[train(*joined(men, form), seed, perturb=p) for seed in range(SEEDS)] for form, p in trainings]
+    def level_and_scale(form: Callable) -> list[str]:
+        level = np.median([abs(form(key).mean() - feats[key].mean()) for key in women]) * 10 / np.log(10)
+        scale = np.median([form(key).std(0).mean() / feats[key].std(0).mean() for key in women])
+        return [f"{level:.1f}", f"{scale:.2f}"]
+
+    models = [
+        [train(*joined(men, feats.get), seed, perturb=p) for seed in range(SEEDS)] for p in (False, True)
+    ]
     table(
-        f"% of the women's speech frames with the wrong phone; mean and deviation of {SEEDS} seeds",
-        ["women's features", "men as they are", "men with `RandomWarp`", "men after `transform`"],
-        ([form, *(error(each, form) for each in models)] for form in forms),
+        f"% of speech frames with the wrong phone (mean and deviation of {SEEDS} seeds), and median changes",
+        ["women's features", "% errors", "% errors, trained with `RandomWarp`", "level, dB", "scale"],
+        (
+            [name, *(error(each, form) for each in models), *level_and_scale(form)]
+            for name, form in forms.items()
+        ),
     )
 
 

@@ -77,13 +77,13 @@ def main() -> None:
     )
     stream, feats = kaldi_vtln.StreamingEstimator(men), np.concatenate(an4["mblb"])
     minute, costs = np.resize(feats, (6000, feats.shape[1])), []
-    for _ in range(30):
+    for _ in range(10):
         began = time.process_time()
         for chunk in np.split(minute, len(minute) // CHUNK_FRAMES):
             stream.accept(chunk)
             stream.transform(chunk)
         costs.append(1000 * (time.process_time() - began) / 60)
-    table("CPU milliseconds for a second of audio", ["minute 2", "minute 30"], [[costs[1], costs[-1]]])
+    table("CPU milliseconds for a second of audio", ["minute 2", "minute 10"], [[costs[1], costs[-1]]])
 
 
 if __name__ == "__main__":

@@ -143,8 +143,9 @@ def test_exported_features_give_the_warps_that_the_cuts_do(cli, cuts, tmp_path):
 def test_mfccs_imported_from_kaldi_are_known_by_their_config(cli, synthetic, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(synthetic, "data")
-    shutil.copy("data/utt2spk", "data/text")  # without one, lhotse makes no supervisions
+    shutil.copy("data/utt2spk", "data/text")
     recordings, supervisions, features = load_kaldi_data_dir("data", 16000, frame_shift=0.01)
+    supervisions = supervisions.map(lambda each: each.trim(each.end - 0.03))  # Kaldi snips the edges
     CutSet.from_manifests(recordings, supervisions, features).to_file("cuts.jsonl.gz")
     assert "conf/mfcc.conf" in cli("train", "cuts.jsonl.gz", "out", status=1).err
     for data, out in (("cuts.jsonl.gz", "out"), (synthetic, "direct")):
