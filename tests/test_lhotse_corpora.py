@@ -13,7 +13,16 @@ import pytest
 if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
-from lhotse import CutSet, Fbank, Mfcc, NumpyFilesWriter, Recording, SupervisionSegment, load_manifest
+from lhotse import (
+    CutSet,
+    Fbank,
+    Mfcc,
+    NumpyFilesWriter,
+    Recording,
+    SupervisionSegment,
+    SupervisionSet,
+    load_manifest,
+)
 from lhotse.kaldi import load_kaldi_data_dir
 from lhotse.utils import fastcopy
 
@@ -145,7 +154,9 @@ def test_mfccs_imported_from_kaldi_are_known_by_their_config(cli, synthetic, tmp
     shutil.copytree(synthetic, "data")
     shutil.copy("data/utt2spk", "data/text")
     recordings, supervisions, features = load_kaldi_data_dir("data", 16000, frame_shift=0.01)
-    supervisions = supervisions.map(lambda each: each.trim(each.end - 0.03))  # Kaldi snips the edges
+    supervisions = SupervisionSet(
+        [each.trim(each.end - 0.03) for each in supervisions]
+    )  # Kaldi snips the edges
     CutSet.from_manifests(recordings, supervisions, features).to_file("cuts.jsonl.gz")
     assert "conf/mfcc.conf" in cli("train", "cuts.jsonl.gz", "out", status=1).err
     for data, out in (("cuts.jsonl.gz", "out"), (synthetic, "direct")):
