@@ -57,10 +57,11 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def new_files(directory: Path, *, owned: Collection[str], marker: str) -> Iterator[Path]:
+def new_files(directory: Path, *, owned: Collection[str], marker: str, claim: str = "") -> Iterator[Path]:
     """Yield a place to write files that, if the block succeeds, replace the `owned` ones in `directory`.
 
     Other files in `directory` stay. `marker` says that the set is finished: it goes first and comes last.
+    `claim` says whose the directory is, even after a kill: it comes first and never goes.
     """
     with _writing(directory):
         target = directory.resolve()
@@ -75,7 +76,7 @@ def new_files(directory: Path, *, owned: Collection[str], marker: str) -> Iterat
                 stage.rename(target)
                 return
             for name in (marker, *owned):
-                if os.path.lexists(target / name):
+                if name != claim and os.path.lexists(target / name):
                     (target / name).rename(scratch / f"old-{name}")
-            for file in sorted(stage.iterdir(), key=lambda file: file.name == marker):
+            for file in sorted(stage.iterdir(), key=lambda file: (file.name == marker, file.name != claim)):
                 os.replace(file, target / file.name)

@@ -96,7 +96,7 @@ def expected_stats(gmm: Gmm, feats: Array) -> tuple[Array, float]:
     return stats, total
 
 
-def _split_heaviest(gmm: Gmm, count: int, random: np.random.Generator) -> Gmm:
+def _split_heaviest(gmm: Gmm, count: int, random: "np.random.Generator") -> Gmm:
     chosen = np.argsort(-gmm.weights, kind="stable")[:count]
     nudge = 0.2 * np.sqrt(gmm.variances[chosen]) * random.standard_normal(gmm.means[chosen].shape)
     weights, means = gmm.weights.copy(), gmm.means.copy()

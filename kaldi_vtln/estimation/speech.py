@@ -104,6 +104,9 @@ class View:
 
     def entries(self, utterance: Utterance, normalised: Array) -> Labels:
         """The frames that count. Without labels, `pdfs` means nothing."""
+        feats = utterance.feats
+        if feats[0, 0] == feats[-1, 0] and len(feats) > 1 and (feats == feats[0]).all():  # digital silence
+            return Labels(np.zeros(0, np.intp), np.zeros(0, np.intp))
         if self.speech_share is None:
             assert utterance.labels is not None
             return utterance.labels

@@ -1,6 +1,8 @@
 """Kaldi's GMM files: `final.mdl` and `final.dubm`, binary or text."""
 
+import struct
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,8 @@ from kaldi_vtln.kaldi.records import array_bytes, integer_bytes, read_matrix, re
 from kaldi_vtln.kaldi.scanner import Scanner, scan_object
 from kaldi_vtln.kaldi.streams import open_output
 from kaldi_vtln.kaldi.transitions import TransitionModel, read_transition_model, transition_model_bytes
+
+_USUAL_START = b"<DiagGMM> <GCONSTS> "
 
 
 @dataclass(frozen=True)
@@ -31,22 +35,68 @@ class AcousticModel:
     mixtures: Mixtures
 
 
+@lru_cache(256)
+def _usual_layout(size: int, dim: int) -> struct.Struct:
+    """A mixture as Kaldi writes it in binary: headers, with an array between each and the next."""
+    headers = _usual_headers(size, dim)
+    lengths = (4 * size, 4 * size, 4 * size * dim, 4 * size * dim, 0)
+    return struct.Struct(
+        "".join(f"{len(header)}s{length}s" for header, length in zip(headers, lengths, strict=True))
+    )
+
+
+@lru_cache(256)
+def _usual_headers(size: int, dim: int) -> tuple[bytes, ...]:
+    vector = b"FV " + integer_bytes(size)
+    matrix = b"FM " + integer_bytes(size) + integer_bytes(dim)
+    return (
+        _USUAL_START + vector,
+        b"<WEIGHTS> " + vector,
+        b"<MEANS_INVVARS> " + matrix,
+        b"<INV_VARS> " + matrix,
+        b"</DiagGMM> ",
+    )
+
+
+def _read_usual_mixture(scanner: Scanner, dim: int) -> tuple[Array, Array, Array] | None:
+    """In one step, since token by token a model takes a fifth of a run. None if the layout is another."""
+    size = int.from_bytes(scanner.peek(len(_USUAL_START) + 8)[-4:], "little")
+    if not (scanner.binary and 0 < size * dim < 2**20):
+        return None
+    layout = _usual_layout(size, dim)
+    parts = layout.unpack(scanner.peek(layout.size).ljust(layout.size))
+    if parts[::2] != _usual_headers(size, dim):
+        return None
+    scanner.take(layout.size)
+    return (
+        np.frombuffer(parts[3], "<f4"),
+        np.ndarray((size, dim), "<f4", parts[5]),
+        np.ndarray((size, dim), "<f4", parts[7]),
+    )
+
+
+def _read_mixture(scanner: Scanner) -> tuple[Array, Array, Array]:
+    """Weights, means times precisions, and precisions."""
+    scanner.expect("<DiagGMM>", "<DiagGMMBegin>")
+    if scanner.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
+        read_vector(scanner)
+        scanner.expect("<WEIGHTS>")
+    weights = read_vector(scanner)
+    scanner.expect("<MEANS_INVVARS>")
+    scaled_means = read_matrix(scanner)
+    scanner.expect("<INV_VARS>")
+    precisions = read_matrix(scanner)
+    scanner.expect("</DiagGMM>", "<DiagGMMEnd>")
+    return weights, scaled_means, precisions
+
+
 def _read_mixtures(scanner: Scanner, num_pdfs: int) -> Mixtures:
-    weights, scaled_means, precisions = [], [], []
-    for _ in range(num_pdfs):
-        scanner.expect("<DiagGMM>", "<DiagGMMBegin>")
-        if scanner.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
-            read_vector(scanner)
-            scanner.expect("<WEIGHTS>")
-        weights.append(read_vector(scanner))
-        scanner.expect("<MEANS_INVVARS>")
-        scaled_means.append(read_matrix(scanner))
-        scanner.expect("<INV_VARS>")
-        precisions.append(read_matrix(scanner))
-        scanner.expect("</DiagGMM>", "<DiagGMMEnd>")
-        shape = (len(weights[-1]), precisions[0].shape[1])
-        if not all(shape) or scaled_means[-1].shape != shape or precisions[-1].shape != shape:
-            raise scanner.error("corrupt: the sizes of a mixture's weights, means and variances differ")
+    pdfs = [_read_mixture(scanner)]
+    dim = pdfs[0][1].shape[1]
+    pdfs += [_read_usual_mixture(scanner, dim) or _read_mixture(scanner) for _ in range(num_pdfs - 1)]
+    if not dim or any(not len(w) or m.shape != (len(w), dim) or p.shape != m.shape for w, m, p in pdfs):
+        raise scanner.error("corrupt: the sizes of a mixture's weights, means and variances differ")
+    weights, scaled_means, precisions = zip(*pdfs, strict=True)
     first = starts_of([len(pdf) for pdf in weights])
     with np.errstate(all="ignore"):
         weight, scaled, precision = (

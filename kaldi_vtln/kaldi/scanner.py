@@ -72,11 +72,12 @@ class Scanner:
 
     def peek(self, size: int) -> bytes:
         """Up to `size` bytes, left unread."""
-        self._fill(size)
+        if self._at + size > len(self._buffer):
+            self._fill(size)
         return self._buffer[self._at : self._at + size]
 
     def take(self, size: int) -> bytes:
-        if not self._fill(size):
+        if self._at + size > len(self._buffer) and not self._fill(size):
             raise self.error("truncated: it ends in the middle of a record")
         self._at += size
         return self._buffer[self._at - size : self._at]

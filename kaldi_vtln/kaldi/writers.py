@@ -15,6 +15,8 @@ from kaldi_vtln.kaldi.text import read_table
 
 Write = Callable[[str, Array], None]
 
+_BUFFER_BYTES = 2**18
+
 
 def _archive_writer(
     ark: IO[bytes], scp: IO[bytes] | None, ark_name: str, *, flush: bool = False, **form: bool
@@ -39,7 +41,7 @@ def staged_archive(
 ) -> Iterator[Write]:
     """Write `name.ark` in `stage`; with `final_dir`, also a `name.scp` that points to it there."""
     with ExitStack() as stack:
-        ark = stack.enter_context(open(stage / f"{name}.ark", "wb"))
+        ark = stack.enter_context(open(stage / f"{name}.ark", "wb", _BUFFER_BYTES))
         scp = stack.enter_context(open(stage / f"{name}.scp", "wb")) if final_dir else None
         yield _archive_writer(
             ark, scp, str(final_dir.resolve() / f"{name}.ark") if final_dir else "", compress=compress

@@ -63,7 +63,10 @@ class FrontEnd:
         if self.kind not in ("mfcc", "fbank"):
             raise VtlnError(f"a front end is mfcc or fbank, not {self.kind!r}")
         for field in fields(self):
-            if field.type is float and not math.isfinite(getattr(self, field.name)):
+            value, kind = getattr(self, field.name), type(field.default)
+            if not isinstance(value, (int, float) if kind is float else kind):
+                raise VtlnError(f"{field.name} takes a value of type {kind.__name__}, not {value!r}")
+            if isinstance(value, float) and not math.isfinite(value):
                 raise VtlnError(f"{field.name} must be a finite number")
         if not 3 <= self.num_mel_bins <= MAX_MEL_BINS:
             raise VtlnError(f"num-mel-bins is {self.num_mel_bins}; it must be from 3 to {MAX_MEL_BINS}")

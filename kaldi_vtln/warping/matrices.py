@@ -37,6 +37,8 @@ def warp_matrix(
     An array of warps gives `(..., dim, dim)`. `method` is "bli" or "lilt", and `function` is "kaldi" or
     "paper". Warp 1 is exactly the identity.
     """
+    if not isinstance(front_end, FrontEnd):
+        raise VtlnError(f"a warp matrix needs a FrontEnd, not a {type(front_end).__name__}")
     if method not in INTERPOLATORS:
         raise VtlnError(f"a warp matrix is made by {' or '.join(INTERPOLATORS)}, not {method!r}")
     size, edges = front_end.num_mel_bins, front_end.edges_mel

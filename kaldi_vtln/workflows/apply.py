@@ -109,7 +109,7 @@ def apply(
     compress: bool = False,
 ) -> None:
     """`spectrum` is "stored" for the matrices, or "fft" or "lpc" to start again from the audio."""
-    data, owned = read_data_dir(data_path), replaceable_files(new_dir)
+    data = read_data_dir(data_path)
     if (data_path / APPLIED_MARKER).exists():
         raise VtlnError(
             f"{data_path} is already warped: `kaldi-vtln apply` made it; use the original directory"
@@ -120,6 +120,7 @@ def apply(
         raise VtlnError(
             f"{new_dir} has a spk2warp or utt2warp, which steps/make_mfcc.sh would apply; name another"
         )
+    owned = replaceable_files(new_dir)
     with ExitStack() as stack:
         stored = StoredTransforms(out_dir, stack)
         spectrum = spectrum or ("fft" if stored.options.method == "fft" else "stored")
@@ -140,7 +141,7 @@ def apply(
             labelling = Labelling(labels, stack, reread=False)
             labelling.mark_vowels()
             labelling.attach(corpus)
-        with new_files(new_dir, owned=owned, marker="feats.scp") as stage:
+        with new_files(new_dir, owned=owned, marker="feats.scp", claim=APPLIED_MARKER) as stage:
             with (
                 staged_archive(stage, "feats", final_dir=new_dir, compress=compress) as write_feats,
                 staged_archive(stage, "cmvn", final_dir=new_dir) as write_stats,

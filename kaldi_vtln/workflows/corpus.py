@@ -22,6 +22,7 @@ from kaldi_vtln.workflows.workers import forked_map
 _UTTERANCES_PER_SLICE = 256
 _KALDI_PITCH_DIMS = 3
 _NEIGHBOUR_CORRELATION = 0.7  # mel channels of speech are well above this; cepstra are near 0
+_REMEDY = "describe the front end that made these features (--mfcc-config, --fbank-config, --pitch-dims)"
 _T = TypeVar("_T")
 
 
@@ -62,7 +63,7 @@ class Corpus:
         return self._speaker_of[key] if self.per_utt else key
 
     def fit_front_end(
-        self, front_end: FrontEnd | None, source: str, *, pitch_dims: int | None = None
+        self, front_end: FrontEnd | None, source: str, *, pitch_dims: int | None = None, remedy: str = _REMEDY
     ) -> None:
         """Check the first features against a front end that `source` describes, and find any pitch."""
         everything = (utterance for utterances in self.spk2utt.values() for utterance in utterances)
@@ -79,9 +80,6 @@ class Corpus:
             if pitch_dims:
                 log.info("taking the last %d columns for pitch, which is left as it is", pitch_dims)
         self.front_end = replace(front_end, pitch_dims=front_end.pitch_dims + pitch_dims)
-        remedy = (
-            "describe the front end that made these features (--mfcc-config, --fbank-config, --pitch-dims)"
-        )
         if self.dim != self.front_end.dim:
             raise VtlnError(f"{key} has {self.dim} columns but {source} gives {self.front_end.dim}; {remedy}")
         correlation = _neighbour_correlation(feats[:, self.front_end.spectral])

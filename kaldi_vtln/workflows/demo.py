@@ -27,7 +27,7 @@ def make_data_dir(path: Path, tracts_cm: dict[str, float], *, utterances_each: i
 
     random = np.random.default_rng(seed)
     utt2spk = {f"{speaker}-{n + 1}": speaker for speaker in tracts_cm for n in range(utterances_each)}
-    with new_files(path, owned=["wav"], marker="feats.scp") as stage:
+    with new_files(path, owned=["wav"], marker="feats.scp", claim=_LENGTHS_FILE) as stage:
         (stage / "wav").mkdir()
         (stage / "mfcc.conf").write_text("--use-energy=false\n")
         extractor = read_feature_conf(stage / "mfcc.conf", "mfcc")

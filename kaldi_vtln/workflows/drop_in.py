@@ -54,6 +54,46 @@ def _shares(key: str, feats: Array | None, table: Table[Any], mixtures: Mixtures
     return Shares(entries[0], entries[1], post[-1])
 
 
+def _usable(
+    utterances: Iterable[tuple[str, Array | None]], table: Table[Any], mixtures: Mixtures, tally: Tally
+) -> Iterator[tuple[Array, Shares]]:
+    for key, feats in utterances:
+        try:
+            shares = _shares(key, feats, table, mixtures)
+        except BadUtterance as reason:
+            tally.skip(key, reason)
+        else:
+            assert feats is not None
+            tally.used.add(key)
+            yield feats, shares
+
+
+def _speaker_stats(gmm: Gmm, utterances: Iterable[tuple[Array, Shares]], *, is_ubm: bool) -> Stats:
+    """Of all the frames but the last, which is what it takes to match Kaldi.
+
+    Its `FmllrDiagGmmAccs` holds each frame back until a different one comes, and its LVTLN programs never
+    commit the final one. With a UBM, a frame that has no posteriors counts as coming.
+    """
+    stats = Stats.zeros(1, gmm.means.shape[1])
+
+    def add(feats: Array, shares: Shares, entries: int) -> None:
+        for start in range(0, entries, _ENTRIES_AT_ONCE):
+            piece = Shares(*(part[start : min(start + _ENTRIES_AT_ONCE, entries)] for part in shares))
+            rows, precisions, scaled_means = sum_by_frame(gmm, piece)
+            stats.add(0, feats[rows], precisions, scaled_means, piece.weights.sum(dtype=float))
+
+    held = None
+    for feats, shares in utterances:
+        if is_ubm or len(shares.rows):
+            if held:
+                add(*held, len(held[1].rows))
+            held = feats, shares
+    if held:
+        feats, shares = held
+        add(feats, shares, int(np.searchsorted(shares.rows, len(feats) - 1 if is_ubm else shares.rows[-1])))
+    return stats
+
+
 def est_lvtln_trans(
     model: str,
     lvtln_in: str,
@@ -79,19 +119,8 @@ def est_lvtln_trans(
             open_table(posteriors, read_posterior) if is_ubm else open_table(posteriors, read_gauss_post)
         )
         for speaker, utterances in _groups(feats, spk2utt, stack):
-            stats, recent = Stats.zeros(1, dim), Tally()
-            for key, matrix in utterances:
-                try:
-                    shares = _shares(key, matrix, table, mixtures)
-                except BadUtterance as reason:
-                    recent.skip(key, reason)
-                    continue
-                assert matrix is not None
-                recent.used.add(key)
-                for start in range(0, len(shares.rows), _ENTRIES_AT_ONCE):
-                    piece = Shares(*(part[start : start + _ENTRIES_AT_ONCE] for part in shares))
-                    rows, precisions, scaled_means = sum_by_frame(gmm, piece)
-                    stats.add(0, matrix[rows], precisions, scaled_means, piece.weights.sum(dtype=float))
+            recent = Tally()
+            stats = _speaker_stats(gmm, _usable(utterances, table, mixtures, recent), is_ubm=is_ubm)
             tally.absorb(recent)
             if not spk2utt and not recent.used:
                 continue

@@ -64,9 +64,14 @@ def finish_training(training: Training, corpus: Corpus, *, num_workers: int = 1)
 def estimate(request: Request, *, train: bool = False) -> None:
     """With `train`, or with no target, the data's own voice is learned first and saved with the results."""
     labels, options = request.labels, request.options
-    check_output(
-        request.out_dir, [request.data, request.vtln_dir, request.model_dir, labels.ali_dir, labels.lang]
-    )
+    systems = [System(path) for path in (request.model_dir, labels.ali_dir) if path]
+    read_only = [
+        request.data,
+        request.vtln_dir,
+        labels.lang,
+        *(d for s in systems for d in (s.path, s.model_dir)),
+    ]
+    check_output(request.out_dir, read_only)
     if request.lvtln and (request.vtln_dir or not labels.ali_dir):
         raise VtlnError(
             "--lvtln needs --ali-dir and --lang, for the system that it was trained with, and no --vtln-dir"

@@ -60,7 +60,7 @@ def vowel_classes(names: Mapping[int, str], vowels: str) -> dict[int, str]:
         return re.sub(r"(?<=.)[0-9]$", "", unplaced(name))
 
     if vowels:
-        wanted = set(re.split(r"[,:\s]+", vowels))
+        wanted = set(re.split(r"[,\s]+", vowels))
         found = {
             phone: form(name)
             for form in (str, unplaced, bare)
