@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import small_recipe
 from hypothesis import HealthCheck, settings
 
 from kaldi_vtln.cli.main import main
@@ -88,3 +89,19 @@ def synthetic(tmp_path_factory):
     path = tmp_path_factory.mktemp("synthetic") / "data"
     make_data_dir(path, TRACTS_CM, utterances_each=4)
     return path
+
+
+@pytest.fixture
+def recipe(shared, tmp_path, monkeypatch):
+    """`helpers.small_recipe`, made the current directory."""
+    monkeypatch.chdir(small_recipe(shared / "an4", tmp_path / "recipe"))
+    return tmp_path / "recipe"
+
+
+@pytest.fixture(scope="session")
+def male_reference(shared, tmp_path_factory):
+    """`train --search=hierarchical` on AN4's men. Its UBM is that of a plain `train`."""
+    out = tmp_path_factory.mktemp("male") / "vtln"
+    command = [sys.executable, "-m", "kaldi_vtln", "train", "--search=hierarchical", "data/male", out]
+    subprocess.run(command, cwd=shared / "an4", check=True)
+    return out

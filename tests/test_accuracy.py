@@ -1,0 +1,101 @@
+"""Word error rates and warps on real speech, with default options. docs/accuracy.md has the figures."""
+
+import numpy as np
+import pytest
+from helpers import FIRST_PASS, column, subset, summary
+
+LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")
+
+
+@pytest.mark.parametrize(
+    "task, options, ark, most",
+    [
+        ("female", FIRST_PASS, "trans", 12.3),
+        ("female", (*FIRST_PASS, "--method=lilt"), "trans", 12.8),
+        ("female", (*FIRST_PASS, "--per-utt"), "trans", 13.3),
+        ("female-lda", LDA_PASS, "raw_trans", 12.75),
+        ("female-lda", LDA_PASS, "trans", 12.75),
+        ("female", (*FIRST_PASS, "--method=cox"), "trans", 16.5),
+        ("female", (*FIRST_PASS, "--method=cox"), "mean_trans", 13.3),
+        ("female", (*FIRST_PASS, "--method=bli+cox"), "trans", 11.8),
+        ("female", (*FIRST_PASS, "--search=vote"), "trans", 13.3),
+    ],
+)
+def test_from_a_first_pass(an4, cli, wer, tmp_path, task, options, ark, most):
+    cli("estimate", *options, "data/female", tmp_path)
+    assert wer(task, tmp_path / f"{ark}.ark", *["--means"] * (ark == "mean_trans")) <= most
+
+
+def test_from_a_reference(an4, cli, wer, tmp_path, male_reference):
+    cli("estimate", "--vtln-dir", male_reference, "data/female", tmp_path)
+    assert wer("female", tmp_path / "trans.ark") <= 11.8
+    assert wer("female-lda", tmp_path / "raw_trans.ark") <= 12.5
+
+
+def test_from_formants(an4, cli, wer, tmp_path):
+    options = ("--search=formant", "--num-threads=2", "--lang=data/lang")
+    cli("train", *options, "--ali-dir=exp/tri_male_ali", "data/male", tmp_path / "vtln")
+    cli("estimate", *options, FIRST_PASS[0], "--vtln-dir", tmp_path / "vtln", "data/female", tmp_path / "out")
+    assert wer("female", tmp_path / "out/trans.ark") <= 14.8
+    cli(
+        "estimate",
+        "--search=formant",
+        "--max-utts=2",
+        "--vtln-dir",
+        tmp_path / "vtln",
+        "data/female",
+        tmp_path / "out",
+    )
+    assert np.median(column(tmp_path / "out")) < 0.96  # with no labels
+
+
+def test_fft_and_bli_warps_agree(an4, cli, tmp_path):
+    for method in ("fft", "bli"):
+        cli("estimate", *FIRST_PASS, "--method", method, "--num-threads=2", "data/female", tmp_path / method)
+    assert np.abs(column(tmp_path / "fft") - column(tmp_path / "bli")).mean() <= 0.025
+
+
+def test_with_no_target_warps_settle_at_an_average_of_one_and_separate_the_sexes(an4, cli, tmp_path):
+    cli("train", "--search=hierarchical", "data/train", tmp_path / "vtln")
+    cli("estimate", "--vtln-dir", tmp_path / "vtln", "data/train", tmp_path / "ml")
+    warps, sexes = column(tmp_path / "ml"), column(tmp_path / "ml", "sex")
+    assert np.mean(warps[sexes == "f", None] < warps[sexes == "m"]) >= 0.97
+    assert warps.mean() == pytest.approx(1, abs=0.005)
+    history = summary(tmp_path / "vtln")["training"]
+    assert len(history) < 10 and history[0]["moved"] > 0.2 and history[-1]["moved"] == 0
+    assert np.mean(np.abs(column(tmp_path / "vtln") - warps) >= 0.04) <= 0.0482
+
+
+def test_hierarchical_selection_finds_what_the_flat_search_does(an4, cli, tmp_path, male_reference):
+    for search in ("hierarchical", "flat"):
+        cli("estimate", "--vtln-dir", male_reference, "--search", search, "data/test", tmp_path / search)
+    np.testing.assert_allclose(column(tmp_path / "hierarchical"), column(tmp_path / "flat"), atol=0.005)
+
+
+def test_half_a_second_gives_a_safe_warp(an4, cli, tmp_path, male_reference):
+    data = subset(
+        an4 / "data/female",
+        tmp_path / "data",
+        [line.split()[0] for line in (an4 / "data/female/spk2utt").open()],
+    )
+    cli("estimate", "--vtln-dir", male_reference, data, tmp_path / "whole")
+    (data / "feats.scp").write_text((data / "feats.scp").read_text().replace("\n", "[15:64]\n"))
+    cli("estimate", "--vtln-dir", male_reference, "--per-utt", data, tmp_path / "short")
+    whole = summary(tmp_path / "whole")["speakers"]
+    truth = np.array([whole[speaker]["warp"] for speaker in column(tmp_path / "short", "speaker")])
+    errors = np.abs(column(tmp_path / "short") - truth)
+    assert errors.mean() < 0.6 * np.abs(1 - truth).mean()
+    assert np.mean(errors > np.abs(1 - truth) + 0.05) < 0.05  # clearly worse than no warp
+
+
+def test_kaldis_own_lvtln_file_can_be_searched(an4, cli, wer, tmp_path):
+    cli(
+        "estimate",
+        *FIRST_PASS,
+        "--lvtln=kaldi_outputs/lvtln/final.lvtln",
+        "--mfcc-config=none",
+        "data/female",
+        tmp_path,
+    )
+    assert wer("female", tmp_path / "trans.ark") < 15.99  # Kaldi's, from the same file and first pass
+    assert not (tmp_path / "raw_trans.ark").exists()

@@ -1,0 +1,84 @@
+"""Results do not depend on how the work is split."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import SMALL_PASS, column, matrices, subset, summary
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kaldi_vtln.estimation import accumulators
+
+SPLITS = [["fash", "fcaw"], ["fbbh"]]
+
+
+@pytest.fixture
+def splits(recipe):
+    return [subset(recipe / "data", recipe / f"data/split2/{n + 1}", keys) for n, keys in enumerate(SPLITS)]
+
+
+def assert_same(first, second):
+    assert Path(first, "spk2warp").read_text() == Path(second, "spk2warp").read_text()
+    ours, theirs = matrices(f"scp:{first}/trans.scp"), matrices(f"scp:{second}/trans.scp")
+    np.testing.assert_allclose(list(ours.values()), list(theirs.values()), atol=1e-4)
+    assert summary(first)["totals"] == summary(second)["totals"]
+
+
+@pytest.mark.parametrize("options", [(), SMALL_PASS, ("--search=hierarchical",)])
+def test_training_in_jobs_is_train(cli, splits, options):
+    cli("train", *options, "data", "whole")
+    cli("train-init", *options, "data", "state")
+    status = "continue\n"
+    while status == "continue\n":
+        for number, split in enumerate(splits):
+            cli("train-acc", "state", split, f"acc{number}")
+        cli("train-sum", "sum", "acc1", "acc0")
+        status = cli("train-update", "state", "sum", "state", "vtln").out
+    assert status == "done\n"
+    for number, split in enumerate(splits):
+        cli("estimate", *options, "--vtln-dir=vtln", split, f"vtln/job{number}")
+    cli("merge", "vtln", "vtln/job1", "vtln/job0")
+    assert_same("vtln", "whole")
+    assert Path("vtln/reference.npz").exists()
+
+
+@pytest.mark.parametrize("options", [(), SMALL_PASS])
+def test_two_cores_give_what_one_does(cli, recipe, options):
+    for threads in (1, 2):
+        cli("estimate", *options, f"--num-threads={threads}", "data", threads)
+    assert_same("1", "2")
+
+
+def test_a_speaker_does_not_depend_on_the_others_in_its_batch(cli, splits, male_reference):
+    for name, data in (("all", "data"), ("alone", splits[1])):
+        cli("estimate", "--vtln-dir", male_reference, "--per-utt", data, name)
+    assert np.array_equal(column("alone"), column("all")[column("all", "speaker") == "fbbh"])
+
+
+def test_jobs_that_do_not_add_up_are_refused(cli, splits):
+    cli("train-init", "data", "state")
+    for number, split in enumerate(splits):
+        cli("train-acc", "state", split, f"acc{number}")
+        cli("estimate", *SMALL_PASS, f"--norm-type={['none', 'diag'][number]}", split, f"job{number}")
+    assert "a job is missing" in cli("train-update", "state", "acc0", "next", "vtln", status=1).err
+    assert "more than one accumulator" in cli("train-sum", "sum", "acc0", "acc0", status=1).err
+    cli("train-sum", "sum", "acc0", "acc1")
+    cli("train-update", "state", "sum", "next", "vtln")
+    assert "not accumulated with" in cli("train-update", "next", "sum", "x", "vtln", status=1).err
+    assert "different options" in cli("merge", "out", "job0", "job1", status=1).err
+    assert "duplicate key fash" in cli("merge", "out", "job0", "job0", status=1).err
+    assert not Path("out").exists()
+
+
+@given(st.permutations(range(8)), st.integers(0, 8))
+def test_the_sample_is_the_same_for_any_order_and_split(monkeypatch, order, cut):
+    monkeypatch.setattr(accumulators, "SAMPLE_FRAMES", 7)
+    parts = [
+        {"ranks": accumulators.frame_ranks(f"s{n}", 5), "sample": np.arange(5) + 5 * n, "n": np.array(n)}
+        for n in range(8)
+    ]
+    shuffled = [parts[n] for n in order]
+    merged = accumulators.merge([accumulators.merge(shuffled[:cut]), accumulators.merge(shuffled[cut:])])
+    assert merged["n"] == 28
+    assert np.array_equal(merged["sample"], np.concatenate([part["ranks"] for part in parts]).argsort()[:7])
