@@ -26,13 +26,16 @@ use_kaldi() {
 }
 
 read_options() {
-  # shellcheck disable=SC2034 # parse_options.sh prints it.
   local help_message="Usage: KALDI_ROOT=<kaldi> $0 [options]
   --corpus <dir>                 the corpus; without it, it is downloaded to corpus/
   --corpus-url <url>             where from
   --prepare-with <shell|lhotse>  what writes data/train and data/test ($prepare_with)
   --stage <n>, --stop-stage <n>  the first and last stage to run; see the end of run.sh
   --nj <n>                       parallel jobs ($nj); cmd.sh says how they are run"
+  if [ "${1:-}" = --help ]; then # Even with no Kaldi, whose option parser would print it.
+    echo "$help_message"
+    exit 0
+  fi
   use_kaldi
   # shellcheck source=/dev/null
   . utils/parse_options.sh

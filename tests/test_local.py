@@ -1,0 +1,217 @@
+"""The stages in local/ and the recipes' driver, run end to end with real Kaldi on a little AN4."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import kaldi_native_io
+import numpy as np
+import pytest
+
+REPO = Path(__file__).resolve().parents[1]
+SEARCH = "--beam 10 --lattice-beam 2 --max-active 500"
+
+
+class Recipe:
+    """A copy of egs/an4/s5 in which to run shell commands."""
+
+    def __init__(self, root, kaldi_root):
+        self.dir = root / "s5"
+        ignore = shutil.ignore_patterns("corpus", "data", "exp", "steps", "utils")
+        shutil.copytree(REPO / "egs/an4/s5", self.dir, ignore=ignore)
+        for name in ("steps", "utils"):
+            (self.dir / name).symlink_to(kaldi_root / "egs/wsj/s5" / name)
+        path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+        self.env = os.environ | {"KALDI_ROOT": str(kaldi_root), "PATH": path}
+
+    def attempt(self, script):
+        command = ["bash", "-c", f". ./path.sh; set -eo pipefail; {script}"]
+        return subprocess.run(command, cwd=self.dir, env=self.env, capture_output=True, text=True)
+
+    def run(self, script):
+        result = self.attempt(script)
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    def error_of(self, script):
+        result = self.attempt(script)
+        assert result.returncode == 1, result.stdout + result.stderr
+        return result.stderr
+
+    def matrices(self, path):
+        with kaldi_native_io.SequentialFloatMatrixReader(f"ark:{self.dir / path}") as reader:
+            return {key: np.array(value) for key, value in reader}
+
+    def warps(self, directory):
+        rows = (self.dir / directory / "spk2warp").read_text().splitlines()
+        return {speaker: float(warp) for speaker, warp in map(str.split, rows)}
+
+    def wer(self, directory):
+        return float((self.dir / directory / "scoring_kaldi/best_wer").read_text().split()[1])
+
+
+@pytest.fixture(scope="module")
+def kaldi_root(kaldi):
+    """The Kaldi tree around the programs on PATH, for its steps/ and utils/."""
+    root = Path(os.environ.get("KALDI_ROOT") or Path(shutil.which("ali-to-post")).parents[2])
+    if not (root / "egs/wsj/s5/steps").is_dir():
+        pytest.skip("Kaldi's scripts are not beside its binaries; set KALDI_ROOT")
+    return root
+
+
+@pytest.fixture(scope="module")
+def recipe(tmp_path_factory, shared, kaldi_root):
+    """Four men to train on, three women to test on, and a model of 53 men in exp/tri."""
+    recipe = Recipe(tmp_path_factory.mktemp("recipe"), kaldi_root)
+    (recipe.dir / "an4").symlink_to(shared / "an4")
+    (recipe.dir / "conf/score.conf").write_text("min_lmwt=15\nmax_lmwt=15\nword_ins_penalty=0.0\n")
+    recipe.run("""
+        ln -s an4/mfcc an4/audio .
+        mkdir -p data exp/tri
+        for set in male:4 female:3; do
+          head -n ${set#*:} an4/data/${set%:*}/spk2utt | cut -d ' ' -f 2-9 | tr ' ' '\\n' > utts
+          utils/subset_data_dir.sh --utt-list utts an4/data/${set%:*} data/${set%:*}
+        done
+        cp -R an4/exp/tri_male/{final.mdl,cmvn_opts,graph} exp/tri
+        chmod -R u+w exp
+        cp -R an4/data/lang/* exp/tri/graph
+        chmod -R u+w exp
+    """)
+    return recipe
+
+
+@pytest.fixture(scope="module")
+def decoded(recipe):
+    recipe.run(f"""local/vtln/decode.sh --nj 2 --decode-opts '{SEARCH}' \
+        exp/tri/graph data/female exp/tri/decode""")
+    return recipe
+
+
+@pytest.fixture(scope="module")
+def trained(recipe):
+    """A small model on normalised features in exp/vtln. Letters stand in for phones."""
+    recipe.run("""
+        cut -d ' ' -f 2- data/male/text | tr ' ' '\\n' | sort -u |
+          awk '{ word = $1; gsub(/./, " &"); print word $0 }' > lexicon
+        mkdir dict
+        echo SIL | tee dict/silence_phones.txt > dict/optional_silence.txt
+        cut -d ' ' -f 2- lexicon | tr ' ' '\\n' | sort -u > dict/nonsilence_phones.txt
+        echo '<UNK> SIL' | cat - lexicon > dict/lexicon.txt
+        utils/prepare_lang.sh --position-dependent-phones false dict '<UNK>' lang_tmp data/lang
+        steps/train_mono.sh --nj 2 --num-iters 4 --totgauss 100 data/male data/lang exp/mono
+        local/vtln/train.sh --train-opts --train-iters=2 --trainer-opts '--num-iters 2' \
+          100 100 data/male data/lang exp/mono exp/vtln
+    """)
+    return recipe
+
+
+def test_second_pass_has_fewer_errors_than_the_first(decoded):
+    assert decoded.wer("exp/tri/decode") < 0.75 * decoded.wer("exp/tri/decode.pass1")
+    assert max(decoded.warps("exp/tri/decode/vtln").values()) < 0.95
+
+
+def test_transforms_give_kaldi_the_features_of_the_data_directory(decoded):
+    decoded.run("""
+        utils/validate_data_dir.sh exp/tri/decode/data
+        deltas() { apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/{cmvn,feats}.scp ark:- |
+          add-deltas ark:- $2; }
+        deltas exp/tri/decode/data ark:written.ark
+        deltas data/female/split2/2 ark:- | transform-feats --utt2spk=ark:data/female/utt2spk \
+          ark:exp/tri/decode/vtln/trans.2 ark:- ark:transformed.ark
+    """)
+    written, transformed = decoded.matrices("written.ark"), decoded.matrices("transformed.ark")
+    assert transformed
+    for utterance, feats in transformed.items():
+        assert np.std(feats - written[utterance]) < 0.02 * np.std(feats)
+
+
+def test_stock_decoder_takes_the_transforms(decoded):
+    decoded.run(f"""steps/decode.sh --nj 1 {SEARCH} --transform-dir exp/tri/decode/vtln \
+        exp/tri/graph data/female exp/tri/decode_stock""")
+    assert decoded.wer("exp/tri/decode_stock") < 0.75 * decoded.wer("exp/tri/decode.pass1")
+
+
+def test_stock_front_end_takes_the_warps(decoded):
+    decoded.run(f"""
+        local/vtln/make_warped_mfcc.sh --nj 1 data/female exp/tri/decode/vtln data/warped
+        steps/decode.sh --nj 1 {SEARCH} exp/tri/graph data/warped exp/tri/decode_warped
+    """)
+    assert decoded.wer("exp/tri/decode_warped") < 0.75 * decoded.wer("exp/tri/decode.pass1")
+    assert "already warped" in decoded.error_of("local/vtln/estimate.sh data/warped exp/twice")
+
+
+def test_estimate_does_not_depend_on_the_number_of_jobs(decoded):
+    decoded.run("""local/vtln/estimate.sh --nj 1 --ali-dir exp/tri/decode.pass1 \
+        --lang exp/tri/graph data/female exp/one_job""")
+    one = decoded.matrices("exp/one_job/trans.1")
+    two = decoded.matrices("exp/tri/decode/vtln/trans.ark")
+    assert list(one) == list(two) == ["fash", "fbbh", "fcaw"]
+    np.testing.assert_allclose(list(one.values()), list(two.values()), atol=1e-5)
+
+
+def test_reference_trained_in_jobs_is_that_of_one_process(trained):
+    trained.run("kaldi-vtln train --train-iters=2 data/male exp/one_process")
+    expected = trained.warps("exp/one_process")
+    assert np.ptp(list(expected.values())) > 0.01
+    assert trained.warps("exp/vtln/vtln") == pytest.approx(expected, abs=1e-3)
+
+
+def test_stock_sat_starts_from_the_alignments_transforms(trained):
+    output = trained.run("""
+        local/vtln/align.sh --nj 1 data/male data/lang exp/vtln exp/vtln_ali
+        steps/train_sat.sh --num-iters 2 100 100 data/male data/lang exp/vtln_ali exp/sat
+    """)
+    assert "Using transforms from exp/vtln_ali" in output
+    assert (trained.dir / "exp/sat/final.alimdl").stat().st_size > 0
+
+
+def test_failed_job_shows_its_error_and_its_log(decoded):
+    error = decoded.error_of("""local/vtln/estimate.sh --nj 1 --vtln-opts --mfcc-config=absent.conf \
+        --ali-dir exp/tri/decode.pass1 --lang exp/tri/graph data/female exp/failed""")
+    assert "absent.conf" in error
+    assert "exp/failed/log/estimate.*.log" in error
+    assert not (decoded.dir / "exp/failed/trans.1").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("estimate.sh --nj 9 data/female exp/new", "only 3 speakers"),
+        ("estimate.sh data/female 'exp/a;b'", "shell syntax"),
+        ("estimate.sh --nj 1 data/female exp/tri", "a directory of their own"),
+        ("make_data.sh --nj 1 data/female exp/tri/decode/vtln data/male", "not a normalised"),
+        ("decode.sh --first-pass false exp/tri/graph data/female exp/tri/new", "--vtln-dir"),
+    ],
+)
+def test_bad_arguments_are_refused(decoded, command, message):
+    assert message in decoded.error_of(f"local/vtln/{command}")
+
+
+def test_recipe_stops_with_the_log_and_resumes(tmp_path, shared, kaldi_root):
+    corpus = tmp_path / "an4"
+    (corpus / "etc").mkdir(parents=True)
+    (corpus / "etc/an4.dic").write_text("GO G OW\nYES Y EH S\nYES(2) Y AE\n")
+    for part, folder, speaker in [("train", "an4_clstk", "mblb"), ("test", "an4test_clstk", "fash")]:
+        line = f"\ufeff<s> YES\tGO </s> (an1-{speaker}-b)\r\n"
+        (corpus / f"etc/an4_{part}.transcription").write_text(line)
+        (corpus / "wav" / folder / speaker).mkdir(parents=True)
+        flac = min((shared / "an4/audio" / speaker).iterdir())
+        wav = corpus / "wav" / folder / speaker / f"an1-{speaker}-b.wav"
+        subprocess.run(["flac", "-sd", flac, "-o", wav], check=True)
+    with tarfile.open(tmp_path / "an4.tar.gz", "w:gz") as archive:
+        archive.add(corpus, "an4")
+    recipe = Recipe(tmp_path, kaldi_root)
+    run = f"./run.sh --nj 1 --stop-stage 2 --corpus-url {(tmp_path / 'an4.tar.gz').as_uri()}"
+
+    error = recipe.error_of(f"mv conf/mfcc.conf .; {run}")
+    assert "--stage 2" in error
+    assert "conf/mfcc.conf" in Path(re.search(r"its log is (.*)", error)[1]).read_text()
+
+    output = recipe.run(f"mv mfcc.conf conf; {run} --stage 2")
+    assert "stage 1" not in output
+    assert (recipe.dir / "data/female/text").read_text() == "fash-an1 YES GO\n"
+    assert (recipe.dir / "data/female/cmvn.scp").exists()
