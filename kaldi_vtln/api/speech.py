@@ -107,14 +107,7 @@ def array_corpus(
         "the input", spk2utt, feats.get, per_utt=per_utt, max_utts=max_utts, read_voiced=voiced.get
     )
     corpus.read_labels = (lambda key, _: labels[key]) if labels else None
-    fit_front_end(corpus, front_end, "the front end", "give the FrontEnd that made these features")
+    corpus.fit_front_end(
+        front_end, "the front end", pitch_dims=0, remedy="give the FrontEnd that made these features"
+    )
     return corpus, 1 + max((int(each.pdfs.max(initial=0)) for each in labels.values()), default=-1)
-
-
-def fit_front_end(corpus: Corpus, front_end: FrontEnd, source: str, remedy: str) -> None:
-    """The corpus's own check, whose remedy names options of the command line."""
-    try:
-        corpus.fit_front_end(front_end, source, pitch_dims=0)
-    except VtlnError as error:
-        cause, found, _ = str(error).partition("; describe the front end")
-        raise VtlnError(f"{cause}; {remedy}" if found else cause) from error.__cause__

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from lhotse.cut import Cut, MonoCut
 
-from kaldi_vtln.api.speech import fit_front_end
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.text import kaldi_sorted
@@ -109,5 +108,7 @@ def cut_corpus(
 
     corpus = Corpus(name, dict(spk2utt), read, per_utt=per_utt, max_utts=max_utts, facts=dict(facts))
     corpus.header = {"extractor": source.setup.to_dict()} if source.setup else {}
-    fit_front_end(corpus, source.front_end, "the front end", "give the extractor that made these features")
+    corpus.fit_front_end(
+        source.front_end, "the front end", pitch_dims=0, remedy="give the extractor that made these features"
+    )
     return corpus
