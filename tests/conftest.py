@@ -42,6 +42,13 @@ def kaldi():
         pytest.skip("Kaldi's binaries are not on PATH")
 
 
+@pytest.fixture(scope="session")
+def flac(shared):
+    """For tests that read AN4's audio through its `wav.scp`."""
+    if not shutil.which("flac"):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("flac is not on PATH")
+
+
 @pytest.fixture
 def an4(shared, monkeypatch):
     """The AN4 recipe directory, made the current one."""

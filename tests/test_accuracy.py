@@ -32,7 +32,7 @@ def test_from_a_reference(an4, cli, wer, tmp_path, male_reference):
     assert wer("female-lda", tmp_path / "raw_trans.ark") <= 12.5
 
 
-def test_from_formants(an4, cli, wer, tmp_path):
+def test_from_formants(flac, an4, cli, wer, tmp_path):
     options = ("--search=formant", "--num-threads=2", "--lang=data/lang")
     cli("train", *options, "--ali-dir=exp/tri_male_ali", "data/male", tmp_path / "vtln")
     cli("estimate", *options, FIRST_PASS[0], "--vtln-dir", tmp_path / "vtln", "data/female", tmp_path / "out")
@@ -49,7 +49,7 @@ def test_from_formants(an4, cli, wer, tmp_path):
     assert np.median(column(tmp_path / "out")) < 0.96  # with no labels
 
 
-def test_fft_and_bli_warps_agree(an4, cli, tmp_path):
+def test_fft_and_bli_warps_agree(flac, an4, cli, tmp_path):
     for method in ("fft", "bli"):
         cli("estimate", *FIRST_PASS, "--method", method, "--num-threads=2", "data/female", tmp_path / method)
     assert np.abs(column(tmp_path / "fft") - column(tmp_path / "bli")).mean() <= 0.025

@@ -112,7 +112,9 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("spoil, options, message", FAULTS, ids=[fault[2] for fault in FAULTS])
-def test_errors(cli, recipe, shared, spoil, options, message):
+def test_errors(request, cli, recipe, shared, spoil, options, message):
+    if "--method=fft" in options:
+        request.getfixturevalue("flac")
     cli("estimate", *SMALL_PASS, "--max-utts=1", "data", "out")
     before = snapshot("out")
     spoil(shared)

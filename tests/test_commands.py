@@ -209,7 +209,7 @@ def test_other_front_ends_with_pitch_recover_kaldis_true_warps(
 
 
 @pytest.mark.parametrize("compress", [False, True])
-def test_apply_after_fft_writes_kaldis_warped_features(cli, recipe, shared, compress):
+def test_apply_after_fft_writes_kaldis_warped_features(flac, cli, recipe, shared, compress):
     Path("conf/mfcc.conf").write_text("--use-energy=false\n--dither=0\n")
     data = subset(recipe / "data", recipe / "one", ["fash"])
     cli(
@@ -229,7 +229,7 @@ def test_apply_after_fft_writes_kaldis_warped_features(cli, recipe, shared, comp
     )
 
 
-def test_the_lpc_front_end_warps_all_frames_or_vowels_only(cli, recipe):
+def test_the_lpc_front_end_warps_all_frames_or_vowels_only(flac, cli, recipe):
     data = subset(recipe / "data", recipe / "one", ["fash"], most=3)
     cli("estimate", *SMALL_PASS, data, "out")
     feats = {}

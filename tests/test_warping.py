@@ -128,7 +128,7 @@ def extract(extractor, samples, warps):
 
 
 @pytest.mark.parametrize("name", KALDI_FRONT_ENDS)
-def test_features_from_audio_match_kaldis(an4, name):
+def test_features_from_audio_match_kaldis(flac, an4, name):
     extractor, warps = kaldi_front_end(an4, name), [0.8, 0.9, 1.0, 1.1, 1.2]
     audio, truth = (
         AudioTable(an4 / "kaldi_outputs/mfcc", extractor),

@@ -1,0 +1,147 @@
+"""Word error rates of every route with default options, and how good the warps and matrices are."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from common import AN4, OCEAN, TASKS, aligned, auc, column, first_pass, summary, table, vtln, wer
+
+from kaldi_vtln.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.kaldi.records import read_matrix
+from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.warping.matrices import warp_matrix
+
+# name: (whether it uses a reference instead of the first pass, options, archive)
+ROUTES = {
+    "reference": (True, [], "raw_trans"),
+    "reference, `--per-utt`": (True, ["--per-utt"], "raw_trans"),
+    "reference, `bli+cox`": (True, ["--method=bli+cox"], "raw_trans"),
+    "first pass": (False, [], "raw_trans"),
+    "first pass, `lilt`": (False, ["--method=lilt"], "raw_trans"),
+    "first pass, `--per-utt`": (False, ["--per-utt"], "raw_trans"),
+    "first pass, `bli+cox`": (False, ["--method=bli+cox"], "raw_trans"),
+    "first pass, `lilt+cox`": (False, ["--method=lilt+cox"], "raw_trans"),
+    "first pass, `cox` on the features": (False, ["--method=cox"], "raw_trans"),
+    "first pass, `cox` on the means": (False, ["--method=cox"], "mean_trans"),
+    "first pass, `vote`": (False, ["--search=vote"], "raw_trans"),
+}
+VARIANTS = [
+    "--norm-type=none",
+    "--norm-type=diag",
+    "--normalize-var=false",
+    "--merge-mixtures=false",
+    "--merge-mixtures=false --num-iters=1",
+    "--logdet-scale=1",
+    "--warp-function=paper",
+    "--method=cox --cox-features=inverse",
+    "--lvtln=kaldi_outputs/lvtln/final.lvtln",
+]
+
+
+def reference(scratch: Path, task: str) -> str:
+    """Trained on the data that the task's model was."""
+    recipe, _, _, train = TASKS[task]
+    path = scratch / Path(train).name
+    if not path.exists():
+        vtln(recipe, "train", train, path)
+    return f"--vtln-dir={path}"
+
+
+def score(scratch: Path, task: str, options: list[str], ark: str) -> float:
+    recipe, data, _, _ = TASKS[task]
+    vtln(recipe, "estimate", *options, data, scratch / "out")
+    return wer(task, scratch / f"out/{ark}.ark", *["--means"] * (ark == "mean_trans"))
+
+
+def routes(scratch: Path, tasks: list[str]) -> Iterator[list[object]]:
+    yield ["no adaptation", *map(wer, tasks)]
+    for name, (by_reference, options, ark) in ROUTES.items():
+        targets = ([reference(scratch, task)] if by_reference else first_pass(task) for task in tasks)
+        yield [
+            name,
+            *(
+                score(scratch, task, [*target, *options], ark)
+                for task, target in zip(tasks, targets, strict=True)
+            ),
+        ]
+
+
+def calibration(scratch: Path, recipe: Path, data: str, *target: str) -> list[float]:
+    """The shares of utterances whose own warp is within one and two uncertainties of their speaker's."""
+    vtln(recipe, "estimate", *target, "--warp-prior=0", data, scratch / "whole")
+    vtln(recipe, "estimate", *target, "--warp-prior=0", "--per-utt", data, scratch / "each")
+    whole = summary(scratch / "whole")["speakers"]
+    truth = [whole[speaker]["warp"] for speaker in column(scratch / "each", "speaker")]
+    errors = np.abs(column(scratch / "each") - truth) / column(scratch / "each", "uncertainty")
+    return [float(np.mean(errors < limit)) for limit in (1, 2)]
+
+
+def residuals(directory: Path) -> list[str]:
+    (conf,) = directory.glob("*.conf")
+    front_end = read_feature_conf(conf, conf.stem).front_end
+
+    def centred(warp: float) -> np.ndarray:
+        records = read_archives([directory / f"warp_{warp:.2f}.ark"], read_matrix)
+        return np.concatenate([feats - feats.mean(0) for _, feats in records])
+
+    plain, cells = centred(1), [directory.name]
+    for method in ("bli", "lilt"):
+        left = [
+            np.square(plain @ warp_matrix(front_end, warp, method=method).T - centred(warp)).sum()
+            / np.square(plain - centred(warp)).sum()
+            for warp in (0.8, 0.9, 1.1, 1.2)
+        ]
+        cells.append(f"{min(left):.0%} to {max(left):.0%}")
+    return cells
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="children is the slow one"
+    )
+    tasks = parser.parse_args().tasks
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        table("%WER", ["route", *(f"`{task}`" for task in tasks)], routes(scratch, tasks))
+        table(
+            "%WER of `trans.ark` from the first pass",
+            ["task", "options", "%WER"],
+            (
+                [
+                    f"`{task}`",
+                    f"`{options}`" * bool(options),
+                    score(scratch, task, first_pass(task) + options.split(), "trans"),
+                ]
+                for task, options in [("female-lda", ""), *(("female", options) for options in VARIANTS)]
+            ),
+        )
+        targets = {task: reference(scratch, task) for task in ("matched", "children")}
+        table(
+            "Women against men, with no target",
+            ["data", "AUC"],
+            ([n, f"{auc(scratch / n):.3f}"] for n in ("train", "adults")),
+        )
+        cases = [
+            ("AN4 `test`, first pass", AN4, "data/test", *first_pass("matched")),
+            ("AN4 `test`, reference", AN4, "data/test", targets["matched"]),
+            ("`adults`, forced alignments", OCEAN, "data/adults", *aligned("exp/tri_adult_ali")),
+            ("`children`, reference", OCEAN, "data/children", targets["children"]),
+        ]
+        table(
+            "Uncertainty",
+            ["data", "within 1", "within 2"],
+            ([n, *calibration(scratch, *case)] for n, *case in cases),
+        )
+    front_ends = sorted(path for path in (AN4 / "kaldi_outputs/mfcc").iterdir() if path.is_dir())
+    table(
+        "Squared difference from truly warped features that is left",
+        ["front end", "BLI", "LILT"],
+        map(residuals, front_ends),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""Time, peak memory and open files as speechocean762's adults are replicated. Linux only."""
+
+import argparse
+import gzip
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from common import OCEAN, PROGRAM, table, vtln
+
+ALI = OCEAN / "exp/tri_adult_ali"
+FRAMES_AN_HOUR = 360_000
+JOIN_FEATURES = """
+import sys, numpy
+from pathlib import Path
+from kaldi_vtln.kaldi import records, tables, writers
+table = tables.read_in_order("scp:data/adults/feats.scp", records.read_matrix)
+feats = numpy.concatenate([matrix for _, matrix in table])
+with writers.staged_archive(Path(sys.argv[1]), "feats", final_dir=Path(sys.argv[1]), compress=True) as write:
+    write("long", feats[: int(sys.argv[2])])
+"""
+
+
+def read_rows(text: str) -> dict[str, str]:
+    return dict(line.split(None, 1) for line in text.splitlines())
+
+
+FEATS, UTT2SPK, CMVN = (OCEAN / "data/adults" / name for name in ("feats.scp", "utt2spk", "cmvn.scp"))
+
+
+def alignments() -> dict[str, str]:
+    return read_rows(gzip.decompress((ALI / "ali.1.gz").read_bytes()).decode())
+
+
+def new_case(path: Path) -> Path:
+    (path / "ali").mkdir(parents=True)
+    (path / "ali/final.mdl").symlink_to(ALI / "final.mdl")
+    return path
+
+
+def replicated(path: Path, utterances: int, *, one_speaker: bool = False) -> Path:
+    feats, utt2spk, cmvn = (read_rows(file.read_text()) for file in (FEATS, UTT2SPK, CMVN))
+    ali, speakers = alignments(), {}
+    keys = list(ali)
+    new_case(path)
+    with (
+        open(path / "feats.scp", "w") as feats_out,
+        open(path / "utt2spk", "w") as utt2spk_out,
+        gzip.open(path / "ali/ali.1.gz", "wt", compresslevel=1) as ali_out,
+    ):
+        for number in range(utterances):
+            copy, key = f"{number // len(keys):03}-", keys[number % len(keys)]
+            speaker = "all" if one_speaker else copy + utt2spk[key]
+            speakers[speaker] = cmvn[utt2spk[key]]
+            print(copy + key, feats[key], file=feats_out)
+            print(copy + key, speaker, file=utt2spk_out)
+            print(copy + key, ali[key], file=ali_out)
+    if not one_speaker:
+        (path / "cmvn.scp").write_text("".join(f"{key} {place}\n" for key, place in speakers.items()))
+    return path
+
+
+def one_utterance(path: Path, frames: int) -> Path:
+    subprocess.run([sys.executable, "-c", JOIN_FEATURES, new_case(path), str(frames)], cwd=OCEAN, check=True)
+    ids = " ".join(alignments().values()).split(None, frames)[:frames]
+    (path / "ali/ali.1.gz").write_bytes(gzip.compress(f"long {' '.join(ids)}\n".encode()))
+    (path / "utt2spk").write_text("long long\n")
+    return path
+
+
+def measure(*arguments: object) -> list[object]:
+    """CPU seconds, peak MB, and the most open files seen."""
+    process = subprocess.Popen(
+        [*PROGRAM, *map(str, arguments), "--verbose=-2"], cwd=OCEAN, stderr=subprocess.DEVNULL
+    )
+    files = peak_kb = 0
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        files = max(files, len(os.listdir(f"/proc/{process.pid}/fd")))
+        status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()
+        peak_kb = int(status[0]) if status else peak_kb
+        time.sleep(0.01)
+    if ended[1]:
+        sys.exit(f"kaldi-vtln {' '.join(map(str, arguments))} failed")
+    return [f"{ended[2].ru_utime + ended[2].ru_stime:.1f}", round(peak_kb / 1024), files]
+
+
+def rows(scratch: Path, largest: int) -> Iterator[list[object]]:
+    size = len(alignments())
+    vtln(OCEAN, "train", "data/adults", scratch / "reference")
+    ten_hours = round(size * 10 * FRAMES_AN_HOUR / sum(len(ids.split()) for ids in alignments().values()))
+    cases: dict[str, Callable[[Path], Path]] = {
+        f"{times} times": lambda path, times=times: replicated(path, times * size)
+        for times in sorted({1, 10, largest})
+    }
+    cases[f"{1000 * largest:,} utterances, `--per-utt`"] = lambda path: replicated(path, 1000 * largest)
+    cases["one speaker of 10 hours"] = lambda path: replicated(path, ten_hours, one_speaker=True)
+    cases["one utterance of an hour"] = lambda path: one_utterance(path, FRAMES_AN_HOUR)
+    for name, make in cases.items():
+        with tempfile.TemporaryDirectory(dir=scratch) as directory:
+            data, out = make(Path(directory) / "data"), Path(directory) / "out"
+            mode = ["--per-utt"] * ("per-utt" in name)
+            labels = [f"--ali-dir={data}/ali", "--lang=data/lang"]
+            yield [name, "`estimate --ali-dir`", *measure("estimate", *mode, *labels, data, out)]
+            yield ["", "`apply`", *measure("apply", data, out, Path(directory) / "new")]
+            yield [
+                "",
+                "`estimate --vtln-dir`",
+                *measure("estimate", *mode, f"--vtln-dir={scratch}/reference", data, out),
+            ]
+            if not mode:
+                yield ["", "`train`", *measure("train", data, out)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--largest", type=int, default=100, help="times the corpus; 100 takes 30 minutes and 5 GB"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        header = ["data", "command", "CPU s", "peak MB", "open files"]
+        table("Scale", header, rows(Path(scratch), parser.parse_args().largest))
+
+
+if __name__ == "__main__":
+    main()
