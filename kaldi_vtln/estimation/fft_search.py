@@ -17,24 +17,26 @@ from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.warping.spectra import Extractor
 
 _MAX_VALUES = 2**24  # of warped features for a speaker: seven minutes of 13 cepstra at 31 warps
-_LENGTH_TOLERANCE = 2  # frames; steps/make_mfcc_pitch.sh trims this many
+_LENGTH_TOLERANCE = 3  # frames that Kaldi trims when it appends pitch, or adds when it cuts subsegments
 
 
 def windowed_frames(extractor: Extractor, utterance: Utterance) -> Iterator[tuple[slice, Array, Array]]:
     """Blocks of an utterance's audio: which rows of its features they are, the frames, their log energies."""
     assert utterance.audio is not None
     stored, done = len(utterance.feats), 0
-    for frames, energies in extractor.frames(
-        utterance.audio(), seed=zlib.crc32(ascii(utterance.key).encode())
-    ):
+    seed = zlib.crc32(ascii(utterance.key).encode())
+    for frames, energies in extractor.frames(utterance.audio(), seed=seed):
         if kept := min(len(frames), max(stored - done, 0)):
             yield slice(done, done + kept), frames[:kept], energies[:kept]
         done += len(frames)
-    if not 0 <= done - stored <= _LENGTH_TOLERANCE:
+    if not done or abs(done - stored) > _LENGTH_TOLERANCE:
         raise VtlnError(
             f"the audio of {utterance.key} gives {done} frames, but its features have {stored}; "
             "check wav.scp, segments, and the frame options in the feature config"
         )
+    if done < stored:
+        last = [-1] * (stored - done)
+        yield slice(done, stored), frames[last], energies[last]
 
 
 class FftSearch:
@@ -85,7 +87,7 @@ class FftSearch:
         plain = plain_warps(self._extractor.front_end, options, self._warps)
         speaker_means = means + plain @ (speaker.moments.mean - means[-1])
         ratios = variances / variances[-1]
-        scales = ratios**-0.5 if options.normalize_var else np.ones_like(ratios)
+        scales = ratios**-0.5 if options.normalize_var and target.rewards_shrinking else np.ones_like(ratios)
         scores, frames = np.zeros(len(self._warps)), 0.0
         for index, (mean, scale) in enumerate(zip(speaker_means, scales, strict=True)):
             moments, frames = Moments(mean, speaker.moments.variance * ratios[index] * scale**2), 0.0
