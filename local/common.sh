@@ -109,7 +109,7 @@ run() {
   if ! "${runner[@]}" "$@"; then
     log=${log/JOB/*}
     # shellcheck disable=SC2086 # The name is a pattern.
-    grep -hs -m 1 ERROR $log | head -n 3 >&2 || true
+    grep -hs -m 1 ERROR $log | head -n 1 >&2 || true
     die "a job failed; see $log"
   fi
 }

@@ -87,7 +87,7 @@ if [ "$stage" -le 2 ]; then
     done
     echo "$nj" >"$dir/num_jobs"
   fi
-  rm -rf "$dir/jobs" "$dir"/labels/source.*
+  rm -rf "$dir/jobs"
 fi
 
 utils/summarize_warnings.pl "$dir/log"
