@@ -38,15 +38,17 @@ def _writing(path: Path) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise VtlnError(f"cannot write {path}: {error.strerror or error}") from error
+        culprit = error.filename2 or error.filename
+        where = f" ({culprit})" if culprit and ".partial-" not in str(culprit) else ""
+        raise VtlnError(f"cannot write {path}: {error.strerror or error}{where}") from error
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
     """Open a file that replaces `path` if the block succeeds. Devices and FIFOs are written directly."""
     with _writing(path):
-        if path.exists() and not path.is_file():
-            with open(path, "wb") as stream:
+        if str(path).startswith(("/dev/std", "/dev/fd/")) or (path.exists() and not path.is_file()):
+            with open(path, "ab") as stream:
                 yield stream
             return
         target = path.resolve()
@@ -75,8 +77,23 @@ def new_files(directory: Path, *, owned: Collection[str], marker: str, claim: st
             if not target.exists():
                 stage.rename(target)
                 return
-            for name in (marker, *owned):
-                if name != claim and os.path.lexists(target / name):
-                    (target / name).rename(scratch / f"old-{name}")
-            for file in sorted(stage.iterdir(), key=lambda file: (file.name == marker, file.name != claim)):
-                os.replace(file, target / file.name)
+            old = [
+                name
+                for name in dict.fromkeys((marker, *owned))
+                if name != claim and os.path.lexists(target / name)
+            ]
+            new = sorted(os.listdir(stage), key=lambda name: (name == marker, name != claim))
+            moves = [(target / name, scratch / f"old-{name}") for name in old]
+            _move_all(moves + [(stage / name, target / name) for name in new], keep=target / claim)
+
+
+def _move_all(moves: list[tuple[Path, Path]], *, keep: Path) -> None:
+    """After an error or an interrupt, those that were done are undone, except the one to `keep`."""
+    try:
+        for source, destination in moves:
+            os.replace(source, destination)
+    except BaseException:
+        for source, destination in reversed(moves):
+            if destination != keep and os.path.lexists(destination) and not os.path.lexists(source):
+                os.replace(destination, source)
+        raise

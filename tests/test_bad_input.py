@@ -20,8 +20,10 @@ from helpers import (
     snapshot,
     summary,
     write_alignments,
+    write_matrices,
 )
 
+from kaldi_vtln.estimation.pipeline import cmvn_stats
 from kaldi_vtln.warping.frontend import FrontEnd
 from kaldi_vtln.workflows import stores
 
@@ -103,6 +105,11 @@ FAULTS = [
         "gives .* frames",
     ),
     (edit("conf/mfcc.conf", lambda raw: raw.replace(b"16000", b"8000")), ["--method=fft"], "at 16000 Hz but"),
+    (copy("speechocean762/data/lang/phones.txt", "exp/phones.txt"), [], "lang does not have the phones of"),
+    (edit("conf/mfcc.conf", lambda raw: raw + b"--subtract-mean"), ["--method=fft"], "--subtract-mean"),
+    (nothing, ["--vtln-dir="], "--vtln-dir needs a value"),
+    (nothing, ["--per-utt="], "--per-utt needs a value"),
+    (nothing, [f"--max-utts={10**20}"], "--max-utts must be from"),
     (nothing, ["--search=formant"], "needs a reference"),
     (nothing, ["--method=cox", "--num-bands=24"], "1 to the 23 mel channels"),
     (nothing, ["--min-warp=x"], "--min-warp.*must be a number"),
@@ -164,10 +171,14 @@ def test_a_reference_checks_its_front_end_its_version_and_itself(cli, recipe, ma
     assert "corrupt" in cli(*command, status=1).err
 
 
-def test_inputs_and_other_peoples_directories_are_never_written_to(cli, recipe):
+def test_inputs_and_other_peoples_directories_are_never_written_to(cli, recipe, male_reference):
     cli("estimate", *SMALL_PASS, "data", "out")
     cli("apply", "data", "out", "new")
     shutil.copytree("data", "theirs")
+    shutil.copytree("new", "copy", ignore=shutil.ignore_patterns("*.json", "*.ark"))  # as Kaldi copies it
+    shutil.copytree(male_reference, "vtln")
+    os.mkdir("arks")
+    Path("arks/feats.ark").write_text("theirs")
     before = snapshot(recipe)
     for command, message in [
         (("estimate", *SMALL_PASS, "data", "./data/"), "is an input"),
@@ -178,6 +189,9 @@ def test_inputs_and_other_peoples_directories_are_never_written_to(cli, recipe):
         (("apply", "data", "out", "data"), "is an input"),
         (("apply", "data", "out", "theirs"), "did not make"),
         (("apply", "new", "out", "twice"), "already warped"),
+        (("apply", "copy", "out", "twice"), "already warped"),
+        (("apply", "data", "out", "arks"), "feats.ark that `apply` did not make"),
+        (("estimate", "data", "vtln"), "holds a reference from `train`"),
         (("apply", "data", "lang", "x"), "not the output of a finished"),
         (("demo", "."), "did not make"),
     ]:
@@ -236,3 +250,32 @@ def test_a_killed_apply_can_be_run_again(cli, recipe, renames):
     assert not Path("new/feats.scp").exists() or old.items() <= snapshot("new").items()
     cli(*command)
     assert snapshot("new") == old
+
+
+def test_posteriors_from_another_model_are_refused(cli, recipe, shared):
+    shutil.copyfile(shared / "speechocean762/exp/tri_adult/final.mdl", "exp/final.mdl")
+    post = f"--post=ark:{shared}/an4/exp/tri_male/first_pass/post.1.gz"
+    assert re.search("ERROR.*another model", cli("estimate", *SMALL_PASS, post, "data", "out", status=1).err)
+
+
+@pytest.mark.parametrize("value", [np.nan, 1e7])
+def test_a_bad_utterance_does_not_reach_its_speaker_through_cmvn_scp(cli, recipe, value):
+    table = matrices("scp:data/feats.scp")
+    table["fash-an251"][0] = value
+    replace_feats(table)
+    stats = sum(cmvn_stats(matrix) for key, matrix in table.items() if key.startswith("fash"))
+    write_matrices("ark,scp:cmvn.ark,data/cmvn.scp", {"fash": stats.astype("f4")})
+    cli("estimate", *SMALL_PASS, "data", "out")
+    os.remove("data/cmvn.scp")
+    cli("estimate", *SMALL_PASS, "data", "expected")
+    assert Path("out/trans.ark").read_bytes() == Path("expected/trans.ark").read_bytes()
+
+
+def test_an_error_while_files_are_moved_puts_the_old_ones_back(cli, recipe):
+    cli("estimate", *SMALL_PASS, "data", "out")
+    cli("apply", "data", "out", "new")
+    Path("new/notes/mine").mkdir(parents=True)
+    Path("data/notes").write_text("a file of the same name")
+    before = snapshot("new")
+    assert "new/notes" in cli("apply", "data", "out", "new", status=1).err
+    assert snapshot("new") == before

@@ -350,3 +350,41 @@ def test_estimating_imports_nothing_heavy(recipe):
     )
     assert Path("out/trans.ark").exists()
     assert not {"scipy", "torch", "lhotse", "soundfile", "tqdm", "multiprocessing"} & set(modules)
+
+
+def test_the_config_that_kaldi_saved_with_the_data_comes_first(cli, recipe):
+    os.mkdir("data/conf")
+    Path("data/conf/mfcc.conf").write_text("--use-energy=false\n--num-mel-bins=30\n")
+    cli("estimate", *SMALL_PASS, subset(recipe / "data", recipe / "data/split3/1", ["fash"]), "out")
+    assert summary("out")["front_end"]["num_mel_bins"] == 30
+    done = cli("estimate", *SMALL_PASS, "--mfcc-config=conf/mfcc.conf", "data", "out")
+    assert "made otherwise" in done.err and summary("out")["front_end"]["num_mel_bins"] == 23
+    cli("apply", "data", "out", "new")
+    assert Path("new/conf/mfcc.conf").read_text() == Path("data/conf/mfcc.conf").read_text()
+    os.rename("data/conf/mfcc.conf", "data/conf/plp.conf")
+    assert "need --lvtln" in cli("estimate", *SMALL_PASS, "data", "out", status=1).err
+
+
+def test_a_later_script_may_normalise_the_variances_of_what_apply_wrote(cli, recipe):
+    cli("estimate", *SMALL_PASS, "data", "out")
+    cli("apply", "data", "out", "new")
+    feats = np.concatenate(
+        [value for key, value in after_cmvn("new", norm_vars=True).items() if "fcaw" in key]
+    )
+    np.testing.assert_allclose(feats.var(0), 1, atol=1e-3)
+
+
+def test_selection_reports_the_limits_that_it_was_trained_with(cli, synthetic, tmp_path):
+    options = ("--search=hierarchical", "--mfcc-config", synthetic / "mfcc.conf", synthetic)
+    cli("train", "--min-warp=0.96", "--max-warp=1.04", *options, tmp_path / "vtln")
+    cli("estimate", "--vtln-dir", tmp_path / "vtln", *options, tmp_path / "out")
+    assert column(tmp_path / "out", "at_limit")[[0, -1]].all()
+
+
+def test_audio_may_be_two_frames_short_or_missing(cli, synthetic, tmp_path):
+    data, config = subset(synthetic, tmp_path / "data", ["a", "d"]), f"--mfcc-config={synthetic}/mfcc.conf"
+    ends = {key: soundfile.info(path).duration - 0.02 for key, (path,) in rows(data / "wav.scp").items()}
+    (data / "segments").write_text("".join(f"{key} {key} 0 {end}\n" for key, end in list(ends.items())[1:]))
+    cli("train", config, "--method=fft", data, tmp_path / "out")
+    assert summary(tmp_path / "out")["totals"]["utterances_missing"] == 1
+    np.testing.assert_allclose(column(tmp_path / "out"), PLANTED[[0, -1]], atol=0.03)

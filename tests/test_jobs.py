@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL_PASS, column, matrices, subset, summary
+from helpers import SMALL_PASS, column, matrices, read_alignments, subset, summary, write_alignments
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,3 +82,14 @@ def test_the_sample_is_the_same_for_any_order_and_split(monkeypatch, order, cut)
     merged = accumulators.merge([accumulators.merge(shuffled[:cut]), accumulators.merge(shuffled[cut:])])
     assert merged["n"] == 28
     assert np.array_equal(merged["sample"], np.concatenate([part["ranks"] for part in parts]).argsort()[:7])
+
+
+def test_a_part_with_no_alignments_is_judged_with_the_others(cli, splits):
+    table = read_alignments("exp/ali/ali.1.gz")
+    write_alignments("exp/ali/ali.1.gz", {key: ids for key, ids in table.items() if "fbbh" not in key})
+    cli("estimate", *SMALL_PASS, "data", "whole")
+    for number, split in enumerate(splits):
+        cli("estimate", *SMALL_PASS, "--part", split, f"job{number}")
+    cli("merge", "out", "job0", "job1")
+    assert_same("out", "whole")
+    assert "no utterance" in cli("merge", "alone", "job1", status=1).err

@@ -13,7 +13,7 @@ from kaldi_vtln.kaldi.models import read_model, read_ubm, write_model
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.kaldi.tables import read_in_order
-from kaldi_vtln.workflows.inputs import system_pipeline
+from kaldi_vtln.workflows.labelling import system_pipeline
 
 GMM = "<DiagGMM> <WEIGHTS> [ 1 ] <MEANS_INVVARS> [ 2 4 ] <INV_VARS> [ 2 2 ] </DiagGMM>\n"
 TUPLES_MODEL = f"""<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 2 </ForPhones>

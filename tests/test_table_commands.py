@@ -111,6 +111,8 @@ def test_est_trans_is_estimate(cli, recipe, shared, labels, normalised):
     cli("est-trans", *options, "exp", "lang", *feats, source, "ark:trans", "ark,t:warps")
     assert_same("out/trans.ark", "trans")
     assert_same("out/raw_trans.ark", "raw")
+    stored = cli("est-trans", *options, "exp", "lang", "scp:data/feats.scp", source, "ark:x")
+    assert "does not look mean-normalised" in stored.err
     assert [float(warp) for (warp,) in rows("warps").values()] == column("out").tolist()
 
 

@@ -7,7 +7,7 @@ from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.workflows import estimate as workflow
-from kaldi_vtln.workflows.inputs import FrontEndSource, LabelSource
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
 
 
 def add_threads(parser: Parser) -> None:
@@ -43,6 +43,7 @@ def parse_request(parser: Parser, output: str) -> workflow.Request:
         lvtln=getattr(args, "lvtln", None),
         per_utt=args.per_utt,
         num_workers=num_workers(args),
+        is_part=getattr(args, "part", False),
     )
 
 
@@ -62,4 +63,7 @@ def estimate(parser: Parser) -> None:
     """
     parser.option("vtln-dir", Path, "the reference that `train` wrote", metavar="DIR")
     parser.option("lvtln", Path, "with --ali-dir: search Kaldi's own final.lvtln, as for PLP", metavar="FILE")
+    parser.option(
+        "part", bool, "this is one job: leave it to `merge` to fail if most is unusable", default=False
+    )
     workflow.estimate(parse_request(parser, "out-dir"))

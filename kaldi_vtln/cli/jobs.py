@@ -3,7 +3,7 @@
 from kaldi_vtln.cli.data_dirs import add_threads, num_workers, parse_request
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.workflows import jobs
-from kaldi_vtln.workflows.inputs import LabelSource
+from kaldi_vtln.workflows.sources import LabelSource
 
 
 def train_init(parser: Parser) -> None:

@@ -56,7 +56,9 @@ def main(argv: list[str] | None = None) -> int:
         print(f"kaldi-vtln {__version__}" if name == "--version" else _usage())
         return 0
     if name not in COMMANDS:
-        print(f"ERROR (kaldi-vtln) there is no command {name!r}\n\n" * bool(name) + _usage(), file=sys.stderr)
+        if name:
+            print(f"ERROR (kaldi-vtln) there is no command {name!r}\n", file=sys.stderr)
+        print(_usage(), file=sys.stderr)
         return 1
     if argv is None:  # so that a scheduler's SIGTERM also removes what was half written
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

@@ -124,10 +124,12 @@ class Parser:
             flag, equals, value = word[2:].partition("=")
             name = normal_name(flag)
             is_bool = self._kinds.get(name) is bool
-            if not equals and not is_bool and name in self._kinds and not waiting:
-                self._argparse.error(f"--{name} needs a value")
             if not equals and waiting and (not is_bool or waiting[-1].lower() in ("true", "false")):
                 value = waiting.pop()
+            # An empty value is usually a shell variable that was not set. For text, Kaldi takes it as none.
+            may_be_empty = self._kinds.get(name) is (str if equals else bool)
+            if not value and name in self._kinds and not may_be_empty:
+                self._argparse.error(f"--{name} needs a value")
             options.append((name, value))
         return options, positionals
 

@@ -8,7 +8,7 @@ from kaldi_vtln.estimation.options import NORM_TYPES, Options
 from kaldi_vtln.kaldi.tables import read_token_lists
 from kaldi_vtln.warping.matrices import INTERPOLATORS
 from kaldi_vtln.workflows import conversions, drop_in, table_estimate
-from kaldi_vtln.workflows.inputs import FrontEndSource, LabelSource
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
 
 _SPK2UTT_HELP = "each speaker's utterances; without it, a transform for each utterance"
 _KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid

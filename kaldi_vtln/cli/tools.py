@@ -23,8 +23,9 @@ def apply(parser: Parser) -> None:
     """
     from kaldi_vtln.errors import VtlnError
     from kaldi_vtln.workflows import apply as workflow
-    from kaldi_vtln.workflows.inputs import LabelSource, is_cut_manifest
+    from kaldi_vtln.workflows.inputs import is_cut_manifest
     from kaldi_vtln.workflows.manifests import apply_to_manifest
+    from kaldi_vtln.workflows.sources import LabelSource
 
     for name in ("data-dir", "out-dir", "new-data-dir"):
         parser.positional(name)

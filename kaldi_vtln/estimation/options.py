@@ -1,6 +1,5 @@
 """Every setting of estimation and training, with its default. The command line is built from these."""
 
-import math
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.warping.functions import WARP_FUNCTIONS, WARP_LIMITS
+from kaldi_vtln.warping.functions import DEFAULT_WARP_FUNCTION, WARP_FUNCTIONS, WARP_LIMITS
+from kaldi_vtln.warping.matrices import DEFAULT_INTERPOLATOR
 
 
 class Method(NamedTuple):
@@ -50,9 +50,9 @@ def _check(options: Any) -> None:
 class Options:
     """How a speaker's transform is estimated."""
 
-    method: str = _option("bli", "form of the transform", choices=tuple(METHODS))
+    method: str = _option(DEFAULT_INTERPOLATOR, "form of the transform", choices=tuple(METHODS))
     search: str = _option("ml", "how the warp is chosen", choices=SEARCHES)
-    warp_function: str = _option("kaldi", "shape of the warp", choices=tuple(WARP_FUNCTIONS))
+    warp_function: str = _option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
     min_warp: float = _option(0.7, "lowest warp", within=WARP_LIMITS)
     max_warp: float = _option(1.3, "highest warp", within=WARP_LIMITS)
     warp_step: float = _option(0.02, "spacing of the grid that is refined", within=(0.002, 0.5))
@@ -62,7 +62,7 @@ class Options:
     normalize_var: bool = _option(True, "scale a warp's rows so that features keep their variances")
     merge_mixtures: bool = _option(True, "merge each pdf of a Kaldi model into one Gaussian")
     num_iters: int = _option(8, "most re-estimations against mixtures or a UBM", within=(1, 100))
-    max_utts: int = _option(0, "use only each speaker's first N utterances; 0 for all", within=(0, math.inf))
+    max_utts: int = _option(0, "use only each speaker's first N utterances; 0 for all", within=(0, 10**9))
     num_bands: int = _option(4, "bands of Cox's shift", within=(1, 512))
     cox_prior: float = _option(1.0, "standard deviation of Cox's coefficients", within=(1e-4, 100))
     residual_prior: float = _option(
@@ -74,7 +74,7 @@ class Options:
 
     def __post_init__(self) -> None:
         _check(self)
-        if self.min_warp >= self.max_warp:
+        if self.max_warp - self.min_warp < 1e-6:
             raise VtlnError(f"--min-warp ({self.min_warp}) must be below --max-warp ({self.max_warp})")
         if self.method == "fft" and self.search != "ml":
             raise VtlnError(

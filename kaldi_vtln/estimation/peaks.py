@@ -21,7 +21,7 @@ def find_peaks(grid: Array, evidence: Array, *, prior: float) -> Peaks:
     `evidence` `(N, W)` is the scaled log-likelihood, and `prior` the standard deviation of warps around 1.
     The uncertainty is the standard deviation that the parabola's curvature implies.
     """
-    deviation, step = prior or _FLATTEST_PRIOR, grid[1] - grid[0]
+    deviation, step = max(prior or _FLATTEST_PRIOR, 1e-6), grid[1] - grid[0]
     posterior = evidence - evidence.max(1, keepdims=True) - 0.5 * ((grid - 1) / deviation) ** 2
     best = posterior.argmax(1)
     middle = np.clip(best, 1, len(grid) - 2)

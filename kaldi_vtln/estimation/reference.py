@@ -1,6 +1,6 @@
 """A reference voice: what training learns, and the estimators that it serves."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kaldi_vtln.arrays import Array
@@ -38,6 +38,13 @@ class Voice:
         assert gmm is not None
         target = (SingleGaussians if labelled else Ubm)(gmm, self.covariance)
         return Estimator(self.view(labelled=labelled), target, options)
+
+    def within_reach(self, options: Options) -> Options:
+        """Selection among GMMs can find only the warps that they were trained for."""
+        if self.hierarchy is None or options.search not in ("hierarchical", "flat"):
+            return options
+        low, high = self.hierarchy.warps[[0, -1]].tolist()
+        return replace(options, min_warp=max(options.min_warp, low), max_warp=min(options.max_warp, high))
 
     def check_front_end(self, front_end: FrontEnd, name: str) -> None:
         if differences := front_end.differences(self.front_end):

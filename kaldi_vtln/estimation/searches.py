@@ -34,5 +34,6 @@ def selector_for(estimator: Estimator, voice: Voice | None, extractor: Extractor
     elif voice and voice.hierarchy:
         return GmmSelection(voice.hierarchy, voice.view(), options)
     raise VtlnError(
-        f"--search={options.search} needs a reference (--vtln-dir) from `train --search={options.search}`"
+        f"--search={options.search} needs a reference from `train --search={options.search}`, "
+        "given to `estimate` as --vtln-dir"
     )

@@ -62,6 +62,11 @@ class AudioTable:
             pass
         raise VtlnError(f"{self._segments_path} has no valid line '{utterance} <recording> <start> <end>'")
 
+    def has(self, utterance: str) -> bool:
+        if self._segments is not None and utterance not in self._segments:
+            return False
+        return self._segment(utterance)[0] in self._recordings
+
     def samples(self, utterance: str) -> Array:
         """One channel, at the front end's rate."""
         recording, start, end, channel = self._segment(utterance)

@@ -28,6 +28,11 @@ class DataDir:
         return {key: float(age) for key, age in table.items() if age.replace(".", "", 1).isdecimal()}
 
 
+def is_split(name: str) -> bool:
+    """Whether `utils/split_data.sh` gives this name to a directory of parts."""
+    return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+
+
 def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
     utt2spk: dict[str, str] = {}
     for speaker, utterances in spk2utt.items():

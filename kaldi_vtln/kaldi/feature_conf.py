@@ -15,7 +15,6 @@ _OTHERS: dict[str, type] = {
     "min-duration": float,
     "output-format": str,
     "print-args": bool,
-    "subtract-mean": bool,
     "use-log-fbank": bool,
     "utt2spk": str,
     "verbose": int,

@@ -70,6 +70,7 @@ def _gauss_entry(scanner: Scanner) -> tuple[int, bytes]:
 
 
 def read_gauss_post(scanner: Scanner) -> GaussPost:
+    # Where an entry starts depends on the sizes of all those before it, so this walk is a Python loop too.
     counts, entries = [], []
     for _ in range(scanner.count()):
         counts.append(scanner.count())

@@ -22,8 +22,9 @@ from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.normalise import stored_cuts
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.inputs import FrontEndSource, is_cut_manifest
+from kaldi_vtln.workflows.inputs import is_cut_manifest
 from kaldi_vtln.workflows.results import SUMMARY_FILE, read_summary
+from kaldi_vtln.workflows.sources import FrontEndSource
 
 _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 

@@ -11,6 +11,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.warping.frontend import FrontEnd, hz_to_mel, mel_to_hz
 
+DEFAULT_WARP_FUNCTION = "kaldi"
 WARP_LIMITS = (0.5, 2.0)
 _PAPER_KNEE = 0.8
 

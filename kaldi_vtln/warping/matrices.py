@@ -7,7 +7,9 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.warping.frontend import FrontEnd, cosine_basis
-from kaldi_vtln.warping.functions import warped_edges_mel
+from kaldi_vtln.warping.functions import DEFAULT_WARP_FUNCTION, warped_edges_mel
+
+DEFAULT_INTERPOLATOR = "bli"
 
 
 def _lilt(positions: Array, size: int) -> Array:
@@ -30,7 +32,11 @@ INTERPOLATORS: dict[str, Callable[[Array, int], Array]] = {"bli": _bli, "lilt": 
 
 
 def warp_matrix(
-    front_end: FrontEnd, warp: Array | float, *, method: str = "bli", function: str = "kaldi"
+    front_end: FrontEnd,
+    warp: Array | float,
+    *,
+    method: str = DEFAULT_INTERPOLATOR,
+    function: str = DEFAULT_WARP_FUNCTION,
 ) -> Array:
     """The matrix `A`, `(dim, dim)`, for which `feats @ A.T` stands in for Kaldi's `--vtln-warp=warp`.
 

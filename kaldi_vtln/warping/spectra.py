@@ -42,6 +42,7 @@ class Framing:
     allow_downsample: bool = False
     allow_upsample: bool = False
     channel: int = -1
+    subtract_mean: bool = False
 
     def __post_init__(self) -> None:
         if self.window_type not in _WINDOWS:

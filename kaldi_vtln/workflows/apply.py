@@ -22,15 +22,17 @@ from kaldi_vtln.progress import log, progress
 from kaldi_vtln.warping import lpc
 from kaldi_vtln.warping.spectra import Extractor
 from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.inputs import APPLIED_MARKER, Labelling, LabelSource, attach_audio, data_dir_corpus
+from kaldi_vtln.workflows.inputs import APPLIED_MARKER, attach_audio, data_dir_corpus, made_by_apply
+from kaldi_vtln.workflows.labelling import Labelling
 from kaldi_vtln.workflows.new_data_dir import copy_tables, replaceable_files
+from kaldi_vtln.workflows.sources import LabelSource
 from kaldi_vtln.workflows.stored import StoredTransforms
 
 SPECTRA = ("stored", "fft", "lpc")
 WARP_FRAMES = ("all", "vowels", "none")
 
-# For a speaker: what makes each utterance's new features, and any CMVN statistics that are not their own.
-_Maker = tuple[Callable[[Utterance], Array], Moments | None]
+# For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
+_Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
 
 
 def _by_matrix(stored: StoredTransforms, corpus: Corpus, speaker: str) -> _Maker:
@@ -60,9 +62,12 @@ def _by_matrix(stored: StoredTransforms, corpus: Corpus, speaker: str) -> _Maker
         feats[:, fixed] = utterance.feats[:, fixed]
         return feats
 
-    if not corpus.normalised_means:
-        return make, Moments(np.zeros(corpus.dim), np.ones(corpus.dim))
-    return make, Moments(level, moments.variance) if pipeline.norm_means else None
+    def for_cmvn(true: Moments) -> Moments:
+        return Moments(
+            level if pipeline.norm_means else true.mean, (moments if pipeline.norm_vars else true).variance
+        )
+
+    return make, for_cmvn
 
 
 def _from_audio(
@@ -95,7 +100,7 @@ def _from_audio(
                 ]
         return feats
 
-    return make, None
+    return make, lambda true: true
 
 
 def apply(
@@ -110,7 +115,7 @@ def apply(
 ) -> None:
     """`spectrum` is "stored" for the matrices, or "fft" or "lpc" to start again from the audio."""
     data = read_data_dir(data_path)
-    if (data_path / APPLIED_MARKER).exists():
+    if made_by_apply(data_path):
         raise VtlnError(
             f"{data_path} is already warped: `kaldi-vtln apply` made it; use the original directory"
         )
@@ -120,7 +125,7 @@ def apply(
         raise VtlnError(
             f"{new_dir} has a spk2warp or utt2warp, which steps/make_mfcc.sh would apply; name another"
         )
-    owned = replaceable_files(new_dir)
+    owned = replaceable_files(new_dir, data)
     with ExitStack() as stack:
         stored = StoredTransforms(out_dir, stack)
         spectrum = spectrum or ("fft" if stored.options.method == "fft" else "stored")
@@ -148,19 +153,18 @@ def apply(
             ):
                 for speaker, keys in progress(data.spk2utt.items(), total=len(data.spk2utt), what="applying"):
                     if corpus.extractor:
-                        make, moments = _from_audio(stored, corpus.extractor, speaker, spectrum, warp_frames)
+                        make, for_cmvn = _from_audio(stored, corpus.extractor, speaker, spectrum, warp_frames)
                     else:
-                        make, moments = _by_matrix(stored, corpus, speaker)
+                        make, for_cmvn = _by_matrix(stored, corpus, speaker)
                     stats = np.zeros((2, corpus.dim + 1))
                     for utterance in corpus.utterances(keys):
                         feats = make(utterance)
                         write_feats(utterance.key, feats)
-                        if moments is None:
-                            stats += cmvn_stats(feats)
-                        else:
-                            stats += moments.stats(len(feats))
-                    if stats[0, -1]:
-                        write_stats(speaker, stats if corpus.normalised_means else stats / stats[0, -1])
+                        stats += cmvn_stats(feats)
+                    if count := stats[0, -1]:
+                        fake = Moments(np.zeros(corpus.dim), np.ones(corpus.dim)).stats(1)
+                        true = Moments.from_stats(stats)
+                        write_stats(speaker, for_cmvn(true).stats(count) if corpus.normalised_means else fake)
             corpus.settle()
             stack.close()
             write_table(stage / "feats.scp", read_table(stage / "feats.scp"))  # by utterance, not by speaker

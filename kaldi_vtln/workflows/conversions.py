@@ -18,9 +18,10 @@ from kaldi_vtln.kaldi.system import System, silence_phones
 from kaldi_vtln.kaldi.tables import read_archives, read_in_order
 from kaldi_vtln.kaldi.writers import open_writer
 from kaldi_vtln.progress import log
-from kaldi_vtln.workflows.inputs import FrontEndSource, system_pipeline
+from kaldi_vtln.workflows.labelling import system_pipeline
 from kaldi_vtln.workflows.labels import model_target
 from kaldi_vtln.workflows.results import read_summary
+from kaldi_vtln.workflows.sources import FrontEndSource
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ def open_warper(
     """Variances can be kept only with a model, which is where their covariance comes from."""
     front_end = replace(source.read().front_end, pitch_dims=source.pitch_dims or 0)
     if model_dir is None:
+        if lang or cmvn:
+            raise VtlnError("--lang and --cmvn need --model-dir")
         return Warper(WarpFamily(front_end, Pipeline(front_end.dim), options, None), None, {})
     system = System(model_dir)
     model = system.model()

@@ -11,7 +11,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats
-from kaldi_vtln.estimation.speech import MAX_FEATURE, Labels, Speaker, Utterance, fault_in
+from kaldi_vtln.estimation.speech import Labels, Speaker, Utterance, fault_in
 from kaldi_vtln.kaldi.text import kaldi_sorted
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.warping.frontend import FrontEnd
@@ -21,6 +21,7 @@ from kaldi_vtln.workflows.workers import forked_map
 
 _UTTERANCES_PER_SLICE = 256
 _KALDI_PITCH_DIMS = 3
+_MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
 _NEIGHBOUR_CORRELATION = 0.7  # mel channels of speech are well above this; cepstra are near 0
 _REMEDY = "describe the front end that made these features (--mfcc-config, --fbank-config, --pitch-dims)"
 _T = TypeVar("_T")
@@ -43,12 +44,14 @@ class Corpus:
     read_labels: Callable[[str, int], Labels] | None = None
     read_voiced: Callable[[str], Array | None] | None = None
     read_audio: Callable[[str], Array] | None = None
+    has_audio: Callable[[str], bool] | None = None
     before_forking: Callable[[], object] | None = None
     facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
     header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
     front_end: FrontEnd | None = None
     extractor: Extractor | None = None  # where there is audio
     normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones
+    is_part: bool = False  # of a split, so that whether most is bad can be told only from all the parts
 
     def __post_init__(self) -> None:
         self.tally, self._recent = Tally(), Tally()
@@ -69,8 +72,8 @@ class Corpus:
         everything = (utterance for utterances in self.spk2utt.values() for utterance in utterances)
         first = next(self.readable(everything), None)
         if first is None:
-            self.settle()
-            raise AssertionError("settle raises when nothing was usable")
+            self.tally.absorb(self._recent)
+            raise self.tally.failure(self.name)
         key, feats = first
         self.dim, self._why_dim = feats.shape[1], f"{key} has {feats.shape[1]}"
         if front_end is None:
@@ -107,6 +110,8 @@ class Corpus:
     def _utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
         for key, feats in self.readable(keys):
             try:
+                if self.has_audio and not self.has_audio(key):
+                    raise MissingUtterance("it has no audio")
                 labels = self.read_labels(key, len(feats)) if self.read_labels else None
                 voiced = self.read_voiced(key) if self.read_voiced else None
                 if voiced is not None and len(voiced) != len(feats):
@@ -129,11 +134,7 @@ class Corpus:
                 f"{self.name}: the CMVN statistics of {speaker} do not fit features of {self.dim} columns; "
                 "run steps/compute_cmvn_stats.sh again"
             )
-        if (
-            stats is not None
-            and np.isfinite(stats).all()
-            and (np.abs(stats[0]) < MAX_FEATURE * stats[0, -1]).all()
-        ):
+        if stats is not None and (np.abs(stats) < _MAX_MEAN_SQUARE * float(stats[0, -1])).all():
             return Moments.from_stats(stats.astype(float))
         if self.read_stats:
             log.warning("%s has no usable CMVN statistics for %s; computing them", self.name, speaker)
@@ -190,7 +191,8 @@ class Corpus:
         """Warn of what has been skipped, and fail if that is most."""
         self.tally.absorb(self._recent)
         self._recent = Tally()
-        self.tally.check(self.name)
+        if not self.is_part:
+            self.tally.check(self.name)
 
 
 def _neighbour_correlation(feats: Array) -> float:

@@ -13,8 +13,8 @@ from kaldi_vtln.kaldi.writers import staged_archive
 from kaldi_vtln.warping import synthesis
 from kaldi_vtln.workflows.apply import apply
 from kaldi_vtln.workflows.estimate import Request, estimate
-from kaldi_vtln.workflows.inputs import FrontEndSource
 from kaldi_vtln.workflows.results import read_summary
+from kaldi_vtln.workflows.sources import FrontEndSource
 
 _TRACTS_CM = np.linspace(13.5, 18.5, 12)
 _UTTERANCES_EACH = 6

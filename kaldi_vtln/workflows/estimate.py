@@ -12,11 +12,13 @@ from kaldi_vtln.estimation.training import Training
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.inputs import FrontEndSource, Labelling, LabelSource, check_output, open_inputs
+from kaldi_vtln.workflows.inputs import check_output, open_inputs
+from kaldi_vtln.workflows.labelling import Labelling
 from kaldi_vtln.workflows.labels import tree_signature
 from kaldi_vtln.workflows.plans import choose_plan
 from kaldi_vtln.workflows.results import write_results
-from kaldi_vtln.workflows.stores import REFERENCE_FILE, load_voice, save_voice
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
+from kaldi_vtln.workflows.stores import REFERENCE_FILE, holds_trained_reference, load_voice, save_voice
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Request:
     lvtln: Path | None = None
     per_utt: bool = False
     num_workers: int = 1
+    is_part: bool = False
 
 
 def start_training(
@@ -80,7 +83,15 @@ def estimate(request: Request, *, train: bool = False) -> None:
         raise VtlnError(
             "give --model-dir or --ali-dir, not both: with alignments, trans.ark is for their system"
         )
-    train = train or not (request.vtln_dir or labels.ali_dir)
+    incidental = not (train or request.vtln_dir or labels.ali_dir)
+    if incidental and holds_trained_reference(request.out_dir):
+        raise VtlnError(
+            f"{request.out_dir} holds a reference from `train`, which this would replace; "
+            f"use it with --vtln-dir={request.out_dir} and name another output directory"
+        )
+    train = train or incidental
+    if not train and request.train_options != TrainOptions():
+        log.warning("the options for training a reference have no effect here, as nothing is trained")
     voice = load_voice(request.vtln_dir) if request.vtln_dir else None
     system = System(request.model_dir) if request.model_dir else None
     front_end = None if request.lvtln else request.front_end
@@ -88,11 +99,16 @@ def estimate(request: Request, *, train: bool = False) -> None:
         request.data, front_end, labels, options, per_utt=request.per_utt, reread=train
     ) as inputs:
         corpus = inputs.corpus
+        corpus.is_part = request.is_part
         if train:
             training = start_training(corpus, options, request.train_options, inputs.labelling)
             voice = finish_training(training, corpus, num_workers=request.num_workers)
         elif voice and corpus.front_end:
             voice.check_front_end(corpus.front_end, str(request.vtln_dir))
+            if voice.options.warp_function != options.warp_function:
+                log.warning(
+                    "%s was trained with --warp-function=%s", request.vtln_dir, voice.options.warp_function
+                )
         plan = choose_plan(
             corpus, options, voice=voice, labelling=inputs.labelling, system=system, lvtln=request.lvtln
         )
@@ -112,5 +128,5 @@ def estimate(request: Request, *, train: bool = False) -> None:
             inputs.stack.close()
             writer.totals |= corpus.tally.totals()
             if train and voice:
-                save_voice(writer.stage / REFERENCE_FILE, voice)
+                save_voice(writer.stage / REFERENCE_FILE, voice, incidental=incidental)
     log.info("wrote %d transforms to %s, from %s", len(corpus.keys), request.out_dir, corpus.tally)

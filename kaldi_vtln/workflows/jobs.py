@@ -1,23 +1,27 @@
 """Training and estimation in pieces, for Kaldi's job runners: accumulate, sum, update, and merge."""
 
-import heapq
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation import accumulators
 from kaldi_vtln.estimation.accumulators import Accumulator
 from kaldi_vtln.estimation.training import Training
+from kaldi_vtln.kaldi.datadir import is_split
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
 from kaldi_vtln.kaldi.scanner import encode
 from kaldi_vtln.kaldi.tables import read_archives
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows import stores
 from kaldi_vtln.workflows.estimate import Request, accumulate, start_training
-from kaldi_vtln.workflows.inputs import FrontEndSource, LabelSource, check_output, open_inputs
+from kaldi_vtln.workflows.inputs import check_output, open_inputs
 from kaldi_vtln.workflows.results import ARCHIVES, TRANSFORMS, Result, read_summary, write_results
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
+from kaldi_vtln.workflows.tally import Tally, failure, is_failure
 
 _STATE, _ACCUMULATOR = "training state", "accumulator"
 
@@ -72,7 +76,9 @@ def train_accumulate(
         training.voice.check_front_end(inputs.corpus.front_end, str(state))
         if inputs.labelling and training.vowels:
             inputs.labelling.mark_vowels(training.vowels)
+        inputs.corpus.is_part = True
         total = accumulate(training, inputs.corpus, num_workers=num_workers)
+    total |= {name: np.array(count) for name, count in inputs.corpus.tally.totals().items()}
     stores.save(acc_out, _ACCUMULATOR, {"stamp": _stamp(training)}, total)
     log.info("accumulated pass %d from %s", training.passes + 1, inputs.corpus.tally)
 
@@ -109,6 +115,9 @@ def train_update(state: Path, acc: Path, state_out: Path, vtln_dir: Path) -> boo
         raise VtlnError(f"{acc} was not accumulated with {state}")
     if len(total["keys"]) != job["num_keys"]:
         raise VtlnError(f"{acc} covers {len(total['keys'])} speakers of {job['num_keys']}; a job is missing")
+    counts = {name: int(total[name]) for name in Tally().totals()}
+    if is_failure(counts):
+        raise failure(counts, "the training data")
     training.update(total)
     if not training.stages:
         vtln_dir.mkdir(parents=True, exist_ok=True)
@@ -123,12 +132,15 @@ def _stored_results(directory: Path, summary: dict[str, Any]) -> Iterator[Result
         for name in ARCHIVES
         if (directory / f"{name}.ark").exists()
     }
-    for key, facts in summary["speakers"].items():
+    for number, (key, facts) in enumerate(summary["speakers"].items(), 1):
         arrays = {}
         for name, reader in readers.items():
             found, arrays[name] = next(reader, (None, None))  # type: ignore[assignment]
             if found != key:
                 raise VtlnError(f"{directory / name}.ark lacks {key}, which its summary lists")
+        if number == len(summary["speakers"]):  # now, so that one job's files are open at a time
+            for reader in readers.values():
+                reader.close()
         yield Result(key, facts, arrays)
 
 
@@ -140,18 +152,20 @@ def merge(out_dir: Path, job_dirs: list[Path]) -> None:
         if differing := [name for name in header if name != "data" and summary.get(name) != header[name]]:
             raise VtlnError(f"{directory} and {job_dirs[0]} were estimated with different {differing[0]}")
     first = Path(header.get("data", ""))
-    if first.parent.name.startswith("split"):
+    if is_split(first.parent.name):
         header["data"] = str(first.parent.parent)
+    counts = {name: sum(summary["totals"].get(name, 0) for summary in summaries) for name in Tally().totals()}
+    if is_failure(counts):
+        raise failure(counts, header.get("data", "the jobs"))
+    results = list(map(_stored_results, job_dirs, summaries))
+    order = sorted((encode(key), job) for job, summary in enumerate(summaries) for key in summary["speakers"])
     with write_results(out_dir, header) as writer:
         last = None
-        for result in heapq.merge(
-            *map(_stored_results, job_dirs, summaries), key=lambda result: encode(result.key)
-        ):
+        for _, job in order:
+            result = next(results[job])
             if result.key == last:
                 raise VtlnError(f"duplicate key {last}: it is in more than one of the jobs' directories")
             writer.add(result)
             last = result.key
-        for name in summaries[0]["totals"].keys() - writer.totals.keys():
-            writer.totals[name] = sum(summary["totals"].get(name, 0) for summary in summaries)
-        writer.totals = {name: writer.totals[name] for name in summaries[0]["totals"]}
+        writer.totals |= counts
     log.info("merged %d transforms into %s", writer.totals["transforms"], out_dir)

@@ -111,15 +111,22 @@ class LabelReader:
         if len(counts) != num_frames:
             raise BadUtterance(f"it has {num_frames} frames but its alignment has {len(counts)}")
         if weights is None:
-            steps = ids[self._is_step[ids]]
-            if (self._to[steps[:-1]] != self._from[steps[1:]]).any():
-                raise BadUtterance(
-                    f"its alignment is no path through {self._model_name}, so it is from another model"
-                )
+            path = ids
             rows = kept = np.flatnonzero(self._is_speech[ids])
         else:
+            frames, path, sure = (
+                frame_of_entry(counts),
+                np.zeros(num_frames, np.intp),
+                np.abs(weights - 1) < 1e-3,
+            )
+            path[frames[sure]] = ids[sure]
             kept = np.flatnonzero(self._is_speech[ids] & (weights > 0))
-            rows, weights = frame_of_entry(counts)[kept], weights[kept]
+            rows, weights = frames[kept], weights[kept]
+        steps = path[self._is_step[path]]  # 0, which fits anything, where posteriors are in doubt
+        if (steps[:-1] * steps[1:])[self._to[steps[:-1]] != self._from[steps[1:]]].any():
+            raise BadUtterance(
+                f"its labels are no path through {self._model_name}, so they are from another model"
+            )
         ids = ids[kept]
         return Labels(
             rows, self._transitions.pdf[ids], weights, None if self._vowel is None else self._vowel[ids]

@@ -10,7 +10,7 @@ from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
 
 if TYPE_CHECKING:
-    from kaldi_vtln.workflows.inputs import FrontEndSource
+    from kaldi_vtln.workflows.sources import FrontEndSource
 
 
 CORPORA = ("an4", "speechocean762")

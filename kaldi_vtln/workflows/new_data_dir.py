@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.datadir import DataDir
+from kaldi_vtln.kaldi.datadir import DataDir, is_split
 from kaldi_vtln.kaldi.text import read_table, words, write_table
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.inputs import APPLIED_MARKER
@@ -23,26 +23,23 @@ _REMADE = (
 )
 
 
-def replaceable_files(new_dir: Path) -> list[str]:
+def replaceable_files(new_dir: Path, data: DataDir) -> list[str]:
     """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
-    if not new_dir.is_dir():
-        return []
-    names = [name for name in os.listdir(new_dir) if ".partial-" not in name]
-    if APPLIED_MARKER not in names and ("feats.scp" in names or "utt2spk" in names or "wav.scp" in names):
-        raise VtlnError(f"{new_dir} is a data directory that `apply` did not make; remove it or name another")
-    return [
-        name
-        for name in names
-        if APPLIED_MARKER in names and (_kind(name) or name in _REMADE or _is_split(name))
-    ]
-
-
-def _is_split(name: str) -> bool:
-    return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+    names = os.listdir(new_dir) if new_dir.is_dir() else []
+    ours = [name for name in names if _kind(name) or name in (*_REMADE, "conf") or is_split(name)]
+    if APPLIED_MARKER in names:
+        return ours
+    if taken := ours + [name for name in names if (data.path / name).is_file()]:
+        raise VtlnError(
+            f"{new_dir} has a {taken[0]} that `apply` did not make; remove it or name another directory"
+        )
+    return []
 
 
 def _kind(name: str) -> str | None:
     """What a table is keyed by."""
+    if Path(name).suffix not in ("", ".scp"):
+        return None
     if name.startswith("utt2") or name in ("text", "segments", "vad.scp"):
         return "utterance"
     if name.startswith("spk2"):
@@ -75,3 +72,7 @@ def copy_tables(data: DataDir, stage: Path, utterances: Collection[str]) -> None
             )
         elif file.is_file():
             shutil.copyfile(file, stage / file.name)
+        elif file.name == "conf":
+            (stage / "conf").mkdir()
+            for config in file.glob("*.conf"):
+                shutil.copyfile(config, stage / "conf" / config.name)

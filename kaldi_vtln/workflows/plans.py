@@ -23,7 +23,7 @@ from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.inputs import Labelling, system_pipeline
+from kaldi_vtln.workflows.labelling import Labelling, system_pipeline
 from kaldi_vtln.workflows.labels import model_target, tree_signature
 from kaldi_vtln.workflows.results import Result
 
@@ -97,8 +97,10 @@ class Plan:
                 result.facts.update(
                     corpus.facts.get(speaker, {}), **({"speaker": speaker} if corpus.per_utt else {})
                 )
-                unusable += [result.key] * (not result.facts["frames"])
-                at_limit += [result.key] * result.facts["at_limit"]
+                if not result.facts["frames"]:
+                    unusable.append(result.key)
+                if result.facts["at_limit"]:
+                    at_limit.append(result.key)
                 yield result
         for keys, what in (
             (unusable, "no usable frames, so the transform is the identity"),
@@ -145,6 +147,7 @@ def system_plan(
     lvtln: Path | None = None,
 ) -> Plan:
     """Towards a Kaldi model. `voice` serves a search that needs a model of its own."""
+    options = voice.within_reach(options) if voice else options
     pipeline = _pipeline(corpus, labelling.system, labelling)
     view = View(pipeline, corpus.front_end)
     target = model_target(labelling.model, labelling.silence, options, pipeline.constant)
@@ -157,6 +160,7 @@ def reference_plan(
     corpus: Corpus, voice: Voice, options: Options, *, system: System | None = None, labelled: bool = False
 ) -> Plan:
     """Towards a reference's UBM or, if `labelled`, its Gaussian for each pdf. `trans` is for `system`."""
+    options = voice.within_reach(options)
     estimator = voice.estimator(options, labelled=labelled)
     estimator.selector = selector_for(estimator, voice, corpus.extractor)
     model = system.model() if system else None

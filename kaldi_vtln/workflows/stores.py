@@ -103,8 +103,17 @@ def unpack_voice(meta: dict[str, Any], arrays: dict[str, Array]) -> Voice:
     return voice
 
 
-def save_voice(path: Path, voice: Voice) -> None:
-    save(path, "reference", *pack_voice(voice))
+def save_voice(path: Path, voice: Voice, *, incidental: bool = False) -> None:
+    """An `incidental` one, which `estimate` made for want of a target, may be replaced by the next such."""
+    meta, arrays = pack_voice(voice)
+    save(path, "reference", meta | {"incidental": incidental}, arrays)
+
+
+def holds_trained_reference(directory: Path) -> bool:
+    if not (directory / REFERENCE_FILE).exists():
+        return False
+    with load(directory / REFERENCE_FILE, "reference") as (meta, _):
+        return not meta.get("incidental")
 
 
 def load_voice(path: Path) -> Voice:

@@ -1,20 +1,32 @@
 """`est-trans`: our own estimator, on rspecifiers."""
 
 from contextlib import ExitStack
+from itertools import islice
 
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.pipeline import Moments
+from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats
 from kaldi_vtln.kaldi.datadir import invert_spk2utt
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.tables import open_table, read_token_lists
 from kaldi_vtln.kaldi.writers import open_writer
 from kaldi_vtln.progress import log
 from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.inputs import FrontEndSource, Labelling, LabelSource
+from kaldi_vtln.workflows.labelling import Labelling
 from kaldi_vtln.workflows.plans import system_plan
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
+
+
+def _warn_unless_centred(corpus: Corpus) -> None:
+    some = islice((key for keys in corpus.spk2utt.values() for key in keys), 20)
+    stats = sum((cmvn_stats(feats) for _, feats in corpus.readable(some)), np.zeros((2, corpus.dim + 1)))
+    mean, variance = Moments.from_stats(stats)
+    if (mean**2 > variance).any():
+        log.warning(
+            "%s does not look mean-normalised; put it through apply-cmvn, or give --cmvn", corpus.name
+        )
 
 
 def est_trans(
@@ -47,6 +59,7 @@ def est_trans(
                 "give the features as stored, and their statistics with --cmvn"
             )
         elif pipeline.norm_means:
+            _warn_unless_centred(corpus)
             corpus.read_stats = lambda _: Moments(np.zeros(corpus.dim), np.ones(corpus.dim)).stats(1)
         writers = {name: outputs.enter_context(open_writer(spec)) for name, spec in wspecifiers.items()}
         for result in plan.run(corpus):

@@ -1,6 +1,8 @@
 """Warn, skip, count, and close with totals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.progress import log
@@ -39,15 +41,14 @@ class Tally:
                 mine[utterance] = reason
 
     def check(self, name: str) -> None:
-        if len(self.bad) > len(self.used):
-            utterance, reason = next(iter(self.bad.items()))
-            total = len(self.bad) + len(self.used)
-            raise VtlnError(
-                f"most utterances of {name} are bad ({len(self.bad)} of {total}); {utterance}: {reason}"
-            )
-        if not self.used:
-            example = "".join(f"; {key}: {reason}" for key, reason in list(self.missing.items())[:1])
-            raise VtlnError(f"no utterance of {name} can be used{example}; is a table from another data set?")
+        if is_failure(self.totals()):
+            raise self.failure(name)
+
+    def failure(self, name: str) -> VtlnError:
+        example = "".join(
+            f"; {key}: {reason}" for key, reason in islice((self.bad or self.missing).items(), 1)
+        )
+        return failure(self.totals(), name, example)
 
     def totals(self) -> dict[str, int]:
         return {
@@ -60,3 +61,15 @@ class Tally:
         return (
             f"{len(self.used)} utterances ({len(self.bad)} bad and {len(self.missing)} missing were skipped)"
         )
+
+
+def is_failure(totals: Mapping[str, int]) -> bool:
+    return totals["utterances_bad"] > totals["utterances_used"] or not totals["utterances_used"]
+
+
+def failure(totals: Mapping[str, int], name: str, example: str = "; see the jobs' logs") -> VtlnError:
+    if bad := totals["utterances_bad"]:
+        return VtlnError(
+            f"most utterances of {name} are bad ({bad} of {bad + totals['utterances_used']}){example}"
+        )
+    return VtlnError(f"no utterance of {name} can be used{example}; is a table from another data set?")
