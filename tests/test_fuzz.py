@@ -38,7 +38,9 @@ NASTY = [
 NASTY += [struct.pack("<i", n) for n in (0, 1, 2**27, 2**31 - 1)] + [b"\x01\x00\x80\x7f"]
 EDITS = st.lists(
     st.tuples(
-        st.floats(0, 1), st.sampled_from([0, 1, 2, 4, 9999]), st.binary(max_size=2) | st.sampled_from(NASTY)
+        st.sampled_from(range(1000)),
+        st.sampled_from([0, 1, 2, 4, 9999]),
+        st.binary(max_size=2) | st.sampled_from(NASTY),
     ),
     min_size=1,
     max_size=3,
@@ -101,7 +103,7 @@ def test_damaged_files(tmp_path, name, edits):
         write(str(path), whole)
         raw = path.read_bytes()
     for place, length, new in edits:
-        at = int(place * len(raw))
+        at = place % (len(raw) + 1)
         raw = raw[:at] + new + raw[at + length :]
     path.write_bytes(raw)
     with suppress(VtlnError):

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +31,10 @@ def is_cut_manifest(path: Path) -> bool:
 
 
 def made_by_apply(data_dir: Path) -> bool:
-    """Kaldi's copy, subset and split scripts drop the marker, but it still lies beside the features."""
-    places = [data_dir]
-    for _, line in islice(read_lines(data_dir / "feats.scp"), 1):
-        places += [Path(split_range(decode(entry))[0]).parent for entry in line.split(None, 1)[1:]]
-    return any(os.path.exists(place / APPLIED_MARKER) for place in places)
+    """The marker lies beside the features' archive, so it is found from a copy, subset or split too."""
+    _, line = next(read_lines(data_dir / "feats.scp"), (0, b""))
+    archive, _ = split_range(decode(b"".join(line.split(None, 1)[1:])))
+    return os.path.exists(Path(archive).parent / APPLIED_MARKER)
 
 
 def data_dir_corpus(data: DataDir, stack: ExitStack, *, per_utt: bool = False, max_utts: int = 0) -> Corpus:
