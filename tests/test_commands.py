@@ -359,7 +359,8 @@ def test_the_config_that_kaldi_saved_with_the_data_comes_first(cli, recipe):
     assert summary("out")["front_end"]["num_mel_bins"] == 30
     done = cli("estimate", *SMALL_PASS, "--mfcc-config=conf/mfcc.conf", "data", "out")
     assert "made otherwise" in done.err and summary("out")["front_end"]["num_mel_bins"] == 23
-    cli("apply", "data", "out", "new")
+    assert "num_mel_bins is 30, not 23" in cli("apply", "data", "out", "new", status=1).err
+    cli("apply", "--mfcc-config=conf/mfcc.conf", "data", "out", "new")
     assert Path("new/conf/mfcc.conf").read_text() == Path("data/conf/mfcc.conf").read_text()
     os.rename("data/conf/mfcc.conf", "data/conf/plp.conf")
     assert "need --lvtln" in cli("estimate", *SMALL_PASS, "data", "out", status=1).err

@@ -1,10 +1,12 @@
 """Results do not depend on how the work is split."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL_PASS, column, matrices, read_alignments, subset, summary, write_alignments
+from helpers import SMALL_PASS, column, matrices, read_alignments, rows, subset, summary, write_alignments
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -93,3 +95,12 @@ def test_a_part_with_no_alignments_is_judged_with_the_others(cli, splits):
     cli("merge", "out", "job0", "job1")
     assert_same("out", "whole")
     assert "no utterance" in cli("merge", "alone", "job1", status=1).err
+
+
+def test_merge_keeps_one_jobs_files_open_at_a_time(cli, recipe):
+    jobs = list(rows("data/spk2utt"))
+    for speaker in jobs:
+        cli("estimate", *SMALL_PASS, subset(recipe / "data", recipe / f"only_{speaker}", [speaker]), speaker)
+    command = 'ulimit -n 19; exec "$0" -m kaldi_vtln merge out "$@"'
+    subprocess.run(["bash", "-c", command, sys.executable, *jobs], check=True)
+    assert list(rows("out/spk2warp")) == jobs

@@ -25,7 +25,7 @@ def apply(parser: Parser) -> None:
     from kaldi_vtln.workflows import apply as workflow
     from kaldi_vtln.workflows.inputs import is_cut_manifest
     from kaldi_vtln.workflows.manifests import apply_to_manifest
-    from kaldi_vtln.workflows.sources import LabelSource
+    from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
 
     for name in ("data-dir", "out-dir", "new-data-dir"):
         parser.positional(name)
@@ -39,6 +39,9 @@ def apply(parser: Parser) -> None:
     )
     parser.option(
         "warp-frames", str, "from audio: which frames to warp", default="all", choices=workflow.WARP_FRAMES
+    )
+    parser.options_of(
+        FrontEndSource, "to check a data directory's front end", only=("mfcc_config", "fbank_config")
     )
     parser.options_of(LabelSource, "for --warp-frames=vowels")
     args = parser.parse()
@@ -54,6 +57,7 @@ def apply(parser: Parser) -> None:
         spectrum=args.spectrum,
         warp_frames=args.warp_frames,
         labels=parser.read(LabelSource),
+        front_end=parser.read(FrontEndSource),
         compress=args.compress,
     )
 

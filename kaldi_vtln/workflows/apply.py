@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from kaldi_vtln.workflows.corpus import Corpus
 from kaldi_vtln.workflows.inputs import APPLIED_MARKER, attach_audio, data_dir_corpus, made_by_apply
 from kaldi_vtln.workflows.labelling import Labelling
 from kaldi_vtln.workflows.new_data_dir import copy_tables, replaceable_files
-from kaldi_vtln.workflows.sources import LabelSource
+from kaldi_vtln.workflows.sources import FrontEndSource, LabelSource
 from kaldi_vtln.workflows.stored import StoredTransforms
 
 SPECTRA = ("stored", "fft", "lpc")
@@ -103,6 +104,17 @@ def _from_audio(
     return make, lambda true: true
 
 
+def _check_front_end(source: FrontEndSource, stored: StoredTransforms) -> None:
+    if not (source.mfcc_config or source.fbank_config):
+        return
+    front_end = replace(source.read().front_end, pitch_dims=stored.front_end.pitch_dims)
+    if differences := front_end.differences(stored.front_end):
+        raise VtlnError(
+            f"{source.path} is not the front end that {stored.path} was estimated for "
+            f"({'; '.join(differences)}); run `estimate` on these features"
+        )
+
+
 def apply(
     data_path: Path,
     out_dir: Path,
@@ -111,6 +123,7 @@ def apply(
     spectrum: str | None = None,
     warp_frames: str = "all",
     labels: LabelSource | None = None,
+    front_end: FrontEndSource | None = None,
     compress: bool = False,
 ) -> None:
     """`spectrum` is "stored" for the matrices, or "fft" or "lpc" to start again from the audio."""
@@ -129,6 +142,7 @@ def apply(
     with ExitStack() as stack:
         stored = StoredTransforms(out_dir, stack)
         spectrum = spectrum or ("fft" if stored.options.method == "fft" else "stored")
+        _check_front_end((front_end or FrontEndSource()).of_data_dir(data_path), stored)
         corpus = data_dir_corpus(data, stack)
         corpus.read_voiced = None
         corpus.fit_front_end(stored.front_end, f"the front end recorded in {out_dir}", pitch_dims=0)
