@@ -99,6 +99,7 @@ start_data_dir() {
   for table in "$1"/{utt2*,spk2*,reco2*,text,wav.scp,segments,vad.scp,frame_shift,stm,glm,ctm}; do
     if [ -f "$table" ]; then cat "$table" >"$2/${table##*/}"; fi
   done
+  if [ -d "$1/conf" ]; then cp -RL "$1/conf" "$2" && chmod -R u+w "$2/conf"; fi
 }
 
 # run [JOB=1:<nj>] <log> <command>...: runs jobs through $cmd; on failure, shows why and stops.

@@ -48,7 +48,7 @@ if [ -z "$vtln_dir$ali_dir" ]; then
     --model-dir "$model_dir" --vtln-opts "$vtln_opts" "$data" "$dir"
 fi
 
-read -ra estimate <<<"kaldi-vtln estimate $vtln_opts"
+read -ra estimate <<<"kaldi-vtln estimate --part=true $vtln_opts"
 if [ -n "$vtln_dir" ]; then
   require_files "$vtln_dir/reference.npz"
   estimate+=("--vtln-dir=$vtln_dir")
