@@ -47,6 +47,10 @@ common_tables() {
   row tri2_vtln/decode.pass1 "kaldi-vtln, one pass"
   row tri2_vtln/decode "kaldi-vtln, two passes"
 
+  table "The same, against Kaldi's LVTLN with a second search" tri2_lvtln/decode_again
+  row tri2_lvtln/decode_again "Kaldi's transforms in steps/decode.sh"
+  row tri2_vtln/decode "kaldi-vtln, two passes"
+
   local method directory description
   table "Each method at test time only, on the model without VTLN" tri2/decode
   row tri2/decode "no VTLN"

@@ -68,6 +68,7 @@ step() {
   local TIMEFORMAT="$current_stage $name %U %S %R"
   shift
   mkdir -p "$(dirname "$log")"
+  : >"$log" # Below, an error in opening it would land among the times.
   echo "$0: stage $current_stage: $name"
   if ! { time "$@" >"$log" 2>&1; } 2>>"exp/log/times.$current_stage"; then
     tail -n 8 "$log" | sed 's/^/  | /' >&2
