@@ -1,12 +1,15 @@
 """`train`, `estimate`, `apply` and `demo`."""
 
+import fcntl
 import json
 import os
 import pty
 import re
 import shutil
+import struct
 import subprocess
 import sys
+import termios
 from pathlib import Path
 
 import kaldi_native_io as kio
@@ -328,10 +331,8 @@ def test_every_command_has_help_with_an_example(cli, capfd, command):
 
 
 def test_a_terminal_gets_a_progress_bar(recipe):
-    import termios
-
     ours, theirs = pty.openpty()
-    getattr(termios, "tcsetwinsize", lambda *_: None)(theirs, (24, 80))
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     subprocess.run(
         [sys.executable, "-m", "kaldi_vtln", "estimate", *SMALL_PASS, "data", "out"],
         stderr=theirs,
