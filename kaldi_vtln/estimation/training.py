@@ -8,6 +8,7 @@ own, and then sees no reason to warp them.
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -85,7 +86,9 @@ class Training:
         )
         return self.voice.estimator(options, labelled=self._labelled)
 
+    @cached_property
     def _anchored_warps(self) -> dict[str, float]:
+        """Of every speaker, so found once a pass and not for each slice. `update` forgets them."""
         if not self.warps or not self.voice.train_options.anchor:
             return self.warps
         factor = self.average * len(self.warps) / math.fsum(self.warps.values())
@@ -114,12 +117,12 @@ class Training:
             afresh = (
                 len(self._history) < 2 or self._history[-1]["gaussians"] != self._history[-2]["gaussians"]
             )
-            batches = self._estimator().estimate(noted(), start=None if afresh else self._anchored_warps())
+            batches = self._estimator().estimate(noted(), start=None if afresh else self._anchored_warps)
             found = accumulators.merge({"warps": np.where(b.frames > 0, b.warps, np.nan)} for b in batches)
         return found | {"keys": np.array(keys, str)}
 
     def _model_stats(self, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
-        warps = self._anchored_warps()
+        warps = self._anchored_warps
         estimator, view = self._estimator() if warps else None, self.voice.view(labelled=self._labelled)
         for speaker in speakers:
             if estimator:
@@ -147,6 +150,7 @@ class Training:
     def update(self, total: Accumulator) -> None:
         """Take a pass's merged accumulator. Training is over when `stages` is empty."""
         voice, self.passes = self.voice, self.passes + 1
+        vars(self).pop("_anchored_warps", None)
         if self.stages[0] == "formants":
             mixtures = voice.train_options.formant_mixtures
             voice.formants = fit_formants(
