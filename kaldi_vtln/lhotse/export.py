@@ -46,7 +46,10 @@ def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
     resampled or mixed audio, is written into the directory. An earlier export there is replaced.
     """
     target = Path(data_dir)
-    with new_files(target, owned=replaceable_files(target), marker="utt2spk") as stage, ExitStack() as stack:
+    with (
+        new_files(target, owned=replaceable_files(target), marker="utt2spk", claim=_MARKER) as stage,
+        ExitStack() as stack,
+    ):
         export = _Export(stage, target, stack)
         for cut in checked_cuts(cuts):
             export.add(cut)
