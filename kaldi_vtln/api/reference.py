@@ -155,14 +155,5 @@ def estimate_corpus(
 ) -> Transforms:
     plan = reference_plan(corpus, reference.voice, options, labelled=labelled)
     results = list(plan.run(corpus, num_workers=num_workers, with_trans=False))
-    header = (
-        plan.header()
-        | corpus.header
-        | {
-            "data": corpus.name,
-            "per_utt": corpus.per_utt,
-            "framing": None,
-            "training": reference.voice.history,
-        }
-    )
+    header = plan.header(corpus, reference.voice)
     return Transforms(header, results, corpus.tally.totals())

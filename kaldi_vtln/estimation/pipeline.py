@@ -29,6 +29,11 @@ class Moments(NamedTuple):
         return count * np.array([[*self.mean, 1], [*(self.variance + self.mean**2), 0]])
 
 
+def fake_cmvn_stats(dim: int) -> Array:
+    """`compute_cmvn_stats.sh --fake`: statistics with which CMVN changes nothing."""
+    return Moments(np.zeros(dim), np.ones(dim)).stats(1)
+
+
 def cmvn_stats(feats: Array) -> Array:
     """`compute-cmvn-stats`: `(2, D+1)`, sums and the count above sums of squares."""
     stats = np.zeros((2, feats.shape[1] + 1))

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from kaldi_vtln.arrays import Array, ranges
-from kaldi_vtln.kaldi.records import parse_numbers, read_vector
+from kaldi_vtln.kaldi.records import CELL, parse_numbers, read_vector
 from kaldi_vtln.kaldi.scanner import Scanner
 
 # Entries on each frame `(T,)`; then for each entry its id `(E,)` and its weight `(E,)`.
@@ -13,7 +13,6 @@ Posterior = tuple[Array, Array, Array]
 # Entries on each frame; each entry's pdf and number of Gaussians; the Gaussians' weights, entry after entry.
 GaussPost = tuple[Array, Array, Array, Array]
 
-_CELL = np.dtype([("size", "i1"), ("value", "<i4")])
 _GAUSS_ENTRY = struct.Struct("<bi3sbi")
 
 
@@ -40,7 +39,7 @@ def _binary_posterior(scanner: Scanner) -> Posterior:
         if count > 255:
             scanner.checked_size(at)
     cells += scanner.take(5 * at - len(cells))
-    table = np.frombuffer(cells, _CELL)
+    table = np.frombuffer(cells, CELL)
     if (table["size"] != 4).any():
         raise scanner.error("corrupt, or not a posterior with single-precision weights")
     pairs = np.delete(table["value"], heads).reshape(-1, 2)

@@ -18,7 +18,7 @@ from kaldi_vtln.kaldi.scanner import Scanner
 
 _ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
 _COMPRESSED_HEADER = struct.Struct("<ffii")
-_SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
+CELL = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary 32-bit number, after its size
 # A compressed byte lies on straight lines between its column's 0th, 25th, 75th and 100th percentiles.
 _BYTE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)])
 
@@ -94,7 +94,7 @@ def read_vector(scanner: Scanner) -> Array:
 def read_integers(scanner: Scanner) -> Array:
     """An alignment: Kaldi's table of `vector<int32>`."""
     if scanner.binary:
-        items = np.frombuffer(scanner.take(5 * scanner.count()), _SIZED_INT)
+        items = np.frombuffer(scanner.take(5 * scanner.count()), CELL)
         if (items["size"] != 4).any():
             raise scanner.error("corrupt, or not an alignment (a list of 32-bit integers)")
         return items["value"].astype(np.intp)

@@ -14,7 +14,7 @@ from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.export import plain_warps
 from kaldi_vtln.estimation.fft_search import windowed_frames
-from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats
+from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats, fake_cmvn_stats
 from kaldi_vtln.estimation.speech import Utterance
 from kaldi_vtln.kaldi.datadir import read_data_dir
 from kaldi_vtln.kaldi.text import read_table, write_table
@@ -176,7 +176,7 @@ def apply(
                         write_feats(utterance.key, feats)
                         stats += cmvn_stats(feats)
                     if count := stats[0, -1]:
-                        fake = Moments(np.zeros(corpus.dim), np.ones(corpus.dim)).stats(1)
+                        fake = fake_cmvn_stats(corpus.dim)
                         true = Moments.from_stats(stats)
                         write_stats(speaker, for_cmvn(true).stats(count) if corpus.normalised_means else fake)
             corpus.settle()

@@ -1,6 +1,6 @@
 """`train` and `estimate`."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
@@ -112,16 +112,7 @@ def estimate(request: Request, *, train: bool = False) -> None:
         plan = choose_plan(
             corpus, options, voice=voice, labelling=inputs.labelling, system=system, lvtln=request.lvtln
         )
-        header = (
-            plan.header()
-            | corpus.header
-            | {
-                "data": str(request.data),
-                "per_utt": request.per_utt,
-                "framing": asdict(inputs.extractor.framing) if inputs.extractor else None,
-                "training": voice.history if voice else [],
-            }
-        )
+        header = plan.header(corpus, voice, inputs.extractor.framing if inputs.extractor else None)
         with write_results(request.out_dir, header, with_reference=train) as writer:
             for result in plan.run(corpus, num_workers=request.num_workers):
                 writer.add(result)

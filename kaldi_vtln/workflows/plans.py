@@ -20,8 +20,10 @@ from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
 from kaldi_vtln.estimation.speech import Speaker, View
 from kaldi_vtln.kaldi.lvtln import read_lvtln
+from kaldi_vtln.kaldi.models import AcousticModel
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.progress import log
+from kaldi_vtln.warping.spectra import Framing
 from kaldi_vtln.workflows.corpus import Corpus
 from kaldi_vtln.workflows.labelling import Labelling, system_pipeline
 from kaldi_vtln.workflows.labels import model_target, tree_signature
@@ -41,7 +43,8 @@ class Plan:
     def has_raw(self) -> bool:
         return not isinstance(self.estimator.family, TabulatedFamily)
 
-    def header(self) -> dict[str, Any]:
+    def header(self, corpus: Corpus, voice: Voice | None, framing: Framing | None = None) -> dict[str, Any]:
+        """The settings in summary.json."""
         front_end, pipeline = self.exporter.front_end, self.exporter.pipeline
         return {
             "target": self.target,
@@ -49,6 +52,11 @@ class Plan:
             "front_end": asdict(front_end) if front_end and self.has_raw else None,
             "cmvn": {"norm_means": pipeline.norm_means, "norm_vars": pipeline.norm_vars},
             "grid": self.estimator.grid.tolist(),
+            **corpus.header,
+            "data": corpus.name,
+            "per_utt": corpus.per_utt,
+            "framing": asdict(framing) if framing else None,
+            "training": voice.history if voice else [],
         }
 
     def _model_transforms(self, raw: Array) -> Array:
@@ -111,8 +119,8 @@ class Plan:
                 log.warning("%s%s: %s", ", ".join(keys[:_MAX_LISTED]), more, what)
 
 
-def _pipeline(corpus: Corpus, system: System | None, labelling: Labelling | None = None) -> Pipeline:
-    pipeline = system_pipeline(system, corpus.dim, labelling.model if labelling else None)
+def _pipeline(corpus: Corpus, system: System | None, model: AcousticModel | None) -> Pipeline:
+    pipeline = system_pipeline(system, corpus.dim, model)
     return pipeline if corpus.normalised_means else replace(pipeline, norm_means=False, norm_vars=False)
 
 
@@ -148,7 +156,7 @@ def system_plan(
 ) -> Plan:
     """Towards a Kaldi model. `voice` serves a search that needs a model of its own."""
     options = voice.within_reach(options) if voice else options
-    pipeline = _pipeline(corpus, labelling.system, labelling)
+    pipeline = _pipeline(corpus, labelling.system, labelling.model)
     view = View(pipeline, corpus.front_end)
     target = model_target(labelling.model, labelling.silence, options, pipeline.constant)
     estimator = _lvtln_estimator(lvtln, view, target, options) if lvtln else Estimator(view, target, options)
@@ -164,10 +172,9 @@ def reference_plan(
     estimator = voice.estimator(options, labelled=labelled)
     estimator.selector = selector_for(estimator, voice, corpus.extractor)
     model = system.model() if system else None
-    pipeline = _pipeline(corpus, system)
+    pipeline = _pipeline(corpus, system, model)
     space: Space = BlockSpace(pipeline.dim, pipeline.delta_order + 1)
     if model:
-        system_pipeline(system, corpus.dim, model)
         space = space_of(pipeline, model_target(model, [], Options(), pipeline.constant))
     return Plan(estimator, Exporter(estimator.view, corpus.front_end, pipeline, options), space, "reference")
 

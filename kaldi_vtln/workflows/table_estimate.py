@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats
+from kaldi_vtln.estimation.pipeline import Moments, cmvn_stats, fake_cmvn_stats
 from kaldi_vtln.kaldi.datadir import invert_spk2utt
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.tables import open_table, read_token_lists
@@ -60,7 +60,7 @@ def est_trans(
             )
         elif pipeline.norm_means:
             _warn_unless_centred(corpus)
-            corpus.read_stats = lambda _: Moments(np.zeros(corpus.dim), np.ones(corpus.dim)).stats(1)
+            corpus.read_stats = lambda _: fake_cmvn_stats(corpus.dim)
         writers = {name: outputs.enter_context(open_writer(spec)) for name, spec in wspecifiers.items()}
         for result in plan.run(corpus):
             values = result.arrays | {"warp": np.array(result.facts["warp"])}
