@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from common import AN4, OCEAN, TASKS, aligned, auc, column, first_pass, summary, table, vtln, wer
 
+from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.tables import read_archives
-from kaldi_vtln.warping.matrices import warp_matrix
 
 # name: (whether it uses a reference instead of the first pass, options, archive)
 ROUTES = {

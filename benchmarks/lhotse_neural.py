@@ -32,7 +32,7 @@ def labelled_speech() -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each speaker's features and phones."""
     system, extractor = System(AN4 / "exp/tri_all_ali"), Fbank()
     alignments = dict(read_archives(system.alignment_files(), read_integers))
-    feats, phones, phone_of = {}, {}, system.model().transitions.phone
+    feats, phones, phone_of = {}, {}, system.model.transitions.phone
     for cut in an4_cuts("train"):
         (supervision,) = cut.supervisions
         if supervision.id in alignments:  # Kaldi snips a frame from each edge

@@ -6,17 +6,16 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from common import AN4, aligned, column, first_pass, run, summary, table, vtln, wer
 
-from kaldi_vtln.estimation.hierarchy import GmmSelection
+from kaldi_vtln.api.npz_files import load_reference
+from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.kaldi.datadir import read_data_dir
-from kaldi_vtln.workflows.inputs import data_dir_corpus
-from kaldi_vtln.workflows.stores import load_voice
+from kaldi_vtln.inputs.from_data_dir import open_data_dir
+from kaldi_vtln.searches.choices import SEARCHES
 
 UTTERANCES = (1, 2, 3, 0)  # 0 for all
 FIRST_PASS = first_pass("female")
@@ -93,7 +92,7 @@ def selection(scratch: Path) -> Iterator[list[object]]:
     for train, test in (("train", "train"), ("train", "test"), ("male", "female")):
         if not (scratch / train).exists():
             vtln(AN4, "train", "--search=hierarchical", f"data/{train}", scratch / train)
-        voice, data = load_voice(scratch / train), scratch / "data"
+        reference, data = load_reference(scratch / train), scratch / "data"
         data.mkdir(exist_ok=True)
         shutil.copyfile(AN4 / "data" / test / "utt2spk", data / "utt2spk")
         for name in ("feats.scp", "cmvn.scp"):
@@ -101,14 +100,13 @@ def selection(scratch: Path) -> Iterator[list[object]]:
                 (AN4 / "data" / test / name).read_text().replace(" mfcc/", f" {AN4}/mfcc/")
             )
         with ExitStack() as stack:
-            corpus = data_dir_corpus(read_data_dir(data), stack)
-            corpus.fit_front_end(voice.front_end, "")
+            corpus = open_data_dir(data, None, Scope(), stack, needs_audio=False)
             speakers = [speaker.only(list(speaker.utterances())) for speaker in corpus.speakers(corpus.keys)]
         start = time.process_time()
-        full = np.concatenate([found.warps for found in voice.estimator(Options()).estimate(speakers)])
+        full = np.concatenate([found.warps for found in reference.estimator(Options()).estimate(speakers)])
         yield [f"`{train}`", f"`{test}`", "ml", "", "", 1000 * (time.process_time() - start) / len(speakers)]
         for search in ("hierarchical", "flat"):
-            select = GmmSelection(voice.hierarchy, voice.view(), replace(Options(), search=search))
+            select = SEARCHES[search].chooser_for(reference.estimator(Options()), reference)
             start = time.process_time()
             warps = np.array([select(speaker).warp for speaker in speakers])
             cost = 1000 * (time.process_time() - start) / len(speakers)

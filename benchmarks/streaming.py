@@ -12,8 +12,8 @@ import numpy as np
 from common import AN4, OCEAN, table
 
 import kaldi_vtln
-from kaldi_vtln.kaldi.datadir import read_data_dir
-from kaldi_vtln.workflows.inputs import data_dir_corpus
+from kaldi_vtln.inputs.from_data_dir import data_dir_source
+from kaldi_vtln.kaldi.data_dir import read_data_dir
 
 FRONT_END = kaldi_vtln.FrontEnd.mfcc(use_energy=False)
 SECONDS = (1, 2, 5, 10)
@@ -27,10 +27,8 @@ def speakers_of(recipe: Path, *names: str) -> dict[str, list[np.ndarray]]:
         stack.callback(os.chdir, Path.cwd())
         os.chdir(recipe)
         for name in names:
-            corpus = data_dir_corpus(read_data_dir(Path("data", name)), stack)
-            speakers |= {
-                key: [corpus.read_feats(utt) for utt in utts] for key, utts in corpus.spk2utt.items()
-            }
+            source = data_dir_source(read_data_dir(Path("data", name)), stack)
+            speakers |= {key: [source.feats(utt) for utt in utts] for key, utts in source.spk2utt.items()}
     return speakers
 
 

@@ -22,23 +22,23 @@ __all__ = [
     "warp_matrix",
 ]
 _MODULES = {
-    "FrontEnd": "warping.frontend",
+    "FrontEnd": "features.front_end",
     "Reference": "api.reference",
-    "Speech": "api.speech",
+    "Speech": "api.array_corpus",
     "StreamingEstimator": "api.streaming",
     "Transform": "api.transforms",
     "Transforms": "api.transforms",
     "fit": "api.reference",
-    "warp_matrix": "warping.matrices",
+    "warp_matrix": "families.matrices",
 }
 
 if TYPE_CHECKING:
+    from kaldi_vtln.api.array_corpus import Speech
     from kaldi_vtln.api.reference import Reference, fit
-    from kaldi_vtln.api.speech import Speech
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms
-    from kaldi_vtln.warping.frontend import FrontEnd
-    from kaldi_vtln.warping.matrices import warp_matrix
+    from kaldi_vtln.families.matrices import warp_matrix
+    from kaldi_vtln.features.front_end import FrontEnd
 else:
 
     def __getattr__(name: str) -> object:

@@ -22,21 +22,14 @@ transforms) and data/ (the normalised data directory).
   --nj <n>, --cmd <runner>
   --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass>"
 
-here=$(dirname "$0")
+num_args=4
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 4 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 lang=$2
 model_dir=$3
 dir=$4
 
-check_stage
-check_paths "$@" "$vtln_dir"
 require_unwarped "$data"
 require_files "$data/text" "$lang/L.fst" "$model_dir"/{final.mdl,tree}
 [ ! "$model_dir" -ef "$dir" ] || die "<ali-dir> must differ from $model_dir"

@@ -1,45 +1,11 @@
 # shellcheck shell=bash
-# What the scripts in this directory share. Sourced; they define $cmd and $help_message.
+# What the scripts in this directory share. Each sets its defaults, $help_message and $num_args, and
+# then sources this, which enters the recipe and parses and checks the command line.
 # shellcheck disable=SC2154
 
 die() {
   echo "$0: error: $*" >&2
   exit 1
-}
-
-usage() {
-  echo "$help_message" >&2
-  exit 1
-}
-
-# Reads the recipe's path.sh, few of which are written for `set -eu`, and looks for the tools.
-enter_recipe() {
-  set +eu
-  # shellcheck source=/dev/null
-  if [ -f ./path.sh ]; then . ./path.sh; fi
-  set -eu
-  export LC_ALL=C
-  if [ ! -f utils/parse_options.sh ] || [ ! -d steps ]; then
-    die "run this from a Kaldi recipe's directory, the one with path.sh, steps/ and utils/"
-  fi
-  command -v kaldi-vtln >/dev/null ||
-    die "kaldi-vtln is not on PATH; install it, and add its directory to PATH in path.sh"
-}
-
-# Kaldi's job runners paste paths into a shell command, and replace JOB with the job's number.
-check_paths() {
-  local path
-  for path; do
-    case $path in
-      *JOB* | *[[:space:]\"\'\\\`\$\;\&\|\<\>\(\)\{\}\*\?\[\#]*)
-        die "Kaldi's job runners cannot take a path with spaces, shell syntax or JOB: '$path'"
-        ;;
-    esac
-  done
-}
-
-check_stage() {
-  [[ $stage =~ ^-?[0-9]+$ ]] || die "--stage takes a number, not '$stage'"
 }
 
 require_files() {
@@ -145,12 +111,45 @@ normalise() {
   "$here/make_data.sh" --nj "$nj" --cmd "$cmd" "$data" "$dir/vtln" "$dir/data"
 }
 
-uses_formants() {
-  [[ $vtln_opts =~ --search[=\ ]formant ]]
+# search_needs <audio|reference|alignments>: whether the search in $vtln_opts does.
+search_needs() {
+  local needs
+  needs=$(eval "kaldi-vtln needs --print-args=false $vtln_opts") || exit 1
+  [[ $needs == *"$1"* ]]
 }
 
-# Prints the reference that an estimate from alignments needs beside them. Only the formant search
-# has one, for its vowel distributions; otherwise the acoustic model is the target.
+# Prints the reference that an estimate from alignments needs beside them, if the search has a model
+# there. The acoustic model is the target.
 reference_beside_alignments() {
-  if uses_formants; then echo "$vtln_dir"; fi
+  if search_needs reference; then echo "$vtln_dir"; fi
 }
+
+here=$(dirname "$0")
+set +eu # Few recipes' path.sh are written for these.
+# shellcheck source=/dev/null
+if [ -f ./path.sh ]; then . ./path.sh; fi
+set -eu
+export LC_ALL=C
+if [ ! -f utils/parse_options.sh ] || [ ! -d steps ]; then
+  die "run this from a Kaldi recipe's directory, the one with path.sh, steps/ and utils/"
+fi
+command -v kaldi-vtln >/dev/null ||
+  die "kaldi-vtln is not on PATH; install it, and add its directory to PATH in path.sh"
+
+echo "$0 $*"
+# shellcheck source=/dev/null
+. utils/parse_options.sh
+if [ $# -ne "$num_args" ]; then
+  echo "$help_message" >&2
+  exit 1
+fi
+[[ ${stage:-0} =~ ^-?[0-9]+$ ]] || die "--stage takes a number, not '$stage'"
+
+# Kaldi's job runners paste paths into a shell command, and replace JOB with the job's number.
+for path in "$@" "${vtln_dir-}" "${ali_dir-}" "${si_dir-}" "${lang-}" "${model_dir-}" "${mfcc_config-}"; do
+  case $path in
+    *JOB* | *[[:space:]\"\'\\\`\$\;\&\|\<\>\(\)\{\}\*\?\[\#]*)
+      die "Kaldi's job runners cannot take a path with spaces, shell syntax or JOB: '$path'"
+      ;;
+  esac
+done

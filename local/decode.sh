@@ -35,21 +35,14 @@ first pass goes to <decode-dir>.pass1, and is normalised by the reference if the
   --scoring-opts <string>, --skip-scoring <bool>, --nj <n>, --cmd <runner>
   --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass>"
 
-here=$(dirname "$0")
+num_args=3
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 3 ] || usage
+. "$(dirname "$0")/common.sh"
 graph=$1
 data=$2
 dir=${3%/}
 model_dir=$(dirname "$dir")
 
-check_stage
-check_paths "$@" "$si_dir" "$vtln_dir"
 require_unwarped "$data"
 require_files "$graph/HCLG.fst" "$model_dir/final.mdl"
 inherit_from "$model_dir"

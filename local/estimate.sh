@@ -27,19 +27,12 @@ Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_j
   --vtln-opts <string>  options of 'kaldi-vtln estimate', e.g. '--method=lilt'
   --nj <n>, --cmd <runner>, --stage <0: read the alignments, 1: estimate, 2: merge>"
 
-here=$(dirname "$0")
+num_args=2
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 2 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 dir=$2
 
-check_stage
-check_paths "$@" "$vtln_dir" "$ali_dir" "$lang" "$model_dir"
 require_unwarped "$data"
 require_own_directory "$dir"
 if [ -z "$vtln_dir$ali_dir" ]; then
@@ -77,7 +70,7 @@ if [ "$stage" -le 2 ]; then
   if [ ! -d "$dir/jobs/$nj" ] || [ -d "$dir/jobs/$((nj + 1))" ]; then
     die "$dir/jobs does not hold the output of $nj jobs; run from --stage 0"
   fi
-  # shellcheck disable=SC2046 # check_paths has ruled out spaces.
+  # shellcheck disable=SC2046 # common.sh has ruled out spaces.
   run "$dir/log/merge.log" kaldi-vtln merge "$dir" $(numbered "$dir/jobs/" "$nj")
   rm -f "$dir/num_jobs" "$dir"/trans.[0-9]* "$dir"/raw_trans.[0-9]*
   if [ -f "$dir/spk2warp" ]; then # Kaldi's scripts look transforms up by speaker only.

@@ -14,18 +14,13 @@ Used by estimate.sh and train_reference.sh. Writes the model and labels.JOB.scp,
   --posteriors <bool>   keep a lattice's posteriors, not its best path ($posteriors)
   --nj <n>, --cmd <runner>"
 
-here=$(dirname "$0")
+num_args=3
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 3 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 labels=${2%/}
 dir=$3
 
-check_paths "$@"
 require_files "$labels/num_jobs"
 label_jobs=$(cat "$labels/num_jobs")
 model_dir=$labels

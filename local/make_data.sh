@@ -13,20 +13,13 @@ help_message="Usage: $0 [options] <data-dir> <out-dir> <new-data-dir>
   --apply-opts <string>  options of 'kaldi-vtln apply'
   --nj <n>, --cmd <runner>, --stage <0: write the features, 1: index them>"
 
-here=$(dirname "$0")
+num_args=3
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 3 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 transforms=$2
 new=$3
 
-check_stage
-check_paths "$@"
 require_unwarped "$data"
 require_files "$transforms/summary.json"
 require_replaceable "$data" "$new"

@@ -13,20 +13,13 @@ Only the warps in <out-dir> are used, so the front end may differ from the one t
   --mfcc-config <file>  as for steps/make_mfcc.sh
   --nj <n>, --cmd <runner>, --stage <0: MFCCs, 1: CMVN statistics>"
 
-here=$(dirname "$0")
+num_args=3
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 3 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 transforms=$2
 new=$3
 
-check_stage
-check_paths "$@" "$mfcc_config"
 require_unwarped "$data"
 require_files "$data/wav.scp" ${mfcc_config:+"$mfcc_config"}
 require_replaceable "$data" "$new"

@@ -26,14 +26,9 @@ and the transforms), data/ (the normalised data directory) and vtln_opts, for de
   --nj <n>                 jobs for the normalisation (as many as <ali-dir> has)
   --cmd <runner>, --stage <0: estimate, 1: write the features, 2: train the model>"
 
-here=$(dirname "$0")
+num_args=6
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 6 ] || usage
+. "$(dirname "$0")/common.sh"
 leaves=$1
 gaussians=$2
 data=$3
@@ -41,8 +36,6 @@ lang=$4
 ali_dir=$5
 dir=$6
 
-check_stage
-check_paths "$@" "$vtln_dir"
 [[ $leaves =~ ^[0-9]+$ && $gaussians =~ ^[0-9]+$ ]] ||
   die "<num-leaves> and <tot-gauss> are numbers, not '$leaves' and '$gaussians'"
 [[ $target =~ ^(reference|alignments)$ ]] || die "--target is reference or alignments, not '$target'"
@@ -68,7 +61,7 @@ if [ "$stage" -le 0 ]; then
     "$here/estimate.sh" "${options[@]}" --vtln-dir "$vtln_dir" --model-dir "$ali_dir" \
       "$data" "$dir/vtln"
   else
-    if uses_formants; then options+=(--ali-dir "$ali_dir" --lang "$lang"); fi
+    if search_needs alignments; then options+=(--ali-dir "$ali_dir" --lang "$lang"); fi
     "$here/train_reference.sh" "${options[@]}" --train-opts "$train_opts" --model-dir "$ali_dir" \
       "$data" "$dir/vtln"
   fi

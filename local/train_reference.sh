@@ -22,20 +22,13 @@ Needs no transcripts and no model. Writes <vtln-dir>/reference.npz and what esti
   --train-opts <string>  options of 'kaldi-vtln train' alone
   --nj <n>, --cmd <runner>, --stage <0: initialise, N: resume at pass N>"
 
-here=$(dirname "$0")
+num_args=2
 # shellcheck source=local/common.sh
-. "$here/common.sh"
-enter_recipe
-echo "$0 $*"
-# shellcheck source=/dev/null
-. utils/parse_options.sh
-[ $# -eq 2 ] || usage
+. "$(dirname "$0")/common.sh"
 data=$1
 dir=$2
 work=$dir/passes
 
-check_stage
-check_paths "$@" "$ali_dir" "$lang" "$model_dir"
 require_unwarped "$data"
 require_own_directory "$dir"
 read -ra initialise <<<"kaldi-vtln train-init $vtln_opts $train_opts"
@@ -62,7 +55,7 @@ while [ "$status" = continue ]; do
   echo "$0: pass $pass"
   run JOB=1:"$nj" "$dir/log/acc.$pass.JOB.log" \
     "${accumulate[@]}" "$work/$pass.state" "$data/split$nj/JOB" "$work/acc.JOB"
-  # shellcheck disable=SC2046 # check_paths has ruled out spaces.
+  # shellcheck disable=SC2046 # common.sh has ruled out spaces.
   run "$dir/log/update.$pass.log" \
     kaldi-vtln train-sum "$work/acc" $(numbered "$work/acc." "$nj") '&&' \
     kaldi-vtln train-update "$work/$pass.state" "$work/acc" "$work/$((pass + 1)).state" "$dir" \

@@ -1,1 +1,1 @@
-"""The Python interface, on arrays. `kaldi_vtln` exports it."""
+"""References and transforms, and their files. `kaldi_vtln` exports the public names."""

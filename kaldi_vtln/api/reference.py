@@ -5,18 +5,18 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, overload
 
-from kaldi_vtln.api.speech import Utterances, array_corpus
+from kaldi_vtln.api.array_corpus import Utterances, array_corpus
+from kaldi_vtln.api.normaliser import towards_reference
+from kaldi_vtln.api.npz_files import REFERENCE_FILE, load_reference, save_reference
 from kaldi_vtln.api.transforms import Transform, Transforms
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference import Voice
-from kaldi_vtln.estimation.searches import needs_audio
-from kaldi_vtln.estimation.training import Training
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.workflows.corpus import Corpus
-from kaldi_vtln.workflows.estimate import finish_training
-from kaldi_vtln.workflows.plans import reference_plan
-from kaldi_vtln.workflows.stores import REFERENCE_FILE, load_voice, save_voice
+from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.training.trainer import Classes, Training
 
 _LONE_SPEAKER = "speaker"
 
@@ -35,9 +35,10 @@ def _changed(given: dict[str, Any], *defaults: Any) -> list[Any]:
         replace(each, **{name: plain[name] for name in own & plain.keys()})
         for each, own in zip(defaults, known, strict=True)
     ]
-    if needs_audio(changed[0]):
+    if search_of(changed[0]).needs_audio:
         raise VtlnError(
-            "method fft and search formant need audio; use the command line on a Kaldi data directory"
+            f"`method={changed[0].method}` and `search={changed[0].search}` need audio; "
+            "use the command line on a Kaldi data directory"
         )
     return changed
 
@@ -47,29 +48,26 @@ def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
     return options, train_options
 
 
-def check_workers(num_workers: int) -> None:
-    if not isinstance(num_workers, int) or num_workers < 1:
-        raise VtlnError(f"num_workers must be 1 or more, not {num_workers!r}")
-
-
 class Reference:
     """The voice that speakers are normalised towards. `fit` and `Reference.load` make one."""
 
-    def __init__(self, voice: Voice) -> None:
-        self.voice = voice
+    def __init__(self, model: ReferenceModel) -> None:
+        self.model = model
 
     def __repr__(self) -> str:
         return f"<Reference for {self.front_end}>"
 
     @property
     def front_end(self) -> FrontEnd:
-        return self.voice.front_end
+        return self.model.front_end
 
     def options(self, **changes: Any) -> Options:
         """Those that it was fitted with, less any that need audio, and with these changes."""
-        own = self.voice.options
-        if needs_audio(own):
-            own = replace(own, method=own.method.replace("fft", own.form.interpolator), search="ml")
+        own = self.model.options
+        if search_of(own).needs_audio:
+            own = replace(
+                own, method=own.form.plain if own.form.from_audio else own.method, search=Options.search
+            )
         return _changed(changes, own)[0]
 
     @overload
@@ -87,19 +85,15 @@ class Reference:
 
         With `per_utt`, utterance n of a speaker has its own transform, under the key "speaker-n".
         """
-        check_workers(num_workers)
         chosen, several = self.options(**options), isinstance(speech, Mapping)
         if per_utt and not several:
             raise VtlnError(
                 'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
             )
         corpus, num_classes = array_corpus(
-            speech if several else {_LONE_SPEAKER: speech},
-            self.front_end,
-            per_utt=per_utt,
-            max_utts=chosen.max_utts,
+            speech if several else {_LONE_SPEAKER: speech}, self.front_end, Scope(per_utt, chosen.max_utts)
         )
-        known = len(self.voice.pdfs.weights) if self.voice.pdfs else 0
+        known = len(self.model.pdfs.weights) if self.model.pdfs else 0
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
@@ -115,12 +109,12 @@ class Reference:
             file.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise VtlnError(f"cannot make the directory {file.parent}: {error.strerror}") from error
-        save_voice(file, self.voice)
+        save_reference(file, self.model)
 
     @classmethod
     def load(cls, path: Path | str) -> "Reference":
         """From `save`, or from the directory that `kaldi-vtln train` wrote."""
-        return cls(load_voice(Path(path)))
+        return cls(load_reference(Path(path)))
 
 
 def check_reference(reference: Reference) -> None:
@@ -136,24 +130,15 @@ def fit(
     Each speaker has an array `(T, D)` or a `Speech`, or a list of them. `options` are those of
     `kaldi-vtln train`, such as `method="lilt"` or `num_gauss=32`.
     """
-    check_workers(num_workers)
     chosen, train_options = training_options(options)
-    corpus, num_classes = array_corpus(speakers, front_end, max_utts=chosen.max_utts)
-    return fit_corpus(corpus, chosen, train_options, num_classes=num_classes, num_workers=num_workers)
-
-
-def fit_corpus(
-    corpus: Corpus, options: Options, train_options: TrainOptions, *, num_classes: int = 0, num_workers: int
-) -> Reference:
-    assert corpus.front_end is not None
-    training = Training.start(Voice(corpus.front_end, options, train_options), num_pdfs=num_classes)
-    return Reference(finish_training(training, corpus, num_workers=num_workers))
+    corpus, num_classes = array_corpus(speakers, front_end, Scope(max_utts=chosen.max_utts))
+    training = Training.start(front_end, chosen, train_options, Classes(num_classes, "", []))
+    return Reference(training.finish(corpus, num_workers))
 
 
 def estimate_corpus(
     corpus: Corpus, reference: Reference, options: Options, *, labelled: bool = False, num_workers: int
 ) -> Transforms:
-    plan = reference_plan(corpus, reference.voice, options, labelled=labelled)
-    results = list(plan.run(corpus, num_workers=num_workers, with_trans=False))
-    header = plan.header(corpus, reference.voice)
-    return Transforms(header, results, corpus.tally.totals())
+    normaliser = towards_reference(reference.model, options, labelled=labelled)
+    results = list(normaliser.run(corpus, num_workers=num_workers, with_trans=False))
+    return Transforms(normaliser.header(corpus), results, corpus.tally.totals())

@@ -4,17 +4,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from kaldi_vtln.api.array_corpus import checked_feats, checked_voiced
+from kaldi_vtln.api.normaliser import towards_reference
 from kaldi_vtln.api.reference import Reference, check_reference
-from kaldi_vtln.api.speech import checked_feats, checked_voiced
+from kaldi_vtln.api.results import Settings
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.export import Exporter
-from kaldi_vtln.estimation.pipeline import Pipeline
-from kaldi_vtln.estimation.spaces import BlockSpace
-from kaldi_vtln.estimation.speech import fault_in
-from kaldi_vtln.estimation.streaming import Stream
-from kaldi_vtln.workflows.plans import Plan
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.running import RunningEstimate
+from kaldi_vtln.features.utterances import fault_in
 
 _FEWEST_WINDOW_FRAMES = 100
 
@@ -34,15 +33,13 @@ class StreamingEstimator:
             raise VtlnError(f"window_frames must be {_FEWEST_WINDOW_FRAMES} or more, not {window_frames!r}")
         if not isinstance(update_frames, int) or not 1 <= update_frames <= window_frames:
             raise VtlnError(f"update_frames must be from 1 to window_frames, not {update_frames!r}")
-        self._options = reference.options(**{"search": "ml", **options})
+        chosen = reference.options(**{"search": Options.search, **options})
         for name in ("search", "cox_features"):
-            if (value := getattr(self._options, name)) != "ml":
+            if (value := getattr(chosen, name)) != getattr(Options, name):
                 raise VtlnError(f"{name}={value!r} needs all of the speech at once; a stream takes 'ml'")
-        self.front_end, estimator = reference.front_end, reference.voice.estimator(self._options)
-        dim = self.front_end.dim
-        exporter = Exporter(estimator.view, self.front_end, Pipeline(dim), self._options)
-        self._plan = Plan(estimator, exporter, BlockSpace(dim, 1), "reference")
-        self._stream = Stream(estimator, dim, window_frames=window_frames, update_frames=update_frames)
+        self.front_end, self._normaliser = reference.front_end, towards_reference(reference.model, chosen)
+        self._settings = Settings(self._normaliser.header())
+        self._stream = RunningEstimate(reference.model, chosen, window_frames, update_frames)
         self._current: Transform | None = None
 
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:
@@ -66,8 +63,8 @@ class StreamingEstimator:
     def current(self) -> Transform:
         """As of the last update. Its `mean` is the running mean. Later chunks do not change it."""
         if self._current is None:
-            (result,) = self._plan.results(self._stream.estimates(), with_trans=False)
-            self._current = Transform.of(result, self.front_end, self._options)
+            (result,) = self._normaliser.results(self._stream.estimates(), with_trans=False)
+            self._current = Transform.of(result, self._settings)
         return self._current
 
     @property

@@ -1,7 +1,6 @@
 """What estimation finds: a transform for each speaker."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,19 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.keys import table_key
-from kaldi_vtln.api.speech import checked_feats
+from kaldi_vtln.api.array_corpus import checked_feats
+from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
+from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, affine, with_offset
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.export import plain_warps
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.kaldi.records import read_vector
-from kaldi_vtln.kaldi.scanner import encode
-from kaldi_vtln.kaldi.tables import read_archives
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.workflows.inputs import check_output
-from kaldi_vtln.workflows.results import Result, read_summary, write_results
-from kaldi_vtln.workflows.stored import StoredTransforms
+from kaldi_vtln.keys import encode, table_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +31,11 @@ class Transform:
     raw: Array = field(repr=False)  # `(D, D+1)`, offset last, for features less `mean`: Kaldi's `raw_trans`
 
     @classmethod
-    def of(
-        cls, result: Result, front_end: FrontEnd, options: Options, *, centred: bool = True
-    ) -> "Transform":
-        """`centred` says whether the result's matrix is for features whose mean has been removed."""
+    def of(cls, result: Result, settings: Settings) -> "Transform":
         facts = {name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")}
-        mean = result.arrays["means"].astype(float)
-        level = plain_warps(front_end, options, np.array(facts["warp"])) @ mean
-        raw = result.arrays["raw_trans"]
-        if not centred:
+        mean, raw = result.arrays["means"].astype(float), result.arrays["raw_trans"]
+        level = settings.warp_matrix(result.facts) @ mean
+        if not settings.warping.pipeline.norm_means:
             raw = with_offset(raw[:, :-1], affine(raw, mean) - level)
         return cls(**facts, mean=mean, level=level, raw=raw)
 
@@ -74,15 +62,14 @@ class Transforms(Mapping[str, Transform]):
 
     def __init__(self, header: dict[str, Any], results: Iterable[Result], totals: dict[str, int]) -> None:
         """The parts of an output directory. `Reference.estimate` and `load` call this."""
-        self.front_end, self.options = FrontEnd(**header["front_end"]), Options(**header["options"])
-        self.per_utt: bool = header["per_utt"]
-        self._header, self._results, self._totals = header, list(results), totals
-        self._transforms = {
-            result.key: Transform.of(
-                result, self.front_end, self.options, centred=header["cmvn"]["norm_means"]
-            )
-            for result in self._results
-        }
+        self.settings = settings = Settings(header)
+        self.front_end, self.options, self.per_utt = (
+            settings.warping.front_end,
+            settings.options,
+            settings.per_utt,
+        )
+        self._results, self._totals = list(results), totals
+        self._transforms = {result.key: Transform.of(result, settings) for result in self._results}
 
     def __getitem__(self, key: str) -> Transform:
         if key not in self._transforms and isinstance(key, str) and table_key(key) in self._transforms:
@@ -108,7 +95,7 @@ class Transforms(Mapping[str, Transform]):
         results = {table_key(result.key): result for result in self._results}
         if len(results) < len(self):
             raise VtlnError("two names become one key when white space is written as in a URL; rename one")
-        with write_results(Path(out_dir), self._header) as writer:
+        with write_output_dir(Path(out_dir), self.settings.header) as writer:
             for key in sorted(results, key=encode):
                 writer.add(results[key]._replace(key=key))
             writer.totals |= self._totals
@@ -116,29 +103,10 @@ class Transforms(Mapping[str, Transform]):
     @classmethod
     def load(cls, out_dir: Path | str) -> "Transforms":
         """From `save`, or from `kaldi-vtln estimate` or `train`."""
-        path = Path(out_dir)
-        with ExitStack() as stack:
-            stored, header = StoredTransforms(path, stack), read_summary(path)
-            if stored.pipeline.norm_vars:
-                raise VtlnError(
-                    f"{path} is for features after apply-cmvn --norm-vars=true, and lacks their variances; "
-                    "use `kaldi-vtln apply` on a data directory"
-                )
-            means = _vectors(path / "means.ark", header["speakers"], stored.front_end.dim)
-            curves = _vectors(path / "curves.ark", header["speakers"], len(header["grid"]))
-            results = [
-                Result(
-                    key, facts, {"raw_trans": stored.matrix(key), "curves": curves[key], "means": means[key]}
-                )
-                for key, facts in header.pop("speakers").items()
-            ]
-        totals = header.pop("totals")
-        return cls(header, results, totals)
-
-
-def _vectors(path: Path, keys: Iterable[str], size: int) -> dict[str, Array]:
-    vectors = dict(read_archives([path], read_vector))
-    for key in keys:
-        if key not in vectors or vectors[key].shape != (size,) or not np.isfinite(vectors[key]).all():
-            raise VtlnError(f"{path} has no valid entry for {key}, which its summary lists")
-    return vectors
+        stored = OutputDir(Path(out_dir))
+        if stored.settings.warping.pipeline.norm_vars:
+            raise VtlnError(
+                f"{out_dir} is for features after apply-cmvn --norm-vars=true, and lacks their variances; "
+                "use `kaldi-vtln apply` on a data directory"
+            )
+        return cls(stored.settings.header, stored.results("raw_trans", "curves", "means"), stored.totals)

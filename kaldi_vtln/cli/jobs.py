@@ -1,9 +1,79 @@
-"""The pieces that Kaldi's job runners call."""
+"""Training and estimation in pieces, for Kaldi's job runners: accumulate, sum, update, and merge."""
 
-from kaldi_vtln.cli.data_dirs import add_threads, num_workers, parse_request
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.api.npz_files import (
+    REFERENCE_FILE,
+    load_npz,
+    pack_reference,
+    save_npz,
+    save_reference,
+    unpack_reference,
+)
+from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.workflows import jobs
-from kaldi_vtln.workflows.sources import LabelSource
+from kaldi_vtln.cli.request import Request, add_options, parse_request
+from kaldi_vtln.corpus.tally import Tally, check_totals
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.kaldi.data_dir import is_split
+from kaldi_vtln.keys import decode, encode
+from kaldi_vtln.progress import log
+from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.training import accumulators
+from kaldi_vtln.training.accumulators import Accumulator
+from kaldi_vtln.training.trainer import Training
+
+_STATE, _ACCUMULATOR = "training state", "accumulator"
+
+
+def _save_state(path: Path, training: Training, job: dict[str, Any]) -> None:
+    meta, arrays = pack_reference(training.reference)
+    progress = {
+        item.name: getattr(training, item.name) for item in fields(training) if item.name != "reference"
+    }
+    save_npz(path, _STATE, meta | {"progress": progress, "job": job}, arrays)
+
+
+def _load_state(path: Path) -> tuple[Training, dict[str, Any]]:
+    with load_npz(path, _STATE) as (meta, arrays):
+        training = Training(unpack_reference(meta, arrays), **meta["progress"])
+        if not training.stages:
+            raise VtlnError(f"{path} is the state of a training that has finished")
+        return training, meta["job"]
+
+
+def _stamp(training: Training) -> str:
+    """Tells one state from another, so that an accumulator from a different pass is not taken."""
+    return f"{training.passes} {training.log_likelihood!r}"
+
+
+def _sum(paths: list[Path]) -> tuple[str, Accumulator]:
+    stamps = []
+
+    def read() -> Iterator[Accumulator]:
+        for path in paths:
+            with load_npz(path, _ACCUMULATOR) as (meta, arrays):
+                stamps.append(meta["stamp"])
+            if stamps[-1] != stamps[0]:
+                raise VtlnError(f"{path} and {paths[0]} were accumulated with different training states")
+            yield arrays
+
+    total = accumulators.merge(read())
+    if len(set(total["keys"].tolist())) < len(total["keys"]):
+        raise VtlnError(
+            "a speaker is in more than one accumulator; split the data by speaker, and give each once"
+        )
+    return stamps[0], total
 
 
 def train_init(parser: Parser) -> None:
@@ -11,8 +81,18 @@ def train_init(parser: Parser) -> None:
 
     e.g.: kaldi-vtln train-init data/train exp/vtln/0.state
     """
-    request = parse_request(parser, "state-out")
-    jobs.train_init(request, request.out_dir)
+    request, args = parse_request(parser, "state-out")
+    with ExitStack() as stack:
+        corpus, alignments = request.open(stack)
+        training = request.start_training(corpus, alignments)
+    job = {
+        name: {
+            key: str(value.absolute()) if isinstance(value, Path) else value
+            for key, value in vars(item).items()
+        }
+        for name, item in (("front_end", request.front_end), ("labels", request.labels))
+    }
+    _save_state(args.state_out, training, job | {"per_utt": request.per_utt, "num_keys": len(corpus.keys)})
 
 
 def train_acc(parser: Parser) -> None:
@@ -20,14 +100,27 @@ def train_acc(parser: Parser) -> None:
 
     e.g.: kaldi-vtln train-acc exp/vtln/0.state data/train/split4/1 exp/vtln/0.1.acc
     """
-    for name in ("state", "data-dir", "acc-out"):
-        parser.positional(name)
-    add_threads(parser)
-    parser.options_of(LabelSource, "this job's labels", only=("ali", "post"))
+    parser.positionals("state", "data-dir", "acc-out")
+    parser.option("num-threads", int, "cores to use", default=1)
+    parser.options_of(LabelOptions, "this job's labels", only=("ali", "post"))
     args = parser.parse()
-    jobs.train_accumulate(
-        args.state, args.data_dir, args.acc_out, ali=args.ali, post=args.post, num_workers=num_workers(args)
-    )
+    training, job = _load_state(args.state)
+
+    def restored(kind: Any, values: dict[str, Any]) -> Any:
+        given = [item for item in fields(kind) if values[item.name] is not None]
+        return kind(**{item.name: item.metadata["type"](values[item.name]) for item in given})
+
+    reference, labels = training.reference, restored(LabelOptions, job["labels"])
+    labels = replace(labels, ali=args.ali, post=args.post) if args.ali or args.post else labels
+    options = reference.options, reference.train_options, restored(FrontEndOptions, job["front_end"]), labels
+    request = Request(args.data_dir, *options, job["per_utt"], is_part=True)
+    with ExitStack() as stack:
+        corpus, _ = request.open(stack, vowels=training.vowels or None)
+        reference.check_front_end(corpus.front_end, str(args.state))
+        total = training.accumulate(corpus, args.num_threads)
+    total |= {name: np.array(count) for name, count in corpus.tally.totals().items()}
+    save_npz(args.acc_out, _ACCUMULATOR, {"stamp": _stamp(training)}, total)
+    log.info("accumulated pass %d from %s", training.passes + 1, corpus.tally)
 
 
 def train_sum(parser: Parser) -> None:
@@ -38,7 +131,8 @@ def train_sum(parser: Parser) -> None:
     parser.positional("acc-out")
     parser.positional("acc", count="+")
     args = parser.parse()
-    jobs.train_sum(args.acc_out, args.acc)
+    stamp, total = _sum(args.acc)
+    save_npz(args.acc_out, _ACCUMULATOR, {"stamp": stamp}, total)
 
 
 def train_update(parser: Parser) -> None:
@@ -46,10 +140,22 @@ def train_update(parser: Parser) -> None:
 
     e.g.: kaldi-vtln train-update exp/vtln/0.state exp/vtln/0.acc exp/vtln/1.state exp/vtln
     """
-    for name in ("state", "acc", "state-out", "vtln-dir"):
-        parser.positional(name)
+    parser.positionals("state", "acc", "state-out", "vtln-dir")
     args = parser.parse()
-    print("done" if jobs.train_update(args.state, args.acc, args.state_out, args.vtln_dir) else "continue")
+    (training, job), (stamp, total) = _load_state(args.state), _sum([args.acc])
+    if stamp != _stamp(training):
+        raise VtlnError(f"{args.acc} was not accumulated with {args.state}")
+    if len(total["keys"]) != job["num_keys"]:
+        raise VtlnError(
+            f"{args.acc} covers {len(total['keys'])} speakers of {job['num_keys']}; a job is missing"
+        )
+    check_totals({name: int(total[name]) for name in Tally().totals()}, "the training data")
+    training.update(total)
+    if not training.stages:
+        args.vtln_dir.mkdir(parents=True, exist_ok=True)
+        save_reference(args.vtln_dir / REFERENCE_FILE, training.reference)
+    _save_state(args.state_out, training, job)
+    print("continue" if training.stages else "done")
 
 
 def merge(parser: Parser) -> None:
@@ -60,4 +166,41 @@ def merge(parser: Parser) -> None:
     parser.positional("out-dir")
     parser.positional("job-out-dir", count="+")
     args = parser.parse()
-    jobs.merge(args.out_dir, args.job_out_dir)
+    check_output(args.out_dir, args.job_out_dir)
+    jobs = [OutputDir(path) for path in args.job_out_dir]
+    header = jobs[0].settings.header
+    for job in jobs:
+        if differing := [
+            name for name in header if name != "data" and job.settings.header.get(name) != header[name]
+        ]:
+            raise VtlnError(f"{job.path} and {jobs[0].path} were estimated with different {differing[0]}")
+    first = Path(header.get("data", ""))
+    if is_split(first.parent.name):
+        header["data"] = str(first.parent.parent)
+    counts = {name: sum(job.totals.get(name, 0) for job in jobs) for name in Tally().totals()}
+    check_totals(counts, header.get("data", "the jobs"))
+    results = [job.results() for job in jobs]
+    order = sorted((encode(key), number) for number, job in enumerate(jobs) for key in job.entries)
+    for (key, _), (other, _) in pairwise(order):
+        if key == other:
+            raise VtlnError(f"duplicate key {decode(key)}: it is in more than one of the jobs' directories")
+    with write_output_dir(args.out_dir, header) as writer:
+        for _, number in order:
+            writer.add(next(results[number]))
+        writer.totals |= counts
+    log.info("merged %d transforms into %s", writer.totals["transforms"], args.out_dir)
+
+
+def needs(parser: Parser) -> None:
+    """Print what the search in these options of `estimate` needs, a word on each line.
+
+    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it.
+
+    e.g.: kaldi-vtln needs --search=formant
+    """
+    parser.options_of(TargetOptions, "the target")
+    add_options(parser)
+    parser.parse()
+    _, audio, model = search_of(parser.read(Options))
+    needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
+    sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])

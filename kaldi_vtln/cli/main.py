@@ -9,31 +9,44 @@ from kaldi_vtln import __version__
 from kaldi_vtln.errors import VtlnError
 
 # name: (module of kaldi_vtln.cli, summary). Only the module that is used is imported.
-COMMANDS = {
-    "demo": ("tools", "find the known warps of synthetic speakers"),
-    "train": ("data_dirs", "learn a reference voice from features alone"),
-    "estimate": ("data_dirs", "estimate a transform for each speaker"),
-    "apply": ("tools", "write a data directory of normalised features"),
-    "report": ("report", "write a page of charts about an output directory"),
-    "adapt-model": ("tables", "write a speaker's model, with Cox's shift on its means"),
-    "est-trans": ("tables", "`estimate` on rspecifiers"),
-    "est-lvtln-trans": ("tables", "gmm-est-lvtln-trans"),
-    "global-est-lvtln-trans": ("tables", "gmm-global-est-lvtln-trans"),
-    "make-lvtln": ("tables", "write a final.lvtln with no audio"),
-    "warp-to-trans": ("tables", "turn a spk2warp into matrices"),
-    "train-init": ("jobs", "start training a reference in jobs"),
-    "train-acc": ("jobs", "accumulate one job's statistics"),
-    "train-sum": ("jobs", "sum the jobs' statistics"),
-    "train-update": ("jobs", "update the reference from the sum"),
-    "merge": ("jobs", "join the jobs' output directories"),
-    "install-local": ("tools", "copy the recipe stages into local/vtln/"),
-    "prepare": ("prepare", "write AN4 or speechocean762 as data directories, through lhotse"),
+GROUPS = {
+    "Everyday commands": {
+        "demo": ("demo", "try it: find the known warps of synthetic speakers"),
+        "train": ("estimate", "learn a reference voice from features alone"),
+        "estimate": ("estimate", "estimate a transform for each speaker"),
+        "apply": ("apply", "write a data directory of normalised features"),
+        "report": ("report", "write a page of charts about an output directory"),
+    },
+    "To set up a recipe": {
+        "install-local": ("install_local", "copy the recipe stages into local/vtln/"),
+        "prepare": ("prepare", "write AN4 or speechocean762 as data directories, through lhotse"),
+    },
+    "On Kaldi's tables and models": {
+        "est-trans": ("est_trans", "`estimate` on rspecifiers"),
+        "est-lvtln-trans": ("drop_in", "stand in for gmm-est-lvtln-trans"),
+        "global-est-lvtln-trans": ("drop_in", "stand in for gmm-global-est-lvtln-trans"),
+        "make-lvtln": ("conversions", "write a final.lvtln with no audio"),
+        "warp-to-trans": ("conversions", "turn a spk2warp into matrices"),
+        "adapt-model": ("conversions", "write a speaker's model, with Cox's shift on its means"),
+    },
+    "For parallel jobs, as the recipe stages use them": {
+        "train-init": ("jobs", "start training a reference in jobs"),
+        "train-acc": ("jobs", "accumulate one job's statistics"),
+        "train-sum": ("jobs", "sum the jobs' statistics"),
+        "train-update": ("jobs", "update the reference from the sum"),
+        "merge": ("jobs", "join the jobs' output directories"),
+        "needs": ("jobs", "say what a search needs"),
+    },
 }
+COMMANDS = {name: module for group in GROUPS.values() for name, (module, _) in group.items()}
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def _usage() -> str:
-    rows = "".join(f"  {name:24}{summary}\n" for name, (_, summary) in COMMANDS.items())
+    rows = "\n".join(
+        f"{title}:\n" + "".join(f"  {name:24}{summary}\n" for name, (_, summary) in group.items())
+        for title, group in GROUPS.items()
+    )
     return (
         "Vocal tract length normalisation as a matrix on stored features.\n\n"
         f"usage: kaldi-vtln <command> [options] <arguments>\n\n{rows}\n"
@@ -46,8 +59,12 @@ def _run(name: str, arguments: list[str]) -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     from kaldi_vtln.cli.parser import Parser
 
-    command = getattr(importlib.import_module(f"kaldi_vtln.cli.{COMMANDS[name][0]}"), name.replace("-", "_"))
-    command(Parser(name, command.__doc__, arguments))
+    command = getattr(importlib.import_module(f"kaldi_vtln.cli.{COMMANDS[name]}"), name.replace("-", "_"))
+    parser = Parser(name, command.__doc__, arguments)
+    try:
+        command(parser)
+    except VtlnError as error:
+        raise VtlnError(parser.with_flags(str(error))) from error
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import logging
+import re
 import shlex
 import sys
 from collections.abc import Collection, Sequence
@@ -61,6 +62,10 @@ class Parser:
             **nargs,
         )
 
+    def positionals(self, *names: str, kind: type = Path) -> None:
+        for name in names:
+            self.positional(name, kind)
+
     def option(
         self,
         name: str,
@@ -87,7 +92,13 @@ class Parser:
         )
 
     def options_of(
-        self, kind: Any, title: str, *, only: Collection[str] | None = None, **defaults: Any
+        self,
+        kind: Any,
+        title: str,
+        *,
+        only: Collection[str] | None = None,
+        choices: Any = None,
+        **defaults: Any,
     ) -> None:
         """An option for each field of a dataclass, which `read` makes from them."""
         self._group = self._argparse.add_argument_group(title)
@@ -98,7 +109,7 @@ class Parser:
                     item.metadata.get("type", type(item.default)),
                     item.metadata["help"],
                     default=defaults.get(item.name, item.default),
-                    choices=item.metadata.get("choices"),
+                    choices=(choices or {}).get(item.name, item.metadata.get("choices")),
                     metavar=item.metadata.get("metavar"),
                 )
         self._group = self._argparse
@@ -106,6 +117,19 @@ class Parser:
     def read(self, kind: type[_T]) -> _T:
         given = vars(self._parsed)
         return kind(**{item.name: given[item.name] for item in fields(kind) if item.name in given})  # type: ignore[arg-type]
+
+    def with_flags(self, message: str) -> str:
+        """The library writes an option as `min_warp`, in backticks. Here it is --min-warp."""
+
+        def flag(match: re.Match[str]) -> str:
+            name = normal_name(match[1]).replace("num-workers", "num-threads")
+            return f"--{name}{match[2]}" if name in self._kinds else match[0]
+
+        return re.sub(r"`(\w+)(=[^`]*|)`", flag, message)
+
+    def _show_flags(self, record: logging.LogRecord) -> bool:
+        record.msg, record.args = self.with_flags(record.getMessage()), ()
+        return True
 
     def _split(self) -> tuple[list[tuple[str, str]], list[str]]:
         options: list[tuple[str, str]] = []
@@ -149,6 +173,7 @@ class Parser:
         flags = [f"--{name}={value}" for name, value in options]
         self._parsed = self._argparse.parse_args(flags + ["--"] * bool(positionals) + positionals)
         handler = logging.StreamHandler()
+        handler.addFilter(self._show_flags)
         handler.setFormatter(logging.Formatter(f"%(levelname)s ({self._name}) %(message)s"))
         logging.addLevelName(logging.INFO, "LOG")
         logging.addLevelName(logging.DEBUG, "VLOG")

@@ -1,1 +1,1 @@
-"""Targets, statistics, searches and training. Knows arrays and warping, not files."""
+"""Gaussians, targets, statistics, and the solver that turns them into transforms."""

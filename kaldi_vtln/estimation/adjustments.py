@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.estimation.families import conjugate
 from kaldi_vtln.estimation.linear_fit import fit_linear
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.spaces import Space
-from kaldi_vtln.warping.cox import shift_basis
-from kaldi_vtln.warping.frontend import FrontEnd
+from kaldi_vtln.families.family import Family, conjugate
 
 # An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
 OFFSET_PRIOR_FRAMES = 200.0
@@ -23,18 +21,11 @@ class Adjustment(NamedTuple):
 
 
 class Adjuster:
-    def __init__(
-        self,
-        options: Options,
-        space: Space,
-        movable: Array,
-        front_end: FrontEnd | None,
-        evidence_scale: float,
-    ) -> None:
-        dim = len(movable)
-        self._space, self._options, self._evidence_scale = space, options, evidence_scale
+    def __init__(self, options: Options, space: Space, family: Family, evidence_scale: float) -> None:
+        dim = len(family.movable)
+        self._space, self._evidence_scale = space, evidence_scale
         self._shift_prior = options.residual_prior if options.form.warps else options.cox_prior
-        units = np.eye(dim)[movable]
+        units = np.eye(dim)[family.movable]
         self._offset_columns = units[: 0 if options.norm_type == "none" else None].T  # `(D, K)`
         self._offsets = with_offset(
             np.zeros((self._offset_columns.shape[1], dim, dim)), self._offset_columns.T
@@ -43,10 +34,7 @@ class Adjuster:
             space.lift(self._offsets)[..., -1].T if len(self._offsets) else np.zeros((space.size, 0))
         )
         self._scales = (units[:, :, None] * units[:, None])[: None if options.norm_type == "diag" else 0]
-        self._shifts = np.zeros((0, dim, dim))
-        if options.form.shifts:
-            assert front_end is not None
-            self._shifts = shift_basis(front_end, options.num_bands)
+        self._shifts = family.shifts(options.num_bands)[: None if options.form.shift_basis else 0]
 
     @property
     def goes_beyond_offsets(self) -> bool:

@@ -7,10 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks
 from kaldi_vtln.estimation.solver import Choice, Estimates, Solver
-from kaldi_vtln.estimation.speech import Frames, Speaker
+from kaldi_vtln.estimation.spaces import space_of
 from kaldi_vtln.estimation.stats import Stats
+from kaldi_vtln.estimation.targets import Target
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import FeatureMap, Frames
+from kaldi_vtln.features.utterances import Speaker
 
 HEAD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
@@ -18,7 +23,7 @@ _SETTLED = 0.002  # change of warp at which iteration stops
 _COARSE_WARPS, _COARSE_STRIDE = 7, 4
 
 
-Selector = Callable[[Speaker], Choice | None]  # None where the speaker gave it nothing to go on
+Chooser = Callable[[Speaker], Choice | None]  # None where the speaker gave it nothing to go on
 
 
 class _Member(NamedTuple):
@@ -29,23 +34,34 @@ class _Member(NamedTuple):
 
 
 class Estimator(Solver):
-    """Normalises speakers towards a target. The most likely warp wins, unless a `selector` chooses."""
+    """Normalises speakers towards a target. The most likely warp wins, unless a search chooses."""
 
-    selector: Selector | None = None
+    @classmethod
+    def of_warps(
+        cls, features: FeatureMap, front_end: FrontEnd, target: Target, options: Options
+    ) -> "Estimator":
+        """Over the method's matrices, for the front end that `features.pipeline` takes."""
+        space = space_of(features.pipeline, target)
+        family = options.family(front_end, features.pipeline, space.raw_covariance(target))
+        return cls(features, target, options, space, family)
 
     def estimate(
-        self, speakers: Iterable[Speaker], *, start: Mapping[str, float] | None = None
+        self,
+        speakers: Iterable[Speaker],
+        *,
+        choose: Chooser | None = None,
+        start: Mapping[str, float] | None = None,
     ) -> Iterator[Estimates]:
         """`start` has earlier warps to iterate from."""
-        for batch in self._batches(speakers):
+        for batch in self._batches(speakers, choose):
             yield self._estimate(batch, start)
 
-    def _batches(self, speakers: Iterable[Speaker]) -> Iterator[list[_Member]]:
+    def _batches(self, speakers: Iterable[Speaker], choose: Chooser | None) -> Iterator[list[_Member]]:
         batch: list[_Member] = []
         held, most = 0, max(1, _BATCH_VALUES // self.space.size**3)
         for speaker in speakers:
-            choice = self.selector(speaker) if self.selector else None
-            stream = iter(()) if self.selector and not choice else self.view.frames(speaker)
+            choice = choose(speaker) if choose else None
+            stream = iter(()) if choose and not choice else self.features.frames(speaker)
             head, count = [], 0
             while count < HEAD_FRAMES and (frames := next(stream, None)):
                 head.append(frames)
@@ -116,7 +132,7 @@ class Estimator(Solver):
             lifted = self.candidates(warps[:, None], found.moments)[:, 0]
             lifted[..., -1] = self.space.lift(found.raw)[..., -1]
             current = [new if moves else old for new, old, moves in zip(lifted, current, moving, strict=True)]
-        mean_stats = Stats.zeros(len(batch), self.space.size) if self.options.method == "cox" else None
+        mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), self.space.size)
         for index, member in enumerate(batch):
             for number, frames in enumerate(chain(member.head, member.tail)):
                 if number >= len(member.head):

@@ -7,14 +7,15 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, identities, with_offset
 from kaldi_vtln.estimation.adjustments import Adjuster
-from kaldi_vtln.estimation.families import Family, WarpFamily
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks, values_at
-from kaldi_vtln.estimation.pipeline import Moments
-from kaldi_vtln.estimation.spaces import Space, space_of
-from kaldi_vtln.estimation.speech import Speaker, View
+from kaldi_vtln.estimation.spaces import Space
 from kaldi_vtln.estimation.stats import RowTerms, Stats, transform_stats
 from kaldi_vtln.estimation.targets import Target
+from kaldi_vtln.families.family import Family
+from kaldi_vtln.features.maps import FeatureMap
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.features.utterances import Speaker
 
 
 class Choice(NamedTuple):
@@ -41,22 +42,13 @@ class Estimates:
 
 
 class Solver:
-    """Searches LILT's or BLI's matrices, or the family that `over` gives."""
-
     def __init__(
-        self, view: View, target: Target, options: Options, *, over: tuple[Space, Family] | None = None
+        self, features: FeatureMap, target: Target, options: Options, space: Space, family: Family
     ) -> None:
-        self.view, self.target, self.options, self.grid = view, target, options, options.grid
-        if over is None:
-            assert view.front_end is not None
-            space = space_of(view.pipeline, target)
-            covariance = space.raw_covariance(target) if options.normalize_var else None
-            over = space, WarpFamily(view.front_end, view.pipeline, options, covariance)
-        self.space, self.family = over
-        self._adjuster = Adjuster(
-            options, self.space, self.family.movable, view.front_end, target.evidence_scale
-        )
-        self._shared = None if self.family.depends_on_speaker else self.candidates(self.grid[None], [])
+        self.features, self.target, self.options, self.grid = features, target, options, options.grid
+        self.space, self.family = space, family
+        self._adjuster = Adjuster(options, space, family, target.evidence_scale)
+        self._shared = None if family.depends_on_speaker else self.candidates(self.grid[None], [])
 
     def candidates(self, warps: Array, moments: list[Moments]) -> Array:
         """The lifted transforms `(N or 1, W, S, S+1)` that warps `(N or 1, W)` are scored as."""
@@ -118,13 +110,13 @@ class Solver:
             found.raw_for_means, shifts["means"] = self._fit(
                 found, mean_stats.quadratic(), mean_stats.linear, of_means=True
             )
-        if found.raw_for_means is not None and self.options.cox_features == "inverse":
+        if found.raw_for_means is not None and self.options.inverts_means:
             inverse = np.linalg.pinv(found.raw_for_means[..., :-1])
             after = with_offset(inverse, -(inverse @ found.raw_for_means[..., -1:])[..., 0])
         else:
             moved = transform_stats(quadratic, stats.linear, self.space.lift(warped))
             after, shifts["features"] = self._fit(found, *moved, of_means=False)
-        found.raw, found.shifts = compose(after, warped), shifts if form.shifts else {}
+        found.raw, found.shifts = compose(after, warped), shifts if form.shift_basis else {}
         terms = RowTerms.of(quadratic, stats.linear, self.space.lift(found.raw)[:, None])
         gained = (terms.total() - RowTerms.of_identity(quadratic, stats.linear).total())[:, 0]
         logdets = self._logdets(self.space.lift(after)) + self.options.logdet_scale * self._logdets(
@@ -138,13 +130,13 @@ class Solver:
     ) -> tuple[Array, Array]:
         """Each speaker's adjustment `(N, D, D+1)`, and its alpha, beta and gamma `(N, num_bands, 3)`."""
         count, dim = found.raw.shape[:2]
-        shifted = self.options.form.shifts
+        shifted = self.options.form.shift_basis is not None
         raw, shifts = (
             identities(count, dim),
             np.tile([0.0, 1.0, 0.0], (count, self.options.num_bands * shifted, 1)),
         )
         for index in np.flatnonzero(found.frames):
-            scale = self.view.pipeline.scale(found.moments[index]) if shifted else np.ones(dim)
+            scale = self.features.pipeline.scale(found.moments[index]) if shifted else np.ones(dim)
             raw[index], shifts[index] = self._adjuster.fit(
                 quadratic[index], linear[index], found.frames[index], scale, of_means=of_means
             )

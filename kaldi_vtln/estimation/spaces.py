@@ -9,9 +9,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.pipeline import Pipeline
 from kaldi_vtln.estimation.targets import Target
-from kaldi_vtln.warping.matrices import keep_variances
+from kaldi_vtln.families.matrices import keep_variances
+from kaldi_vtln.features.pipeline import Pipeline
 
 
 class Space(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, ranges, starts_of
 from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.speech import Frames
+from kaldi_vtln.features.maps import Frames
 
 _MIN_SHARE = 1e-3
 
@@ -73,11 +73,9 @@ class SingleGaussians(Target):
     needs_iteration = False
 
     def shares(self, frames: Frames) -> Shares:
-        assert frames.pdfs is not None
         return Shares(np.arange(len(frames.feats)), frames.pdfs, frame_weights(frames))
 
     def expectations(self, frames: Frames) -> tuple[Array, Array]:
-        assert frames.pdfs is not None
         precisions, scaled = (
             self.gmm.precisions.take(frames.pdfs, 0),
             self.gmm.scaled_means.take(frames.pdfs, 0),
@@ -87,7 +85,6 @@ class SingleGaussians(Target):
         return precisions * frames.weights[:, None], scaled * frames.weights[:, None]
 
     def log_likelihood(self, frames: Frames) -> float:
-        assert frames.pdfs is not None
         return float(frame_weights(frames) @ self._log_densities(frames.feats, frames.pdfs))
 
 
@@ -101,7 +98,6 @@ class PdfMixtures(Target):
         self._log_weights = np.log(np.maximum(gmm.weights / totals, 1e-30))
 
     def _posteriors(self, frames: Frames) -> tuple[Shares, Array]:
-        assert frames.pdfs is not None
         sizes = self._sizes[frames.pdfs]
         rows, first = np.repeat(np.arange(len(sizes)), sizes), starts_of(sizes)[:-1]
         gaussians = ranges(self._first[frames.pdfs], sizes)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.scanner import decode
 from kaldi_vtln.kaldi.text import read_lines, words
+from kaldi_vtln.keys import decode
 
 
 def parse_bool(text: str) -> bool:

@@ -4,9 +4,9 @@ from dataclasses import fields
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.kaldi.conf import read_options, typed_options
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.warping.spectra import Extractor, Framing
 
 _ONLY_FOR = {"mfcc": ("num-ceps", "cepstral-lifter"), "fbank": ("use-log-fbank", "use-power")}
 _OTHERS: dict[str, type] = {

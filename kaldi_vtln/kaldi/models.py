@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_vtln.arrays import Array, starts_of
+from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.kaldi.records import array_bytes, integer_bytes, read_matrix, read_vector
 from kaldi_vtln.kaldi.scanner import Scanner, scan_object
 from kaldi_vtln.kaldi.streams import open_output
@@ -16,16 +17,10 @@ from kaldi_vtln.kaldi.transitions import TransitionModel, read_transition_model,
 _USUAL_START = b"<DiagGMM> <GCONSTS> "
 
 
-@dataclass(frozen=True)
-class Mixtures:
-    """Diagonal Gaussians, pdf after pdf: weights `(G,)`, means and variances `(G, D)`.
+@dataclass(frozen=True, eq=False)
+class Mixtures(Gmm):
+    """Those of pdf p run from `first_gaussian[p]` to `first_gaussian[p + 1]`. A UBM is one pdf."""
 
-    Those of pdf p run from `first_gaussian[p]` to `first_gaussian[p + 1]`. A UBM is one pdf.
-    """
-
-    weights: Array
-    means: Array
-    variances: Array
     first_gaussian: Array
 
 

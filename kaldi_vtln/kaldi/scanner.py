@@ -7,24 +7,17 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.streams import open_input
+from kaldi_vtln.keys import decode
 
 MAX_VALUES = 2**28  # in one matrix, vector or list: a header that claims more is refused unread
 _MAX_TOKEN_BYTES = 4096
 _MAX_READ_BYTES = 2**24  # so that memory is taken only for bytes that exist
 _TOKEN = re.compile(rb"\s*(\S*)")
 _INT = struct.Struct("<bi")
-
-
-def decode(raw: bytes) -> str:
-    """Kaldi's keys and paths are bytes. Those that are not UTF-8 still survive a round trip."""
-    return raw.decode("utf-8", "surrogateescape")
-
-
-def encode(text: str) -> bytes:
-    return text.encode("utf-8", "surrogateescape")
 
 
 def without_bom(raw: bytes, name: str | Path) -> bytes:
@@ -101,8 +94,7 @@ class Scanner:
     def word(self) -> bytes:
         """The next run of bytes that are not white space; empty at the end of the stream."""
         while True:
-            match = _TOKEN.match(self._buffer, self._at)
-            assert match is not None
+            match: Any = _TOKEN.match(self._buffer, self._at)  # the pattern matches anywhere
             word = match[1]
             if len(word) > _MAX_TOKEN_BYTES:
                 raise self.error("corrupt, or not a Kaldi file")

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
@@ -45,8 +45,7 @@ def _command(command: str, *, writing: bool) -> Iterator[IO[bytes]]:
         stdin=subprocess.PIPE if writing else None,
         stdout=None if writing else subprocess.PIPE,
     )
-    stream = process.stdin or process.stdout
-    assert stream is not None
+    stream: Any = process.stdin or process.stdout
     cut_off = (128 + signal.SIGPIPE, -signal.SIGPIPE)  # by `head` in the pipeline, or by our stopping early
 
     def finish() -> None:

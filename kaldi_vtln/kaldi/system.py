@@ -1,7 +1,9 @@
 """A Kaldi experiment directory: its model, its feature options and its alignments."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,15 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Target
+from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.kaldi.conf import read_options, typed_options
 from kaldi_vtln.kaldi.models import AcousticModel, read_model
 from kaldi_vtln.kaldi.records import read_matrix
-from kaldi_vtln.kaldi.scanner import decode, scan_object
+from kaldi_vtln.kaldi.scanner import scan_object
 from kaldi_vtln.kaldi.text import read_lines, read_table
+from kaldi_vtln.keys import decode
 
 _OPTION_FILES: dict[str, dict[str, type]] = {
     "cmvn_opts": {"norm-means": bool, "norm-vars": bool},
@@ -50,8 +56,39 @@ class System:
         """An SAT system's `final.mdl` expects adapted features, so its `final.alimdl` comes first."""
         return self._find("final.alimdl") or self.model_dir / "final.mdl"
 
+    @cached_property
     def model(self) -> AcousticModel:
         return read_model(self.model_path)
+
+    def pipeline(self, dim: int) -> Pipeline:
+        """How it takes stored features of `dim` columns."""
+        options, lda, model_dim = self.feature_options(), self._lda(), self.model.mixtures.means.shape[1]
+        try:
+            pipeline = Pipeline(dim, lda=lda, **options)
+        except VtlnError as error:
+            raise VtlnError(f"{self.path}: {error}") from error
+        if len(pipeline.matrix) != model_dim:
+            raise VtlnError(
+                f"{self.model_path} has {model_dim} dimensions, but features of {dim} "
+                f"columns have {len(pipeline.matrix)} after {'deltas' if lda is None else 'LDA'}; "
+                "it was trained on other features, or on ones with pitch (`pitch_dims`)"
+            )
+        return pipeline
+
+    def target(self, pipeline: Pipeline, silence: Collection[int] = (), *, merge: bool = True) -> Target:
+        """The model's Gaussians, less the constant that `Pipeline.expand` leaves out.
+
+        A model does not store how often its pdfs occur. Kaldi gives more Gaussians to the frequent ones, so
+        their number serves as a pdf's weight.
+        """
+        mixtures, transitions = self.model.mixtures, self.model.transitions
+        first, sizes = mixtures.first_gaussian, np.diff(mixtures.first_gaussian)
+        is_speech = np.bincount(transitions.pdf, transitions.is_speech(silence), len(sizes)) > 0
+        if not is_speech.any():
+            raise VtlnError("every phone of the model is listed as silence; check phones/silence.csl")
+        weights = mixtures.weights * np.repeat(np.where(is_speech, sizes, 1e-12), sizes)
+        gmm = Gmm(weights / weights.sum(), mixtures.means - pipeline.constant, mixtures.variances)
+        return SingleGaussians(gmm.merged(first)) if merge else PdfMixtures(gmm, first)
 
     def feature_options(self) -> dict[str, Any]:
         """The options of `apply-cmvn`, `add-deltas` and `splice-feats`, with underscores."""
@@ -61,7 +98,7 @@ class System:
                 options |= typed_options(read_options(path, one_per_line=False), kinds, path)
         return {name.replace("-", "_"): value for name, value in options.items()}
 
-    def lda(self) -> Array | None:
+    def _lda(self) -> Array | None:
         path = self._find("final.mat")
         if path is None:
             return None

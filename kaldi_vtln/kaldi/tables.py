@@ -1,8 +1,6 @@
 """Reading Kaldi's tables, in order or by key, in bounded memory."""
 
-import math
 import os
-import tempfile
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager
@@ -12,14 +10,16 @@ from typing import IO, Any, Generic, TypeVar
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.scanner import Scanner, decode, encode, scan, scan_object
+from kaldi_vtln.kaldi.scanner import Scanner, scan, scan_object
 from kaldi_vtln.kaldi.specifiers import parse_rspecifier, split_range, take_range
 from kaldi_vtln.kaldi.streams import open_file, split_offset
 from kaldi_vtln.kaldi.text import read_lines, read_table, words
+from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.progress import log
+from kaldi_vtln.spool import Spool
 
 Value = TypeVar("Value")
-Parser = Callable[[Scanner], Value]
+RecordParser = Callable[[Scanner], Value]
 
 _MAX_OPEN_FILES = 8
 
@@ -52,7 +52,7 @@ class Table(AbstractContextManager["Table[Value]"], Generic[Value]):
 class ScriptTable(Table[Value]):
     """An scp file."""
 
-    def __init__(self, source: str | Path, parser: Parser[Value], *, permissive: bool = False) -> None:
+    def __init__(self, source: str | Path, parser: RecordParser[Value], *, permissive: bool = False) -> None:
         self.name = str(source)
         self.entries = read_table(source)
         self._parser, self._permissive = parser, permissive
@@ -99,7 +99,7 @@ class ScriptTable(Table[Value]):
 
 
 def read_archives(
-    sources: Iterable[str | Path], parser: Parser[Value], *, permissive: bool = False
+    sources: Iterable[str | Path], parser: RecordParser[Value], *, permissive: bool = False
 ) -> Generator[tuple[str, Value], None, None]:
     """The records of some ark files. With `permissive`, a damaged record ends its file with a warning."""
     seen: set[str] = set()
@@ -130,43 +130,6 @@ def read_archives(
                 yield key, value
 
 
-class _Spool:
-    """Arrays, or tuples of them, parked in an unnamed temporary file."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by close)
-
-    def put(self, value: Any) -> int:
-        arrays = value if isinstance(value, tuple) else (value,)
-        layout = ";".join(f"{array.dtype.str} {' '.join(map(str, array.shape))}" for array in arrays)
-        try:
-            offset = self._file.seek(0, os.SEEK_END)
-            self._file.write(b"".join([layout.encode(), b"\n", *(array.tobytes() for array in arrays)]))
-            self._file.flush()
-        except OSError as error:
-            where = tempfile.gettempdir()
-            raise VtlnError(
-                f"cannot write a temporary file in {where}: {error.strerror}; set TMPDIR"
-            ) from error
-        return offset
-
-    def get(self, offset: int) -> Any:
-        scanner = _scanner_at(self._file, offset, "a temporary file")
-        arrays = []
-        for layout in scanner.until(b"\n").decode().split(";"):
-            dtype, *sizes = layout.split()
-            shape = [int(size) for size in sizes]
-            raw = scanner.take(math.prod(shape) * np.dtype(dtype).itemsize)
-            arrays.append(np.frombuffer(raw, dtype).reshape(shape))
-        return arrays[0] if len(arrays) == 1 else tuple(arrays)
-
-    def close(self) -> None:
-        try:
-            self._file.close()
-        except OSError:  # the full disk that `put` has reported
-            return
-
-
 class ArchiveTable(Table[Value]):
     """Ark files, read only as far as needed. Records that are passed over wait on disk, not in memory.
 
@@ -183,7 +146,7 @@ class ArchiveTable(Table[Value]):
     ) -> None:
         self.name = name
         self._records, self._reread, self._is_sorted = records, reread, is_sorted
-        self._spool = _Spool()
+        self._spool = Spool()
         self._offsets: dict[str, int] = {}
         self._last_key = b""
 
@@ -220,7 +183,7 @@ class ArchiveTable(Table[Value]):
             self._spool.close()
 
 
-def open_table(rspecifier: str, parser: Parser[Value], *, reread: bool = False) -> Table[Value]:
+def open_table(rspecifier: str, parser: RecordParser[Value], *, reread: bool = False) -> Table[Value]:
     spec = parse_rspecifier(rspecifier)
     if spec.is_scp:
         return ScriptTable(spec.filename, parser, permissive=spec.permissive)
@@ -228,7 +191,7 @@ def open_table(rspecifier: str, parser: Parser[Value], *, reread: bool = False) 
     return ArchiveTable(records, rspecifier, reread=reread, is_sorted=spec.is_sorted)
 
 
-def read_in_order(rspecifier: str, parser: Parser[Value]) -> Iterator[tuple[str, Value]]:
+def read_in_order(rspecifier: str, parser: RecordParser[Value]) -> Iterator[tuple[str, Value]]:
     spec = parse_rspecifier(rspecifier)
     if not spec.is_scp:
         yield from read_archives([spec.filename], parser, permissive=spec.permissive)

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.scanner import decode, encode, scan, without_bom
+from kaldi_vtln.kaldi.scanner import scan, without_bom
+from kaldi_vtln.keys import decode, encode, kaldi_sorted
 
 
 def read_lines(source: str | Path) -> Iterator[tuple[int, bytes]]:
@@ -37,11 +38,6 @@ def read_table(source: str | Path, *, allow_empty: bool = False) -> dict[str, st
 def words(text: str) -> list[str]:
     """Split at ASCII white space only, as Kaldi does."""
     return [decode(word) for word in encode(text).split()]
-
-
-def kaldi_sorted(keys: Iterator[str] | Mapping[str, object] | list[str]) -> list[str]:
-    """The order of `LC_ALL=C sort`."""
-    return sorted(keys, key=encode)
 
 
 def write_table(path: Path, table: Mapping[str, str]) -> None:

@@ -1,6 +1,8 @@
 """Kaldi's `TransitionModel`: what each transition-id of an alignment stands for."""
 
+import hashlib
 import struct
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +39,14 @@ class TransitionModel:
     state: Array
     next_state: Array  # 0 where the phone ends
     is_self_loop: Array
+
+    def is_speech(self, silence: Collection[int]) -> Array:
+        return ~(self.phone[:, None] == [0, *silence]).any(1)
+
+    @property
+    def signature(self) -> str:
+        """Equal for models whose alignments mean the same."""
+        return hashlib.sha256(self.tuples.astype("<i4").tobytes()).hexdigest()[:16]
 
 
 def _plain_integers(scanner: Scanner) -> list[int]:

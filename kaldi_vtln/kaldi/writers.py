@@ -8,10 +8,10 @@ from typing import IO
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.records import write_record
-from kaldi_vtln.kaldi.scanner import encode
 from kaldi_vtln.kaldi.specifiers import parse_wspecifier
 from kaldi_vtln.kaldi.streams import open_output
 from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.keys import encode
 
 Write = Callable[[str, Array], None]
 

@@ -8,9 +8,9 @@ except ImportError as error:
     ) from error
 
 from kaldi_vtln.lhotse.dataset import NormalisedFeatures, RandomWarp
-from kaldi_vtln.lhotse.estimation import estimate, fit
 from kaldi_vtln.lhotse.export import export_data_dir
 from kaldi_vtln.lhotse.extractors import front_end_of
+from kaldi_vtln.lhotse.fitting import estimate, fit
 from kaldi_vtln.lhotse.marks import attach_warps
 from kaldi_vtln.lhotse.normalise import load_normalised, store_normalised
 from kaldi_vtln.lhotse.recipes import prepare_an4, prepare_speechocean762

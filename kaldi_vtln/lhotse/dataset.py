@@ -9,12 +9,18 @@ from lhotse.dataset.input_strategies import BatchIO, OnTheFlyFeatures, Precomput
 
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.lhotse.extractors import Describer, Setup, check_rate, check_stored, front_end_of
-from kaldi_vtln.lhotse.features import FeatureSource
+from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.lhotse.cut_features import CutFeatures
+from kaldi_vtln.lhotse.extractors import (
+    ExtractorConfig,
+    ExtractorLike,
+    check_rate,
+    check_stored,
+    front_end_of,
+)
 from kaldi_vtln.lhotse.marks import check_transforms
 from kaldi_vtln.lhotse.normalise import check_extractor, refuse_normalised, transformed
 from kaldi_vtln.lhotse.spans import spans_of
-from kaldi_vtln.warping.matrices import warp_matrix
 
 
 class NormalisedFeatures(BatchIO):  # type: ignore[misc]
@@ -26,9 +32,9 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
         self.transforms, self.strategy = transforms, PrecomputedFeatures() if strategy is None else strategy
         if isinstance(self.strategy, OnTheFlyFeatures):
             self.extractor = self.strategy.extractor  # the datasets look for its frame shift here
-            setup = Setup.of(self.extractor)
+            config = ExtractorConfig.of(self.extractor)
             check_extractor(
-                FeatureSource(setup.front_end(transforms.front_end.sample_rate_hz), setup), transforms
+                CutFeatures(config.front_end(transforms.front_end.sample_rate_hz), config), transforms
             )
         elif not isinstance(self.strategy, PrecomputedFeatures):
             raise VtlnError(
@@ -71,7 +77,7 @@ class RandomWarp:
 
     def __init__(
         self,
-        extractor: Describer,
+        extractor: ExtractorLike,
         *,
         min_warp: float = 0.9,
         max_warp: float = 1.1,

@@ -4,22 +4,22 @@ import re
 import shlex
 from collections import defaultdict
 from collections.abc import Iterable
-from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import soundfile
+from lhotse import CutSet
 from lhotse.cut import Cut, MixedCut
 
-from kaldi_vtln.api.keys import table_key
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.pipeline import cmvn_stats
-from kaldi_vtln.kaldi.text import kaldi_sorted, read_table, write_table
-from kaldi_vtln.kaldi.writers import staged_archive
+from kaldi_vtln.features.pipeline import cmvn_stats
+from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
+from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
+from kaldi_vtln.lhotse.cut_features import stored_features
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
-from kaldi_vtln.lhotse.features import stored_features
+from kaldi_vtln.lhotse.recipes import Manifests
 from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_facts
 from kaldi_vtln.progress import log
 
@@ -31,7 +31,7 @@ _REPLACED = re.compile(
 )
 
 
-def replaceable_files(data_dir: Path) -> list[str]:
+def _replaceable(data_dir: Path) -> list[str]:
     names = [path.name for path in data_dir.iterdir()] if data_dir.is_dir() else []
     replaced = [name for name in names if _REPLACED.fullmatch(name)]
     if replaced and _MARKER not in names:
@@ -46,14 +46,19 @@ def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
     resampled or mixed audio, is written into the directory. An earlier export there is replaced.
     """
     target = Path(data_dir)
-    with (
-        new_files(target, owned=replaceable_files(target), marker="utt2spk", claim=_MARKER) as stage,
-        ExitStack() as stack,
-    ):
-        export = _Export(stage, target, stack)
+    with write_data_dir(target, owned=_replaceable(target), claim=_MARKER, marker="utt2spk") as new:
+        export = _Export(new, target)
         for cut in checked_cuts(cuts):
             export.add(cut)
         export.finish()
+
+
+def export_parts(parts: Manifests, data_root: Path) -> None:
+    for part in parts:  # refuse before either is written
+        _replaceable(data_root / part)
+    for part, manifests in parts.items():
+        export_data_dir(CutSet.from_manifests(**manifests), data_root / part)
+        log.info("wrote %s, with %d utterances", data_root / part, len(manifests["supervisions"]))
 
 
 def _audio_in_place(cut: Cut) -> str | None:
@@ -72,13 +77,11 @@ def _audio_in_place(cut: Cut) -> str | None:
 
 
 class _Export:
-    def __init__(self, stage: Path, target: Path, stack: ExitStack) -> None:
-        self._stage, self._target, self._stack = stage, target, stack
+    def __init__(self, new: DataDirWriter, target: Path) -> None:
+        self._new, self._stage, self._stats, self._target = new, new.stage, new.stats, target
         self._tables: dict[str, dict[str, str]] = defaultdict(dict)
         self._recordings: dict[str, str] = {}  # as wav.scp is when there are segments
         self._whole = True  # whether every utterance is a whole recording
-        self._stats: dict[str, Array] = {}
-        self._write_feats = stack.enter_context(staged_archive(stage, "feats", final_dir=target))
 
     def add(self, cut: Cut) -> None:
         spans = spans_of(cut)
@@ -126,17 +129,14 @@ class _Export:
             raise VtlnError(f"utterance {key} is shorter than a frame; filter it out")
         if stats.shape != next(iter(self._stats.values()), stats).shape:
             raise VtlnError(f"utterance {key} has {feats.shape[1]} columns, unlike those before it")
-        self._write_feats(key, feats)
+        self._new.write_feats(key, feats)
         self._stats[speaker] = self._stats.get(speaker, 0) + stats
         self._tables["utt2num_frames"][key] = str(len(feats))
 
     def finish(self) -> None:
         tables, utt2spk = self._tables, self._tables["utt2spk"]
-        spk2utt: dict[str, list[str]] = defaultdict(list)
-        for key in kaldi_sorted(utt2spk):
-            spk2utt[utt2spk[key]].append(key)
-        by_speaker = [key for speaker in kaldi_sorted(spk2utt) for key in spk2utt[speaker]]
-        for key, other in zip(by_speaker, kaldi_sorted(utt2spk), strict=True):
+        spk2utt = by_speaker(utt2spk)
+        for key, other in zip(chain(*spk2utt.values()), kaldi_sorted(utt2spk), strict=True):
             if key != other:
                 raise VtlnError(
                     f"Kaldi needs utterances to sort as their speakers do, which those of {utt2spk[key]} "
@@ -155,20 +155,5 @@ class _Export:
             tables["segments"] = {}
         else:
             tables["wav.scp"] = self._recordings
-        tables["spk2utt"] = {speaker: " ".join(keys) for speaker, keys in spk2utt.items()}
-        self._finish_features()
-        for name, table in tables.items():
-            if table:
-                write_table(self._stage / name, table)
+        self._new.tables |= {name: table for name, table in tables.items() if table}
         (self._stage / _MARKER).touch()
-
-    def _finish_features(self) -> None:
-        self._stack.close()
-        if not self._stats:
-            (self._stage / "feats.scp").unlink()
-            (self._stage / "feats.ark").unlink()
-            return
-        self._tables["feats.scp"] = read_table(self._stage / "feats.scp")
-        with staged_archive(self._stage, "cmvn", final_dir=self._target) as write:
-            for speaker in kaldi_sorted(self._stats):
-                write(speaker, self._stats[speaker])

@@ -13,12 +13,12 @@ from lhotse.serialization import load_yaml
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.lhotse.faults import blaming
 from kaldi_vtln.lhotse.spans import tracks_of
-from kaldi_vtln.warping.frontend import FrontEnd
 
 # An extractor, its config, the YAML file that its `to_yaml` wrote, or for stored features a `FrontEnd`.
-Describer: TypeAlias = Any
+ExtractorLike: TypeAlias = Any
 
 # lhotse's name: the kind of front end, and the library that computes it.
 SUPPORTED = {
@@ -59,7 +59,7 @@ def _unsupported(name: str) -> VtlnError:
 
 
 @dataclass(frozen=True)
-class Setup:
+class ExtractorConfig:
     """An extractor's name and config."""
 
     name: str
@@ -67,7 +67,7 @@ class Setup:
     given: FeatureExtractor | None = None
 
     @classmethod
-    def of(cls, source: Describer) -> "Setup":
+    def of(cls, source: ExtractorLike) -> "ExtractorConfig":
         if isinstance(source, (str, Path)):
             with blaming(f"{source} is not the YAML config of a lhotse extractor"):
                 return cls.from_dict(load_yaml(source))
@@ -83,7 +83,7 @@ class Setup:
         raise _unsupported(type(source).__name__)
 
     @classmethod
-    def from_dict(cls, values: dict[str, Any]) -> "Setup":
+    def from_dict(cls, values: dict[str, Any]) -> "ExtractorConfig":
         name = values["feature_type"]
         if name not in SUPPORTED:
             raise _unsupported(f"the extractor {name}")
@@ -133,9 +133,13 @@ class Setup:
             return np.asarray(cut.compute_features(self._extractor), np.float32)
 
 
-def front_end_of(extractor: Describer, sampling_rate: float | None = None) -> FrontEnd:
+def front_end_of(extractor: ExtractorLike, sampling_rate: float | None = None) -> FrontEnd:
     """From an extractor, its config, or its YAML file. The torchaudio ones need `sampling_rate`."""
-    return extractor if isinstance(extractor, FrontEnd) else Setup.of(extractor).front_end(sampling_rate)
+    return (
+        extractor
+        if isinstance(extractor, FrontEnd)
+        else ExtractorConfig.of(extractor).front_end(sampling_rate)
+    )
 
 
 def stored_type(cut: Cut) -> str:
@@ -150,7 +154,7 @@ def default_front_end(cut: Cut) -> FrontEnd:
     name = _checked_type(cut)
     if name not in SUPPORTED:
         raise VtlnError(f"the features of cut {cut.id} are of the type {name}; describe their front end")
-    front_end = Setup(name, FEATURE_EXTRACTORS[name].config_type()).front_end(16000)
+    front_end = ExtractorConfig(name, FEATURE_EXTRACTORS[name].config_type()).front_end(16000)
     size = "num_ceps" if front_end.kind == "mfcc" else "num_mel_bins"
     return replace(front_end, sample_rate_hz=float(cut.sampling_rate), **{size: cut.num_features})
 

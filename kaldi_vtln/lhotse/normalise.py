@@ -12,9 +12,9 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.lhotse.extractors import Describer, stored_type
+from kaldi_vtln.lhotse.cut_features import CutFeatures
+from kaldi_vtln.lhotse.extractors import ExtractorLike, stored_type
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
-from kaldi_vtln.lhotse.features import FeatureSource
 from kaldi_vtln.lhotse.marks import APPLIED, KEY, WARP, check_transforms, is_normalised, marked, transform_of
 from kaldi_vtln.lhotse.spans import frame_owners, spans_of
 
@@ -26,7 +26,7 @@ def refuse_normalised(cut: Cut) -> None:
         )
 
 
-def check_extractor(source: FeatureSource, transforms: Transforms) -> None:
+def check_extractor(source: CutFeatures, transforms: Transforms) -> None:
     if differences := source.front_end.differences(transforms.front_end):
         raise VtlnError(f"the transforms were estimated with another front end ({'; '.join(differences)})")
 
@@ -42,14 +42,14 @@ def transformed(cut: Cut, feats: Array, frame_shift: float, transforms: Transfor
     return out
 
 
-def _source(cut: Cut, transforms: Transforms, extractor: Describer | None) -> FeatureSource:
+def _source(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None) -> CutFeatures:
     check_transforms(transforms)
-    source = FeatureSource.of(transforms.front_end if extractor is None else extractor, cut)
+    source = CutFeatures.of(transforms.front_end if extractor is None else extractor, cut)
     check_extractor(source, transforms)
     return source
 
 
-def load_normalised(cut: Cut, transforms: Transforms, extractor: Describer | None = None) -> Array:
+def load_normalised(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None = None) -> Array:
     """`cut.load_features()`, normalised. `extractor` computes the features of a cut that has none."""
     if not isinstance(cut, Cut):
         raise VtlnError(f"expected one cut, not a {type(cut).__name__}")
@@ -72,7 +72,7 @@ def _flattened(cut: MixedCut) -> MonoCut:
 
 
 def stored_cuts(
-    cuts: Iterable[Cut], transforms: Transforms, writer: FeaturesWriter, extractor: Describer | None
+    cuts: Iterable[Cut], transforms: Transforms, writer: FeaturesWriter, extractor: ExtractorLike | None
 ) -> Iterator[Cut]:
     source = None
     for cut in cuts:
@@ -88,7 +88,7 @@ def stored_cuts(
         new = marked(cut, transforms)
         new = _flattened(new) if isinstance(new, MixedCut) else new
         features = Features(
-            type=stored_type(cut) if cut.has_features or source.setup is None else source.setup.name,
+            type=stored_type(cut) if cut.has_features or source.config is None else source.config.name,
             num_frames=len(feats),
             num_features=feats.shape[1],
             frame_shift=frame_shift,
@@ -105,7 +105,10 @@ def stored_cuts(
 
 
 def store_normalised(
-    cuts: Iterable[Cut], transforms: Transforms, writer: FeaturesWriter, extractor: Describer | None = None
+    cuts: Iterable[Cut],
+    transforms: Transforms,
+    writer: FeaturesWriter,
+    extractor: ExtractorLike | None = None,
 ) -> CutSet:
     """Write normalised features with one of lhotse's writers, and return cuts that have them and their warps.
 

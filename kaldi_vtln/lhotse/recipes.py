@@ -9,8 +9,8 @@ from lhotse import Recording, RecordingSet, SupervisionSegment, SupervisionSet
 
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.scanner import decode
 from kaldi_vtln.kaldi.text import read_lines, read_table, words
+from kaldi_vtln.keys import decode
 from kaldi_vtln.lhotse.faults import blaming
 
 Manifests = dict[str, dict[str, Any]]  # by part, then "recordings" and "supervisions"

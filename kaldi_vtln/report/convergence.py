@@ -4,10 +4,10 @@ from itertools import groupby
 
 import numpy as np
 
-from kaldi_vtln.estimation.training import DRIFT
 from kaldi_vtln.report.findings import Findings, Stage
 from kaldi_vtln.report.markup import figure, figures, note, text
 from kaldi_vtln.report.svg import Axis, Chart, Series
+from kaldi_vtln.training.trainer import DRIFT
 
 _MODELS = {"ubm": "UBM", "pdfs": "pdf Gaussians"}
 

@@ -6,21 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kaldi_vtln.api.output_dir import HUGE, OutputDir
+from kaldi_vtln.api.results import Settings
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.kaldi.records import read_vector
-from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.families.cox import band_of_channel
+from kaldi_vtln.families.warp_functions import WARP_LIMITS
 from kaldi_vtln.report.svg import Series
-from kaldi_vtln.warping.cox import band_of_channel
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.warping.functions import WARP_LIMITS
-from kaldi_vtln.workflows.results import SUMMARY_FILE, read_summary
 
 MAX_POINTS = 1000  # of a scatter
-_HUGE = 1e15
 _MAX_AGE = 150
-_REMEDY = "run `kaldi-vtln estimate` again"
 
 
 class Stage(NamedTuple):
@@ -38,9 +33,7 @@ class Stage(NamedTuple):
 class Findings:
     """Arrays have a row for each of N keys, which are speakers or utterances."""
 
-    summary: dict[str, Any]
-    options: Options
-    front_end: FrontEnd | None
+    stored: OutputDir
     grid: Array
     keys: list[str]
     frames: Array
@@ -53,11 +46,19 @@ class Findings:
     shifts: dict[str, Array]  # by side: `(N, 2, num_bands)`, alpha and gamma
     stages: dict[str, Stage]
     curves: Array
-    means: Array | None  # only with a front end
+    means: Array  # empty without a front end
+
+    @property
+    def settings(self) -> Settings:
+        return self.stored.settings
+
+    @property
+    def options(self) -> Options:
+        return self.settings.options
 
     @property
     def noun(self) -> str:
-        return "utterance" if self.summary["per_utt"] else "speaker"
+        return "utterance" if self.settings.per_utt else "speaker"
 
     @property
     def usable(self) -> Array:
@@ -83,7 +84,7 @@ class Findings:
 
 def _numbers(values: Any, *shape: int) -> Array:
     array = np.array(values, float)
-    if array.shape != (shape or (len(values),)) or not (np.abs(array) < _HUGE).all():
+    if array.shape != (shape or (len(values),)) or not (np.abs(array) < HUGE).all():
         raise ValueError("numbers are missing or out of range")
     return array
 
@@ -105,29 +106,26 @@ def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
     return stages
 
 
-def _parse(summary: dict[str, Any]) -> dict[str, Any]:
+def _parse(stored: OutputDir) -> dict[str, Any]:
     """The fields of `Findings` that come from the summary."""
-    entries, grid = list(summary["speakers"].values()), _warps(summary["grid"])
-    options = Options(**summary["options"])
-    front_end = None if summary["front_end"] is None else FrontEnd(**summary["front_end"])
+    header, options, family = stored.settings.header, stored.settings.options, stored.settings.family
+    entries, grid = list(stored.entries.values()), _warps(header["grid"])
     if len(grid) < 2 or np.diff(grid).min() < 1e-6:
         raise ValueError("its grid does not rise")
-    if summary["totals"]["transforms"] != len(entries):
+    if stored.totals["transforms"] != len(entries):
         raise ValueError("its totals do not match its entries")
-    _numbers([value + 0 for value in summary["totals"].values()])
+    _numbers([value + 0 for value in stored.totals.values()])
     warps, shifts = _warps([facts["warp"] for facts in entries]), {}
     for side in ("features", "means"):
         if any(side in facts.get("cox", ()) for facts in entries):
             pairs = [(facts["cox"][side]["alpha"], facts["cox"][side]["gamma"]) for facts in entries]
             shifts[side] = _numbers(pairs, len(entries), 2, options.num_bands)
-    if front_end:  # fails here if a size is not a whole number, or the bands do not fit
-        front_end.to_channels[band_of_channel(front_end, options.num_bands if shifts else 1)]
+    if family and shifts:  # fails here if the bands do not fit
+        band_of_channel(family.front_end, options.num_bands)
     ages = np.array([float(facts.get("age", "nan")) for facts in entries])
     return {
-        "options": options,
-        "front_end": front_end,
         "grid": grid,
-        "keys": list(summary["speakers"]),
+        "keys": list(stored.entries),
         "frames": _numbers([facts["frames"] for facts in entries]),
         "warps": warps,
         "uncertainties": _numbers([facts["uncertainty"] for facts in entries]),
@@ -136,35 +134,14 @@ def _parse(summary: dict[str, Any]) -> dict[str, Any]:
         "sexes": np.array([facts["sex"] if facts.get("sex") in ("f", "m") else "" for facts in entries]),
         "ages": np.where((ages >= 0) & (ages <= _MAX_AGE), ages, np.nan),
         "shifts": shifts,
-        "stages": _stages(summary.get("training", [])),
+        "stages": _stages(header.get("training", [])),
     }
 
 
-def _vectors(path: Path, keys: list[str], size: int) -> Array:
-    waiting, vectors = {key: row for row, key in enumerate(keys)}, np.zeros((len(keys), size))
-    with np.errstate(invalid="ignore"):  # damage can make a signalling NaN
-        for key, vector in read_archives([path], read_vector):
-            if key not in waiting or len(vector) != size:
-                raise VtlnError(f"{path}, key {key}: does not match {SUMMARY_FILE}; {_REMEDY}")
-            vectors[waiting.pop(key)] = vector
-    if waiting:
-        raise VtlnError(f"{path} lacks {next(iter(waiting))}, which {SUMMARY_FILE} lists; {_REMEDY}")
-    if len(bad := np.flatnonzero(~(np.abs(vectors) < _HUGE).all(1))):
-        raise VtlnError(f"{path}, key {keys[bad[0]]}: numbers are out of range; {_REMEDY}")
-    return vectors
-
-
 def read_findings(out_dir: Path) -> Findings:
-    summary = read_summary(out_dir)
-    try:
-        parsed = _parse(summary)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, VtlnError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise VtlnError(f"{out_dir / SUMMARY_FILE} is corrupt: {cause}; {_REMEDY}") from error
-    keys, front_end = parsed["keys"], parsed["front_end"]
-    return Findings(
-        summary,
-        **parsed,
-        curves=_vectors(out_dir / "curves.ark", keys, len(parsed["grid"])),
-        means=_vectors(out_dir / "means.ark", keys, front_end.dim) if front_end else None,
-    )
+    stored = OutputDir(out_dir)
+    with stored.checking():
+        parsed = _parse(stored)
+    names = ("curves", "means") if stored.settings.family else ("curves",)
+    arrays = {name: np.array([row for _, row in stored.archive(name)], float) for name in names}
+    return Findings(stored, **parsed, curves=arrays["curves"], means=arrays.get("means", np.zeros(0)))

@@ -12,9 +12,9 @@ from kaldi_vtln.report.attention import everyone, to_look_at
 from kaldi_vtln.report.convergence import convergence
 from kaldi_vtln.report.findings import Findings, read_findings
 from kaldi_vtln.report.markup import code, note, text
+from kaldi_vtln.report.mean_spectra import spectra
 from kaldi_vtln.report.shifts import shifts
-from kaldi_vtln.report.spectra import spectra
-from kaldi_vtln.report.warps import histograms, likelihoods
+from kaldi_vtln.report.warp_charts import histograms, likelihoods
 
 REPORT_FILE = "report.html"
 MAX_ROWS = 25
@@ -27,7 +27,7 @@ _CHARTS = {
 
 
 def _headline(found: Findings) -> str:
-    totals, rows = found.summary["totals"], found.usable
+    totals, rows = found.stored.totals, found.usable
     facts = {f"{found.noun}s": f"{len(found.keys):,}", "frames of speech": f"{found.frames.sum():,.0f}"}
     if len(rows):
         facts["median warp"] = f"{np.median(found.warps[rows]):.3f}"
@@ -35,17 +35,17 @@ def _headline(found: Findings) -> str:
     facts["at a limit"] = f"{found.at_limit.sum():,}"
     facts["utterances skipped"] = f"{totals.get('utterances_bad', 0) + totals.get('utterances_missing', 0):,}"
     items = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items())
-    target = "a Kaldi model" if found.summary.get("target") == "model" else "a reference voice"
-    method = f"--method={found.options.method}" if found.front_end else "--lvtln"
+    target = "a Kaldi model" if found.settings.header.get("target") == "model" else "a reference voice"
+    method = f"--method={found.options.method}" if found.settings.family else "--lvtln"
     how = f"{code(method)} and {code(f'--search={found.options.search}')}"
     return f"<p>Normalised towards {target}, with {how}.</p><dl>{items}</dl>"
 
 
 def _settings(found: Findings) -> str:
-    options = found.summary["options"].items()
+    options = found.settings.header["options"].items()
     flags = " ".join(code(f"--{name.replace('_', '-')}={str(value).lower()}") for name, value in options)
     return f'<p class="flags">{flags}</p>' + note(
-        f"Estimated by kaldi-vtln {text(found.summary.get('version', ''))}"
+        f"Estimated by kaldi-vtln {text(found.settings.header.get('version', ''))}"
     )
 
 
@@ -64,7 +64,7 @@ def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
         f'<section id="s{number}"><h2>{title}</h2>{content}</section>\n'
         for number, (title, content) in enumerate(sections.items())
     )
-    data = text(found.summary.get("data", ""))
+    data = text(found.settings.header.get("data", ""))
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

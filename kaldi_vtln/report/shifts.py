@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from kaldi_vtln.families.cox import band_of_channel
 from kaldi_vtln.report.findings import Findings
 from kaldi_vtln.report.markup import figure, figures, note
 from kaldi_vtln.report.svg import Axis, Chart, side_by_side
-from kaldi_vtln.warping.cox import band_of_channel
 
 _MAX_TICKS = 6
 _MOVED = {"features": "the speaker's spectrum", "means": "the model's spectrum"}
@@ -31,9 +31,9 @@ def _scatter(found: Findings, side: str) -> str:
 
 
 def _bands(found: Findings, side: str) -> str:
-    assert found.front_end is not None
-    count, centres = found.options.num_bands, found.front_end.centres_hz
-    band, places = band_of_channel(found.front_end, count), np.arange(count)
+    front_end = found.settings.warping.front_end
+    count, centres = found.options.num_bands, front_end.centres_hz
+    band, places = band_of_channel(front_end, count), np.arange(count)
     ticks = {
         float(n): f"{np.median(centres[band == n]) / 1000:.2g}"
         for n in places[:: math.ceil(count / _MAX_TICKS)]
@@ -56,7 +56,7 @@ def _bands(found: Findings, side: str) -> str:
 
 
 def shifts(found: Findings) -> str:
-    if not found.shifts or found.front_end is None:
+    if not found.shifts or not found.settings.family:
         return note("There is none: it comes with <code>--method=cox</code>, or a warp <code>+cox</code>.")
     drawn = "".join(figures(_scatter(found, side), _bands(found, side)) for side in found.shifts)
     if found.options.form.warps:

@@ -1,0 +1,121 @@
+"""References, training states and accumulators on disk: `.npz` files of plain arrays and one JSON text."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.atomic import new_file
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import CepstralMap
+from kaldi_vtln.kaldi.scanner import MAX_VALUES
+from kaldi_vtln.kaldi.streams import open_file
+from kaldi_vtln.searches.choices import SEARCHES, search_of
+
+FORMAT_VERSION = 1
+REFERENCE_FILE = "reference.npz"
+_MODELS: dict[str, Any] = {"ubm": Gmm, "pdfs": Gmm}
+_MODELS |= {search.model.name: search.model.kind for search in SEARCHES.values() if search.model}
+
+
+def check_version(meta: dict[str, Any], path: Path) -> None:
+    if meta["format_version"] != FORMAT_VERSION:
+        raise VtlnError(
+            f"{path} has format version {meta['format_version']}, and this kaldi-vtln reads "
+            f"version {FORMAT_VERSION}; upgrade it"
+        )
+
+
+def save_npz(path: Path, kind: str, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
+    text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **meta})
+    contents: dict[str, Any] = {"meta": np.frombuffer(text.encode(), np.uint8), **arrays}
+    with new_file(path) as stream:
+        np.savez(stream, **contents)
+
+
+@contextmanager
+def load_npz(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+    """Whatever goes wrong in the block, as it makes objects of the contents, is blamed on the file."""
+    with open_file(path) as stream:
+        try:
+            with np.load(stream, allow_pickle=False) as archive:
+                if sum(member.file_size for member in archive.zip.infolist()) > 8 * MAX_VALUES:
+                    raise VtlnError(f"{path} claims more than the limit of {8 * MAX_VALUES} bytes")
+                arrays = dict(archive)
+            meta = json.loads(arrays.pop("meta").tobytes())
+            if meta["kind"] != kind:
+                raise VtlnError(f"{path} is a kaldi-vtln {meta['kind']}, not a {kind}")
+            check_version(meta, path)
+            yield meta, arrays
+        except VtlnError:
+            raise
+        except Exception as error:  # zipfile and numpy raise a dozen kinds for a damaged file
+            raise VtlnError(f"{path} is truncated or corrupt, or not a kaldi-vtln {kind}") from error
+
+
+def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str, Array]]:
+    meta = {
+        "front_end": asdict(reference.front_end),
+        "options": asdict(reference.options),
+        "train_options": asdict(reference.train_options),
+        "tree_signature": reference.tree_signature,
+        "history": reference.history,
+    }
+    models = {"ubm": reference.ubm, "pdfs": reference.pdfs, **reference.search_models}
+    arrays = {f"{name}.{f.name}": getattr(m, f.name) for name, m in models.items() if m for f in fields(m)}
+    return meta, arrays | {"covariance": reference.covariance}
+
+
+def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> ReferenceModel:
+    front_end, options = FrontEnd(**meta["front_end"]), Options(**meta["options"])
+    search_of(options)
+    models = {
+        name: kind(*(arrays[f"{name}.{item.name}"] for item in fields(kind)))
+        for name, kind in _MODELS.items()
+        if f"{name}.{fields(kind)[0].name}" in arrays
+    }
+    dim = len(CepstralMap(front_end).pipeline.matrix)
+    for model in models.values():
+        if hasattr(model, "variances") and not (
+            model.means.shape == model.variances.shape == (*model.weights.shape, dim)
+            and np.isfinite(model.means + model.variances + model.weights[..., None]).all()
+            and (model.variances > 0).all()
+        ):
+            raise ValueError("a model is not a mixture of Gaussians")
+    gmms = models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
+    train_options = TrainOptions(**meta["train_options"])
+    return ReferenceModel(
+        front_end, options, train_options, *gmms, meta["tree_signature"], models, meta["history"]
+    )
+
+
+def save_reference(path: Path, reference: ReferenceModel, *, incidental: bool = False) -> None:
+    """An `incidental` one, which `estimate` made for want of a target, may be replaced by the next such."""
+    meta, arrays = pack_reference(reference)
+    save_npz(path, "reference", meta | {"incidental": incidental}, arrays)
+
+
+def holds_trained_reference(directory: Path) -> bool:
+    if not (directory / REFERENCE_FILE).exists():
+        return False
+    with load_npz(directory / REFERENCE_FILE, "reference") as (meta, _):
+        return not meta.get("incidental")
+
+
+def load_reference(path: Path) -> ReferenceModel:
+    """From a file, or from the directory that `train` wrote."""
+    if path.is_dir():
+        if not (path / REFERENCE_FILE).exists():
+            raise VtlnError(f"{path} has no {REFERENCE_FILE}; make one with `kaldi-vtln train`")
+        path = path / REFERENCE_FILE
+    with load_npz(path, "reference") as contents:
+        return unpack_reference(*contents)

@@ -1,0 +1,168 @@
+"""The one reader and the one writer of an output directory. docs/files.md describes it."""
+
+import json
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln import __version__
+from kaldi_vtln.api.npz_files import FORMAT_VERSION, REFERENCE_FILE, check_version
+from kaldi_vtln.api.results import Result, Settings
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.records import read_matrix, read_vector
+from kaldi_vtln.kaldi.streams import open_file
+from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.kaldi.writers import Write, staged_archive
+from kaldi_vtln.keys import encode
+
+SUMMARY_FILE = "summary.json"
+TRANSFORMS = ("raw_trans", "trans", "mean_trans")
+ARCHIVES = (*TRANSFORMS, "curves", "means")
+_OWNED = (
+    "spk2warp",
+    "utt2warp",
+    "report.html",
+    *(f"{n}.ark" for n in ARCHIVES),
+    *(f"{n}.scp" for n in TRANSFORMS),
+)
+_FACTS = ("frames", "warp", "uncertainty", "gain", "at_limit")
+HUGE = 1e15
+REMEDY = "run `kaldi-vtln estimate` again"
+
+
+class OutputWriter:
+    """Results are written as they come, so that memory does not grow with their number."""
+
+    def __init__(self, stage: Path, out_dir: Path, header: dict[str, Any], stack: ExitStack) -> None:
+        self.stage, self._out_dir, self._stack = stage, out_dir, stack
+        self.totals: dict[str, Any] = {"transforms": 0, "frames": 0.0, "at_limit": 0, "unusable": 0}
+        self._archives: dict[str, Write] = {}
+        self._warps = stack.enter_context(
+            (stage / ("utt2warp" if header["per_utt"] else "spk2warp")).open("wb")
+        )
+        self._summary = stack.enter_context((stage / SUMMARY_FILE).open("w"))
+        header = {"format_version": FORMAT_VERSION, "version": __version__, **header}
+        self._summary.write(
+            "{\n" + "".join(f'"{name}": {json.dumps(value)},\n' for name, value in header.items())
+        )
+        self._summary.write('"speakers": {')
+
+    def add(self, result: Result) -> None:
+        key, facts, arrays = result
+        for name, array in arrays.items():
+            if name not in self._archives:
+                final_dir = self._out_dir if name in TRANSFORMS else None
+                self._archives[name] = self._stack.enter_context(
+                    staged_archive(self.stage, name, final_dir=final_dir)
+                )
+            self._archives[name](key, array.astype(np.float32, copy=False))
+        self._warps.write(encode(f"{key} {facts['warp']:.4f}\n"))
+        comma = "," if self.totals["transforms"] else ""
+        self._summary.write(f"{comma}\n{json.dumps(key)}: {json.dumps(facts)}")
+        self.totals["transforms"] += 1
+        self.totals["frames"] += facts["frames"]
+        self.totals["at_limit"] += facts["at_limit"]
+        self.totals["unusable"] += not facts["frames"]
+
+    def finish(self) -> None:
+        self.totals["frames"] = round(self.totals["frames"], 1)
+        self._summary.write(f'\n}},\n"totals": {json.dumps(self.totals)}\n}}\n')
+
+
+@contextmanager
+def write_output_dir(
+    out_dir: Path, header: dict[str, Any], *, with_reference: bool = False
+) -> Iterator[OutputWriter]:
+    """Earlier results in `out_dir` stay until the block succeeds. The summary is the last file to appear."""
+    owned = (*_OWNED, REFERENCE_FILE) if with_reference else _OWNED
+    with new_files(out_dir, owned=owned, marker=SUMMARY_FILE) as stage, ExitStack() as stack:
+        writer = OutputWriter(stage, out_dir, header, stack)
+        yield writer
+        writer.finish()
+
+
+def check_output(out: Path, inputs: list[Path | None]) -> None:
+    if any(path and path.resolve() == out.resolve() for path in inputs):
+        raise VtlnError(f"{out} is an input, and inputs are never written to; name another output directory")
+    if (out / "feats.scp").exists() or (out / "wav.scp").exists():
+        raise VtlnError(
+            f"{out} is a data directory, where steps/make_mfcc.sh would apply a spk2warp; "
+            "name another output directory"
+        )
+
+
+class OutputDir:
+    """A finished one. Its archives are read directly, not through the scp files, so it may have moved."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, file = path, path / SUMMARY_FILE
+        if not file.exists():
+            raise VtlnError(
+                f"{path} has no {SUMMARY_FILE}, so it is not the output of a finished `estimate` or `train`"
+            )
+        with open_file(file) as stream, self.checking():
+            header = json.load(stream)
+            version = {"format_version": header["format_version"]}
+        check_version(version, file)
+        with self.checking():
+            self.entries: dict[str, dict[str, Any]] = header.pop("speakers")
+            self.totals: dict[str, Any] = header.pop("totals")
+            self.settings, self._grid_size = Settings(header, str(path)), len(header["grid"])
+            if not all(isinstance(e[name], (int, float)) for e in self.entries.values() for name in _FACTS):
+                raise ValueError("an entry lacks a number")
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Whatever goes wrong in the block is blamed on the summary."""
+        try:
+            yield
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise VtlnError(
+                f"{self.path / SUMMARY_FILE} is truncated or corrupt: {cause}; {REMEDY}"
+            ) from error
+
+    def facts(self, key: str) -> dict[str, Any]:
+        if key not in self.entries:
+            kind = "utterance" if self.settings.per_utt else "speaker"
+            raise VtlnError(f"{self.path} has no transform for {kind} {key}; run `estimate` on this data")
+        return self.entries[key]
+
+    def archive(self, name: str) -> Generator[tuple[str, Array], None, None]:
+        """Its records, checked against the summary, in whose order they are."""
+        path, dim = (
+            self.path / f"{name}.ark",
+            self.settings.family.front_end.dim if self.settings.family else 0,
+        )
+        shape = {"raw_trans": (dim, dim + 1), "curves": (self._grid_size,), "means": (dim,) * bool(dim)}.get(
+            name
+        )
+        records = read_archives([path], read_matrix if name in TRANSFORMS else read_vector)
+        for expected, record in zip_longest(self.entries, records):
+            if record is None:
+                raise VtlnError(f"{path} lacks {expected}: no valid entry for a key of the summary; {REMEDY}")
+            key, array = record
+            if key != expected or array.shape != (shape or array.shape):
+                raise VtlnError(f"{path}, key {key}: does not match {SUMMARY_FILE}; {REMEDY}")
+            with np.errstate(invalid="ignore"):  # damage can make a signalling NaN
+                if not (np.abs(array) < HUGE).all():
+                    raise VtlnError(f"{path}, key {key}: numbers are out of range; {REMEDY}")
+            yield key, array
+
+    def results(self, *names: str) -> Iterator[Result]:
+        """With these archives, or all that it has. They are closed before the last result is given."""
+        names = names or tuple(name for name in ARCHIVES if (self.path / f"{name}.ark").exists())
+        rows = zip(*map(self.archive, names), strict=True)
+        for number, row in enumerate(rows, 1):
+            if number == len(self.entries):
+                next(rows, None)
+            key = row[0][0]
+            yield Result(
+                key, self.entries[key], {name: array for name, (_, array) in zip(names, row, strict=True)}
+            )

@@ -1,0 +1,52 @@
+"""What estimation finds for one speaker, and the settings that a set of such results share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.families.family import WarpFamily
+from kaldi_vtln.features.extraction import Framing
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.searches.choices import search_of
+
+
+class Result(NamedTuple):
+    key: str
+    facts: dict[str, Any]  # its entry in summary.json
+    arrays: dict[str, Array]  # by archive
+
+
+class Settings:
+    """The head of summary.json. `name` says whose it is, in errors."""
+
+    def __init__(self, header: dict[str, Any], name: str = "the result") -> None:
+        self.header, self.name, self.options = header, name, Options(**header["options"])
+        search_of(self.options)
+        self.per_utt: bool = header["per_utt"]
+        self.framing = Framing(**header["framing"]) if header.get("framing") else None
+        self.family: WarpFamily | None = None  # for Kaldi's own matrices
+        if header["front_end"] is not None:
+            front_end = FrontEnd(**header["front_end"])
+            self.family = self.options.family(front_end, Pipeline(front_end.dim, **header["cmvn"]))
+
+    @property
+    def warping(self) -> WarpFamily:
+        """The warps of the stored features, with their front end and CMVN."""
+        if self.family is None:
+            raise VtlnError(
+                f"{self.name} came from --lvtln, whose matrices act on a model's features, not stored ones; "
+                "use its trans.ark with transform-feats"
+            )
+        return self.family
+
+    def warp_matrix(self, *entries: dict[str, Any], applied: bool = True) -> Array:
+        """`(D, D)`: the warp alone, of one result or the average of some. Nothing else rebuilds it.
+
+        It takes a speaker's mean to the level of its normalised features.
+        """
+        warp = np.array(np.mean([facts["warp"] for facts in entries]))
+        return self.warping.applied(warp) if applied else self.warping.plain(warp)

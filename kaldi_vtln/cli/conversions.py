@@ -1,0 +1,138 @@
+"""Matrices for given warps, with no features and no audio; and a speaker's adapted model."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.arrays import affine
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.families.methods import PLAIN_METHODS
+from kaldi_vtln.features.maps import FeatureMap
+from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.kaldi.lvtln import LinearVtln, write_lvtln
+from kaldi_vtln.kaldi.models import read_model, write_model
+from kaldi_vtln.kaldi.records import read_matrix, read_scalar
+from kaldi_vtln.kaldi.system import System, silence_phones
+from kaldi_vtln.kaldi.tables import read_in_order, read_token_lists
+from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.progress import log
+
+_KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid
+
+
+def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
+    parser.option("method", str, "interpolation", default=Options.method, choices=PLAIN_METHODS)
+    parser.option("lang", Path, "leave silence out of the variances that are kept", metavar="DIR")
+    parser.option(
+        "cmvn", str, "CMVN statistics, unless the system normalises just the means", metavar="RSPECIFIER"
+    )
+    parser.options_of(FrontEndOptions, "the front end")
+    parser.options_of(
+        Options, "the warp", only=("warp_function", "normalize_var", *more), warp_step=_KALDI_WARP_STEP
+    )
+    return parser.parse()
+
+
+def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Estimator, dict[str, Moments]]:
+    """What `estimate` would search, and each speaker's moments where the matrices depend on them."""
+    front_end, system = parser.read(FrontEndOptions).read_with_pitch(), System(args.model_dir)
+    pipeline, moments = system.pipeline(front_end.dim), {}
+    target = system.target(pipeline, silence_phones(args.lang) if args.lang else [])
+    estimator = Estimator.of_warps(FeatureMap(pipeline), front_end, target, parser.read(Options))
+    if estimator.family.depends_on_speaker:
+        for speaker, stats in read_in_order(args.cmvn, read_matrix) if args.cmvn else ():
+            if stats.shape != (2, front_end.dim + 1) or not np.isfinite(stats).all():
+                raise VtlnError(
+                    f"{args.cmvn}: {speaker} does not have CMVN statistics of {front_end.dim} columns"
+                )
+            moments[speaker] = Moments.from_stats(stats)
+        if not moments:
+            raise VtlnError(
+                f"with the cmvn_opts of {args.model_dir}, a warp depends on the features' means and "
+                "variances; give them with --cmvn=scp:data/train/cmvn.scp"
+            )
+    return estimator, moments
+
+
+def make_lvtln(parser: Parser) -> None:
+    """Write a final.lvtln for a system's features, from LILT or BLI, with no audio.
+
+    e.g.: kaldi-vtln make-lvtln exp/tri1 exp/tri1/final.lvtln
+    """
+    parser.positional("model-dir")
+    parser.positional("lvtln-out", str)
+    args = _parse_warps(parser, "min_warp", "max_warp", "warp_step")
+    estimator, moments = _system_warps(parser, args)
+    # Kaldi's search fits the offset, so the file holds only square matrices, for an average speaker.
+    grid, average = estimator.grid, [Moments(*np.mean(list(moments.values()), axis=0))] if moments else []
+    matrices = estimator.space.model_transform(estimator.candidates(grid[None], average)[0])[..., :-1]
+    logdets = np.maximum(np.linalg.slogdet(matrices)[1], -1e3)
+    write_lvtln(args.lvtln_out, LinearVtln(matrices, logdets, grid, int(np.abs(grid - 1).argmin())))
+    log.info("wrote %d matrices of %d dimensions to %s", *matrices.shape[:2], args.lvtln_out)
+
+
+def warp_to_trans(parser: Parser) -> None:
+    """Turn warps into matrices: for features after apply-cmvn or, with --model-dir, for that model's.
+
+    e.g.: kaldi-vtln warp-to-trans --model-dir=exp/tri1 ark:spk2warp ark:trans.ark
+    """
+    parser.positional("warp-rspecifier", str)
+    parser.positional("trans-wspecifier", str)
+    parser.option("model-dir", Path, "the system that the matrices are for", metavar="DIR")
+    parser.option("raw", bool, "with --model-dir: still write them for before deltas or LDA", default=False)
+    parser.option("utt2spk", str, "for an utt2warp with --cmvn", metavar="RSPECIFIER")
+    args, count = _parse_warps(parser), 0
+    if args.model_dir:
+        estimator, moments = _system_warps(parser, args)
+        family, space = estimator.family, None if args.raw else estimator.space
+    elif args.lang or args.cmvn:
+        raise VtlnError("--lang and --cmvn need --model-dir")
+    else:  # variances can be kept only with a model, which is where their covariance comes from
+        front_end = parser.read(FrontEndOptions).read_with_pitch()
+        family, space, moments = parser.read(Options).family(front_end, Pipeline(front_end.dim)), None, {}
+    utt2spk = read_token_lists(args.utt2spk) if args.utt2spk else {}
+    with open_writer(args.trans_wspecifier) as write:
+        for key, warp in read_in_order(args.warp_rspecifier, read_scalar):
+            speaker = (utt2spk.get(key) or [key])[0]
+            if moments and speaker not in moments:
+                raise VtlnError(f"--cmvn has no statistics for {speaker}; for an utt2warp, give --utt2spk")
+            try:
+                matrix = family.at(warp[None, None], [moments[speaker]] if moments else [])[0, 0]
+            except VtlnError as error:
+                raise VtlnError(f"{args.warp_rspecifier}, key {key}: {error}") from error
+            write(key, (space.model_transform(space.lift(matrix)) if space else matrix).astype(np.float32))
+            count += 1
+        if not count:
+            raise VtlnError(f"{args.warp_rspecifier} has no warps")
+    log.info("wrote %d transforms", count)
+
+
+def adapt_model(parser: Parser) -> None:
+    """Write a speaker's own model: the means get the shift that `estimate --method=cox` found.
+
+    e.g.: kaldi-vtln adapt-model exp/cox fash exp/tri1/final.mdl fash.mdl
+    """
+    parser.positional("out-dir")
+    parser.positionals("speaker", "model-in", "model-out", kind=str)
+    args = parser.parse()
+    stored, model_in, model_out = OutputDir(args.out_dir), args.model_in, args.model_out
+    ark = args.out_dir / "mean_trans.ark"
+    if stored.settings.options.form.warps:
+        raise VtlnError(f"{args.out_dir} has no mean_trans.ark; estimate with --method=cox")
+    matrix = next((matrix for key, matrix in stored.archive("mean_trans") if key == args.speaker), None)
+    if matrix is None:
+        raise VtlnError(f"{ark} has no transform for {args.speaker}")
+    if Path(model_in).resolve() == Path(model_out).resolve() and model_in != "-":
+        raise VtlnError(f"{model_out} is the input model; name another file")
+    model = read_model(model_in)
+    means = model.mixtures.means
+    if matrix.shape != (means.shape[1], means.shape[1] + 1):
+        raise VtlnError(f"{ark} is for {len(matrix)} dimensions but {model_in} has {means.shape[1]}")
+    write_model(model_out, replace(model, mixtures=replace(model.mixtures, means=affine(matrix, means))))

@@ -1,0 +1,41 @@
+"""`demo`."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.cli.estimate import run_estimate
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.cli.request import Request
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.outputs.normalised_dir import ApplyOptions, apply_to_data_dir
+from kaldi_vtln.outputs.synthetic_dir import LENGTHS_FILE, make_data_dir
+
+_TRACTS_CM = np.linspace(13.5, 18.5, 12)
+_UTTERANCES_EACH = 6
+
+
+def demo(parser: Parser) -> None:
+    """Synthesise speakers with known vocal tract lengths, and print the planted warps beside the found ones.
+
+    e.g.: kaldi-vtln demo vtln-demo
+    """
+    parser.positional("out-dir", count="?", default=Path("vtln-demo"))
+    out_dir = parser.parse().out_dir
+    data, vtln, normalised = out_dir / "data", out_dir / "vtln", out_dir / "data_vtln"
+    if any(os.path.lexists(path) for path in (data, vtln, normalised)) and not (data / LENGTHS_FILE).exists():
+        raise VtlnError(f"{out_dir} has data that the demo did not make; name another directory")
+    tracts_cm = {f"spk{number + 1:02}": float(cm) for number, cm in enumerate(_TRACTS_CM)}
+    make_data_dir(data, tracts_cm, utterances_each=_UTTERANCES_EACH)
+    run_estimate(Request(data, front_end=FrontEndOptions(data / "mfcc.conf")), TargetOptions(), vtln)
+    apply_to_data_dir(data, vtln, normalised, ApplyOptions(), FrontEndOptions(), LabelOptions())
+    found, lines, errors = OutputDir(vtln).entries, ["speaker  tract (cm)  planted  found"], []
+    for speaker, cm in tracts_cm.items():
+        planted, warp = cm / _TRACTS_CM.mean(), found[speaker]["warp"]
+        lines.append(f"{speaker:7}  {cm:10.1f}  {planted:7.3f}  {warp:5.3f}")
+        errors.append(abs(warp - planted))
+    print(*lines, sep="\n")
+    print(f"Mean absolute error {np.mean(errors):.3f}. Transforms: {vtln}. Normalised data: {normalised}.")

@@ -1,0 +1,96 @@
+"""`est-trans`: our own estimator, on rspecifiers."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.api.normaliser import towards_model
+from kaldi_vtln.cli.drop_in import SPK2UTT_HELP
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Scope, Source
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.inputs.alignments import Alignments
+from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.kaldi.data_dir import invert_spk2utt
+from kaldi_vtln.kaldi.posteriors import read_posterior
+from kaldi_vtln.kaldi.records import read_integers, read_matrix
+from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.kaldi.tables import open_table, read_token_lists
+from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.progress import log
+from kaldi_vtln.searches.choices import SEARCHES, search_of
+
+
+def _warn_unless_centred(corpus: Corpus) -> None:
+    some = islice((key for keys in corpus.spk2utt.values() for key in keys), 20)
+    stats = sum((cmvn_stats(feats) for _, feats in corpus.readable(some)), np.zeros((2, corpus.dim + 1)))
+    mean, variance = Moments.from_stats(stats)
+    if (mean**2 > variance).any():
+        log.warning(
+            "%s does not look mean-normalised; put it through apply-cmvn, or give --cmvn", corpus.name
+        )
+
+
+def est_trans(parser: Parser) -> None:
+    """`estimate --ali-dir` on tables. The features come after apply-cmvn and before deltas or LDA.
+
+    e.g.: lattice-to-post --acoustic-scale=0.08 "ark:gunzip -c lat.1.gz |" ark:- |
+            kaldi-vtln est-trans --input=post --spk2utt=ark:spk2utt tri1 lang "$feats" ark:- ark:trans.1
+    """
+    parser.positionals("model-dir", "lang")
+    parser.positionals("feature-rspecifier", "label-rspecifier", "trans-wspecifier", kind=str)
+    parser.positional("warp-wspecifier", str, count="?")
+    parser.option(
+        "input", str, "alignments, or posteriors over transition-ids", default="ali", choices=("ali", "post")
+    )
+    parser.option("spk2utt", str, SPK2UTT_HELP, metavar="RSPECIFIER")
+    parser.option("per-utt", bool, "a transform for each utterance, with its speaker's --cmvn", default=False)
+    parser.option("cmvn", str, "CMVN statistics to apply here, to features as stored", metavar="RSPECIFIER")
+    parser.option(
+        "raw-trans", str, "also write the transforms that come before deltas or LDA", metavar="WSPECIFIER"
+    )
+    parser.options_of(FrontEndOptions, "the front end")
+    parser.options_of(Options, "estimation", choices={"search": SEARCHES})
+    args = parser.parse()
+    options, feats = parser.read(Options), args.feature_rspecifier
+    with ExitStack() as outputs, ExitStack() as stack:
+        parse: Any = {"ali": read_integers, "post": read_posterior}[args.input]
+        labels = open_table(args.label_rspecifier, parse, reread=bool(search_of(options).chooser))
+        alignments = Alignments(System(args.model_dir), args.lang, stack.enter_context(labels))
+        cmvn = alignments.system.feature_options()
+        if cmvn.get("norm_vars") and not args.cmvn:
+            raise VtlnError(
+                f"{args.model_dir} normalises variances, so the warp depends on each speaker's; "
+                "give the features as stored, and their statistics with --cmvn"
+            )
+        table = stack.enter_context(open_table(feats, read_matrix, reread=True))
+        groups = read_token_lists(args.spk2utt) if args.spk2utt else {key: [key] for key in table.keys()}  # noqa: SIM118
+        invert_spk2utt(groups, args.spk2utt or feats)
+        centred = not args.cmvn and cmvn.get("norm_means", True)
+        source = Source(feats, groups, table.get, centred=centred)
+        if args.cmvn:
+            source = replace(
+                source, stats=stack.enter_context(open_table(args.cmvn, read_matrix, reread=True)).get
+            )
+        scope = alignments.narrow(Scope(args.per_utt, options.max_utts))
+        corpus = Corpus(source, parser.read(FrontEndOptions).read(), scope)
+        normaliser = towards_model(corpus, alignments.system, alignments.silence, options)
+        if centred:
+            _warn_unless_centred(corpus)
+        wspecifiers = {
+            "trans": args.trans_wspecifier,
+            "raw_trans": args.raw_trans,
+            "warp": args.warp_wspecifier,
+        }
+        writers = {name: outputs.enter_context(open_writer(spec)) for name, spec in wspecifiers.items()}
+        for result in normaliser.run(corpus):
+            values = result.arrays | {"warp": np.array(result.facts["warp"])}
+            for name, write in writers.items():
+                write(result.key, values[name])
+    log.info("wrote %d transforms, from %s", len(corpus.keys), corpus.tally)

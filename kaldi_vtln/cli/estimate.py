@@ -1,0 +1,101 @@
+"""`train` and `estimate`."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.api.normaliser import Normaliser, towards_model, towards_reference
+from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, load_reference, save_reference
+from kaldi_vtln.api.output_dir import check_output, write_output_dir
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.cli.request import Request, parse_request
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.inputs.alignments import Alignments
+from kaldi_vtln.inputs.config_options import TargetOptions
+from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.progress import log
+from kaldi_vtln.searches.choices import search_of
+
+
+def train(parser: Parser) -> None:
+    """Learn a reference voice from features alone, and write the transforms of its own speakers.
+
+    e.g.: kaldi-vtln train data/train exp/vtln
+    """
+    request, args = parse_request(parser, "vtln-dir")
+    run_estimate(
+        request, TargetOptions(model_dir=args.model_dir), args.vtln_dir, args.num_threads, train=True
+    )
+
+
+def estimate(parser: Parser) -> None:
+    """Estimate each speaker's transform: towards a reference, a Kaldi model, or the data's average voice.
+
+    e.g.: kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
+          kaldi-vtln estimate --ali-dir=exp/tri1_ali --lang=data/lang data/train exp/tri1_vtln
+    """
+    parser.option("part", bool, "this is one job: `merge` is left to fail if most is bad", default=False)
+    request, args = parse_request(parser, "out-dir", "vtln_dir", "lvtln")
+    if args.lvtln and (args.vtln_dir or not args.ali_dir):
+        raise VtlnError("--lvtln needs the --ali-dir and --lang of its own system, and no --vtln-dir")
+    request = replace(request, is_part=args.part, front_end=None if args.lvtln else request.front_end)
+    run_estimate(request, parser.read(TargetOptions), args.out_dir, args.num_threads)
+
+
+def _normaliser(
+    corpus: Corpus, options: Options, target: TargetOptions, reference: Any, alignments: Alignments | None
+) -> Normaliser:
+    """There is a `ReferenceModel`, or alignments, or both."""
+    means = corpus.source.normalised_means
+    if alignments is None:
+        system = System(target.model_dir) if target.model_dir else None
+        return towards_reference(reference, options, system, normalised_means=means)
+    system = alignments.system
+    if reference is None or search_of(options).model:
+        return towards_model(corpus, system, alignments.silence, options, reference, target.lvtln)
+    if reference.pdfs and reference.tree_signature != alignments.classes.tree_signature:
+        raise VtlnError(f"{system.model_path} is not the model whose alignments trained the reference")
+    return towards_reference(reference, options, system, labelled=True, normalised_means=means)
+
+
+def run_estimate(
+    request: Request, target: TargetOptions, out_dir: Path, workers: int = 1, *, train: bool = False
+) -> None:
+    """With `train`, or with no target, the data's own voice is learned first and saved with the results."""
+    labels, options, vtln_dir = request.labels, request.options, target.vtln_dir
+    systems = [System(path) for path in (target.model_dir, labels.ali_dir) if path]
+    read_only = [path for system in systems for path in (system.path, system.model_dir)]
+    check_output(out_dir, [request.data, vtln_dir, labels.lang, *read_only])
+    if len(systems) > 1:
+        raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
+    incidental = not (train or vtln_dir or labels.ali_dir)
+    if incidental and holds_trained_reference(out_dir):
+        raise VtlnError(
+            f"{out_dir} holds a reference from `train`, which this would replace; "
+            f"use it with --vtln-dir={out_dir} and name another output directory"
+        )
+    train = train or incidental
+    if not train and request.train_options != TrainOptions():
+        log.warning("the options for training a reference have no effect here, as nothing is trained")
+    reference = load_reference(vtln_dir) if vtln_dir else None
+    vowels = list(map(str, getattr(search_of(options).model_in(reference), "vowels", ())))
+    with ExitStack() as stack:
+        corpus, alignments = request.open(stack, reread=train, vowels=vowels or None)
+        if train:
+            reference = request.start_training(corpus, alignments).finish(corpus, workers)
+        elif reference:
+            reference.check_front_end(corpus.front_end, str(vtln_dir))
+            if (function := reference.options.warp_function) != options.warp_function:
+                log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
+        normaliser = _normaliser(corpus, options, target, reference, alignments)
+        with write_output_dir(out_dir, normaliser.header(corpus), with_reference=train) as writer:
+            for result in normaliser.run(corpus, num_workers=workers):
+                writer.add(result)
+            stack.close()
+            writer.totals |= corpus.tally.totals()
+            if train and reference:
+                save_reference(writer.stage / REFERENCE_FILE, reference, incidental=incidental)
+    log.info("wrote %d transforms to %s, from %s", len(corpus.keys), out_dir, corpus.tally)

@@ -1,0 +1,35 @@
+"""The table of what `train`, `estimate` and `apply` take as their data."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.inputs.config_options import is_cut_manifest
+
+
+class InputKind(NamedTuple):
+    """Functions are named as "module:function", so that only those that are used are imported."""
+
+    recognises: Callable[[Path], bool]
+    open: str  # with the arguments of `open_data_dir`
+    apply: str  # with those of `apply_to_data_dir`
+
+
+INPUT_KINDS = [  # the first that recognises a path takes it
+    InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest"),
+    InputKind(bool, "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"),
+]
+
+
+def kind_of(path: Path) -> InputKind:
+    return next(kind for kind in INPUT_KINDS if kind.recognises(path))
+
+
+def imported(function: str) -> Any:
+    module, name = function.split(":")
+    try:
+        return getattr(importlib.import_module(f"kaldi_vtln.{module}"), name)
+    except ImportError as error:  # of an extra, which says how to install it
+        raise VtlnError(str(error)) from error

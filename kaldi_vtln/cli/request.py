@@ -1,0 +1,64 @@
+"""What the commands that estimate or train are told, and the corpus that it opens."""
+
+import argparse
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.cli.input_kinds import imported, kind_of
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.inputs.alignments import Alignments, open_alignments
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.searches.choices import SEARCHES, search_of
+from kaldi_vtln.training.trainer import Training
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the commands that estimate or train are told."""
+
+    data: Path
+    options: Options = Options()
+    train_options: TrainOptions = TrainOptions()
+    front_end: FrontEndOptions | None = None  # None for features that need not be mel-based
+    labels: LabelOptions = LabelOptions()
+    per_utt: bool = False
+    is_part: bool = False
+
+    def open(
+        self, stack: ExitStack, *, reread: bool = False, vowels: list[str] | None = None
+    ) -> tuple[Corpus, Alignments | None]:
+        """Close `stack` before publishing results: that checks what was left unread."""
+        search, scope = search_of(self.options), Scope(self.per_utt, self.options.max_utts, self.is_part)
+        if search.model and search.model.needs_vowels:
+            vowels = vowels or []
+        alignments = open_alignments(self.labels, stack, reread=reread or bool(search.chooser), vowels=vowels)
+        scope = alignments.narrow(scope) if alignments else scope
+        open_corpus = imported(kind_of(self.data).open)
+        return open_corpus(self.data, self.front_end, scope, stack, search.needs_audio), alignments
+
+    def start_training(self, corpus: Corpus, alignments: Alignments | None) -> Training:
+        classes = alignments.classes if alignments else None
+        return Training.start(corpus.front_end, self.options, self.train_options, classes)
+
+
+def add_options(parser: Parser) -> None:
+    parser.option("per-utt", bool, "a transform for each utterance", default=False)
+    parser.option("num-threads", int, "cores to use", default=1)
+    parser.options_of(LabelOptions, "a Kaldi GMM system")
+    parser.options_of(FrontEndOptions, "the front end")
+    parser.options_of(Options, "estimation", choices={"search": SEARCHES})
+    parser.options_of(TrainOptions, "training a reference")
+
+
+def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, argparse.Namespace]:
+    parser.positionals("data-dir", output)
+    parser.options_of(TargetOptions, "the target", only=("model_dir", *targets))
+    add_options(parser)
+    args = parser.parse()
+    options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
+    return replace(Request(args.data_dir, *options), per_utt=args.per_utt), args

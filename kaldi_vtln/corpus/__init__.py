@@ -1,0 +1,1 @@
+"""Speakers and their utterances, read on demand and checked on the way."""

@@ -1,0 +1,191 @@
+"""Speakers and their utterances, read on demand from wherever they are kept, and checked on the way."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, groupby, islice
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.corpus.tally import BadUtterance, MissingUtterance, Tally
+from kaldi_vtln.corpus.workers import forked_map
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.features.utterances import NO_LABELS, Speaker, Utterance, fault_in
+from kaldi_vtln.keys import kaldi_sorted
+from kaldi_vtln.progress import log, progress
+
+_UTTERANCES_PER_SLICE = 256
+_KALDI_PITCH_DIMS = 3
+_MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
+_NEIGHBOUR_CORRELATION = 0.7  # mel channels of speech are well above this; cepstra are near 0
+_T = TypeVar("_T")
+
+
+class Corpus:
+    """`config` is None for features that need not be mel-based."""
+
+    def __init__(self, source: Source, config: FeatureConfig | None, scope: Scope) -> None:
+        self.source, self.scope, self.name, self.spk2utt = source, scope, source.name, source.spk2utt
+        self.tally, self._recent = Tally(), Tally()
+        self._computed: dict[str, Moments] = {}
+        pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)
+        self._speaker_of = dict(pairs) if scope.per_utt else {}
+        self.keys = kaldi_sorted(self._speaker_of if scope.per_utt else self.spk2utt)
+        self.dim = 0  # any will do for the first
+        first = list(islice(self.readable(chain.from_iterable(self.spk2utt.values())), 1))
+        if not first:
+            self.tally.absorb(self._recent)
+            self.tally.check(self.name)
+        ((key, feats),) = first
+        self.dim, self._why_dim = feats.shape[1], f"{key} has {feats.shape[1]}"
+        self._front_end = _checked_front_end(config, key, feats) if config else None
+        self.framing = config.framing if config else None
+
+    @property
+    def front_end(self) -> FrontEnd:
+        if self._front_end is None:
+            raise VtlnError(f"the front end of {self.name} is not known, and this needs it")
+        return self._front_end
+
+    def speaker_of(self, key: str) -> str:
+        return self._speaker_of.get(key, key)
+
+    def readable(self, utterances: Iterable[str]) -> Iterator[tuple[str, Array]]:
+        """The features of those that have good ones."""
+        for key in utterances:
+            feats = self.source.feats(key)
+            if feats is None:
+                self._recent.skip(key, MissingUtterance("it has no features"))
+            elif fault := fault_in(feats):
+                self._recent.skip(key, BadUtterance(fault))
+            elif self.dim and feats.shape[1] != self.dim:
+                raise VtlnError(f"{self.name}: {key} has {feats.shape[1]} columns but {self._why_dim}")
+            else:
+                yield key, feats.astype(np.float32, copy=False)
+
+    def utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
+        return islice(self._utterances(keys), self.scope.max_utts or None)
+
+    def _utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
+        source = self.source
+        extractor = Extractor(self.front_end, self.framing) if source.audio and self.framing else None
+        for key, feats in self.readable(keys):
+            try:
+                samples = source.audio(key) if source.audio else None
+                if source.audio and not samples:
+                    raise MissingUtterance("it has no audio")
+                labels = self.scope.labels(key, len(feats)) if self.scope.labels else NO_LABELS
+                voiced = source.voiced(key) if source.voiced else None
+                if voiced is not None and len(voiced) != len(feats):
+                    raise BadUtterance(f"it has {len(feats)} frames but its VAD has {len(voiced)}")
+            except BadUtterance as reason:
+                self._recent.skip(key, reason)
+                continue
+            self._recent.used.add(key)
+            yield Utterance(
+                key, feats, labels, voiced, (extractor, samples) if extractor and samples else None
+            )
+
+    def moments(self, speaker: str) -> Moments:
+        """From the stored CMVN statistics, or else from the speaker's good utterances."""
+        if self.source.centred:
+            return Moments(np.zeros(self.dim), np.ones(self.dim))
+        if speaker in self._computed:
+            return self._computed[speaker]
+        stats = self.source.stats(speaker) if self.source.stats else None
+        if stats is not None and stats.shape != (2, self.dim + 1):
+            raise VtlnError(
+                f"{self.name}: the CMVN statistics of {speaker} do not fit features of {self.dim} columns; "
+                "run steps/compute_cmvn_stats.sh again"
+            )
+        if stats is not None and (np.abs(stats) < _MAX_MEAN_SQUARE * float(stats[0, -1])).all():
+            return Moments.from_stats(stats.astype(float))
+        if self.source.stats:
+            log.warning("%s has no usable CMVN statistics for %s; computing them", self.name, speaker)
+        stats = np.zeros((2, self.dim + 1))
+        for _, feats in self.readable(self.spk2utt[speaker]):
+            stats += cmvn_stats(feats)
+        self._computed[speaker] = Moments.from_stats(stats)
+        return self._computed[speaker]
+
+    def speakers(self, keys: Sequence[str]) -> Iterator[Speaker]:
+        for speaker, own in groupby(keys, self.speaker_of):
+            moments = self.moments(speaker)
+            for key in own:
+                utterances = [key] if self.scope.per_utt else self.spk2utt[key]
+                yield Speaker(key, moments, partial(self.utterances, utterances))
+
+    def _slices(self, num_workers: int) -> list[list[str]]:
+        size = count = _UTTERANCES_PER_SLICE
+        if num_workers > 1:
+            size = min(size, sum(map(len, self.spk2utt.values())) // (8 * num_workers))
+        slices: list[list[str]] = []
+        for key in self.keys:
+            if count >= size:
+                slices.append([])
+                count = 0
+            slices[-1].append(key)
+            count += 1 if self.scope.per_utt else len(self.spk2utt[key])
+        return slices
+
+    def map(
+        self, work: Callable[[Iterator[Speaker]], _T], *, what: str, num_workers: int = 1
+    ) -> Iterator[_T]:
+        """`work` on one slice of the speakers after another. It ends in an error if most were bad."""
+
+        def run(keys: list[str]) -> tuple[_T, Tally]:
+            result = work(self.speakers(keys))
+            recent, self._recent = self._recent, Tally()
+            return result, recent
+
+        if not isinstance(num_workers, int) or num_workers < 1:
+            raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")
+        if num_workers > 1:
+            self.scope.before_forking()
+        slices = self._slices(num_workers)
+        for result, recent in progress(forked_map(run, slices, num_workers), total=len(slices), what=what):
+            self.tally.absorb(recent)
+            yield result
+        self.settle()
+
+    def settle(self) -> None:
+        """Warn of what has been skipped, and fail if that is most."""
+        self.tally.absorb(self._recent)
+        self._recent = Tally()
+        if not self.scope.is_part:
+            self.tally.check(self.name)
+
+
+def _checked_front_end(config: FeatureConfig, key: str, feats: Array) -> FrontEnd:
+    """Check the first features against the config, and find any pitch."""
+    front_end, name, _, pitch_dims, remedy = config
+    dim = feats.shape[1]
+    if pitch_dims is None:
+        pitch_dims = _KALDI_PITCH_DIMS if dim == front_end.dim + _KALDI_PITCH_DIMS else 0
+        if pitch_dims:
+            log.info("taking the last %d columns for pitch, which is left as it is", pitch_dims)
+    front_end = replace(front_end, pitch_dims=front_end.pitch_dims + pitch_dims)
+    if dim != front_end.dim:
+        raise VtlnError(f"{key} has {dim} columns but {name} gives {front_end.dim}; {remedy}")
+    correlation = _neighbour_correlation(feats[:, front_end.spectral])
+    if front_end.kind == "mfcc" and correlation > _NEIGHBOUR_CORRELATION:
+        raise VtlnError(f"{key} looks like filterbank channels but {name} describes MFCCs; {remedy}")
+    if front_end.kind == "fbank" and correlation < _NEIGHBOUR_CORRELATION / 4:
+        log.warning("%s does not look like filterbank channels, which %s describes", key, name)
+    return front_end
+
+
+def _neighbour_correlation(feats: Array) -> float:
+    """The median correlation of neighbouring columns; NaN if there is too little to tell."""
+    centred = feats[:2000] - feats[:2000].mean(0, dtype=float)
+    norms = np.sqrt(np.square(centred).sum(0))
+    if len(feats) < 50 or feats.shape[1] < 8 or norms.min() < 1e-3:
+        return float("nan")
+    correlations = np.sort((centred[:, 1:] * centred[:, :-1]).sum(0) / (norms[1:] * norms[:-1]))
+    return float(correlations[len(correlations) // 2])

@@ -1,0 +1,48 @@
+"""What a corpus is made from. Each kind of input fills these in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.extraction import Framing
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.utterances import Labels
+
+_REMEDY = "describe the front end that made these features (`mfcc_config`, `fbank_config`, `pitch_dims`)"
+
+
+@dataclass(frozen=True)
+class Source:
+    """The functions take an utterance's key, or for `stats` a speaker's, and give None for what they lack."""
+
+    name: str
+    spk2utt: dict[str, list[str]]
+    feats: Callable[[str], Array | None]
+    stats: Callable[[str], Array | None] | None = None
+    voiced: Callable[[str], Array | None] | None = None
+    audio: Callable[[str], Callable[[], Array] | None] | None = None
+    normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones
+    facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
+    header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
+    centred: bool = False  # whether the features have been through CMVN already
+
+
+class FeatureConfig(NamedTuple):
+    """What is said to have made the features, and by whom."""
+
+    front_end: FrontEnd
+    name: str
+    framing: Framing | None = None
+    pitch_dims: int | None = 0  # more than the front end's own; None for Kaldi's, if they are there
+    remedy: str = _REMEDY
+
+
+class Scope(NamedTuple):
+    """Who gets a transform, and from which frames."""
+
+    per_utt: bool = False
+    max_utts: int = 0
+    is_part: bool = False  # of a split, so that whether most is bad can be told only from all the parts
+    labels: Callable[[str, int], Labels] | None = None  # from a key and a length; may raise `BadUtterance`
+    before_forking: Callable[[], object] = tuple

@@ -1,0 +1,66 @@
+"""Warn, skip, count, and close with totals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.progress import log
+
+_MAX_WARNINGS = 200
+
+
+class BadUtterance(Exception):
+    """Says why one utterance must be skipped."""
+
+
+class MissingUtterance(BadUtterance):
+    """A table has nothing for it. That is ordinary: alignment often fails for some, or covers a subset."""
+
+
+@dataclass
+class Tally:
+    used: set[str] = field(default_factory=set)
+    bad: dict[str, str] = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)
+
+    def skip(self, utterance: str, reason: BadUtterance) -> None:
+        (self.missing if isinstance(reason, MissingUtterance) else self.bad)[utterance] = str(reason)
+
+    def absorb(self, other: "Tally") -> None:
+        """Add another's counts. Each skipped utterance is warned of once, however often it is read."""
+        self.used |= other.used
+        for mine, theirs in ((self.bad, other.bad), (self.missing, other.missing)):
+            for utterance, reason in theirs.items():
+                if utterance in mine:
+                    continue
+                if len(mine) < _MAX_WARNINGS:
+                    log.warning("skipping utterance %s: %s", utterance, reason)
+                elif len(mine) == _MAX_WARNINGS:
+                    log.warning("more utterances are being skipped; they are counted but not listed")
+                mine[utterance] = reason
+
+    def check(self, name: str) -> None:
+        first = islice((self.bad or self.missing).items(), 1)
+        check_totals(self.totals(), name, "".join(f"; {key}: {reason}" for key, reason in first))
+
+    def totals(self) -> dict[str, int]:
+        return {
+            "utterances_used": len(self.used),
+            "utterances_bad": len(self.bad),
+            "utterances_missing": len(self.missing),
+        }
+
+    def __str__(self) -> str:
+        return (
+            f"{len(self.used)} utterances ({len(self.bad)} bad and {len(self.missing)} missing were skipped)"
+        )
+
+
+def check_totals(totals: Mapping[str, int], name: str, example: str = "; see the jobs' logs") -> None:
+    """Fail if most utterances are bad, or none was used."""
+    bad, used = totals["utterances_bad"], totals["utterances_used"]
+    if bad > used:
+        raise VtlnError(f"most utterances of {name} are bad ({bad} of {bad + used}){example}")
+    if not used:
+        raise VtlnError(f"no utterance of {name} can be used{example}; is a table from another data set?")

@@ -1,0 +1,1 @@
+"""A warp's matrices. `methods.py` names them."""

@@ -1,0 +1,97 @@
+"""Families of transforms with one parameter, the warp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.families.matrices import keep_variances, warp_matrix
+from kaldi_vtln.families.methods import Method
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Moments, Pipeline
+
+
+class Family(Protocol):
+    @property
+    def depends_on_speaker(self) -> bool: ...
+
+    @property
+    def movable(self) -> Array:
+        """`(D,)`: the columns that may be scaled and offset."""
+
+    def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
+        """Raw transforms `(N or 1, W, D, D+1)` for warps `(N or 1, W)`."""
+
+    def shifts(self, num_bands: int) -> Array:
+        """`(J, D, D)`: what may be added to the identity after the warp."""
+
+
+def conjugate(matrices: Array, scales: Array) -> Array:
+    """`(..., D, D)` as they must be for features that have been multiplied by `scales`, `(..., D)`."""
+    return matrices * (scales[..., :, None] / scales[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class WarpFamily:
+    """LILT or BLI, for features after a pipeline's CMVN. With a `covariance`, variances are kept."""
+
+    front_end: FrontEnd
+    pipeline: Pipeline
+    method: Method
+    function: str
+    covariance: Array | None = None
+
+    @property
+    def depends_on_speaker(self) -> bool:
+        return self.pipeline.norm_vars or not self.pipeline.norm_means
+
+    @property
+    def movable(self) -> Array:
+        return self.front_end.spectral
+
+    def shifts(self, num_bands: int) -> Array:
+        basis, dim = self.method.shift_basis, self.front_end.dim
+        return basis(self.front_end, num_bands) if basis else np.zeros((0, dim, dim))
+
+    def plain(self, warps: Array) -> Array:
+        """`(..., D, D)`: the warps alone, for features as stored."""
+        return warp_matrix(self.front_end, warps, method=self.method.plain, function=self.function)
+
+    def applied(self, warps: Array) -> Array:
+        """The same, as far as the method's transforms include them."""
+        return self.plain(warps if self.method.warps else np.ones_like(warps))
+
+    def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
+        plain = self.plain(warps)
+        if self.pipeline.norm_vars:
+            plain = conjugate(plain, np.array([self.pipeline.scale(each) for each in speakers])[:, None])
+        scaled = plain if self.covariance is None else keep_variances(plain, self.covariance)
+        if self.pipeline.norm_means:
+            return with_offset(scaled)
+        means = np.array([each.mean for each in speakers])[:, None, :, None]
+        offsets = ((plain - scaled) @ means)[..., 0]  # the rows are scaled about the mean
+        return with_offset(np.broadcast_to(scaled, (*offsets.shape, offsets.shape[-1])), offsets)
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedFamily:
+    """Matrices `(W, M, M)` at rising `warps`, as Kaldi trains them, with straight lines between."""
+
+    warps: Array
+    matrices: Array
+    depends_on_speaker = False
+
+    @property
+    def movable(self) -> Array:
+        return np.ones(self.matrices.shape[1], bool)
+
+    def shifts(self, num_bands: int) -> Array:
+        return self.matrices[:0]
+
+    def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
+        position = np.interp(warps, self.warps, np.arange(len(self.warps)))
+        left = np.minimum(position.astype(int), len(self.warps) - 2)
+        share = (position - left)[..., None, None]
+        return with_offset((1 - share) * self.matrices[left] + share * self.matrices[left + 1])

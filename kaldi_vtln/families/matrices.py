@@ -1,0 +1,39 @@
+"""A warp as the matrix `F T B`, where `T` interpolates the log mel channels."""
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.families.methods import DEFAULT_METHOD, METHODS, PLAIN_METHODS
+from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_edges_mel
+from kaldi_vtln.features.front_end import FrontEnd
+
+
+def warp_matrix(
+    front_end: FrontEnd,
+    warp: Array | float,
+    *,
+    method: str = DEFAULT_METHOD,
+    function: str = DEFAULT_WARP_FUNCTION,
+) -> Array:
+    """The matrix `A`, `(dim, dim)`, for which `feats @ A.T` stands in for Kaldi's `--vtln-warp=warp`.
+
+    An array of warps gives `(..., dim, dim)`. `method` is "bli" or "lilt", and `function` is "kaldi" or
+    "paper". Warp 1 is exactly the identity.
+    """
+    if not isinstance(front_end, FrontEnd):
+        raise VtlnError(f"a warp matrix needs a FrontEnd, not a {type(front_end).__name__}")
+    if method not in PLAIN_METHODS:
+        raise VtlnError(f"a warp matrix is made by {' or '.join(PLAIN_METHODS)}, not {method!r}")
+    size, edges = front_end.num_mel_bins, front_end.edges_mel
+    centres = warped_edges_mel(front_end, warp, function=function)[..., 1:-1]
+    change = METHODS[method].interpolate((centres - edges[1]) / (edges[1] - edges[0]), size) - np.eye(size)
+    change[np.asarray(warp) == 1] = 0
+    return np.eye(front_end.dim) + front_end.from_channels @ change @ front_end.to_channels
+
+
+def keep_variances(matrices: Array, covariance: Array) -> Array:
+    """Scale each row of `(..., D, D)` so that features with this covariance keep their variances."""
+    after = ((matrices @ covariance) * matrices).sum(-1)
+    before = np.diag(covariance)
+    return matrices * np.sqrt(before / np.maximum(after, 1e-6 * before))[..., None]

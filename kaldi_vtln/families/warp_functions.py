@@ -1,0 +1,55 @@
+"""Warp functions: where a warp factor puts each filter.
+
+A factor is in Kaldi's sense. The filter at `f` moves to `f / warp`, so a short vocal tract is below 1.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
+
+DEFAULT_WARP_FUNCTION = "kaldi"
+WARP_LIMITS = (0.5, 2.0)
+_PAPER_KNEE = 0.8
+
+
+def _three_segments(hz: Array, warps: Array, low: float, lower: Array, upper: Array, high: float) -> Array:
+    """`hz / warp` between the knees `lower` and `upper`; straight lines from there to the fixed ends."""
+    if np.any(lower >= upper):
+        raise VtlnError("the warp range is too wide for this filterbank: its vtln-low and vtln-high cross")
+    below = low + (hz - low) * (lower / warps - low) / np.maximum(lower - low, 1e-9)
+    above = high + (hz - high) * (high - upper / warps) / (high - upper)
+    return np.where(hz < lower, below, np.where(hz < upper, hz / warps, above))
+
+
+def _kaldi(hz: Array, warps: Array, front_end: FrontEnd) -> Array:
+    """Kaldi's `MelBanks::VtlnWarpFreq`."""
+    (low, high), (lower, upper) = front_end.band_hz, front_end.knees_hz
+    return _three_segments(hz, warps, low, lower * np.maximum(1, warps), upper * np.minimum(1, warps), high)
+
+
+def _paper(hz: Array, warps: Array, front_end: FrontEnd) -> Array:
+    """The LILT paper's figure 4: zero and the top of the band stay, with one knee at 80%.
+
+    The knee is at 80% on whichever side of the map is higher. Fixed on the input side, it would leave the
+    band for warps below 0.8.
+    """
+    high = front_end.band_hz[1]
+    return _three_segments(hz, warps, 0, np.zeros(1), _PAPER_KNEE * high * np.minimum(1, warps), high)
+
+
+WARP_FUNCTIONS: dict[str, Callable[[Array, Array, FrontEnd], Array]] = {"kaldi": _kaldi, "paper": _paper}
+
+
+def warped_edges_mel(front_end: FrontEnd, warps: Array | float, *, function: str) -> Array:
+    """`FrontEnd.edges_mel` after each warp: `(..., num_mel_bins + 2)`."""
+    factors = np.asarray(warps, float)[..., None]
+    if function not in WARP_FUNCTIONS:
+        raise VtlnError(f"the warp function is {' or '.join(WARP_FUNCTIONS)}, not {function!r}")
+    outside = factors[~((WARP_LIMITS[0] <= factors) & (factors <= WARP_LIMITS[1]))]
+    if outside.size:
+        raise VtlnError(f"a warp must be from {WARP_LIMITS[0]} to {WARP_LIMITS[1]}, not {outside[0]:g}")
+    return hz_to_mel(WARP_FUNCTIONS[function](mel_to_hz(front_end.edges_mel), factors, front_end))

@@ -1,0 +1,132 @@
+"""Audio to features through a warped filterbank: `compute-mfcc-feats --vtln-warp`, for many warps at once."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
+
+_FLOOR = float(np.finfo(np.float32).eps)
+_FRAMES_AT_ONCE = 2048
+_WINDOWS: dict[str, Callable[[Array, float], Array]] = {
+    "povey": lambda angle, _: (0.5 - 0.5 * np.cos(angle)) ** 0.85,
+    "hamming": lambda angle, _: 0.54 - 0.46 * np.cos(angle),
+    "hanning": lambda angle, _: 0.5 - 0.5 * np.cos(angle),
+    "sine": lambda angle, _: np.sin(angle / 2),
+    "rectangular": lambda angle, _: np.ones_like(angle),
+    "blackman": lambda angle, c: c - 0.5 * np.cos(angle) + (0.5 - c) * np.cos(2 * angle),
+}
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The options of Kaldi's feature programs that matter only when starting from audio."""
+
+    frame_length_ms: float = 25.0
+    frame_shift_ms: float = 10.0
+    dither: float = 1.0
+    preemphasis_coefficient: float = 0.97
+    remove_dc_offset: bool = True
+    window_type: str = "povey"
+    blackman_coeff: float = 0.42
+    round_to_power_of_two: bool = True
+    snip_edges: bool = True
+    raw_energy: bool = True
+    energy_floor: float = 0.0
+    use_power: bool = True
+    allow_downsample: bool = False
+    allow_upsample: bool = False
+    channel: int = -1
+    subtract_mean: bool = False
+
+    def __post_init__(self) -> None:
+        if self.window_type not in _WINDOWS:
+            raise VtlnError(f"window-type is one of {', '.join(_WINDOWS)}, not {self.window_type!r}")
+        if not (1 <= self.frame_length_ms <= 1000 and 1 <= self.frame_shift_ms <= 1000):
+            raise VtlnError("frame-length and frame-shift must be from 1 to 1000 ms")
+
+
+@dataclass(frozen=True)
+class Extractor:
+    """Samples are at the front end's rate, on the scale of 16-bit integers."""
+
+    front_end: FrontEnd
+    framing: Framing
+
+    @property
+    def _length(self) -> int:
+        return int(self.front_end.sample_rate_hz * 0.001 * self.framing.frame_length_ms)
+
+    @property
+    def fft_size(self) -> int:
+        return 1 << (self._length - 1).bit_length() if self.framing.round_to_power_of_two else self._length
+
+    def frames(self, samples: Array, *, seed: int) -> Iterator[tuple[Array, Array]]:
+        """Blocks of windowed frames `(T, length)`, each with its log energies `(T,)`."""
+        options, length = self.framing, self._length
+        shift = int(self.front_end.sample_rate_hz * 0.001 * options.frame_shift_ms)
+        if options.snip_edges:
+            count = max(0, 1 + (len(samples) - length) // shift)
+        else:
+            count = (len(samples) + shift // 2) // shift
+            if count:
+                samples = np.pad(samples, length, mode="symmetric")[length + shift // 2 - length // 2 :]
+        if not count:
+            return
+        window = _WINDOWS[options.window_type](np.linspace(0, 2 * np.pi, length), options.blackman_coeff)
+        views = np.lib.stride_tricks.sliding_window_view(samples, length)[::shift][:count]
+        random = np.random.default_rng(seed)
+        for start in range(0, count, _FRAMES_AT_ONCE):
+            frames = views[start : start + _FRAMES_AT_ONCE].astype(float)
+            if options.dither:
+                frames += options.dither * random.standard_normal(frames.shape, np.float32)
+            if options.remove_dc_offset:
+                frames -= frames.mean(1, keepdims=True)
+            energy = np.einsum("ti,ti->t", frames, frames)
+            frames[:, 1:] -= options.preemphasis_coefficient * frames[:, :-1]
+            frames[:, 0] *= 1 - options.preemphasis_coefficient
+            frames *= window
+            if not options.raw_energy:
+                energy = np.einsum("ti,ti->t", frames, frames)
+            yield frames, np.log(np.maximum(energy, max(_FLOOR, options.energy_floor)))
+
+    def fft_power(self, frames: Array) -> Array:
+        """`(T, fft_size / 2)`."""
+        spectrum = np.fft.rfft(frames, self.fft_size)[:, : self.fft_size // 2]
+        return spectrum.real**2 + spectrum.imag**2
+
+    def filterbanks(self, edges_mel: Array, num_points: int = 0) -> Array:
+        """`(W, num_mel_bins, num_points)`: Kaldi's `MelBanks` for edges `(W, num_mel_bins + 2)`.
+
+        The points run from zero up to Nyquist, and by default are those of the FFT.
+        """
+        edges, num_points = edges_mel[..., None], num_points or self.fft_size // 2
+        mel = hz_to_mel(np.arange(num_points) * self.front_end.sample_rate_hz / (2 * num_points))
+        left, centre, right = edges[:, :-2], edges[:, 1:-1], edges[:, 2:]
+        triangles = np.minimum((mel - left) / (centre - left), (right - mel) / (right - centre))
+        return np.maximum(triangles, 0).astype(np.float32)
+
+    def features(self, power: Array, log_energy: Array, filterbanks: Array) -> Array:
+        """`(W, T, dim)` from spectra `(T, num_points)`. Pitch columns are left at zero."""
+        spectrum = (power if self.framing.use_power else np.sqrt(power)).astype(np.float32)
+        channels = np.log(np.maximum(spectrum @ filterbanks.transpose(0, 2, 1), _FLOOR))
+        feats = channels @ self.front_end.from_channels.T.astype(np.float32)
+        if self.front_end.energy_column is not None:
+            feats[..., self.front_end.energy_column] = log_energy
+        return feats
+
+
+def resample(samples: Array, *, from_hz: int, to_hz: int) -> Array:
+    """Kaldi's `ResampleWaveform`: a Hann-windowed sinc with six zero crossings a side."""
+    from scipy.signal import resample_poly
+
+    common = math.lcm(from_hz, to_hz)
+    cutoff_hz = 0.99 * min(from_hz, to_hz) / 2
+    reach = int(6 / (2 * cutoff_hz) * common)
+    crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
+    taps = 2 * cutoff_hz / common * np.sinc(crossings) * (0.5 + 0.5 * np.cos(np.pi * crossings / 6))
+    return resample_poly(samples.astype(float), common // from_hz, common // to_hz, window=taps)

@@ -1,0 +1,128 @@
+"""From stored features to a model's: CMVN, then deltas or splicing and LDA."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+
+_MAX_CONTEXT = 50
+_VARIANCE_FLOOR = 1e-20  # apply-cmvn's
+
+
+class Moments(NamedTuple):
+    """The mean and variance `(D,)` of a speaker's stored features."""
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def from_stats(cls, stats: Array) -> "Moments":
+        count = stats[0, -1] if stats[0, -1] > 0 else 1.0
+        mean = stats[0, :-1] / count
+        return cls(mean, np.maximum(stats[1, :-1] / count - mean**2, _VARIANCE_FLOOR))
+
+    def stats(self, count: float) -> Array:
+        return count * np.array([[*self.mean, 1], [*(self.variance + self.mean**2), 0]])
+
+
+def fake_cmvn_stats(dim: int) -> Array:
+    """`compute_cmvn_stats.sh --fake`: statistics with which CMVN changes nothing."""
+    return Moments(np.zeros(dim), np.ones(dim)).stats(1)
+
+
+def cmvn_stats(feats: Array) -> Array:
+    """`compute-cmvn-stats`: `(2, D+1)`, sums and the count above sums of squares."""
+    stats = np.zeros((2, feats.shape[1] + 1))
+    stats[0, :-1], stats[0, -1] = feats.sum(0, dtype=float), len(feats)
+    stats[1, :-1] = np.einsum("td,td->d", feats, feats, dtype=float)
+    return stats
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """Kaldi's options, with Kaldi's defaults, for stored features of `dim` columns.
+
+    With an `lda` matrix the frames are spliced; without one they get deltas.
+    """
+
+    dim: int
+    norm_means: bool = True
+    norm_vars: bool = False
+    delta_order: int = 2
+    delta_window: int = 2
+    left_context: int = 4
+    right_context: int = 4
+    lda: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.norm_vars and not self.norm_means:
+            raise VtlnError("variances cannot be normalised without the means, as in apply-cmvn")
+        if self.delta_order < 0 or self.delta_window < 1 or min(self.context) < 0:
+            raise VtlnError("a delta order, delta window or splicing context is negative or empty")
+        if max(self.context) > _MAX_CONTEXT:
+            raise VtlnError(f"deltas or splicing reach more than the limit of {_MAX_CONTEXT} frames")
+        spliced = self.width * self.dim
+        if self.lda is not None and self.lda.shape[1] not in (spliced, spliced + 1):
+            raise VtlnError(
+                f"final.mat has {self.lda.shape[1]} columns, but {self.width} spliced frames of {self.dim} "
+                f"make {spliced}; check splice_opts, and that these are the features it was trained on"
+            )
+
+    @property
+    def context(self) -> tuple[int, int]:
+        if self.lda is None:
+            return (self.delta_order * self.delta_window,) * 2
+        return self.left_context, self.right_context
+
+    @property
+    def width(self) -> int:
+        return sum(self.context) + 1
+
+    @cached_property
+    def matrix(self) -> Array:
+        """`(M, width * dim)`: spliced frames to the model's features.
+
+        As in `add-deltas`, each order is one filter over the static features, not deltas of deltas.
+        """
+        if self.lda is not None:
+            return self.lda[:, : self.width * self.dim]
+        ramp = np.arange(-self.delta_window, self.delta_window + 1.0)
+        filters = [np.ones(1)]
+        for _ in range(self.delta_order):
+            filters.append(np.convolve(filters[-1], ramp / (ramp @ ramp)))
+        return np.kron([np.pad(taps, (self.width - len(taps)) // 2) for taps in filters], np.eye(self.dim))
+
+    @property
+    def constant(self) -> Array:
+        """`(M,)`: the offset of an affine LDA matrix. `expand` leaves it out."""
+        if self.lda is not None and self.lda.shape[1] > self.matrix.shape[1]:
+            return self.lda[:, -1]
+        return np.zeros(len(self.matrix))
+
+    def scale(self, moments: Moments) -> Array:
+        return moments.variance**-0.5 if self.norm_vars else np.ones(self.dim)
+
+    def normalise(self, feats: Array, moments: Moments) -> Array:
+        """`apply-cmvn`."""
+        if self.norm_means:
+            feats = feats - moments.mean.astype(np.float32)
+        return feats * self.scale(moments).astype(np.float32) if self.norm_vars else feats
+
+    def splice(self, feats: Array) -> Array:
+        """`splice-feats`, as a float32 view `(T, width * dim)`. The edge frames are repeated."""
+        (left, right), count = self.context, len(feats)
+        padded = np.empty((left + count + right, self.dim), np.float32)
+        padded[:left], padded[left : left + count], padded[left + count :] = feats[0], feats, feats[-1]
+        return np.ndarray((count, self.width * self.dim), np.float32, padded, strides=padded.strides)
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return np.ascontiguousarray(self.matrix.T, np.float32)
+
+    def expand(self, spliced: Array, rows: Array) -> Array:
+        """The model's features `(len(rows), M)` of some frames."""
+        return spliced[rows] @ self._transposed

@@ -1,0 +1,1 @@
+"""What a command reads: each kind gives a finished corpus."""

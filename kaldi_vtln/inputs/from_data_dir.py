@@ -1,0 +1,75 @@
+"""A Kaldi data directory as a corpus."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir
+from kaldi_vtln.kaldi.records import read_matrix, read_vector
+from kaldi_vtln.kaldi.specifiers import split_range
+from kaldi_vtln.kaldi.tables import ScriptTable
+from kaldi_vtln.kaldi.text import read_lines
+from kaldi_vtln.kaldi.wav_scp import AudioTable
+from kaldi_vtln.keys import decode
+from kaldi_vtln.progress import log
+
+APPLIED_MARKER = "vtln_applied.json"
+
+
+def made_by_apply(data_dir: Path) -> bool:
+    """The marker lies beside the features' archive, so it is found from a copy, subset or split too."""
+    _, line = next(read_lines(data_dir / "feats.scp"), (0, b""))
+    archive, _ = split_range(decode(b"".join(line.split(None, 1)[1:])))
+    return os.path.exists(Path(archive).parent / APPLIED_MARKER)
+
+
+def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Source:
+    def table(name: str, parser: Any) -> Any:
+        return (
+            stack.enter_context(ScriptTable(data.path / name, parser))
+            if (data.path / name).exists()
+            else None
+        )
+
+    feats, cmvn, vad = (
+        table("feats.scp", read_matrix),
+        table("cmvn.scp", read_matrix),
+        table("vad.scp", read_vector),
+    )
+    if strays := [key for key in feats.entries if key not in data.utt2spk]:
+        log.warning(
+            "ignoring %d utterances of %s that have no speaker, such as %s",
+            len(strays),
+            feats.name,
+            strays[0],
+        )
+    known: dict[str, dict[str, Any]] = {"sex": data.sexes(), "age": data.ages()}
+    facts = {
+        key: {name: values[key] for name, values in known.items() if key in values} for key in data.spk2utt
+    }
+    stats = cmvn and cmvn.get(next(iter(data.spk2utt)))
+    is_fake = bool(stats is not None and stats.size and stats[0, -1] == 1 and not stats[0, :-1].any())
+    if is_fake:
+        log.info("%s/cmvn.scp is from compute_cmvn_stats.sh --fake, so means are not normalised", data.path)
+    audio = None
+    if audio_for and audio_for.framing:
+        audio = AudioTable(data.path, Extractor(audio_for.front_end, audio_for.framing)).get
+    read_stats = cmvn.get if cmvn and not is_fake else None
+    return Source(
+        str(data.path), data.spk2utt, feats.get, read_stats, vad and vad.get, audio, not is_fake, facts
+    )
+
+
+def open_data_dir(
+    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
+) -> Corpus:
+    data = read_data_dir(path)
+    if made_by_apply(path):
+        log.warning("%s was made by `kaldi-vtln apply`; any warp found now is what that left", path)
+    config = front_end.of_data_dir(path).read() if front_end else None
+    return Corpus(data_dir_source(data, stack, config if needs_audio else None), config, scope)

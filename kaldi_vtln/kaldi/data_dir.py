@@ -1,0 +1,112 @@
+"""A Kaldi data directory: who spoke what, and where the features are."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.text import read_table, words, write_table
+from kaldi_vtln.kaldi.writers import Write, staged_archive
+from kaldi_vtln.keys import by_speaker, kaldi_sorted
+
+_SEXES = {"m": "m", "male": "m", "f": "f", "female": "f"}
+
+
+@dataclass(frozen=True)
+class DataDir:
+    path: Path
+    utt2spk: dict[str, str]
+    spk2utt: dict[str, list[str]]  # speakers and utterances both in Kaldi's order
+
+    def optional_table(self, name: str) -> dict[str, str]:
+        return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
+
+    def sexes(self) -> dict[str, str]:
+        """`spk2gender` as "m" and "f". Speakers with any other value are left out."""
+        table = self.optional_table("spk2gender")
+        return {speaker: _SEXES[sex.lower()] for speaker, sex in table.items() if sex.lower() in _SEXES}
+
+    def ages(self) -> dict[str, float]:
+        table = self.optional_table("spk2age")
+        return {key: float(age) for key, age in table.items() if age.replace(".", "", 1).isdecimal()}
+
+
+def is_split(name: str) -> bool:
+    """Whether `utils/split_data.sh` gives this name to a directory of parts."""
+    return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+
+
+def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
+    utt2spk: dict[str, str] = {}
+    for speaker, utterances in spk2utt.items():
+        for utterance in utterances:
+            if utterance in utt2spk:
+                raise VtlnError(f"{source}: duplicate utterance {utterance}")
+            utt2spk[utterance] = speaker
+    return utt2spk
+
+
+def _read_utt2spk(path: Path) -> dict[str, str]:
+    if (path / "utt2spk").exists():
+        utt2spk = read_table(path / "utt2spk")
+        for speaker in set(utt2spk.values()):
+            if len(words(speaker)) > 1:
+                raise VtlnError(f"{path / 'utt2spk'}: '{speaker}' is more than one speaker id")
+        return utt2spk
+    if (path / "spk2utt").exists():
+        table = read_table(path / "spk2utt")
+        return invert_spk2utt({key: words(row) for key, row in table.items()}, path / "spk2utt")
+    raise VtlnError(f"{path} has no utt2spk, so it is not a Kaldi data directory")
+
+
+def read_data_dir(path: Path) -> DataDir:
+    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`."""
+    if not path.is_dir():
+        raise VtlnError(f"{path}: no such data directory")
+    for name in ("spk2warp", "utt2warp"):
+        if (path / name).exists():
+            raise VtlnError(
+                f"{path} has a {name}, which steps/make_mfcc.sh applies, so it is already warped; "
+                "use the directory of unwarped features"
+            )
+    if not (path / "feats.scp").exists():
+        raise VtlnError(f"{path} has no feats.scp; make its features first, as with steps/make_mfcc.sh")
+    utt2spk = _read_utt2spk(path)
+    if not utt2spk:
+        raise VtlnError(f"{path} has no utterances")
+    return DataDir(path, utt2spk, by_speaker(utt2spk))
+
+
+class DataDirWriter:
+    """Features are written as they come. `tables` must get a `utt2spk`, and `stats` is CMVN's, by speaker."""
+
+    def __init__(self, stage: Path, write_feats: Write) -> None:
+        self.stage, self.write_feats = stage, write_feats
+        self.tables: dict[str, dict[str, str]] = {}
+        self.stats: dict[str, Array] = {}
+
+
+@contextmanager
+def write_data_dir(
+    path: Path, *, owned: Collection[str], claim: str, marker: str = "feats.scp", compress: bool = False
+) -> Iterator[DataDirWriter]:
+    """Every table comes out sorted. `owned`, `claim` and `marker` are those of `new_files`."""
+    with new_files(path, owned=owned, marker=marker, claim=claim) as stage:
+        with staged_archive(stage, "feats", final_dir=path, compress=compress) as write:
+            new = DataDirWriter(stage, write)
+            yield new
+        if feats := read_table(stage / "feats.scp"):
+            write_table(stage / "feats.scp", feats)
+        else:
+            (stage / "feats.scp").unlink()
+            (stage / "feats.ark").unlink()
+        if new.stats:
+            with staged_archive(stage, "cmvn", final_dir=path) as write:
+                for speaker in kaldi_sorted(new.stats):
+                    write(speaker, new.stats[speaker])
+        spk2utt = {speaker: " ".join(keys) for speaker, keys in by_speaker(new.tables["utt2spk"]).items()}
+        for name, table in (new.tables | {"spk2utt": spk2utt}).items():
+            write_table(stage / name, table)

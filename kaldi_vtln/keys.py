@@ -1,0 +1,32 @@
+"""The names of speakers and utterances, as the keys of Kaldi's tables."""
+
+import re
+from collections.abc import Iterable, Mapping
+from urllib.parse import quote
+
+
+def table_key(name: str) -> str:
+    """A key cannot hold white space or control characters, so they are written as in a URL."""
+    return re.sub(r"[\s\x00-\x1f\x7f]", lambda match: quote(match[0]), name)
+
+
+def decode(raw: bytes) -> str:
+    """Kaldi's keys and paths are bytes. Those that are not UTF-8 still survive a round trip."""
+    return raw.decode("utf-8", "surrogateescape")
+
+
+def encode(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def kaldi_sorted(keys: Iterable[str]) -> list[str]:
+    """The order of `LC_ALL=C sort`."""
+    return sorted(keys, key=encode)
+
+
+def by_speaker(utt2spk: Mapping[str, str]) -> dict[str, list[str]]:
+    """`spk2utt`, with speakers and utterances both in Kaldi's order."""
+    spk2utt: dict[str, list[str]] = {speaker: [] for speaker in kaldi_sorted(set(utt2spk.values()))}
+    for utterance in kaldi_sorted(utt2spk):
+        spk2utt[utt2spk[utterance]].append(utterance)
+    return spk2utt

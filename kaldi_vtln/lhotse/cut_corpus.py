@@ -1,0 +1,86 @@
+"""Cuts as the corpus that estimation works on. They are iterated once, so any lazy set will do."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
+from functools import partial
+
+import numpy as np
+from lhotse.cut import Cut, MonoCut
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.keys import by_speaker
+from kaldi_vtln.lhotse.cut_features import CutFeatures, stored_features
+from kaldi_vtln.lhotse.extractors import ExtractorLike
+from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.marks import is_normalised
+from kaldi_vtln.lhotse.spans import Span, solo_rows, spans_of, speaker_facts
+from kaldi_vtln.progress import log
+from kaldi_vtln.spool import Spool
+
+_Piece = Callable[[], Array]
+_SHORTEST_SECONDS = 0.025  # extractors fail on less than a frame, which cutting into windows can leave
+
+
+def _stored_rows(cut: Cut, rows: slice) -> Array:
+    return stored_features(cut)[rows]
+
+
+def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool) -> list[_Piece]:
+    source.check(cut)
+    if not cut.has_features and cut.duration < _SHORTEST_SECONDS:
+        return [partial(np.zeros, (0, source.front_end.dim), np.float32)] * len(spans)
+    if isinstance(cut, MonoCut) and len(spans) == 1 and cut.has_features and not cut.is_in_memory:
+        return [partial(_stored_rows, cut, spans[0].rows(cut.frame_shift))]
+    feats, frame_shift = source.read(cut)
+    return [partial(spool.get, spool.put(feats[rows])) for rows in solo_rows(spans, len(feats), frame_shift)]
+
+
+def cut_corpus(
+    cuts: Iterable[Cut],
+    describe: Callable[[Cut], ExtractorLike | None],
+    stack: ExitStack,
+    scope: Scope,
+    name: str = "the cut set",
+    key_of: Callable[[str], str] = str,
+) -> Corpus:
+    """An utterance is a supervision, in however many cuts it lies, or a cut that has none.
+
+    `describe` gives the extractor, from the first cut. `key_of` makes keys of speakers' and utterances' ids.
+    """
+    source, spool, warned = None, stack.enter_context(closing(Spool())), False
+    seen: set[str] = set()
+    utt2spk: dict[str, str] = {}
+    pieces: dict[str, list[_Piece]] = defaultdict(list)
+    facts: dict[str, dict[str, str | float]] = defaultdict(dict)
+    for cut in checked_cuts(cuts, name):
+        if cut.id in seen:
+            raise VtlnError(f"{name} has two cuts with the id {cut.id}")
+        seen.add(cut.id)
+        if not (spans := spans_of(cut)):
+            continue
+        source = source or CutFeatures.of(describe(cut), cut)
+        if not warned and (warned := is_normalised(cut)):
+            log.warning("cut %s is already normalised; any warp found now is what that left", cut.id)
+        for span, piece in zip(spans, _pieces(cut, spans, source, spool), strict=True):
+            speaker, key = key_of(span.speaker), key_of(span.utterance)
+            if utt2spk.get(key, speaker) != speaker and not scope.per_utt:
+                key = f"{speaker}/{key}"
+            if utt2spk.setdefault(key, speaker) != speaker and span.has_speaker:
+                raise VtlnError(f"{name}: supervisions of {utt2spk[key]} and {speaker} share the id {key}")
+            pieces[key].append(piece)
+            facts[speaker] |= speaker_facts(span)
+    if source is None:
+        raise VtlnError(f"{name} has nothing but padding")
+
+    def read(key: str) -> Array:
+        return np.concatenate([piece() for piece in pieces[key]])
+
+    header = {"extractor": source.config.to_dict()} if source.config else {}
+    config = FeatureConfig(
+        source.front_end, "the front end", remedy="give the extractor that made these features"
+    )
+    return Corpus(Source(name, by_speaker(utt2spk), read, facts=dict(facts), header=header), config, scope)

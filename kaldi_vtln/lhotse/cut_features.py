@@ -1,0 +1,82 @@
+"""A cut's features, stored or computed, and checked against the front end that they are said to have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from lhotse.cut import Cut
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.lhotse.extractors import (
+    ExtractorConfig,
+    ExtractorLike,
+    check_rate,
+    check_stored,
+    default_front_end,
+)
+from kaldi_vtln.lhotse.faults import blaming
+from kaldi_vtln.progress import log
+
+
+def stored_features(cut: Cut) -> Array:
+    with blaming(f"cannot load the features of cut {cut.id}"):
+        feats = np.asarray(cut.load_features(), np.float32)
+    if feats.ndim != 2:
+        raise VtlnError(f"cut {cut.id} has features of several channels; split it with to_mono()")
+    return feats
+
+
+@dataclass(frozen=True)
+class CutFeatures:
+    """Stored features are used where a cut has them. For the others, `config` computes them."""
+
+    front_end: FrontEnd
+    config: ExtractorConfig | None
+
+    @classmethod
+    def of(cls, extractor: ExtractorLike | None, first: Cut) -> "CutFeatures":
+        _check_content(first)
+        if isinstance(extractor, FrontEnd):
+            return cls(extractor, None)
+        if extractor is not None:
+            config = extractor if isinstance(extractor, ExtractorConfig) else ExtractorConfig.of(extractor)
+            return cls(config.front_end(first.sampling_rate), config)
+        if not first.has_features:
+            raise _no_features(first)
+        front_end = default_front_end(first)
+        log.warning(
+            "a manifest does not record its extractor's config, and none was given; taking lhotse's default "
+            "for %s: %d mel bins from %g to %g Hz",
+            first.features_type,
+            front_end.num_mel_bins,
+            *front_end.band_hz,
+        )
+        return cls(front_end, None)
+
+    def check(self, cut: Cut) -> None:
+        _check_content(cut)
+        check_rate(cut, self.front_end)
+        if cut.has_features:
+            check_stored(cut, self.front_end)
+        elif self.config is None:
+            raise _no_features(cut)
+
+    def read(self, cut: Cut) -> tuple[Array, float]:
+        """The features, and their frame shift in seconds."""
+        self.check(cut)
+        if self.config and not cut.has_features:
+            return self.config.compute(cut), self.config.frame_shift
+        return stored_features(cut), cut.frame_shift
+
+
+def _check_content(cut: Cut) -> None:
+    if not (cut.has_features or cut.has_recording):
+        raise VtlnError(f"cut {cut.id} has neither features nor audio")
+
+
+def _no_features(cut: Cut) -> VtlnError:
+    return VtlnError(
+        f"cut {cut.id} has no stored features; give an extractor to compute them (to a command, its YAML "
+        "file as --fbank-config or --mfcc-config)"
+    )

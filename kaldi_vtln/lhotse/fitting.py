@@ -1,0 +1,52 @@
+"""`fit` and `estimate` on cuts."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+from lhotse.cut import Cut
+
+from kaldi_vtln.api.reference import Reference, check_reference, estimate_corpus, training_options
+from kaldi_vtln.api.transforms import Transforms
+from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.lhotse.cut_corpus import cut_corpus
+from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
+from kaldi_vtln.training.trainer import Training
+
+
+def fit(
+    cuts: Iterable[Cut], extractor: ExtractorLike | None = None, *, num_workers: int = 1, **options: Any
+) -> Reference:
+    """Learn the average voice of the cuts' speakers. `options` are those of `kaldi_vtln.fit`.
+
+    `extractor` describes the stored features, and computes those of cuts that have none. Without it, stored
+    features are taken to have lhotse's default config.
+    """
+    chosen, train_options = training_options(options)
+    with ExitStack() as stack:
+        corpus = cut_corpus(cuts, lambda _: extractor, stack, Scope(max_utts=chosen.max_utts))
+        return Reference(Training.start(corpus.front_end, chosen, train_options).finish(corpus, num_workers))
+
+
+def estimate(
+    cuts: Iterable[Cut],
+    reference: Reference,
+    extractor: ExtractorLike | None = None,
+    *,
+    per_utt: bool = False,
+    num_workers: int = 1,
+    **options: Any,
+) -> Transforms:
+    """A transform for each supervision speaker, or each cut that has none; with `per_utt`, each supervision.
+
+    Without `extractor`, the cuts must have stored features, from the reference's front end.
+    """
+    check_reference(reference)
+    chosen = reference.options(**options)
+    if extractor is not None:
+        given = front_end_of(extractor, reference.front_end.sample_rate_hz)
+        reference.model.check_front_end(given, "the reference")
+    described = reference.front_end if extractor is None else extractor
+    with ExitStack() as stack:
+        corpus = cut_corpus(cuts, lambda _: described, stack, Scope(per_utt, chosen.max_utts))
+        return estimate_corpus(corpus, reference, chosen, num_workers=num_workers)

@@ -1,0 +1,110 @@
+"""What `train`, `estimate` and `apply` do with a cut manifest."""
+
+import gzip
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from lhotse import CutSet, LilcomChunkyWriter, NumpyFilesWriter
+from lhotse.cut import Cut
+from lhotse.serialization import deserialize_item
+from lhotse.utils import fastcopy
+
+from kaldi_vtln.api.output_dir import SUMMARY_FILE
+from kaldi_vtln.api.transforms import Transforms
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.inputs.config_options import FrontEndOptions, is_cut_manifest
+from kaldi_vtln.keys import table_key
+from kaldi_vtln.lhotse.cut_corpus import cut_corpus
+from kaldi_vtln.lhotse.extractors import FROM_KALDI, ExtractorConfig, ExtractorLike, stored_type
+from kaldi_vtln.lhotse.faults import blaming, checked_cuts
+from kaldi_vtln.lhotse.normalise import stored_cuts
+from kaldi_vtln.outputs.normalised_dir import ApplyOptions
+from kaldi_vtln.progress import log
+
+_DEFAULT_MANIFEST = "cuts.jsonl.gz"
+
+
+def _read_cuts(path: Path) -> Iterator[Cut]:
+    """lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left."""
+    if not path.is_file():
+        raise VtlnError(f"{path}: no such cut manifest")
+
+    def items() -> Iterator[object]:
+        opener = gzip.open if path.suffix == ".gz" else open
+        with opener(path, "rt", encoding="utf-8-sig") as stream:
+            lines = (json.loads(line) for line in stream if line.strip())
+            yield from map(deserialize_item, lines if _has_lines(path) else json.load(stream))
+
+    return checked_cuts(items(), str(path))
+
+
+def _has_lines(manifest: Path) -> bool:
+    return manifest.name.removesuffix(".gz").endswith(".jsonl")
+
+
+def open_manifest(
+    path: Path, source: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
+) -> Corpus:
+    """A config is an extractor's YAML file, or Kaldi's own for stored features."""
+    if source is None:
+        raise VtlnError("--lvtln needs a Kaldi data directory, not a cut manifest")
+    if needs_audio:
+        raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
+
+    def describe(first: Cut) -> ExtractorLike | None:
+        configs = [config for config in (source.mfcc_config, source.fbank_config) if config]
+        is_yaml = len(configs) == 1 and source.path.suffix in (".yml", ".yaml")
+        if not is_yaml and (configs or (first.has_features and stored_type(first) == FROM_KALDI)):
+            return source.read_with_pitch()
+        if source.pitch_dims:
+            raise VtlnError("--pitch-dims goes with a Kaldi config: lhotse's extractors append no pitch")
+        return source.path.absolute() if is_yaml else None
+
+    return cut_corpus(_read_cuts(path), describe, stack, scope, str(path), table_key)
+
+
+def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyOptions, *_: object) -> None:
+    """Write the manifest `new_path`, or `cuts.jsonl.gz` in it, and beside that `<its name>.feats/`."""
+    if options.spectrum not in (None, "stored") or options.warp_frames != "all":
+        raise VtlnError("--spectrum and --warp-frames need the audio of a Kaldi data directory")
+    cuts = _read_cuts(path)
+    manifest = new_path if is_cut_manifest(new_path) else new_path / _DEFAULT_MANIFEST
+    storage = f"{manifest.name}.feats"
+    if manifest.resolve() == path.resolve():
+        raise VtlnError(f"{manifest} is an input, and inputs are never written to; name a new manifest")
+    if manifest.exists() and not manifest.with_name(storage).is_dir():
+        raise VtlnError(f"{manifest} exists, and `apply` did not make it; remove it or name another")
+    transforms = Transforms.load(out_dir)
+    recorded = transforms.settings.header.get("extractor")
+    with blaming(f"{out_dir / SUMMARY_FILE} is corrupt"):
+        config = ExtractorConfig.from_dict(recorded) if recorded else None
+    final, count = manifest.parent.resolve(), 0
+    with new_files(final, owned=[storage], marker=manifest.name) as stage:
+        (stage / storage).mkdir()
+        with blaming("cannot compress features"):
+            writer = (
+                LilcomChunkyWriter(stage / storage / "feats")
+                if options.compress
+                else NumpyFilesWriter(stage / storage)
+            )
+        final_storage = str(final / Path(writer.storage_path).relative_to(stage))
+
+        def moved() -> Iterator[Cut]:
+            nonlocal count
+            for cut in stored_cuts(cuts, transforms, writer, config):
+                count += 1
+                features = getattr(cut, "features", None)  # padding has none
+                yield (
+                    fastcopy(cut, features=fastcopy(features, storage_path=final_storage))
+                    if features
+                    else cut
+                )
+
+        with writer:
+            CutSet(moved() if _has_lines(manifest) else list(moved())).to_file(stage / manifest.name)
+    log.info("wrote %s, with %d cuts", manifest, count)

@@ -1,0 +1,1 @@
+"""New data that a command writes."""

@@ -1,0 +1,67 @@
+"""Everything in a new data directory except its features."""
+
+import os
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.inputs.from_data_dir import APPLIED_MARKER
+from kaldi_vtln.kaldi.data_dir import DataDir, DataDirWriter, is_split
+from kaldi_vtln.kaldi.text import read_table, words
+from kaldi_vtln.progress import log
+
+_REMADE = ("feats.scp", "cmvn.scp", "feats.ark", "cmvn.ark", "utt2spk", "spk2utt", "spk2gender")
+
+
+def replaceable_files(new_dir: Path, data: DataDir) -> list[str]:
+    """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
+    names = os.listdir(new_dir) if new_dir.is_dir() else []
+    ours = [
+        name for name in names if _kind(name) or name in (*_REMADE, APPLIED_MARKER, "conf") or is_split(name)
+    ]
+    if APPLIED_MARKER in names:
+        return ours
+    if taken := ours + [name for name in names if (data.path / name).is_file()]:
+        raise VtlnError(
+            f"{new_dir} has a {taken[0]} that `apply` did not make; remove it or name another directory"
+        )
+    return []
+
+
+def _kind(name: str) -> str | None:
+    """What a table is keyed by."""
+    if Path(name).suffix not in ("", ".scp"):
+        return None
+    if name.startswith("utt2") or name in ("text", "segments", "vad.scp"):
+        return "utterance"
+    if name.startswith("spk2"):
+        return "speaker"
+    return "recording" if name.startswith("reco2") or name == "wav.scp" else None
+
+
+def copy_tables(data: DataDir, new: DataDirWriter, utterances: Collection[str]) -> None:
+    """Tables come out clean and sorted, and cover just these utterances. Other files are copied."""
+    stage, speakers = new.stage, {data.utt2spk[utt] for utt in utterances}
+    new.tables["utt2spk"] = {utt: data.utt2spk[utt] for utt in utterances}
+    sexes = data.sexes()
+    if speakers <= sexes.keys():
+        new.tables["spk2gender"] = {speaker: sexes[speaker] for speaker in speakers}
+    elif (data.path / "spk2gender").exists():
+        log.warning("leaving out spk2gender: Kaldi's scripts need m or f for every speaker")
+    segments = data.optional_table("segments")
+    recordings = {word for utt in utterances for word in words(segments.get(utt, utt))[:1]}
+    keys = {"utterance": utterances, "speaker": speakers, "recording": recordings}
+    for file in data.path.iterdir():
+        if file.name in (*_REMADE, APPLIED_MARKER) or file.name.startswith(".") or file.suffix == ".ark":
+            continue
+        if file.is_file() and (kind := _kind(file.name)):
+            table = read_table(file, allow_empty=True)
+            tidy = str if file.suffix == ".scp" else lambda row: " ".join(words(row))
+            new.tables[file.name] = {key: tidy(row) for key, row in table.items() if key in keys[kind]}
+        elif file.is_file():
+            shutil.copyfile(file, stage / file.name)
+        elif file.name == "conf":
+            (stage / "conf").mkdir()
+            for config in file.glob("*.conf"):
+                shutil.copyfile(config, stage / "conf" / config.name)

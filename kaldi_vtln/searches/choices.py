@@ -1,0 +1,32 @@
+"""The table of searches."""
+
+from functools import partial
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.searches.fft import FftSearch
+from kaldi_vtln.searches.formants import FORMANTS, FormantSearch
+from kaldi_vtln.searches.hierarchy import HIERARCHY, GmmSelection
+from kaldi_vtln.searches.search import Search
+from kaldi_vtln.searches.vote import Vote
+
+SEARCHES = {
+    "ml": Search(),
+    "vote": Search(Vote),
+    "hierarchical": Search(GmmSelection, model=HIERARCHY),
+    "flat": Search(partial(GmmSelection, num_groups=1), model=HIERARCHY),
+    "formant": Search(FormantSearch, needs_audio=True, model=FORMANTS),
+}
+
+
+def search_of(options: Options) -> Search:
+    if options.search not in SEARCHES:
+        raise VtlnError(f"`search` is one of {', '.join(SEARCHES)}, not {options.search!r}")
+    if not options.form.from_audio:
+        return SEARCHES[options.search]
+    if SEARCHES[options.search].chooser:
+        raise VtlnError(
+            f"`method={options.method}` is a search of its own and does not combine with "
+            f"`search={options.search}`; that search's warps can still be applied to the audio"
+        )
+    return Search(FftSearch, needs_audio=True)

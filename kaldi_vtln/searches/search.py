@@ -1,0 +1,52 @@
+"""What a search tells the rest of the package about itself."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.estimator import Chooser, Estimator
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.families.warp_functions import WARP_LIMITS
+from kaldi_vtln.features.utterances import Speaker
+
+
+class TrainedSoFar(NamedTuple):
+    reference: ReferenceModel
+    estimator: Estimator  # against its UBM
+    warps: Mapping[str, float]  # of the training speakers
+    vowels: list[str]
+
+
+class SearchModel(NamedTuple):
+    """A model that `train` learns for a search, in one more pass, and keeps in the reference."""
+
+    name: str
+    kind: Any  # a dataclass of arrays. Any `warps` are all that it can find; any `vowels` must be labelled
+    accumulate: Callable[[TrainedSoFar, Iterable[Speaker]], dict[str, Array]]  # arrays that add across jobs
+    fit: Callable[[TrainedSoFar, Mapping[str, Array]], Any]
+    needs_vowels: bool = False  # and so alignments, to be trained
+
+
+class Search(NamedTuple):
+    """`chooser` takes the estimator, and with a `model` the reference. With none, the likeliest wins."""
+
+    chooser: Callable[..., Chooser] | None = None
+    needs_audio: bool = False
+    model: SearchModel | None = None
+
+    def model_in(self, reference: ReferenceModel | None) -> Any:
+        return reference.search_models.get(self.model.name) if reference and self.model else None
+
+    def within_reach(self, options: Options, reference: ReferenceModel | None) -> Options:
+        warps = getattr(self.model_in(reference), "warps", options.grid[:0]).tolist()
+        low, high = (warps[0], warps[-1]) if warps else WARP_LIMITS
+        return replace(options, min_warp=max(options.min_warp, low), max_warp=min(options.max_warp, high))
+
+    def chooser_for(self, estimator: Estimator, reference: ReferenceModel | None) -> Chooser | None:
+        if self.model and not self.model_in(reference):
+            name = f"`search={estimator.options.search}`"
+            raise VtlnError(f"{name} needs a reference that was trained with {name}, given as `vtln_dir`")
+        return self.chooser(estimator, *[reference] * bool(self.model)) if self.chooser else None

@@ -1,0 +1,248 @@
+"""Learning a reference voice, as passes of accumulate, merge and update, so that it splits into jobs.
+
+A model is fitted to normalised features and the warps are estimated again, in turn, until they settle. The
+UBM starts small and grows: a large one fitted to unnormalised speech gives men and women Gaussians of their
+own, and then sees no reason to warp them.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation import gmm
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.peaks import WARP_DECIMALS
+from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.targets import frame_weights
+from kaldi_vtln.families.warp_functions import WARP_LIMITS
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import CepstralMap, Frames
+from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.progress import log
+from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
+from kaldi_vtln.training import accumulators
+from kaldi_vtln.training.accumulators import Accumulator
+
+DRIFT = 0.04  # the training paper's threshold for a speaker having moved
+_SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
+_FRAMES_PER_GAUSSIAN = 100
+_MIN_FRAMES = 20
+_PDF_PRIOR_FRAMES = 3.0
+_GROWTH = 4
+
+
+class Classes(NamedTuple):
+    """What the speakers' labels stand for."""
+
+    num_pdfs: int
+    tree_signature: str
+    vowels: list[str]
+
+
+@dataclass
+class Training:
+    """The state between passes. `stages` are those still to do: "ubm", a search's own, "pdfs"."""
+
+    reference: ReferenceModel
+    stages: list[str]
+    num_pdfs: int = 0
+    vowels: list[str] = field(default_factory=list)
+    passes: int = 0
+    fitting: bool = True  # within "ubm" and "pdfs": whether the next pass fits the model or finds warps
+    growing: bool = True
+    warps: dict[str, float] = field(default_factory=dict)  # as last estimated
+    average: float = 1.0  # that the warps are scaled to when the model is fitted
+    log_likelihood: float = 0.0
+
+    @classmethod
+    def start(
+        cls,
+        front_end: FrontEnd,
+        options: Options,
+        train_options: TrainOptions,
+        classes: Classes | None = None,
+    ) -> "Training":
+        """From one Gaussian, which the first pass replaces. With `classes`, the speakers have labels."""
+        own, (num_pdfs, tree_signature, vowels) = search_of(options).model, classes or (0, "", [])
+        needs_vowels = own is not None and own.needs_vowels
+        if needs_vowels and not vowels:
+            raise VtlnError("learning the formants of vowels needs `ali_dir` and `lang`")
+        stages = ["ubm", *([own.name] if own else []), *["pdfs"] * (num_pdfs > 0 and not needs_vowels)]
+        dim = len(CepstralMap(front_end).pipeline.matrix)
+        flat = Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim)))
+        reference = ReferenceModel(front_end, options, train_options, flat, np.eye(dim), None, tree_signature)
+        return cls(reference, stages, num_pdfs, vowels)
+
+    @property
+    def _labelled(self) -> bool:
+        return self.stages[0] == "pdfs"
+
+    @property
+    def _history(self) -> list[dict[str, Array]]:
+        return [entry for entry in self.reference.history if entry["target"] == self.stages[0]]
+
+    @property
+    def _search_model(self) -> SearchModel | None:
+        """The search's own, if this pass is for it."""
+        own = search_of(self.reference.options).model
+        return own if own and own.name == self.stages[0] else None
+
+    def _so_far(self) -> TrainedSoFar:
+        return TrainedSoFar(self.reference, self._estimator(), self.warps, self.vowels)
+
+    def _estimator(self) -> Estimator:
+        """Training is about the warp alone, whatever else the method fits."""
+        options = self.reference.options.warp_only()
+        options = replace(options, norm_type=options.norm_type.replace("diag", "offset"))
+        return self.reference.estimator(options, labelled=self._labelled)
+
+    @cached_property
+    def _anchored_warps(self) -> dict[str, float]:
+        """Of every speaker, so found once a pass and not for each slice. `update` forgets them."""
+        if not self.warps or not self.reference.train_options.anchor:
+            return self.warps
+        factor = self.average * len(self.warps) / math.fsum(self.warps.values())
+        low, high = WARP_LIMITS
+        return {
+            key: min(max(round(warp * factor, WARP_DECIMALS), low), high) for key, warp in self.warps.items()
+        }
+
+    def finish(self, corpus: Corpus, num_workers: int) -> ReferenceModel:
+        while self.stages:
+            self.update(self.accumulate(corpus, num_workers))
+        return self.reference
+
+    def accumulate(self, corpus: Corpus, num_workers: int) -> Accumulator:
+        what = f"training, pass {self.passes + 1}"
+        return accumulators.merge(corpus.map(self._accumulate, what=what, num_workers=num_workers))
+
+    def _accumulate(self, speakers: Iterable[Speaker]) -> Accumulator:
+        keys: list[str] = []
+
+        def noted() -> Iterator[Speaker]:
+            for speaker in speakers:
+                keys.append(speaker.key)
+                yield speaker
+
+        if own := self._search_model:
+            found = own.accumulate(self._so_far(), noted())
+        elif self.fitting:
+            found = accumulators.merge(self._model_stats(noted()))
+        else:
+            # While the UBM grows, a speaker may be at the wrong peak, so the whole range is searched again.
+            afresh = (
+                len(self._history) < 2 or self._history[-1]["gaussians"] != self._history[-2]["gaussians"]
+            )
+            batches = self._estimator().estimate(noted(), start=None if afresh else self._anchored_warps)
+            found = accumulators.merge({"warps": np.where(b.frames > 0, b.warps, np.nan)} for b in batches)
+        return found | {"keys": np.array(keys, str)}
+
+    def _model_stats(self, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
+        warps = self._anchored_warps
+        estimator = self._estimator() if warps else None
+        features = self.reference.features(labelled=self._labelled)
+        for speaker in speakers:
+            if estimator:
+                lifted = estimator.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
+            for number, frames in enumerate(features.frames(speaker)):
+                if estimator:
+                    frames = frames._replace(feats=estimator.space.apply(lifted, frames.feats))
+                yield self._frame_stats(frames, f"{speaker.key} {number}")
+
+    def _frame_stats(self, frames: Frames, key: str) -> Accumulator:
+        if self._labelled:
+            stats = np.zeros((self.num_pdfs, 2 * frames.feats.shape[1] + 1))
+            pdfs, places = np.unique(frames.pdfs, return_inverse=True)
+            stats[pdfs] = (
+                (places == np.arange(len(pdfs))[:, None]) * frame_weights(frames) @ gmm.powers(frames.feats)
+            )
+            return {"stats": stats}
+        if self.growing:
+            return {"sample": frames.feats, "ranks": accumulators.frame_ranks(key, len(frames.feats))}
+        stats, log_likelihood = gmm.expected_stats(self.reference.ubm, frames.feats)
+        return {"stats": stats, "log_likelihood": np.array(log_likelihood)}
+
+    def update(self, total: Accumulator) -> None:
+        """Take a pass's merged accumulator. Training is over when `stages` is empty."""
+        self.passes += 1
+        vars(self).pop("_anchored_warps", None)
+        if own := self._search_model:
+            self._keep(search_models={own.name: own.fit(self._so_far(), total)})
+        elif self.fitting:
+            self._fit_model(total)
+            self.fitting = False
+            return
+        else:
+            self.fitting = True
+            if not self._take_warps(total):
+                return
+        self.stages.pop(0)
+        if self.stages[:1] == ["pdfs"]:
+            self.warps, self.average = {}, 1.0
+
+    def _fit_model(self, total: Accumulator) -> None:
+        count = total["stats"][:, -1].sum() if "stats" in total else len(total.get("sample", ()))
+        if count < _MIN_FRAMES:
+            raise VtlnError(f"there are only {count:.0f} frames of speech, too few to learn a reference from")
+        if self._labelled:
+            pdfs = gmm.from_stats(total["stats"], prior_frames=_PDF_PRIOR_FRAMES)
+            self._keep(pdfs=pdfs)
+            self.log_likelihood = float(pdfs.weights @ pdfs.log_norms - pdfs.means.shape[1] / 2)
+        elif self.growing:
+            options, iteration, sample = self.reference.train_options, len(self._history), total["sample"]
+            if not iteration:  # once: taken from normalised frames, it would feed on itself
+                self._keep(covariance=np.cov(sample.T) + 1e-6 * np.eye(sample.shape[1]))
+            most = min(options.num_gauss, max(1, count // _FRAMES_PER_GAUSSIAN))
+            size = min(most, options.initial_gauss * _GROWTH**iteration)
+            self._keep(ubm=gmm.fit_gmm(sample, most if iteration + 1 == options.train_iters else size))
+            self.growing = len(self.reference.ubm.weights) < most or not iteration
+            self.log_likelihood = gmm.expected_stats(self.reference.ubm, sample)[1] / count
+        else:
+            self._keep(ubm=gmm.from_stats(total["stats"]))
+            self.log_likelihood = float(total["log_likelihood"] / count)
+
+    def _keep(self, **learned: Any) -> None:
+        self.reference = replace(self.reference, **learned)
+
+    def _take_warps(self, total: Accumulator) -> bool:
+        """Record an iteration, and say whether it was the last."""
+        order = np.argsort(total["keys"])
+        order = order[np.isfinite(total["warps"][order])]
+        keys, warps = total["keys"][order].tolist(), total["warps"][order]
+        history, options = self._history, self.reference.train_options
+        changes = np.abs(warps - [self.warps.get(key, 1.0) for key in keys])
+        drifts = np.abs(warps - history[0]["warps"]) if history else np.zeros_like(warps)
+        entry = {
+            "target": self.stages[0],
+            "iteration": len(history) + 1,
+            "gaussians": len(self.reference.gmm(labelled=self._labelled).weights),
+            "log_likelihood": round(self.log_likelihood, 4),
+            "mean_warp": round(float(warps.mean()), WARP_DECIMALS),
+            "moved": round(float(np.mean(changes >= DRIFT - 1e-9)), 4),
+            "drifted": round(float(np.mean(drifts >= DRIFT - 1e-9)), 4),
+        }
+        log.info(
+            "iteration %(iteration)d (%(target)s, %(gaussians)d Gaussians): mean warp %(mean_warp).3f, "
+            "log-likelihood %(log_likelihood).3f, share of speakers who moved %(moved).2f",
+            entry,
+        )
+        self._keep(history=[*self.reference.history, entry | {"warps": warps.tolist()}])
+        self.warps = dict(zip(keys, warps.tolist(), strict=True))
+        # Estimates have a slight bias, so the average that the model is fitted to leans the other way.
+        if history:
+            self.average = float(np.clip(self.average / warps.mean(), 0.9, 1.1))
+        centred = abs(warps.mean() - 1) < _SETTLED or not options.anchor
+        settled = (
+            bool(history) and centred and changes.mean() < _SETTLED and (self._labelled or not self.growing)
+        )
+        return settled or len(history) + 1 == options.train_iters

@@ -1,1 +1,0 @@
-"""Frequency warps as matrices, and the signal processing behind them. Knows arrays only."""
