@@ -115,7 +115,7 @@ def test_damaged_files(tmp_path, name, edits):
         st.sampled_from(["ark", "scp", ",", ":", "t", "p", "ns", "|", "-", " ", "a", "[", "]", "1", "²"])
     )
 )
-def test_specifiers_and_ranges(parts):
+def test_garbled_specifiers_and_ranges(parts):
     text = "".join(parts)
     with suppress(VtlnError):
         assert specifiers.parse_rspecifier(text).filename == text.partition(":")[2].strip()
@@ -124,3 +124,42 @@ def test_specifiers_and_ranges(parts):
         assert (spec.ark, spec.scp) != (None, None)
     with suppress(VtlnError):
         assert specifiers.take_range(FEATS, text, name="u").size
+
+
+@given(
+    kind=st.sampled_from(["ark", "scp"]),
+    name=st.sampled_from(["a", "-", "a b.ark", "a:12", "a,b", "gunzip -c a.gz |", "²"]),
+    order=st.lists(st.sampled_from(["s", "ns"]), max_size=2),
+    strictness=st.lists(st.sampled_from(["p", "np"]), max_size=2),
+    form=st.lists(st.sampled_from(["t", "b"]), max_size=2),
+    rows=st.lists(st.integers(0, 9), min_size=2, max_size=2).map(sorted),
+    columns=st.sampled_from([(0, 0), (0, 1), (1, 1)]),
+)
+def test_specifiers_and_ranges(kind, name, order, strictness, form, rows, columns):
+    """Whatever is well formed is taken, and of two flags the last one counts."""
+    read = specifiers.parse_rspecifier(f"{','.join([*order, kind, *strictness, *form])}:{name}")
+    assert (read.filename, read.is_scp) == (name, kind == "scp")
+    assert (read.is_sorted, read.permissive) == (order[-1:] == ["s"], strictness[-1:] == ["p"])
+
+    write = specifiers.parse_wspecifier(f"{','.join([kind, *form])}:{name}")
+    assert (write.ark, write.scp) == ((name, None) if kind == "ark" else (None, name))
+    assert write.text == (form[-1:] == ["t"])
+    both = specifiers.parse_wspecifier(f"{','.join(['ark', *form, 'scp'])}:x.ark,{name}")
+    assert (both.ark, both.scp, both.text) == ("x.ark", name, write.text)
+
+    (top, bottom), (left, right) = rows, columns
+    for spans, expected in {
+        f"{top}:{bottom}": FEATS[top : bottom + 1],
+        f"{top}:{bottom},{left}:{right}": FEATS[top : bottom + 1, left : right + 1],
+        f":,{left}:{right}": FEATS[:, left : right + 1],
+        f"{top}:12": FEATS[top:],  # Kaldi lets the rows overshoot a little
+    }.items():
+        assert specifiers.split_range(f"{name}[{spans}]") == (name, spans)
+        assert np.array_equal(specifiers.take_range(FEATS, spans, name="u"), expected)
+    for spans in (f"{bottom + 1}:{top}", f"{top}:13", f":,{left}:2", f"{top}"):
+        with pytest.raises(VtlnError, match="range"):
+            specifiers.take_range(FEATS, spans, name="u")
+    for parse in (specifiers.parse_rspecifier, specifiers.parse_wspecifier):
+        for text in (name, f"{kind},x:{name}", f"scp,ark:{name},{name}"):
+            with pytest.raises(VtlnError, match="specifier"):
+                parse(text)
