@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import small_recipe
+from helpers import STORED, small_recipe, train_on_men
 from hypothesis import HealthCheck, settings
+from vowel_corpus import write_audio
 
 from kaldi_vtln.cli.main import main
 from kaldi_vtln.progress import log
@@ -28,7 +29,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared():
-    """The directory of reference corpora."""
+    """The directory of reference corpora, for accuracy on real speech."""
     if not (SHARED / "wer.py").exists():
         stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         stop("the reference corpora are not at ../shared")
@@ -98,17 +99,29 @@ def synthetic(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="session")
+def vowels(tmp_path_factory):
+    """The recipe directory tests/data/kaldi, with its audio. Do not change it."""
+    root = shutil.copytree(STORED, tmp_path_factory.mktemp("vowels") / "s5")
+    write_audio(root)
+    return root
+
+
 @pytest.fixture
-def recipe(shared, tmp_path, monkeypatch):
+def in_vowels(vowels, monkeypatch):
+    """`vowels`, made the current directory."""
+    monkeypatch.chdir(vowels)
+    return vowels
+
+
+@pytest.fixture
+def recipe(vowels, tmp_path, monkeypatch):
     """`helpers.small_recipe`, made the current directory."""
-    monkeypatch.chdir(small_recipe(shared / "an4", tmp_path / "recipe"))
+    monkeypatch.chdir(small_recipe(vowels, tmp_path / "recipe"))
     return tmp_path / "recipe"
 
 
 @pytest.fixture(scope="session")
-def male_reference(shared, tmp_path_factory):
-    """`train --search=hierarchical` on AN4's men. Its UBM is that of a plain `train`."""
-    out = tmp_path_factory.mktemp("male") / "vtln"
-    command = [sys.executable, "-m", "kaldi_vtln", "train", "--search=hierarchical", "data/male", out]
-    subprocess.run(command, cwd=shared / "an4", check=True)
-    return out
+def male_reference(vowels, tmp_path_factory):
+    """A reference of the synthetic men."""
+    return train_on_men(vowels, tmp_path_factory.mktemp("male") / "vtln")

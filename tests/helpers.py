@@ -2,13 +2,17 @@
 
 import gzip
 import json
+import re
+import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import kaldi_native_io
 import numpy as np
 
-FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
+STORED = Path(__file__).resolve().parent / "data/kaldi"
 SMALL_PASS = ("--ali-dir=exp/ali", "--lang=lang")
 
 
@@ -46,13 +50,23 @@ def transform(matrix, feats):
 
 
 def read_alignments(path):
-    with kaldi_native_io.SequentialInt32VectorReader(f"ark:gunzip -c {path} |") as reader:
+    with kaldi_native_io.SequentialInt32VectorReader(f"ark:gunzip -c {shlex.quote(str(path))} |") as reader:
         return {key: list(value) for key, value in reader}
 
 
 def write_alignments(path, table):
     text = "".join(f"{key} {' '.join(map(str, ids))} \n" for key, ids in table.items())
     Path(path).write_bytes(gzip.compress(text.encode()))
+
+
+def transitions(system):
+    """The phone's name and the pdf of each transition-id of a stored model, from `show-transitions`."""
+    text = gzip.decompress((STORED / f"exp/{system}/transitions.txt.gz").read_bytes()).decode()
+    phones, pdfs = [""], [-1]
+    for phone, pdf, arcs in re.findall(r"phone = (\S+) .* pdf = (\d+)\n((?: Transition-id.*\n)+)", text):
+        phones += [phone] * arcs.count("\n")
+        pdfs += [int(pdf)] * arcs.count("\n")
+    return np.array(phones), np.array(pdfs)
 
 
 def subset(source, target, speakers, most=None):
@@ -68,25 +82,31 @@ def subset(source, target, speakers, most=None):
     return target
 
 
-def small_recipe(an4, root):
-    """A writable recipe directory with three women, `tri_male` and its first pass."""
+def small_recipe(vowels, root):
+    """A writable recipe directory with the three women, the men's delta model and its first pass."""
     for name, source in {
         "conf/mfcc.conf": "conf/mfcc.conf",
         "lang/phones/silence.csl": "data/lang/phones/silence.csl",
         "lang/phones.txt": "data/lang/phones.txt",
-        "exp/final.mdl": "exp/tri_male/final.mdl",
-        "exp/cmvn_opts": "exp/tri_male/cmvn_opts",
-        "exp/ali/num_jobs": "exp/tri_male/first_pass/num_jobs",
+        "exp/final.mdl": "exp/tri/final.mdl",
+        "exp/cmvn_opts": "exp/tri/cmvn_opts",
+        "exp/ali/num_jobs": "exp/tri/first_pass/num_jobs",
         "mfcc/female.ark": "mfcc/female.ark",
         "mfcc/cmvn_female.ark": "mfcc/cmvn_female.ark",
     }.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(an4 / source, root / name)
-    (root / "audio").symlink_to(an4 / "audio")
-    data = subset(an4 / "data/female", root / "data", ["fash", "fbbh", "fcaw"])
-    alignments = read_alignments(an4 / "exp/tri_male/first_pass/ali.1.gz")
-    write_alignments(root / "exp/ali/ali.1.gz", {key: alignments[key] for key in rows(data / "utt2spk")})
+        shutil.copyfile(vowels / source, root / name)
+    (root / "audio").symlink_to(vowels / "audio")
+    shutil.copytree(vowels / "data/female", root / "data")
+    write_alignments(root / "exp/ali/ali.1.gz", read_alignments(vowels / "exp/tri/first_pass/ali.1.gz"))
     return root
+
+
+def train_on_men(corpus, out):
+    """`train --search=hierarchical` on a corpus's `data/male`. Its UBM is that of a plain `train`."""
+    command = [sys.executable, "-m", "kaldi_vtln", "train", "--search=hierarchical", "data/male", out]
+    subprocess.run(command, cwd=corpus, check=True)
+    return out
 
 
 def replace_feats(table, data="data"):

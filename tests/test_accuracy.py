@@ -2,9 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import FIRST_PASS, column, subset, summary
+from helpers import column, subset, summary, train_on_men
 
+FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
 LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")
+
+
+@pytest.fixture(scope="module")
+def an4_reference(shared, tmp_path_factory):
+    return train_on_men(shared / "an4", tmp_path_factory.mktemp("an4") / "vtln")
 
 
 @pytest.mark.parametrize(
@@ -26,8 +32,8 @@ def test_from_a_first_pass(an4, cli, wer, tmp_path, task, options, ark, most):
     assert wer(task, tmp_path / f"{ark}.ark", *["--means"] * (ark == "mean_trans")) <= most
 
 
-def test_from_a_reference(an4, cli, wer, tmp_path, male_reference):
-    cli("estimate", "--vtln-dir", male_reference, "data/female", tmp_path)
+def test_from_a_reference(an4, cli, wer, tmp_path, an4_reference):
+    cli("estimate", "--vtln-dir", an4_reference, "data/female", tmp_path)
     assert wer("female", tmp_path / "trans.ark") <= 11.8
     assert wer("female-lda", tmp_path / "raw_trans.ark") <= 12.5
 
@@ -66,21 +72,21 @@ def test_with_no_target_warps_settle_at_an_average_of_one_and_separate_the_sexes
     assert np.mean(np.abs(column(tmp_path / "vtln") - warps) >= 0.04) <= 0.0482
 
 
-def test_hierarchical_selection_finds_what_the_flat_search_does(an4, cli, tmp_path, male_reference):
+def test_hierarchical_selection_finds_what_the_flat_search_does(an4, cli, tmp_path, an4_reference):
     for search in ("hierarchical", "flat"):
-        cli("estimate", "--vtln-dir", male_reference, "--search", search, "data/test", tmp_path / search)
+        cli("estimate", "--vtln-dir", an4_reference, "--search", search, "data/test", tmp_path / search)
     np.testing.assert_allclose(column(tmp_path / "hierarchical"), column(tmp_path / "flat"), atol=0.005)
 
 
-def test_half_a_second_gives_a_safe_warp(an4, cli, tmp_path, male_reference):
+def test_half_a_second_gives_a_safe_warp(an4, cli, tmp_path, an4_reference):
     data = subset(
         an4 / "data/female",
         tmp_path / "data",
         [line.split()[0] for line in (an4 / "data/female/spk2utt").open()],
     )
-    cli("estimate", "--vtln-dir", male_reference, data, tmp_path / "whole")
+    cli("estimate", "--vtln-dir", an4_reference, data, tmp_path / "whole")
     (data / "feats.scp").write_text((data / "feats.scp").read_text().replace("\n", "[15:64]\n"))
-    cli("estimate", "--vtln-dir", male_reference, "--per-utt", data, tmp_path / "short")
+    cli("estimate", "--vtln-dir", an4_reference, "--per-utt", data, tmp_path / "short")
     whole = summary(tmp_path / "whole")["speakers"]
     truth = np.array([whole[speaker]["warp"] for speaker in column(tmp_path / "short", "speaker")])
     errors = np.abs(column(tmp_path / "short") - truth)

@@ -6,12 +6,11 @@ import kaldiio
 import numpy as np
 import pytest
 from conftest import TRACTS_CM
+from helpers import read_alignments, transitions
+from vowel_corpus import PHONES, speaker_of
 
 import kaldi_vtln
 from kaldi_vtln import FrontEnd, Reference, Speech, Transforms, VtlnError, fit, warp_matrix
-from kaldi_vtln.kaldi.records import read_integers
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.kaldi.tables import read_archives
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
 
@@ -140,18 +139,16 @@ def test_a_vad_chooses_the_frames(speakers, reference):
     assert short.warp < long.warp - 0.08
 
 
-def test_labels_give_each_class_a_gaussian(an4, reference, tmp_path):
-    system, speech = System(an4 / "exp/tri_all_ali"), {}
-    feats, phone_of = kaldiio.load_scp("data/train/feats.scp"), system.model().transitions.phone
-    for key, alignment in read_archives(system.alignment_files(), read_integers):
-        if key < "fl" or "mb" < key < "mf":  # phone 1, silence, becomes -1
-            speech.setdefault(key.split("-")[0], []).append(
-                Speech(feats[key], labels=phone_of[alignment] - 2)
-            )
+def test_labels_give_each_class_a_gaussian(in_vowels, reference, tmp_path):
+    label_of, speech = np.array([PHONES.index(p) if p in PHONES else -1 for p in transitions("tri")[0]]), {}
+    for part in ("female", "male"):
+        feats = kaldiio.load_scp(f"data/{part}/feats.scp")
+        for key, alignment in read_alignments(f"exp/tri/ali_{part}/ali.1.gz").items():
+            speech.setdefault(speaker_of(key), []).append(Speech(feats[key], labels=label_of[alignment]))
     fit(speech, FRONT_END, num_gauss=4).save(tmp_path)
     fitted = Reference.load(tmp_path)
     found = fitted.estimate(speech)
-    assert found["fash"].frames == sum((each.labels >= 0).sum() for each in speech["fash"])
+    assert found["fann"].frames == sum((each.labels >= 0).sum() for each in speech["fann"])
     women, men = ([warp for name, warp in found.warps.items() if name[0] == sex] for sex in "fm")
     assert np.median(women) < np.median(men) - 0.1
     with pytest.raises(VtlnError, match="fitted with no labels"):

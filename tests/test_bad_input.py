@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from helpers import (
     SMALL_PASS,
+    STORED,
     column,
     matrices,
     read_alignments,
@@ -31,81 +32,81 @@ PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
 
 
 def write(path, text):
-    return lambda _: Path(path).write_text(text)
+    return lambda: Path(path).write_text(text)
 
 
 def edit(path, change):
-    return lambda _: Path(path).write_bytes(change(Path(path).read_bytes()))
+    return lambda: Path(path).write_bytes(change(Path(path).read_bytes()))
 
 
 def copy(source, target):
-    return lambda shared: shutil.copyfile(shared / source, target)
+    return lambda: shutil.copyfile(STORED / source, target)
 
 
 def feats(change):
-    return lambda _: replace_feats(
+    return lambda: replace_feats(
         {key: change(key, value) for key, value in matrices("scp:data/feats.scp").items()}
     )
 
 
 def alignments(change):
-    return lambda _: write_alignments(
+    return lambda: write_alignments(
         "exp/ali/ali.1.gz", dict(map(change, read_alignments("exp/ali/ali.1.gz").items()))
     )
 
 
-def nothing(_):
+def nothing():
     pass
 
 
 FAULTS = [
-    (edit("mfcc/female.ark", lambda raw: raw[:60000]), [], r"key fbbh.*female.ark.*truncated"),
-    (edit("mfcc/female.ark", lambda raw: b"x" + raw), [], r"key fash-an251.*not a Kaldi matrix"),
-    (lambda _: os.remove("mfcc/female.ark"), [], r"cannot read mfcc/female.ark.*recipe's directory"),
+    (edit("mfcc/female.ark", lambda raw: raw[: len(raw) // 2]), [], r"key fbea.*female.ark.*truncated"),
+    (edit("mfcc/female.ark", lambda raw: b"x" + raw), [], r"key fann-1.*not a Kaldi matrix"),
+    (lambda: os.remove("mfcc/female.ark"), [], r"cannot read mfcc/female.ark.*recipe's directory"),
     (edit("exp/final.mdl", lambda raw: raw[:-99]), [], r"final.mdl: truncated"),
     (write("exp/final.mdl", ""), [], r"final.mdl: truncated"),
     (edit("exp/final.mdl", lambda raw: raw.replace(b"<DIMENSION>", b"<Nnet3>")), [], "neural model"),
     (edit("exp/ali/ali.1.gz", lambda raw: raw[:-20]), [], r"ali.1.gz.*truncated"),
     (write("exp/ali/num_jobs", "2"), [], "there is no ali.2.gz"),
     (nothing, ["--ali=ark:gunzip -c exp/ali/ali.1.gz; exit 2 |"], "failed with status 2"),
-    (write("data/feats.scp", "fash-an251 false |"), [], "failed with status 1"),
+    (write("data/feats.scp", "fann-1 false |"), [], "failed with status 1"),
     (write("conf/mfcc.conf", "--num-ceps=20"), [], "has 13 columns but conf/mfcc.conf gives 20"),
     (write("conf/mfcc.conf", "--lpc-order=12"), [], "unsupported option --lpc-order"),
     (write("conf/mfcc.conf", "--use-energy=maybe"), [], "must be true or false"),
     (write("conf/mfcc.conf", "--vtln-warp=0.9"), [], "already warped"),
-    (lambda _: os.remove("conf/mfcc.conf"), [], "there is no conf/mfcc.conf"),
+    (lambda: os.remove("conf/mfcc.conf"), [], "there is no conf/mfcc.conf"),
     (
         feats(lambda _, x: x @ FrontEnd.mfcc(use_energy=False).to_channels[:13].T.astype("f4")),
         [],
         "looks like filterbank",
     ),
     (write("exp/delta_opts", "--delta-order=1"), [], "trained on other features"),
-    (copy("an4/exp/lda_male/final.mat", "exp/final.mat"), [], "check splice_opts"),
-    (copy("an4/exp/tri_all/final.mdl", "exp/final.mdl"), [], "another model"),
-    (copy("speechocean762/exp/tri_adult/final.mdl", "exp/final.mdl"), [], "another model"),
-    (copy("an4/exp/tri_male_ali/ali.1.gz", "exp/ali/ali.1.gz"), [], "another data set"),
+    (copy("exp/lda/final.mat", "exp/final.mat"), [], "check splice_opts"),
+    (copy("exp/other_tree/final.mdl", "exp/final.mdl"), [], "another model"),
+    (copy("exp/mono/final.mdl", "exp/final.mdl"), [], "another model"),
+    (copy("exp/tri/ali_male/ali.1.gz", "exp/ali/ali.1.gz"), [], "another data set"),
     (
         alignments(lambda item: (item[0], item[1][:-1])),
         [],
-        r"most utterances .* \(35 of 35\).*frames but its alignment",
+        r"most utterances .* \(19 of 19\).*frames but its alignment",
     ),
-    (feats(lambda key, x: x if key < "fbbh" else x * np.nan), [], r"most utterances .* \(26 of 35\).*NaN"),
-    (feats(lambda key, x: x[:, :12] if key == "fbbh-cen1" else x), [], "fbbh-cen1 has 12 columns"),
-    (edit("data/feats.scp", lambda raw: raw * 2), [], "feats.scp, line 36: duplicate key fash-an251"),
-    (edit("data/utt2spk", lambda raw: raw + b"lonely\n"), [], "line 36: lonely has no value"),
-    (edit("exp/ali/ali.1.gz", lambda raw: raw * 2), [], "duplicate key fash-an251"),
-    (write("data/spk2warp", "fash 0.9"), [], "already warped"),
+    (feats(lambda key, x: x if key < "fbea" else x * np.nan), [], r"most utterances .* \(12 of 19\).*NaN"),
+    (feats(lambda key, x: x[:, :12] if key == "fbea-2" else x), [], "fbea-2 has 12 columns"),
+    (edit("data/feats.scp", lambda raw: raw * 2), [], "feats.scp, line 20: duplicate key fann-1"),
+    (edit("data/utt2spk", lambda raw: raw + b"lonely\n"), [], "line 20: lonely has no value"),
+    (edit("exp/ali/ali.1.gz", lambda raw: raw * 2), [], "duplicate key fann-1"),
+    (write("data/spk2warp", "fann 0.9"), [], "already warped"),
     (write("data/utt2spk", ""), [], "no utterances"),
-    (write("data/cmvn.scp", "fash mfcc/female.ark:11"), [], "CMVN statistics of fash do not fit"),
+    (write("data/cmvn.scp", "fann mfcc/female.ark:7"), [], "CMVN statistics of fann do not fit"),
     (write("lang/phones/silence.csl", "SIL"), [], "silence.csl: expected whole numbers"),
-    (write("data/wav.scp", "fash-an251 conf/mfcc.conf"), ["--method=fft"], "does not give audio"),
+    (write("data/wav.scp", "fann-1 conf/mfcc.conf"), ["--method=fft"], "does not give audio"),
     (
-        edit("data/wav.scp", lambda raw: raw.replace(b"an251.flac", b"cen1.flac")),
+        edit("data/wav.scp", lambda raw: raw.replace(b"fann-1.wav", b"fann-clip.wav")),
         ["--method=fft"],
         "gives .* frames",
     ),
     (edit("conf/mfcc.conf", lambda raw: raw.replace(b"16000", b"8000")), ["--method=fft"], "at 16000 Hz but"),
-    (copy("speechocean762/data/lang/phones.txt", "exp/phones.txt"), [], "lang does not have the phones of"),
+    (write("exp/phones.txt", "<eps> 0\nSIL 1\na 2\ni 3\nu 4\n"), [], "lang does not have the phones of"),
     (edit("conf/mfcc.conf", lambda raw: raw + b"--subtract-mean"), ["--method=fft"], "--subtract-mean"),
     (nothing, ["--vtln-dir="], "--vtln-dir needs a value"),
     (nothing, ["--per-utt="], "--per-utt needs a value"),
@@ -119,12 +120,10 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("spoil, options, message", FAULTS, ids=[fault[2] for fault in FAULTS])
-def test_errors(request, cli, recipe, shared, spoil, options, message):
-    if "--method=fft" in options:
-        request.getfixturevalue("flac")
+def test_errors(cli, recipe, spoil, options, message):
     cli("estimate", *SMALL_PASS, "--max-utts=1", "data", "out")
     before = snapshot("out")
-    spoil(shared)
+    spoil()
     assert re.search(
         f"ERROR .*{message}", cli("estimate", *SMALL_PASS, *options, "data", "out", status=1).err
     )
@@ -136,10 +135,10 @@ def test_errors(request, cli, recipe, shared, spoil, options, message):
     [lambda x: x * np.nan, lambda x: x + np.inf, lambda x: x * 1e30, lambda x: x[:0, :0], lambda x: x[1:]],
 )
 def test_a_bad_utterance_is_skipped_with_one_warning_and_counted(cli, recipe, change):
-    feats(lambda key, x: change(x) if key == "fash-an251" else x)(None)
+    feats(lambda key, x: change(x) if key == "fann-1" else x)()
     assert (
         cli("train", *SMALL_PASS, "data", "out").err.count(
-            "WARNING (kaldi-vtln train) skipping utterance fash-an251"
+            "WARNING (kaldi-vtln train) skipping utterance fann-1"
         )
         == 1
     )
@@ -149,12 +148,12 @@ def test_a_bad_utterance_is_skipped_with_one_warning_and_counted(cli, recipe, ch
 @pytest.mark.parametrize("options", [(), SMALL_PASS, (*SMALL_PASS, "--method=bli+cox", "--norm-type=diag")])
 @pytest.mark.parametrize("cmvn", ["", "--norm-vars=true"])
 def test_a_speaker_of_digital_silence(cli, recipe, options, cmvn):
-    feats(lambda key, x: np.full_like(x, -15.94) if key.startswith("fbbh") else x)(None)
+    feats(lambda key, x: np.full_like(x, -15.94) if key.startswith("fbea") else x)()
     os.remove("data/cmvn.scp")
     Path("exp/cmvn_opts").write_text(cmvn)
     cli("estimate", *options, "data", "out")
     assert np.isfinite(list(matrices("ark:out/trans.ark").values())).all()
-    assert np.array_equal(matrices("ark:out/raw_trans.ark")["fbbh"], np.eye(13, 14))
+    assert np.array_equal(matrices("ark:out/raw_trans.ark")["fbea"], np.eye(13, 14))
 
 
 def test_a_reference_checks_its_front_end_its_version_and_itself(cli, recipe, male_reference):
@@ -252,19 +251,19 @@ def test_a_killed_apply_can_be_run_again(cli, recipe, renames):
     assert snapshot("new") == old
 
 
-def test_posteriors_from_another_model_are_refused(cli, recipe, shared):
-    shutil.copyfile(shared / "speechocean762/exp/tri_adult/final.mdl", "exp/final.mdl")
-    post = f"--post=ark:{shared}/an4/exp/tri_male/first_pass/post.1.gz"
+def test_posteriors_from_another_model_are_refused(cli, recipe):
+    shutil.copyfile(STORED / "exp/other_tree/final.mdl", "exp/final.mdl")
+    post = f"--post=ark:{STORED}/exp/tri/first_pass/post.1.gz"
     assert re.search("ERROR.*another model", cli("estimate", *SMALL_PASS, post, "data", "out", status=1).err)
 
 
 @pytest.mark.parametrize("value", [np.nan, 1e7])
 def test_a_bad_utterance_does_not_reach_its_speaker_through_cmvn_scp(cli, recipe, value):
     table = matrices("scp:data/feats.scp")
-    table["fash-an251"][0] = value
+    table["fann-1"][0] = value
     replace_feats(table)
-    stats = sum(cmvn_stats(matrix) for key, matrix in table.items() if key.startswith("fash"))
-    write_matrices("ark,scp:cmvn.ark,data/cmvn.scp", {"fash": stats.astype("f4")})
+    stats = sum(cmvn_stats(matrix) for key, matrix in table.items() if key.startswith("fann"))
+    write_matrices("ark,scp:cmvn.ark,data/cmvn.scp", {"fann": stats.astype("f4")})
     cli("estimate", *SMALL_PASS, "data", "out")
     os.remove("data/cmvn.scp")
     cli("estimate", *SMALL_PASS, "data", "expected")

@@ -19,16 +19,20 @@ import soundfile
 from conftest import TRACTS_CM
 from helpers import (
     SMALL_PASS,
+    STORED,
     column,
     matrices,
+    read_alignments,
     replace_feats,
     rows,
     snapshot,
     subset,
     summary,
     transform,
+    transitions,
     write_matrices,
 )
+from vowel_corpus import PLANTED_WARPS
 
 from kaldi_vtln.cli.main import COMMANDS
 from kaldi_vtln.estimation.pipeline import Pipeline
@@ -88,13 +92,14 @@ def test_outputs_agree_with_each_other_and_inputs_stay(cli, recipe, tmp_path):
     cli("estimate", *SMALL_PASS, "data", tmp_path / "out")
     assert snapshot(recipe) == before
     raw, final = matrices(tmp_path / "out/raw_trans.scp"), matrices(tmp_path / "out/trans.scp")
-    assert raw["fash"].shape == (13, 14) and final["fash"].shape == (39, 40)
-    feats = after_cmvn("data")["fash-cen1"]
+    assert raw["fann"].shape == (13, 14) and final["fann"].shape == (39, 40)
+    feats = after_cmvn("data")["fann-2"]
     np.testing.assert_allclose(
-        deltas(transform(raw["fash"], feats)), transform(final["fash"], deltas(feats)), atol=1e-3
+        deltas(transform(raw["fann"], feats)), transform(final["fann"], deltas(feats)), atol=1e-3
     )
     warps = [float(warp) for (warp,) in rows(tmp_path / "out/spk2warp").values()]
     assert warps == column(tmp_path / "out").tolist() and max(warps) < 0.95
+    assert warps == pytest.approx(list(PLANTED_WARPS.values()), abs=0.025)
 
 
 def test_a_rerun_replaces_the_old_results_and_leaves_other_files(cli, recipe):
@@ -120,31 +125,35 @@ def test_max_utts_takes_the_first_utterances(cli, recipe):
 def test_vad_is_used_and_a_speaker_with_no_speech_gets_the_identity(cli, recipe, male_reference):
     feats = matrices("scp:data/feats.scp")
     vad = {
-        key: (np.arange(len(value)) < 50 * (key[:4] != "fbbh")).astype("f4") for key, value in feats.items()
+        key: (np.arange(len(value)) < 50 * (key[:4] != "fbea")).astype("f4") for key, value in feats.items()
     }
     write_matrices("ark,scp:vad.ark,data/vad.scp", vad, kio.FloatVectorWriter)
     assert re.search(
-        "WARNING.*fbbh: no usable frames", cli("estimate", "--vtln-dir", male_reference, "data", "out").err
+        "WARNING.*fbea: no usable frames", cli("estimate", "--vtln-dir", male_reference, "data", "out").err
     )
-    assert column("out", "frames").tolist() == [450, 0, 650]
-    assert np.array_equal(matrices("ark:out/raw_trans.ark")["fbbh"], np.eye(13, 14))
+    assert column("out", "frames").tolist() == [7 * 50, 0, 6 * 50]
+    assert np.array_equal(matrices("ark:out/raw_trans.ark")["fbea"], np.eye(13, 14))
 
 
-def test_lattice_posteriors_give_nearly_the_best_paths_warps(cli, recipe, shared):
+def test_lattice_posteriors_give_nearly_the_best_paths_warps(cli, recipe):
     cli("estimate", *SMALL_PASS, "data", "best")
-    cli("estimate", *SMALL_PASS, f"--post=ark:{shared}/an4/exp/tri_male/first_pass/post.1.gz", "data", "out")
+    cli("estimate", *SMALL_PASS, f"--post=ark:{STORED}/exp/tri/first_pass/post.1.gz", "data", "out")
     assert 0 < np.abs(column("out") - column("best")).max() < 0.02
 
 
-def test_an_sat_systems_alignment_model_is_the_target(cli, recipe, shared):
+def test_an_sat_systems_alignment_model_is_the_target(cli, recipe):
     cli("estimate", *SMALL_PASS, "data", "plain")
+    cli("estimate", *SMALL_PASS, "--method=cox", "data", "cox")
     shutil.move("exp/final.mdl", "exp/final.alimdl")
-    shutil.copyfile(shared / "an4/kaldi_outputs/model/tri_male_means_transformed.mdl", "exp/final.mdl")
+    cli("adapt-model", "cox", "fann", "exp/final.alimdl", "exp/final.mdl")
     cli("estimate", *SMALL_PASS, "data", "out")
     assert np.array_equal(column("out"), column("plain"))
+    os.remove("exp/final.alimdl")
+    cli("estimate", *SMALL_PASS, "data", "out")
+    assert (column("out") > column("plain") + 0.02).all()
 
 
-def test_a_reference_trained_from_alignments_serves_with_and_without_them(cli, recipe, shared):
+def test_a_reference_trained_from_alignments_serves_with_and_without_them(cli, recipe):
     cli("train", *SMALL_PASS, "data", "vtln")
     assert column("vtln").mean() == pytest.approx(1, abs=0.005)
     assert summary("vtln")["training"][-1]["target"] == "pdfs"
@@ -152,7 +161,7 @@ def test_a_reference_trained_from_alignments_serves_with_and_without_them(cli, r
     cli("estimate", "--vtln-dir=vtln", "data", "without")
     assert np.array_equal(column("with"), column("vtln"))
     np.testing.assert_allclose(column("without"), column("vtln"), atol=0.03)
-    other = f"--ali-dir={shared}/an4/exp/lda_male/first_pass"
+    other = f"--ali-dir={STORED}/exp/lda/first_pass"
     assert (
         "not the model" in cli("estimate", other, "--lang=lang", "--vtln-dir=vtln", "data", "x", status=1).err
     )
@@ -179,23 +188,22 @@ def test_whatever_the_cmvn_options_the_stored_features_move_alike(cli, recipe, m
         Path("exp/cmvn_opts").write_text(options)
         cli("estimate", "--vtln-dir", male_reference, "--model-dir=exp", "data", "out")
         cli("apply", "data", "out", "new")
-        results.append(matrices("scp:new/feats.scp")["fash-cen1"])
+        results.append(matrices("scp:new/feats.scp")["fann-2"])
     np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=2e-3)
 
 
 @pytest.mark.parametrize(
     "name, kind", [("energy", "mfcc"), ("htk_compat", "mfcc"), ("hires", "mfcc"), ("fbank", "fbank")]
 )
-def test_other_front_ends_with_pitch_recover_kaldis_true_warps(
-    cli, shared, tmp_path, monkeypatch, name, kind
-):
+def test_other_front_ends_with_pitch_recover_kaldis_true_warps(cli, tmp_path, monkeypatch, name, kind):
     monkeypatch.chdir(tmp_path)
-    source, random = shared / "an4/kaldi_outputs/mfcc" / name, np.random.default_rng(0)
+    source, random = STORED / "front_ends" / name, np.random.default_rng(0)
     for warp in ("1.00", "0.90"):
         table = matrices(source / f"warp_{warp}.ark")
         table = {
-            key: np.c_[value, random.normal(size=(len(value), 3))].astype("f4")
+            f"{key}-{copy:02}": np.c_[value, random.normal(size=(len(value), 3))].astype("f4")
             for key, value in table.items()
+            for copy in range(20)  # enough frames for a reference of several Gaussians
         }
         os.mkdir(warp)
         write_matrices(f"ark,scp:{warp}.ark,{warp}/feats.scp", table)
@@ -205,16 +213,15 @@ def test_other_front_ends_with_pitch_recover_kaldis_true_warps(
     cli("estimate", config, "--vtln-dir=vtln", "0.90", "out")
     assert column("out") == pytest.approx(1 / 0.9, abs=0.02)
     cli("apply", "0.90", "out", "new")
-    new, plain, old = (matrices(f"scp:{data}/feats.scp")["mcel-cen1"] for data in ("new", "1.00", "0.90"))
+    new, plain, old = (matrices(f"scp:{data}/feats.scp")["mdan-clip-00"] for data in ("new", "1.00", "0.90"))
     fixed = [-3, -2, -1, *[0] * (name == "energy")]
     assert np.array_equal(new[:, fixed], old[:, fixed])
     assert np.square(new - plain)[:, :-3].mean() < 0.4 * np.square(old - plain)[:, :-3].mean()
 
 
 @pytest.mark.parametrize("compress", [False, True])
-def test_apply_after_fft_writes_kaldis_warped_features(flac, cli, recipe, shared, compress):
-    Path("conf/mfcc.conf").write_text("--use-energy=false\n--dither=0\n")
-    data = subset(recipe / "data", recipe / "one", ["fash"])
+def test_apply_after_fft_writes_kaldis_warped_features(cli, recipe, compress):
+    data = subset(recipe / "data", recipe / "one", ["fann"])
     cli(
         "estimate",
         *SMALL_PASS,
@@ -226,23 +233,26 @@ def test_apply_after_fft_writes_kaldis_warped_features(flac, cli, recipe, shared
         "out",
     )
     cli("apply", f"--compress={compress}", data, "out", "new")
-    expected = matrices(shared / "an4/kaldi_outputs/mfcc/standard/warp_0.80.ark")["fash-cen1"]
+    expected = matrices(STORED / "front_ends/standard/warp_0.80.ark")["fann-clip"]
     np.testing.assert_allclose(
-        matrices("scp:new/feats.scp")["fash-cen1"], expected, atol=1 if compress else 0.02
+        matrices("scp:new/feats.scp")["fann-clip"], expected, atol=1 if compress else 0.02
     )
 
 
-def test_the_lpc_front_end_warps_all_frames_or_vowels_only(flac, cli, recipe):
-    data = subset(recipe / "data", recipe / "one", ["fash"], most=3)
+def test_the_lpc_front_end_warps_all_frames_or_vowels_only(cli, recipe):
+    data = subset(recipe / "data", recipe / "one", ["fann"], most=3)
     cli("estimate", *SMALL_PASS, data, "out")
     feats = {}
     for which in ("none", "vowels", "all"):
         cli("apply", "--spectrum=lpc", "--warp-frames", which, *SMALL_PASS, data, "out", which)
         feats[which] = np.concatenate(list(matrices(f"scp:{which}/feats.scp").values()))
     warped, plain = (np.isclose(feats["vowels"], feats[which], atol=1e-3).all(1) for which in ("all", "none"))
-    assert (warped ^ plain).all() and 0.05 < warped.mean() < 0.5
+    alignments = read_alignments("exp/ali/ali.1.gz")
+    phones = transitions("tri")[0][np.concatenate([alignments[key] for key in rows("one/utt2spk")])]
+    assert (warped ^ plain).all() and np.array_equal(warped, ~np.isin(phones, ["SIL", "R", "W", "Y"]))
     stored = np.concatenate(list(matrices("scp:one/feats.scp").values()))
-    assert np.corrcoef(stored[:, 1], feats["none"][:, 1])[0, 1] > 0.95
+    # The synthesiser has one spectral tilt, so c3 is the first cepstrum that tells its sounds apart.
+    assert np.corrcoef(stored[:, 3], feats["none"][:, 3])[0, 1] > 0.95
     by_matrix = feats["none"] @ warp_matrix(FrontEnd(use_energy=False), column("out")[0]).T
     assert np.square(by_matrix - feats["all"]).mean() < 0.3 * np.square(feats["none"] - feats["all"]).mean()
 
@@ -272,30 +282,30 @@ def test_fake_cmvn_statistics_mean_no_normalisation(cli, recipe, male_reference)
     write_matrices("ark,scp:cmvn.ark,data/cmvn.scp", dict.fromkeys(rows("data/spk2utt"), fake))
     cli("estimate", "--vtln-dir", male_reference, "data", "out")
     np.testing.assert_allclose(
-        *(matrices(f"ark:{out}/trans.ark")["fash"] for out in ("out", "expected")), atol=1e-3
+        *(matrices(f"ark:{out}/trans.ark")["fann"] for out in ("out", "expected")), atol=1e-3
     )
     cli("apply", "data", "out", "new")
-    assert np.array_equal(matrices("scp:new/cmvn.scp")["fash"], fake)
+    assert np.array_equal(matrices("scp:new/cmvn.scp")["fann"], fake)
 
 
 def test_apply_leaves_a_bad_utterance_out_of_every_table(cli, recipe):
     feats = matrices("scp:data/feats.scp")
-    feats["fash-an253"][3, 3] = np.nan
+    feats["fann-3"][3, 3] = np.nan
     replace_feats(feats)
     cli("estimate", *SMALL_PASS, "data", "out")
     cli("apply", "data", "out", "new")
     for table in ("feats.scp", "text", "utt2spk", "wav.scp"):
-        assert list(rows(f"new/{table}")) == [key for key in feats if key != "fash-an253"]
+        assert list(rows(f"new/{table}")) == [key for key in feats if key != "fann-3"]
 
 
-def test_adapt_model_matches_gmm_transform_means(cli, recipe, shared):
+def test_adapt_model_matches_gmm_transform_means(cli, recipe):
     cli("estimate", *SMALL_PASS, "--method=cox", "data", "out")
-    eta = summary("out")["speakers"]["fash"]["cox"]["means"]["eta"]
+    eta = summary("out")["speakers"]["fann"]["cox"]["means"]["eta"]
     assert len(eta) == 4 and min(eta) > 0  # a man's means move up to fit a woman
-    write_matrices("ark:out/mean_trans.ark", matrices(f"ark:{shared}/an4/kaldi_outputs/lvtln/offset_0.trans"))
-    cli("adapt-model", "out", "fash", "exp/final.mdl", "fash.mdl")
-    expected = read_model(shared / "an4/kaldi_outputs/model/tri_male_means_transformed.mdl").mixtures
-    np.testing.assert_allclose(read_model("fash.mdl").mixtures.means, expected.means, atol=1e-4)
+    write_matrices("ark:out/mean_trans.ark", matrices(f"ark:{STORED}/lvtln/offset_0.trans"))
+    cli("adapt-model", "out", "fann", STORED / "exp/lda/final.mdl", "fann.mdl")
+    expected = read_model(STORED / "lvtln/means_transformed.mdl").mixtures
+    np.testing.assert_allclose(read_model("fann.mdl").mixtures.means, expected.means, atol=1e-4)
 
 
 def test_vowels_are_known_by_name():
@@ -356,7 +366,7 @@ def test_estimating_imports_nothing_heavy(recipe):
 def test_the_config_that_kaldi_saved_with_the_data_comes_first(cli, recipe):
     os.mkdir("data/conf")
     Path("data/conf/mfcc.conf").write_text("--use-energy=false\n--num-mel-bins=30\n")
-    cli("estimate", *SMALL_PASS, subset(recipe / "data", recipe / "data/split3/1", ["fash"]), "out")
+    cli("estimate", *SMALL_PASS, subset(recipe / "data", recipe / "data/split3/1", ["fann"]), "out")
     assert summary("out")["front_end"]["num_mel_bins"] == 30
     done = cli("estimate", *SMALL_PASS, "--mfcc-config=conf/mfcc.conf", "data", "out")
     assert "made otherwise" in done.err and summary("out")["front_end"]["num_mel_bins"] == 23
@@ -371,7 +381,7 @@ def test_a_later_script_may_normalise_the_variances_of_what_apply_wrote(cli, rec
     cli("estimate", *SMALL_PASS, "data", "out")
     cli("apply", "data", "out", "new")
     feats = np.concatenate(
-        [value for key, value in after_cmvn("new", norm_vars=True).items() if "fcaw" in key]
+        [value for key, value in after_cmvn("new", norm_vars=True).items() if "fcat" in key]
     )
     np.testing.assert_allclose(feats.var(0), 1, atol=1e-3)
 

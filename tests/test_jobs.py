@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from kaldi_vtln.estimation import accumulators
 
-SPLITS = [["fash", "fcaw"], ["fbbh"]]
+SPLITS = [["fann", "fcat"], ["fbea"]]
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_two_cores_give_what_one_does(cli, recipe, options):
 def test_a_speaker_does_not_depend_on_the_others_in_its_batch(cli, splits, male_reference):
     for name, data in (("all", "data"), ("alone", splits[1])):
         cli("estimate", "--vtln-dir", male_reference, "--per-utt", data, name)
-    assert np.array_equal(column("alone"), column("all")[column("all", "speaker") == "fbbh"])
+    assert np.array_equal(column("alone"), column("all")[column("all", "speaker") == "fbea"])
 
 
 def test_jobs_that_do_not_add_up_are_refused(cli, splits):
@@ -69,7 +69,7 @@ def test_jobs_that_do_not_add_up_are_refused(cli, splits):
     cli("train-update", "state", "sum", "next", "vtln")
     assert "not accumulated with" in cli("train-update", "next", "sum", "x", "vtln", status=1).err
     assert "different options" in cli("merge", "out", "job0", "job1", status=1).err
-    assert "duplicate key fash" in cli("merge", "out", "job0", "job0", status=1).err
+    assert "duplicate key fann" in cli("merge", "out", "job0", "job0", status=1).err
     assert not Path("out").exists()
 
 
@@ -88,7 +88,7 @@ def test_the_sample_is_the_same_for_any_order_and_split(monkeypatch, order, cut)
 
 def test_a_part_with_no_alignments_is_judged_with_the_others(cli, splits):
     table = read_alignments("exp/ali/ali.1.gz")
-    write_alignments("exp/ali/ali.1.gz", {key: ids for key, ids in table.items() if "fbbh" not in key})
+    write_alignments("exp/ali/ali.1.gz", {key: ids for key, ids in table.items() if "fbea" not in key})
     cli("estimate", *SMALL_PASS, "data", "whole")
     for number, split in enumerate(splits):
         cli("estimate", *SMALL_PASS, "--part", split, f"job{number}")

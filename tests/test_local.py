@@ -1,4 +1,7 @@
-"""The stages in local/ and the recipes' driver, run end to end with real Kaldi on a little AN4."""
+"""The stages in local/ and the recipes' driver, run end to end with real Kaldi.
+
+The speakers are synthetic, but for three tests of word error rates on a little AN4.
+"""
 
 import os
 import re
@@ -11,6 +14,7 @@ from pathlib import Path
 import kaldi_native_io
 import numpy as np
 import pytest
+from helpers import rows
 
 REPO = Path(__file__).resolve().parents[1]
 SEARCH = "--beam 10 --lattice-beam 2 --max-active 500"
@@ -27,6 +31,7 @@ class Recipe:
             (self.dir / name).symlink_to(kaldi_root / "egs/wsj/s5" / name)
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
         self.env = os.environ | {"KALDI_ROOT": str(kaldi_root), "PATH": path}
+        (self.dir / "conf/score.conf").write_text("min_lmwt=15\nmax_lmwt=15\nword_ins_penalty=0.0\n")
 
     def attempt(self, script):
         command = ["bash", "-c", f". ./path.sh; set -eo pipefail; {script}"]
@@ -46,9 +51,8 @@ class Recipe:
         with kaldi_native_io.SequentialFloatMatrixReader(f"ark:{self.dir / path}") as reader:
             return {key: np.array(value) for key, value in reader}
 
-    def warps(self, directory):
-        rows = (self.dir / directory / "spk2warp").read_text().splitlines()
-        return {speaker: float(warp) for speaker, warp in map(str.split, rows)}
+    def warps(self, directory, name="spk2warp"):
+        return {speaker: float(warp) for speaker, (warp,) in rows(self.dir / directory / name).items()}
 
     def wer(self, directory):
         return float((self.dir / directory / "scoring_kaldi/best_wer").read_text().split()[1])
@@ -64,42 +68,53 @@ def kaldi_root(kaldi):
 
 
 @pytest.fixture(scope="module")
-def recipe(tmp_path_factory, shared, kaldi_root):
-    """Four men to train on, three women to test on, and a model of 53 men in exp/tri."""
+def recipe(tmp_path_factory, vowels, kaldi_root):
+    """The synthetic men and women, and the men's model in exp/tri."""
     recipe = Recipe(tmp_path_factory.mktemp("recipe"), kaldi_root)
-    (recipe.dir / "an4").symlink_to(shared / "an4")
-    (recipe.dir / "conf/score.conf").write_text("min_lmwt=15\nmax_lmwt=15\nword_ins_penalty=0.0\n")
-    recipe.run("""
-        ln -s an4/mfcc an4/audio .
-        mkdir -p data exp/tri
-        for set in male:4 female:3; do
-          head -n ${set#*:} an4/data/${set%:*}/spk2utt | cut -d ' ' -f 2-9 | tr ' ' '\\n' > utts
-          utils/subset_data_dir.sh --utt-list utts an4/data/${set%:*} data/${set%:*}
-        done
-        cp -R an4/exp/tri_male/{final.mdl,cmvn_opts,graph} exp/tri
-        chmod -R u+w exp
-        cp -R an4/data/lang/* exp/tri/graph
-        chmod -R u+w exp
-    """)
+    for name in ("audio", "conf", "mfcc", "data/male", "data/female", "exp/tri"):
+        shutil.copytree(vowels / name, recipe.dir / name, dirs_exist_ok=True)
+    shutil.copytree(vowels / "data/lang", recipe.dir / "exp/tri/graph", dirs_exist_ok=True)
     return recipe
 
 
-@pytest.fixture(scope="module")
-def decoded(recipe):
+def decode_women(recipe):
     recipe.run(f"""local/vtln/decode.sh --nj 2 --decode-opts '{SEARCH}' \
         exp/tri/graph data/female exp/tri/decode""")
     return recipe
 
 
 @pytest.fixture(scope="module")
+def decoded(recipe):
+    return decode_women(recipe)
+
+
+@pytest.fixture(scope="module")
+def decoded_an4(tmp_path_factory, flac, shared, kaldi_root):
+    """Three of AN4's women, decoded with a model of 53 men in exp/tri."""
+    recipe = Recipe(tmp_path_factory.mktemp("an4"), kaldi_root)
+    (recipe.dir / "an4").symlink_to(shared / "an4")
+    recipe.run("""
+        ln -s an4/mfcc an4/audio .
+        mkdir -p data exp/tri
+        head -n 3 an4/data/female/spk2utt | cut -d ' ' -f 2-9 | tr ' ' '\\n' > utts
+        utils/subset_data_dir.sh --utt-list utts an4/data/female data/female
+        cp -R an4/exp/tri_male/{final.mdl,cmvn_opts,graph} exp/tri
+        chmod -R u+w exp
+        cp -R an4/data/lang/* exp/tri/graph
+        chmod -R u+w exp
+    """)
+    return decode_women(recipe)
+
+
+@pytest.fixture(scope="module")
 def trained(recipe):
-    """A small model on normalised features in exp/vtln. Letters stand in for phones."""
+    """A small model on normalised features in exp/vtln. Each word is one phone."""
     recipe.run("""
         cut -d ' ' -f 2- data/male/text | tr ' ' '\\n' | sort -u |
-          awk '{ word = $1; gsub(/./, " &"); print word $0 }' > lexicon
+          awk '{ print $1, toupper($1) }' > lexicon
         mkdir dict
         echo SIL | tee dict/silence_phones.txt > dict/optional_silence.txt
-        cut -d ' ' -f 2- lexicon | tr ' ' '\\n' | sort -u > dict/nonsilence_phones.txt
+        cut -d ' ' -f 2- lexicon | grep -vx SIL | sort -u > dict/nonsilence_phones.txt
         echo '<UNK> SIL' | cat - lexicon > dict/lexicon.txt
         utils/prepare_lang.sh --position-dependent-phones false dict '<UNK>' lang_tmp data/lang
         steps/train_mono.sh --nj 2 --num-iters 4 --totgauss 100 data/male data/lang exp/mono
@@ -109,9 +124,9 @@ def trained(recipe):
     return recipe
 
 
-def test_second_pass_has_fewer_errors_than_the_first(decoded):
-    assert decoded.wer("exp/tri/decode") < 0.75 * decoded.wer("exp/tri/decode.pass1")
-    assert max(decoded.warps("exp/tri/decode/vtln").values()) < 0.95
+def test_second_pass_has_fewer_errors_than_the_first(decoded_an4):
+    assert decoded_an4.wer("exp/tri/decode") < 0.75 * decoded_an4.wer("exp/tri/decode.pass1")
+    assert max(decoded_an4.warps("exp/tri/decode/vtln").values()) < 0.95
 
 
 def test_transforms_give_kaldi_the_features_of_the_data_directory(decoded):
@@ -129,19 +144,48 @@ def test_transforms_give_kaldi_the_features_of_the_data_directory(decoded):
         assert np.std(feats - written[utterance]) < 0.02 * np.std(feats)
 
 
-def test_stock_decoder_takes_the_transforms(decoded):
-    decoded.run(f"""steps/decode.sh --nj 1 {SEARCH} --transform-dir exp/tri/decode/vtln \
+def test_stock_decoder_takes_the_transforms(decoded_an4):
+    decoded_an4.run(f"""steps/decode.sh --nj 1 {SEARCH} --transform-dir exp/tri/decode/vtln \
         exp/tri/graph data/female exp/tri/decode_stock""")
-    assert decoded.wer("exp/tri/decode_stock") < 0.75 * decoded.wer("exp/tri/decode.pass1")
+    assert decoded_an4.wer("exp/tri/decode_stock") < 0.75 * decoded_an4.wer("exp/tri/decode.pass1")
 
 
-def test_stock_front_end_takes_the_warps(decoded):
-    decoded.run(f"""
+def test_stock_front_end_takes_the_warps(decoded_an4):
+    decoded_an4.run(f"""
         local/vtln/make_warped_mfcc.sh --nj 1 data/female exp/tri/decode/vtln data/warped
         steps/decode.sh --nj 1 {SEARCH} exp/tri/graph data/warped exp/tri/decode_warped
     """)
-    assert decoded.wer("exp/tri/decode_warped") < 0.75 * decoded.wer("exp/tri/decode.pass1")
-    assert "already warped" in decoded.error_of("local/vtln/estimate.sh data/warped exp/twice")
+    assert decoded_an4.wer("exp/tri/decode_warped") < 0.75 * decoded_an4.wer("exp/tri/decode.pass1")
+    assert "already warped" in decoded_an4.error_of("local/vtln/estimate.sh data/warped exp/twice")
+
+
+def test_stock_lvtln_decoder_takes_our_lvtln(recipe):
+    """The women's formants are raised by a further 3%, so that there are errors to mend.
+
+    steps/decode_lvtln.sh only rescores its first lattices, hence the wide beams.
+    """
+    recipe.run("""
+        data=data/raised dir=exp/lvtln graph=exp/tri/graph
+        mkdir $data $dir
+        cp data/female/{text,utt2spk,spk2utt} $data
+        compute-mfcc-feats --config=conf/mfcc.conf --vtln-warp=1.03 scp:data/female/wav.scp \
+          ark,scp:$data/feats.ark,$data/feats.scp
+        steps/compute_cmvn_stats.sh $data
+        cp exp/tri/{final.mdl,tree,cmvn_opts} $dir
+        cp $dir/final.mdl $dir/final.alimdl
+
+        steps/decode.sh --nj 1 --beam 20 $graph $data $dir/unadapted
+        lattice-best-path --acoustic-scale=0.083333 "ark:gunzip -c $dir/unadapted/lat.1.gz |" \
+          ark:/dev/null "ark:| gzip > $dir/unadapted/ali.1.gz"
+        kaldi-vtln estimate --ali-dir=$dir/unadapted --lang=$graph $data exp/direct
+
+        kaldi-vtln make-lvtln --lang=$graph $dir $dir/final.lvtln
+        steps/decode_lvtln.sh --nj 1 --beam 20 --lattice-beam 12 $graph $data $dir/decode
+    """)
+    warps = recipe.warps("exp/lvtln/decode", "final.warp")
+    assert warps == pytest.approx(recipe.warps("exp/direct"), abs=0.015)
+    assert max(warps.values()) < 0.93
+    assert recipe.wer("exp/lvtln/decode") < 0.85 * recipe.wer("exp/lvtln/unadapted")
 
 
 def test_estimate_does_not_depend_on_the_number_of_jobs(decoded):
@@ -149,7 +193,7 @@ def test_estimate_does_not_depend_on_the_number_of_jobs(decoded):
         --lang exp/tri/graph data/female exp/one_job""")
     one = decoded.matrices("exp/one_job/trans.1")
     two = decoded.matrices("exp/tri/decode/vtln/trans.ark")
-    assert list(one) == list(two) == ["fash", "fbbh", "fcaw"]
+    assert list(one) == list(two) == ["fann", "fbea", "fcat"]
     np.testing.assert_allclose(list(one.values()), list(two.values()), atol=1e-5)
 
 
@@ -191,17 +235,16 @@ def test_bad_arguments_are_refused(decoded, command, message):
     assert message in decoded.error_of(f"local/vtln/{command}")
 
 
-def test_recipe_stops_with_the_log_and_resumes(tmp_path, shared, kaldi_root):
+def test_recipe_stops_with_the_log_and_resumes(tmp_path, vowels, kaldi_root):
     corpus = tmp_path / "an4"
     (corpus / "etc").mkdir(parents=True)
     (corpus / "etc/an4.dic").write_text("GO G OW\nYES Y EH S\nYES(2) Y AE\n")
-    for part, folder, speaker in [("train", "an4_clstk", "mblb"), ("test", "an4test_clstk", "fash")]:
+    for part, folder, speaker in [("train", "an4_clstk", "mdan"), ("test", "an4test_clstk", "fann")]:
         line = f"\ufeff<s> YES\tGO </s> (an1-{speaker}-b)\r\n"
         (corpus / f"etc/an4_{part}.transcription").write_text(line)
         (corpus / "wav" / folder / speaker).mkdir(parents=True)
-        flac = min((shared / "an4/audio" / speaker).iterdir())
         wav = corpus / "wav" / folder / speaker / f"an1-{speaker}-b.wav"
-        subprocess.run(["flac", "-sd", flac, "-o", wav], check=True)
+        shutil.copyfile(vowels / f"audio/{speaker}-1.wav", wav)
     with tarfile.open(tmp_path / "an4.tar.gz", "w:gz") as archive:
         archive.add(corpus, "an4")
     recipe = Recipe(tmp_path, kaldi_root)
@@ -213,5 +256,5 @@ def test_recipe_stops_with_the_log_and_resumes(tmp_path, shared, kaldi_root):
 
     output = recipe.run(f"mv mfcc.conf conf; {run} --stage 2")
     assert "stage 1" not in output
-    assert (recipe.dir / "data/female/text").read_text() == "fash-an1 YES GO\n"
+    assert (recipe.dir / "data/female/text").read_text() == "fann-an1 YES GO\n"
     assert (recipe.dir / "data/female/cmvn.scp").exists()

@@ -265,8 +265,8 @@ def test_what_estimate_writes(synthetic, tmp_path, cli, report, options, titles)
     )
 
 
-def test_lvtln_has_no_spectrum(an4, tmp_path, cli, report):
-    labels = ["--ali-dir=exp/tri_male/first_pass", "--lang=data/lang", "--max-utts=2"]
-    cli("estimate", *labels, "--lvtln=kaldi_outputs/lvtln/final.lvtln", "data/female", tmp_path / "out")
+def test_lvtln_has_no_spectrum(in_vowels, tmp_path, cli, report):
+    labels = ["--ali-dir=exp/lda/first_pass", "--lang=data/lang", "--max-utts=2"]
+    cli("estimate", *labels, "--lvtln=lvtln/final.lvtln", "data/female", tmp_path / "out")
     page = report(tmp_path / "out")
-    assert "no front end" in page.text and "female: 24 speakers" in page.figures["By sex"]
+    assert "no front end" in page.text and "female: 3 speakers" in page.figures["By sex"]

@@ -2,16 +2,19 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from dataclasses import astuple
 from pathlib import Path
 
+import kaldi_native_io as kio
 import numpy as np
 import pytest
-from helpers import SMALL_PASS, column, matrices, rows, write_matrices
-from test_commands import after_cmvn, deltas
+from helpers import SMALL_PASS, STORED, column, matrices, rows, write_matrices
+from test_commands import after_cmvn
 from test_models import TUPLES_MODEL
+from vowel_corpus import PLANTED_WARPS
 
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.speech import Frames
@@ -27,11 +30,33 @@ from kaldi_vtln.warping.matrices import warp_matrix
 OURS = shlex.join([sys.executable, "-m", "kaldi_vtln"])
 CMVN = "apply-cmvn --utt2spk=ark:data/utt2spk scp:data/cmvn.scp scp:data/feats.scp ark:-"
 FEATS = f"'ark,s,cs:{CMVN} | add-deltas ark:- ark:- |'"
-GPOST = (
-    "ali-to-post 'ark:gunzip -c exp/ali/ali.1.gz |' ark:- | "
-    "weight-silence-post 0 1 exp/final.mdl ark:- ark:- | "
-    f"gmm-post-to-gpost exp/final.mdl {FEATS} ark:- ark:-"
-)
+SPLICE = "splice-feats --left-context=3 --right-context=3 ark:- ark:-"
+LDA_FEATS = f"'ark,s,cs:{CMVN} | {SPLICE} | transform-feats exp/final.mat ark:- ark:- |'"
+
+
+@pytest.fixture
+def lda_recipe(recipe):
+    """`recipe` with the LDA+MLLT system, and Kaldi's LVTLN and UBM for it."""
+    for name in ("exp/lda/final.mdl", "exp/lda/final.mat", "exp/lda/splice_opts"):
+        shutil.copy(STORED / name, "exp")
+    shutil.copytree(STORED / "exp/lda/first_pass", "exp/ali", dirs_exist_ok=True)
+    for name in ("lvtln/final.lvtln", "ubm/final.dubm"):
+        shutil.copy(STORED / name, "exp")
+    return recipe
+
+
+def gpost_command(feats):
+    return (
+        "ali-to-post 'ark:gunzip -c exp/ali/ali.1.gz |' ark:- | "
+        "weight-silence-post 0 1 exp/final.mdl ark:- ark:- | "
+        f"gmm-post-to-gpost exp/final.mdl {feats} ark:- ark:-"
+    )
+
+
+def through_lda(feats):
+    padded = np.pad(feats, ((3, 3), (0, 0)), mode="edge")
+    spliced = np.hstack([padded[shift : shift + len(feats)] for shift in range(7)])
+    return (spliced @ kio.FloatMatrix.read("exp/final.mat").numpy().T).astype("f4")
 
 
 def shell(command):
@@ -65,12 +90,12 @@ def write_gpost(feats, posteriors):
 
 
 @pytest.mark.parametrize("name", ["none_0", "offset_0", "offset_1", "diag_1", "lattice_offset_0"])
-def test_est_lvtln_trans_matches_kaldis_stored_outputs(cli, recipe, shared, name):
-    stored, (norm_type, scale) = shared / "an4/kaldi_outputs/lvtln", name.split("_")[-2:]
-    feats = {key: deltas(value) for key, value in after_cmvn("data").items()}
+def test_est_lvtln_trans_matches_kaldis_stored_outputs(cli, lda_recipe, name):
+    stored, (norm_type, scale) = STORED / "lvtln", name.split("_")[-2:]
+    feats = {key: through_lda(value) for key, value in after_cmvn("data").items()}
     write_matrices("ark:feats", feats)
     if name.startswith("lattice"):
-        posteriors = dict(read_archives([shared / "an4/exp/tri_male/first_pass/post.1.gz"], read_posterior))
+        posteriors = dict(read_archives([Path("exp/ali/post.1.gz")], read_posterior))
     else:
         best = read_archives([Path("exp/ali/ali.1.gz")], read_integers)
         posteriors = {key: (np.ones_like(ids), ids, np.ones(len(ids), "f4")) for key, ids in best}
@@ -79,7 +104,7 @@ def test_est_lvtln_trans_matches_kaldis_stored_outputs(cli, recipe, shared, name
     files = ["exp/final.mdl", stored / "final.lvtln", "ark:feats", "ark:gpost", "ark:trans", "ark,t:warps"]
     cli("est-lvtln-trans", "--spk2utt=ark:data/spk2utt", *options, *files)
     assert_same("trans", stored / f"{name}.trans")
-    assert rows("warps").items() <= rows(stored / f"{name}.warp").items()
+    assert rows("warps") == rows(stored / f"{name}.warp")
     Path("gpost").write_text("")
     assert "no utterance" in cli("est-lvtln-trans", *files, status=1).err
     assert len(matrices("ark:trans")) == 3
@@ -87,23 +112,20 @@ def test_est_lvtln_trans_matches_kaldis_stored_outputs(cli, recipe, shared, name
 
 @pytest.mark.parametrize("options", ["--spk2utt=ark:data/spk2utt --norm-type=diag --logdet-scale=0.3", ""])
 @pytest.mark.parametrize("ubm", [False, True])
-def test_drop_in_commands_match_real_kaldi_in_a_pipeline(kaldi, recipe, shared, options, ubm):
-    model = shared / "an4/kaldi_outputs/ubm/final.dubm" if ubm else "exp/final.mdl"
-    source = f"gmm-global-get-post --n=5 {model} {FEATS} ark:-" if ubm else GPOST
-    name = "global-" * ubm + "est-lvtln-trans"
+def test_drop_in_commands_match_real_kaldi_in_a_pipeline(kaldi, lda_recipe, options, ubm):
+    model = "exp/final.dubm" if ubm else "exp/final.mdl"
+    source = f"gmm-global-get-post --n=5 {model} {LDA_FEATS} ark:-" if ubm else gpost_command(LDA_FEATS)
+    name, inputs = "global-" * ubm + "est-lvtln-trans", f"{model} exp/final.lvtln {LDA_FEATS} ark,s,cs:-"
     for who, program in (("ours", f"{OURS} {name}"), ("theirs", f"gmm-{name}")):
-        lvtln = shared / "an4/kaldi_outputs/lvtln/final.lvtln"
-        shell(
-            f"{source} | {program} {options} {model} {lvtln} {FEATS} ark,s,cs:- ark:- ark,t:{who}.w > {who}"
-        )
+        shell(f"{source} | {program} {options} {inputs} ark:- ark,t:{who}.w > {who}")
     assert_same("theirs", "ours")
     assert rows("ours.w") == rows("theirs.w")
 
 
 @pytest.mark.parametrize("labels", ["ali", "post"])
 @pytest.mark.parametrize("normalised", [False, True])
-def test_est_trans_is_estimate(cli, recipe, shared, labels, normalised):
-    source = f"ark:gunzip -c {shared}/an4/exp/tri_male/first_pass/{labels}.1.gz |"
+def test_est_trans_is_estimate(cli, recipe, vowels, labels, normalised):
+    source = f"ark:gunzip -c {vowels}/exp/tri/first_pass/{labels}.1.gz |"
     cli("estimate", *SMALL_PASS, f"--{labels}={source}", "data", "out")
     write_matrices("ark:feats", {key: value.astype("f4") for key, value in after_cmvn("data").items()})
     feats = ["ark:feats"] if normalised else ["--cmvn=scp:data/cmvn.scp", "scp:data/feats.scp"]
@@ -133,18 +155,18 @@ def test_with_normalised_variances_the_warp_is_conjugated(cli, recipe):
         "--model-dir=exp",
         "--raw",
         "--normalize-var=false",
-        "ark:echo fash 0.9 |",
+        "ark:echo fann 0.9 |",
         "ark:raw",
     )
     assert "--cmvn" in cli(*command, status=1).err
     cli(*command, "--cmvn=scp:data/cmvn.scp")
-    centred, scaled = after_cmvn("data")["fash-cen1"], after_cmvn("data", norm_vars=True)["fash-cen1"]
+    centred, scaled = after_cmvn("data")["fann-2"], after_cmvn("data", norm_vars=True)["fann-2"]
     expected = centred @ warp_matrix(FrontEnd(use_energy=False), 0.9).T * (scaled.std(0) / centred.std(0))
-    np.testing.assert_allclose(scaled @ matrices("ark:raw")["fash"][:, :-1].T, expected, atol=1e-3)
+    np.testing.assert_allclose(scaled @ matrices("ark:raw")["fann"][:, :-1].T, expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("system", ["tri_male", "lda_male"])
-def test_make_lvtln_holds_the_matrices_that_estimate_searches(cli, an4, tmp_path, system):
+@pytest.mark.parametrize("system", ["tri", "lda"])
+def test_make_lvtln_holds_the_matrices_that_estimate_searches(cli, in_vowels, tmp_path, system):
     cli("make-lvtln", "--lang=data/lang", f"exp/{system}", tmp_path / "lvtln")
     lvtln = read_lvtln(tmp_path / "lvtln")
     np.testing.assert_allclose(
@@ -165,8 +187,11 @@ def test_make_lvtln_holds_the_matrices_that_estimate_searches(cli, an4, tmp_path
 def test_real_kaldi_takes_what_we_write(kaldi, cli, recipe):
     cli("make-lvtln", "exp", "lvtln")
     estimate = f"gmm-est-lvtln-trans --logdet-scale=0 --spk2utt=ark:data/spk2utt exp/final.mdl lvtln {FEATS}"
-    shell(f"{GPOST} | {estimate} ark:- ark:/dev/null ark,t:warps")
-    assert all(0.8 < float(warp) < 0.97 for (warp,) in rows("warps").values())
+    shell(f"{gpost_command(FEATS)} | {estimate} ark:- ark:/dev/null ark,t:warps")
+    warps = {speaker: float(warp) for speaker, (warp,) in rows("warps").items()}
+    assert warps == pytest.approx(PLANTED_WARPS, abs=0.025)
+    cli("estimate", *SMALL_PASS, "data", "direct")
+    assert list(warps.values()) == pytest.approx(column("direct"), abs=0.015)
     cli("estimate", *SMALL_PASS, "--method=cox", "data", "out")
     cli("apply", "data", "out", "new")
     transform = "transform-feats --utt2spk=ark:data/utt2spk"
@@ -175,18 +200,18 @@ def test_real_kaldi_takes_what_we_write(kaldi, cli, recipe):
     shell(f"{CMVN.replace('data/', 'new/')} | add-deltas ark:- ark:by_apply")
     assert_same("by_raw", "by_trans")
     assert_same("by_raw", "by_apply")
-    cli("adapt-model", "out", "fash", "exp/final.mdl", "ours.mdl")
+    cli("adapt-model", "out", "fann", "exp/final.mdl", "ours.mdl")
     shell("gmm-transform-means out/mean_trans.ark:5 exp/final.mdl theirs.mdl && gmm-copy ours.mdl copy.mdl")
     np.testing.assert_allclose(
         read_model("copy.mdl").mixtures.means, read_model("theirs.mdl").mixtures.means, atol=1e-4
     )
 
 
-def test_real_kaldis_tuples_and_text_ubm_are_read(kaldi, recipe, shared):
+def test_real_kaldis_tuples_and_text_ubm_are_read(kaldi, lda_recipe):
     from kaldi_vtln.kaldi.models import read_ubm
 
     Path("a.txt").write_text(TUPLES_MODEL.replace("<MEANS_INVVARS> [", "<MEANS_INVVARS> [\n"))
-    ubm = shared / "an4/kaldi_outputs/ubm/final.dubm"
+    ubm = "exp/final.dubm"
     shell(f"gmm-copy a.txt a.mdl && gmm-global-copy --binary=false {ubm} ubm.txt")
     assert read_model("a.mdl").transitions.pdf[1:].tolist() == [1, 0, 1, 2]
     np.testing.assert_allclose(read_ubm("ubm.txt").means, read_ubm(ubm).means, rtol=1e-4)

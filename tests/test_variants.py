@@ -102,29 +102,29 @@ def test_paths_and_ids_are_only_text(cli, same):
         Path(odd, name).write_text(Path(odd, name).read_text().replace("mfcc/", f"{odd}.mfcc/"))
     same(f"--ali-dir=exp/{odd}", data=odd, out=f"{odd}.out")
     cli("apply", odd, f"{odd}.out", f"{odd}.new")
-    assert len(matrices(f"scp:{odd}.new/feats.scp")) == 35 and not Path("ran").exists()
+    assert len(matrices(f"scp:{odd}.new/feats.scp")) == 19 and not Path("ran").exists()
 
 
 @pytest.mark.parametrize("speaker", ["fé語\u00a0x".encode(), b"f\xe9", b"f`touch${IFS}ran`"])
 def test_unusual_speaker_ids(cli, recipe, speaker):
     cli("estimate", *SMALL_PASS, "data", "clean")
-    for name, old, new in [("utt2spk", b" fcaw\n", b" %s\n"), ("cmvn.scp", b"fcaw ", b"%s ")]:
+    for name, old, new in [("utt2spk", b" fcat\n", b" %s\n"), ("cmvn.scp", b"fcat ", b"%s ")]:
         Path("data", name).write_bytes(Path("data", name).read_bytes().replace(old, new % speaker))
     cli("estimate", *SMALL_PASS, "data", "out")
-    expected = sorted(Path("clean/spk2warp").read_bytes().replace(b"fcaw", speaker).splitlines())
+    expected = sorted(Path("clean/spk2warp").read_bytes().replace(b"fcat", speaker).splitlines())
     assert Path("out/spk2warp").read_bytes().splitlines() == expected
     cli("apply", "data", "out", "new")
-    assert speaker + b" fcaw-" in Path("new/spk2utt").read_bytes() and not Path("ran").exists()
+    assert speaker + b" fcat-" in Path("new/spk2utt").read_bytes() and not Path("ran").exists()
 
 
 def test_sexes_and_ages_as_people_write_them(cli, same):
-    Path("data/spk2gender").write_text("fash Female\nfbbh M\nfcaw F\n")
-    Path("data/spk2age").write_text("fash 7\nfbbh 30.5\nfcaw unknown\n")
+    Path("data/spk2gender").write_text("fann Female\nfbea M\nfcat F\n")
+    Path("data/spk2age").write_text("fann 7\nfbea 30.5\nfcat unknown\n")
     same()
     assert column("out", "sex").tolist() == ["f", "m", "f"]
     assert [facts.get("age") for facts in summary("out")["speakers"].values()] == [7, 30.5, None]
     cli("apply", "data", "out", "new")
-    assert Path("new/spk2gender").read_text() == "fash f\nfbbh m\nfcaw f\n"
+    assert Path("new/spk2gender").read_text() == "fann f\nfbea m\nfcat f\n"
 
 
 def test_comments_and_underscores_in_a_conf(same):
@@ -147,9 +147,9 @@ def test_alignments_in_many_jobs_in_another_order_with_a_stale_file(same):
 def test_alignments_for_a_few_utterances_only(cli, recipe):
     table = read_alignments("exp/ali/ali.1.gz")
     cli(
-        "estimate", *SMALL_PASS, "--max-utts=3", subset(recipe / "data", recipe / "one", ["fash"]), "expected"
+        "estimate", *SMALL_PASS, "--max-utts=3", subset(recipe / "data", recipe / "one", ["fann"]), "expected"
     )
     write_alignments("exp/ali/ali.1.gz", dict(list(table.items())[:3]))
     cli("estimate", *SMALL_PASS, "data", "out")
     assert column("out").tolist() == [column("expected")[0], 1, 1]
-    assert summary("out")["totals"]["utterances_missing"] == 32
+    assert summary("out")["totals"]["utterances_missing"] == 16

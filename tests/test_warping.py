@@ -3,7 +3,8 @@ from dataclasses import replace
 import kaldi_native_fbank as knf
 import numpy as np
 import pytest
-from helpers import matrices
+from helpers import STORED, matrices
+from vowel_corpus import CLIPS
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.audio import AudioTable
@@ -25,13 +26,13 @@ FRONT_ENDS = [
 ]
 
 
-def kaldi_front_end(an4, name):
+def kaldi_front_end(name):
     kind = "fbank" if name == "fbank" else "mfcc"
-    return read_feature_conf(an4 / f"kaldi_outputs/mfcc/{name}/{kind}.conf", kind)
+    return read_feature_conf(STORED / f"front_ends/{name}/{kind}.conf", kind)
 
 
-def kaldi_feats(an4, name, warp):
-    return matrices(an4 / f"kaldi_outputs/mfcc/{name}/warp_{warp:.2f}.ark")
+def kaldi_feats(name, warp):
+    return matrices(STORED / f"front_ends/{name}/warp_{warp:.2f}.ark")
 
 
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
@@ -54,11 +55,11 @@ def test_energy_and_pitch_pass_through(front_end, columns):
 
 @pytest.mark.parametrize("method", ["bli", "lilt"])
 @pytest.mark.parametrize("name", KALDI_FRONT_ENDS)
-def test_matrices_approach_kaldis_truly_warped_features(an4, name, method):
-    front_end = kaldi_front_end(an4, name).front_end
+def test_matrices_approach_kaldis_truly_warped_features(name, method):
+    front_end = kaldi_front_end(name).front_end
 
     def centred(warp):
-        return np.concatenate([feats - feats.mean(0) for feats in kaldi_feats(an4, name, warp).values()])
+        return np.concatenate([feats - feats.mean(0) for feats in kaldi_feats(name, warp).values()])
 
     plain = centred(1)
     for warp in (0.8, 0.9, 1.1, 1.2):
@@ -128,13 +129,13 @@ def extract(extractor, samples, warps):
 
 
 @pytest.mark.parametrize("name", KALDI_FRONT_ENDS)
-def test_features_from_audio_match_kaldis(flac, an4, name):
-    extractor, warps = kaldi_front_end(an4, name), [0.8, 0.9, 1.0, 1.1, 1.2]
+def test_features_from_audio_match_kaldis(in_vowels, name):
+    extractor, warps = kaldi_front_end(name), [0.8, 0.9, 1.0, 1.1, 1.2]
     audio, truth = (
-        AudioTable(an4 / "kaldi_outputs/mfcc", extractor),
-        [kaldi_feats(an4, name, w) for w in warps],
+        AudioTable(in_vowels / "front_ends", extractor),
+        [kaldi_feats(name, w) for w in warps],
     )
-    for key in ("fash-cen1", "mcel-cen1"):
+    for key in CLIPS:
         ours = extract(extractor, audio.samples(key), warps)
         np.testing.assert_allclose(ours, [table[key] for table in truth], atol=0.02)
 
