@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import TRACTS_CM
 from helpers import read_alignments, transitions
-from vowel_corpus import PHONES, speaker_of
+from vowel_corpus import MEN_CM, PHONES, WOMEN_CM, speaker_of
 
 import kaldi_vtln
 from kaldi_vtln import FrontEnd, Reference, Speech, Transforms, VtlnError, fit, warp_matrix
@@ -149,8 +149,9 @@ def test_labels_give_each_class_a_gaussian(in_vowels, reference, tmp_path):
     fitted = Reference.load(tmp_path)
     found = fitted.estimate(speech)
     assert found["fann"].frames == sum((each.labels >= 0).sum() for each in speech["fann"])
-    women, men = ([warp for name, warp in found.warps.items() if name[0] == sex] for sex in "fm")
-    assert np.median(women) < np.median(men) - 0.1
+    tracts_cm = WOMEN_CM | MEN_CM
+    planted = {name: cm / np.mean(list(tracts_cm.values())) for name, cm in tracts_cm.items()}
+    assert found.warps == pytest.approx(planted, abs=0.02)
     with pytest.raises(VtlnError, match="fitted with no labels"):
         reference.estimate(speech)
     with pytest.raises(VtlnError, match="label 99, but the reference was fitted with labels up to"):
