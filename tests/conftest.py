@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, settings
 from vowel_corpus import write_audio
 
 from kaldi_vtln.cli.main import main
+from kaldi_vtln.outputs.synthetic_dir import make_data_dir
 from kaldi_vtln.progress import log
-from kaldi_vtln.workflows.demo import make_data_dir
 
 SHARED = Path(os.environ.get("KALDI_VTLN_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 TRACTS_CM = {"a": 14.5, "b": 15.5, "c": 16.5, "d": 17.5}

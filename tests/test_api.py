@@ -29,7 +29,7 @@ def reference(speakers):
 def test_the_package_loads_numpy_on_first_use_and_never_lhotse():
     script = (
         "import sys, kaldi_vtln; assert 'numpy' not in sys.modules; from kaldi_vtln import *; "
-        "import kaldi_vtln.workflows.manifests; assert not {'lhotse', 'torch'} & set(sys.modules)"
+        "import kaldi_vtln.cli.input_kinds; assert not {'lhotse', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
     assert set(kaldi_vtln.__all__) <= set(dir(kaldi_vtln))

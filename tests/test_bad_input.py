@@ -24,9 +24,9 @@ from helpers import (
     write_matrices,
 )
 
-from kaldi_vtln.estimation.pipeline import cmvn_stats
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.workflows import stores
+from kaldi_vtln.api.npz_files import load_reference, pack_reference, save_npz
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import cmvn_stats
 
 PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
 
@@ -161,10 +161,10 @@ def test_a_reference_checks_its_front_end_its_version_and_itself(cli, recipe, ma
     path, command = Path("vtln/reference.npz"), ("estimate", "--vtln-dir=vtln", "data", "out")
     Path("other.conf").write_text("--use-energy=false\n--num-mel-bins=30\n")
     assert "num_mel_bins is 30, not 23" in cli(*command, "--mfcc-config=other.conf", status=1).err
-    meta, arrays = stores.pack_voice(stores.load_voice(path))
-    stores.save(path, "reference", meta | {"format_version": 2}, arrays)
+    meta, arrays = pack_reference(load_reference(path))
+    save_npz(path, "reference", meta | {"format_version": 2}, arrays)
     assert "format version 2" in cli(*command, status=1).err
-    stores.save(path, "reference", meta, arrays | {"ubm.means": np.array([{}])})
+    save_npz(path, "reference", meta, arrays | {"ubm.means": np.array([{}])})
     assert "corrupt" in cli(*command, status=1).err
     path.write_bytes((male_reference / "reference.npz").read_bytes()[:-50])
     assert "corrupt" in cli(*command, status=1).err

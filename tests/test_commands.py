@@ -35,11 +35,11 @@ from helpers import (
 from vowel_corpus import PLANTED_WARPS
 
 from kaldi_vtln.cli.main import COMMANDS
-from kaldi_vtln.estimation.pipeline import Pipeline
+from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.inputs.vowels import vowel_classes
 from kaldi_vtln.kaldi.models import read_model
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.warping.matrices import warp_matrix
-from kaldi_vtln.workflows.labels import vowel_classes
 
 PLANTED = np.array(list(TRACTS_CM.values())) / np.mean(list(TRACTS_CM.values()))
 

@@ -57,3 +57,9 @@ def test_lhotse(workdir, synthetic, cli):
     from_python = run_examples("lhotse.md", cli)["normalised"]["spk01-1"].load_features()
     from_commands = load_manifest("cuts_vtln.jsonl.gz")["spk01-1"].load_features()
     assert abs(from_python - from_commands).max() < 0.2  # both the input and the output were compressed
+
+
+def test_the_readme(workdir):
+    (code,) = re.findall(r"^```python\n(.*?)^```$", (DOCS.parent / "README.md").read_text(), re.M | re.S)
+    exec(code, names := {})
+    assert names["found"].warp < 0.9 and names["normalised"].shape == names["feats"]["spk01-1"].shape

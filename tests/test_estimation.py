@@ -14,18 +14,19 @@ from kaldi_vtln.estimation.gmm import Gmm, fit_gmm
 from kaldi_vtln.estimation.linear_fit import fit_linear
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks
-from kaldi_vtln.estimation.pipeline import Moments, Pipeline
 from kaldi_vtln.estimation.spaces import BlockSpace
-from kaldi_vtln.estimation.speech import Frames, Labels, Speaker, Utterance, View, loudest_rows
 from kaldi_vtln.estimation.stats import RowTerms, Stats
 from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Ubm
-from kaldi_vtln.estimation.vote import most_voted
-from kaldi_vtln.warping.cox import shift_basis
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.warping.matrices import warp_matrix
+from kaldi_vtln.families.cox import shift_basis
+from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import FeatureMap, Frames, loudest_rows
+from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.features.utterances import Labels, Speaker, Utterance
+from kaldi_vtln.searches.vote import most_voted
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
-VIEW = View(Pipeline(13, delta_order=0), FRONT_END)
+FEATURES = FeatureMap(Pipeline(13, delta_order=0))
 MODEL = Gmm(np.full(40, 1 / 40), np.random.default_rng(0).normal(0, 10, (40, 13)), np.ones((40, 13)))
 TARGETS = [SingleGaussians(MODEL), PdfMixtures(MODEL, np.arange(41)), Ubm(MODEL)]
 ZERO = Moments(np.zeros(13), np.ones(13))
@@ -40,7 +41,9 @@ def utterance(matrix, count=2000, seed=0, offset=0.0):
 
 
 def estimate(utterances, target=TARGETS[0], **options):
-    (found,) = Estimator(VIEW, target, Options(**options)).estimate([Speaker("s", ZERO, lambda: utterances)])
+    (found,) = Estimator.of_warps(FEATURES, FRONT_END, target, Options(**options)).estimate(
+        [Speaker("s", ZERO, lambda: utterances)]
+    )
     return found
 
 
@@ -217,6 +220,6 @@ def test_votes_count_sentences_and_ties_go_to_the_mean():
     "options",
     [{"method": "x"}, {"min_warp": 1.4}, {"max_warp": np.nan}, {"num_bands": 0}, {"num_iters": 1.5}],
 )
-def test_bad_options_name_their_flag(options):
-    with pytest.raises(VtlnError, match="--" + next(iter(options)).replace("_", "-")):
+def test_bad_options_are_named(options):
+    with pytest.raises(VtlnError, match=f"`{next(iter(options))}`"):
         Options(**options)

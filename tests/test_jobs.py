@@ -10,7 +10,7 @@ from helpers import SMALL_PASS, column, matrices, read_alignments, rows, subset,
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kaldi_vtln.estimation import accumulators
+from kaldi_vtln.training import accumulators
 
 SPLITS = [["fann", "fcat"], ["fbea"]]
 
@@ -104,3 +104,17 @@ def test_merge_keeps_one_jobs_files_open_at_a_time(cli, recipe):
     command = 'ulimit -n 19; exec "$0" -m kaldi_vtln merge out "$@"'
     subprocess.run(["bash", "-c", command, sys.executable, *jobs], check=True)
     assert list(rows("out/spk2warp")) == jobs
+
+
+@pytest.mark.parametrize(
+    "options, needs",
+    [
+        ([], []),
+        (["--search=vote"], []),
+        (["--method=fft"], ["audio"]),
+        (["--search", "hierarchical", "--per-utt"], ["reference"]),
+        (["--search=flat", "--search=formant"], ["audio", "reference", "alignments"]),
+    ],
+)
+def test_the_stages_can_ask_what_a_search_needs(cli, options, needs):
+    assert cli("needs", *options).out.split() == needs

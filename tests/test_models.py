@@ -9,13 +9,12 @@ from helpers import STORED, matrices, rows, transitions
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.pipeline import Moments, Pipeline, cmvn_stats
+from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
 from kaldi_vtln.kaldi.lvtln import read_lvtln, write_lvtln
 from kaldi_vtln.kaldi.models import read_model, read_ubm, write_model
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.kaldi.tables import read_in_order
-from kaldi_vtln.workflows.labelling import system_pipeline
 
 GMM = "<DiagGMM> <WEIGHTS> [ 1 ] <MEANS_INVVARS> [ 2 4 ] <INV_VARS> [ 2 2 ] </DiagGMM>\n"
 TUPLES_MODEL = f"""<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 2 </ForPhones>
@@ -97,9 +96,9 @@ def test_lvtln_files(in_vowels, tmp_path):
 @pytest.mark.parametrize("name", ["deltas", "normvars_order3_window3", "lda"])
 def test_feature_pipelines_match_kaldis(in_vowels, name):
     pipeline = {
-        "deltas": system_pipeline(System(in_vowels / "exp/tri/first_pass"), 13),
+        "deltas": System(in_vowels / "exp/tri/first_pass").pipeline(13),
         "normvars_order3_window3": Pipeline(13, norm_vars=True, delta_order=3, delta_window=3),
-        "lda": system_pipeline(System(in_vowels / "exp/lda/first_pass"), 13),
+        "lda": System(in_vowels / "exp/lda/first_pass").pipeline(13),
     }[name]
     stats = dict(read_in_order("scp:data/female/cmvn.scp", read_matrix))["fann"]
     stored = dict(read_in_order("scp:data/female/feats.scp", read_matrix))

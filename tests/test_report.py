@@ -8,11 +8,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from kaldi_vtln.api.output_dir import write_output_dir
+from kaldi_vtln.api.results import Result
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
 from kaldi_vtln.report.findings import read_findings
-from kaldi_vtln.report.spectra import before_and_after
-from kaldi_vtln.warping.frontend import FrontEnd, hz_to_mel
-from kaldi_vtln.workflows.results import Result, write_results
+from kaldi_vtln.report.mean_spectra import before_and_after
 
 GRID = Options().grid
 FRONT_END = FrontEnd.mfcc(use_energy=False)
@@ -61,7 +62,7 @@ def planted(path, speakers, *, front_end=FRONT_END, **header):
         "per_utt": False,
         "data": "data/planted",
     } | header
-    with write_results(path, header) as writer:
+    with write_output_dir(path, header) as writer:
         for key, facts in speakers.items():
             facts = {
                 "frames": 900.0,

@@ -17,15 +17,15 @@ from test_models import TUPLES_MODEL
 from vowel_corpus import PLANTED_WARPS
 
 from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.speech import Frames
 from kaldi_vtln.estimation.targets import PdfMixtures
+from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import Frames
 from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.models import read_model
 from kaldi_vtln.kaldi.posteriors import frame_of_entry, read_posterior
 from kaldi_vtln.kaldi.records import read_integers
 from kaldi_vtln.kaldi.tables import read_archives
-from kaldi_vtln.warping.frontend import FrontEnd
-from kaldi_vtln.warping.matrices import warp_matrix
 
 OURS = shlex.join([sys.executable, "-m", "kaldi_vtln"])
 CMVN = "apply-cmvn --utt2spk=ark:data/utt2spk scp:data/cmvn.scp scp:data/feats.scp ark:-"

@@ -7,14 +7,14 @@ from helpers import STORED, matrices
 from vowel_corpus import CLIPS
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.audio import AudioTable
+from kaldi_vtln.families.cox import shift_basis
+from kaldi_vtln.families.matrices import keep_variances, warp_matrix
+from kaldi_vtln.families.warp_functions import warped_edges_mel
+from kaldi_vtln.features import lpc
+from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.front_end import FrontEnd, mel_to_hz
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.warping import lpc
-from kaldi_vtln.warping.cox import shift_basis
-from kaldi_vtln.warping.frontend import FrontEnd, mel_to_hz
-from kaldi_vtln.warping.functions import warped_edges_mel
-from kaldi_vtln.warping.matrices import keep_variances, warp_matrix
-from kaldi_vtln.warping.spectra import Extractor, Framing
+from kaldi_vtln.kaldi.wav_scp import AudioTable
 
 KALDI_FRONT_ENDS = ["standard", "energy", "htk_compat", "hires", "telephone", "fbank"]
 FRONT_ENDS = [
@@ -123,7 +123,7 @@ def test_cox_basis_is_his_equation_12():
 
 
 def extract(extractor, samples, warps):
-    banks = extractor.filterbanks(np.array(warps), function="kaldi", num_points=extractor.fft_size // 2)
+    banks = extractor.filterbanks(warped_edges_mel(extractor.front_end, np.array(warps), function="kaldi"))
     blocks = extractor.frames(samples, seed=0)
     return np.concatenate([extractor.features(extractor.fft_power(f), e, banks) for f, e in blocks], axis=1)
 

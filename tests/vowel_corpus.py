@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from kaldi_vtln.warping import synthesis
+from kaldi_vtln.features import synthesis
 
 WOMEN_CM = {"fann": 14.9, "fbea": 15.3, "fcat": 15.7}
 MEN_CM = {"mdan": 17.0, "medd": 15.9, "mfox": 18.1, "mgus": 16.4, "mhal": 17.6}
