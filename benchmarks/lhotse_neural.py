@@ -79,13 +79,18 @@ def main() -> None:
     found = reference.estimate({key: feats[key] for key in women})
     pauses = {key: np.resize(feats[key][phones[key] == SILENCE], feats[key].shape) for key in women}
     paused = reference.estimate({key: np.concatenate([feats[key], pauses[key]]) for key in women})
+
+    def with_offset(transform: kaldi_vtln.Transform, key: str) -> np.ndarray:
+        """As after mean normalisation, back at the level that the speech had."""
+        return transform.transform(feats[key], subtract_mean=True) + found[key].level
+
     forms = {
         "as they are": lambda key: feats[key],
         "`warp_matrix` alone": lambda key: feats[key] @ kaldi_vtln.warp_matrix(FRONT_END, found[key].warp).T,
         "normalised": lambda key: found[key].transform(feats[key]),
-        "the same, plus the offset": lambda key: found[key].transform(feats[key]) + found[key].raw[:, -1],
+        "the same, plus the offset": lambda key: with_offset(found[key], key),
         "normalised, estimated with added pauses": lambda key: paused[key].transform(feats[key]),
-        "that, plus the offset": lambda key: paused[key].transform(feats[key]) + paused[key].raw[:, -1],
+        "that, plus the offset": lambda key: with_offset(paused[key], key),
     }
 
     def joined(keys: list[str], form: Callable) -> tuple[torch.Tensor, torch.Tensor]:

@@ -2,7 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import column, subset, summary, train_on_men
+import soundfile
+from helpers import column, rows, subset, summary, train_on_men
+from scipy import signal
+from test_conditions import CHANGES, MFCC, NOT_SPEECH, features, hiss
+
+from kaldi_vtln import Reference, fit
 
 FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
 LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")
@@ -105,3 +110,53 @@ def test_kaldis_own_lvtln_file_can_be_searched(an4, cli, wer, tmp_path):
     )
     assert wer("female", tmp_path / "trans.ark") < 15.99  # Kaldi's, from the same file and first pass
     assert not (tmp_path / "raw_trans.ark").exists()
+
+
+def an4_waves(an4, speakers, most=6):
+    files = {key: sorted((an4 / "audio" / key).iterdir())[:most] for key in speakers}
+    return {
+        key: [soundfile.read(path, dtype="int16")[0].astype(float) for path in files[key]] for key in files
+    }
+
+
+@pytest.fixture(scope="module")
+def women(shared):
+    return an4_waves(shared / "an4", list(rows(shared / "an4/data/female/spk2utt"))[::2])
+
+
+def warps_of(reference, waves, change=list):
+    found = reference.estimate({key: [features(wave) for wave in change(own)] for key, own in waves.items()})
+    return np.array(list(found.warps.values()))
+
+
+def in_noise(waves):
+    return [
+        wave + hiss(len(wave) / 16000 + 1, 0.316 * np.concatenate(waves).std())[: len(wave)] for wave in waves
+    ]
+
+
+@pytest.mark.parametrize(
+    "change, most",
+    [
+        (CHANGES["digital silence"], 0.005),
+        (CHANGES["upsampled"], 0.025),
+        (CHANGES["telephone"], 0.03),
+        (in_noise, 0.022),
+    ],
+)
+def test_real_voices_keep_their_warps_in_other_conditions(an4_reference, women, change, most):
+    reference = Reference.load(an4_reference)
+    assert np.abs(warps_of(reference, women, change) - warps_of(reference, women)).mean() <= most
+
+
+def test_the_wrong_sample_rate_is_named(an4_reference, women, caplog):
+    warps_of(Reference.load(an4_reference), women, lambda waves: [signal.decimate(wave, 2) for wave in waves])
+    assert "probably made at a lower sample rate" in caplog.text
+
+
+def test_a_training_speaker_who_is_not_speech_does_not_move_the_others(women):
+    speakers = {key: [features(wave) for wave in own] for key, own in women.items()}
+    more = speakers | {"odd": [features(NOT_SPEECH["bursts"][0]())]}
+    with_odd, without = (fit(each, MFCC, num_gauss=16).estimate(more) for each in (more, speakers))
+    assert with_odd["odd"].flags == ("poor_fit",)
+    assert with_odd.warps == pytest.approx(without.warps, abs=0.015)

@@ -188,8 +188,12 @@ def test_whatever_the_cmvn_options_the_stored_features_move_alike(cli, recipe, m
         Path("exp/cmvn_opts").write_text(options)
         cli("estimate", "--vtln-dir", male_reference, "--model-dir=exp", "data", "out")
         cli("apply", "data", "out", "new")
+        if not options:
+            shutil.copyfile("out/raw_trans.ark", "offset.ark")
         results.append(matrices("scp:new/feats.scp")["fann-2"])
-    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=2e-3)
+    np.testing.assert_allclose(results[1], results[0], atol=2e-3)
+    offset = matrices("ark:offset.ark")["fann"][:, -1]  # which a system that removes no means does not get
+    np.testing.assert_allclose(results[2] + offset, results[0], atol=2e-3)
 
 
 @pytest.mark.parametrize(

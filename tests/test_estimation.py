@@ -20,8 +20,9 @@ from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Ubm
 from kaldi_vtln.families.cox import shift_basis
 from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import FeatureMap, Frames, loudest_rows
+from kaldi_vtln.features.maps import FeatureMap, Frames
 from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.features.speech import loudest_rows
 from kaldi_vtln.features.utterances import Labels, Speaker, Utterance
 from kaldi_vtln.searches.vote import most_voted
 

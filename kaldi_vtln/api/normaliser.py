@@ -3,18 +3,22 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kaldi_vtln.api.concerns import Concerns
 from kaldi_vtln.api.results import Result
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Chooser, Estimator
+from kaldi_vtln.estimation.by_band import BandEstimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.expansion import expanded
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.peaks import at_limit
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
@@ -26,31 +30,27 @@ from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
-
-_MAX_LISTED = 5
 
 
 @dataclass(frozen=True)
 class Normaliser:
     target: str  # "model" or "reference", for the summary
-    estimator: Estimator
-    choose: Chooser | None
+    options: Options
+    estimate: Callable[[Iterable[Speaker]], Iterable[Estimates]]  # of the features that `pipeline` takes
     front_end: FrontEnd | None  # None where the transforms act on the model's features only
     pipeline: Pipeline  # of the system that the transforms are for
     space: Space  # of the same
-    to_stored: Callable[[Estimates, Array], Array] | None  # where the estimator has features of its own
     history: list[dict[str, Any]]  # of the reference's training
 
     def header(self, corpus: Corpus | None = None) -> dict[str, Any]:
         """The settings in summary.json."""
         return {
             "target": self.target,
-            "options": asdict(self.estimator.options),
+            "options": asdict(self.options),
             "front_end": asdict(self.front_end) if self.front_end else None,
             "cmvn": {"norm_means": self.pipeline.norm_means, "norm_vars": self.pipeline.norm_vars},
-            "grid": self.estimator.grid.tolist(),
+            "grid": self.options.grid.tolist(),
             **(corpus.source.header if corpus else {}),
             "data": corpus and corpus.name,
             "per_utt": corpus and corpus.scope.per_utt,
@@ -62,26 +62,39 @@ class Normaliser:
         return self.space.model_transform(self.space.lift(raw).astype(np.float32))
 
     def results(self, found: Estimates, *, with_trans: bool = True) -> Iterator[Result]:
-        to_stored = self.to_stored or (lambda _, transforms: transforms)
-        raw = to_stored(found, found.raw)
+        raw = found.raw
         arrays = {"raw_trans": raw.astype(np.float32)} if self.front_end else {}
         if with_trans:
             arrays["trans"] = self._model_transforms(raw)
             if found.raw_for_means is not None:
-                arrays["mean_trans"] = self._model_transforms(to_stored(found, found.raw_for_means))
+                arrays["mean_trans"] = self._model_transforms(found.raw_for_means)
         arrays |= {"curves": found.curves, "means": np.array([each.mean for each in found.moments])}
-        grid = self.estimator.grid
+        if found.levels is not None:
+            arrays["levels"] = found.levels
+        flags = {
+            "no_speech": found.frames == 0,
+            "poor_fit": found.unchanged & (found.frames > 0),
+            "half_rate": found.unchanged & found.half_rate,
+            "at_limit": ~found.unchanged & at_limit(self.options.grid, found.warps),
+        }
         columns = {
             "frames": found.frames.round(1),
             "warp": found.warps,
             "uncertainty": found.uncertainties.round(4),
             "gain": found.gains.round(4),
-            "at_limit": (found.frames > 0)
-            & ((found.warps < grid[0] + 1e-4) | (found.warps > grid[-1] - 1e-4)),
+            "at_limit": flags["at_limit"],
+            **({} if found.fits is None else {"fit": found.fits.round(3)}),
         }
+        band = {}
+        if found.band and self.front_end:
+            band = {
+                "band": list(found.band),
+                "band_hz": list(map(round, self.front_end.within(found.band).band_hz)),
+            }
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         for index, (key, row) in enumerate(zip(found.keys, rows, strict=True)):
-            facts = dict(zip(columns, row, strict=True))
+            facts: dict[str, Any] = dict(zip(columns, row, strict=True)) | band
+            facts["flags"] = [flag for flag, raised in flags.items() if raised[index]]
             for side, shifts in found.shifts.items():
                 alpha, beta, gamma = shifts[index].T
                 named = {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": alpha - gamma}
@@ -94,30 +107,20 @@ class Normaliser:
         """A result for each of the corpus's keys, in order."""
 
         def work(speakers: Iterable[Speaker]) -> list[Estimates]:
-            return list(self.estimator.estimate(speakers, choose=self.choose))
+            return list(self.estimate(speakers))
 
-        unusable, at_limit = [], []
-        for batches in corpus.map(work, what="estimating", num_workers=num_workers):
-            for result in (
-                result for found in batches for result in self.results(found, with_trans=with_trans)
+        concerns = Concerns(corpus.name, None if corpus.scope.labels else self.front_end)
+        for found in chain.from_iterable(corpus.map(work, what="estimating", num_workers=num_workers)):
+            for result, moments in zip(
+                self.results(found, with_trans=with_trans), found.moments, strict=True
             ):
                 speaker = corpus.speaker_of(result.key)
-                result.facts.update(
-                    corpus.source.facts.get(speaker, {}),
-                    **({"speaker": speaker} if corpus.scope.per_utt else {}),
-                )
-                if not result.facts["frames"]:
-                    unusable.append(result.key)
-                if result.facts["at_limit"]:
-                    at_limit.append(result.key)
+                result.facts.update(corpus.source.facts.get(speaker, {}))
+                if corpus.scope.per_utt:
+                    result.facts["speaker"] = speaker
+                concerns.add(result, moments)
                 yield result
-        for keys, what in (
-            (unusable, "no usable frames, so the transform is the identity"),
-            (at_limit, "the warp is at a limit; see `min_warp` and `max_warp`"),
-        ):
-            if keys:
-                more = f" and {len(keys) - _MAX_LISTED} more" if len(keys) > _MAX_LISTED else ""
-                log.warning("%s%s: %s", ", ".join(keys[:_MAX_LISTED]), more, what)
+        concerns.tell()
 
 
 def _pipeline(system: System | None, dim: int, normalised_means: bool) -> Pipeline:
@@ -135,16 +138,32 @@ def towards_reference(
 ) -> Normaliser:
     """Its UBM or, if `labelled`, its Gaussian for each pdf. `trans` is for `system`, or for deltas."""
     search, front_end = search_of(options), reference.front_end
-    estimator = reference.estimator(search.within_reach(options, reference), labelled=labelled)
-    choose, pipeline = (
-        search.chooser_for(estimator, reference),
+    options, pipeline = (
+        search.within_reach(options, reference),
         _pipeline(system, front_end.dim, normalised_means),
     )
-    space = space_of(pipeline, system.target(pipeline) if system else estimator.target)
-    to_stored = partial(expanded, reference.features(), options.family(front_end, pipeline))
-    return Normaliser(
-        "reference", estimator, choose, front_end, pipeline, space, to_stored, reference.history
+    space = (
+        space_of(pipeline, system.target(pipeline))
+        if system
+        else BlockSpace(pipeline.dim, pipeline.delta_order + 1)
     )
+    estimate: Callable[[Iterable[Speaker]], Iterable[Estimates]]
+    if labelled:
+        estimate = partial(_by_labels, reference, options, pipeline)
+    else:
+        estimate = partial(BandEstimator(reference, options, search.chooser_for).estimate, pipeline=pipeline)
+    return Normaliser("reference", options, estimate, front_end, pipeline, space, reference.history)
+
+
+def _by_labels(
+    reference: ReferenceModel, options: Options, pipeline: Pipeline, speakers: Iterable[Speaker]
+) -> Iterator[Estimates]:
+    estimator, stored = (
+        reference.estimator(options, labelled=True),
+        options.family(reference.front_end, pipeline),
+    )
+    for found in estimator.estimate(speakers, choose=search_of(options).chooser_for(estimator, reference)):
+        yield expanded(reference.labelled_features(), stored, found)
 
 
 def towards_model(
@@ -167,7 +186,8 @@ def towards_model(
             Estimator.of_warps(features, corpus.front_end, target, options),
         )
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
-    return Normaliser("model", estimator, choose, front_end, pipeline, estimator.space, None, history)
+    estimate = partial(estimator.estimate, choose=choose)
+    return Normaliser("model", estimator.options, estimate, front_end, pipeline, estimator.space, history)
 
 
 def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: Options) -> Estimator:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +12,28 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.fit import USUAL_FIT
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import ReferenceModel
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import CepstralMap
 from kaldi_vtln.kaldi.scanner import MAX_VALUES
 from kaldi_vtln.kaldi.streams import open_file
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FORMAT_1_SHARE = 0.7  # its default, which kept about as much of tightly cut speech as today's does
 REFERENCE_FILE = "reference.npz"
-_MODELS: dict[str, Any] = {"ubm": Gmm, "pdfs": Gmm}
+_MODELS: dict[str, Any] = {"habits": Habits, "ubm": Gmm, "pdfs": Gmm}
 _MODELS |= {search.model.name: search.model.kind for search in SEARCHES.values() if search.model}
 
 
 def check_version(meta: dict[str, Any], path: Path) -> None:
-    if meta["format_version"] != FORMAT_VERSION:
+    if meta["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise VtlnError(
             f"{path} has format version {meta['format_version']}, and this kaldi-vtln reads "
-            f"version {FORMAT_VERSION}; upgrade it"
+            f"versions up to {FORMAT_VERSION}; upgrade it"
         )
 
 
@@ -67,10 +69,17 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "front_end": asdict(reference.front_end),
         "options": asdict(reference.options),
         "train_options": asdict(reference.train_options),
+        "band": reference.band,
+        "usual_fit": reference.usual_fit,
         "tree_signature": reference.tree_signature,
         "history": reference.history,
     }
-    models = {"ubm": reference.ubm, "pdfs": reference.pdfs, **reference.search_models}
+    models = {
+        "habits": reference.habits,
+        "ubm": reference.ubm,
+        "pdfs": reference.pdfs,
+        **reference.search_models,
+    }
     arrays = {f"{name}.{f.name}": getattr(m, f.name) for name, m in models.items() if m for f in fields(m)}
     return meta, arrays | {"covariance": reference.covariance}
 
@@ -83,19 +92,46 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
         for name, kind in _MODELS.items()
         if f"{name}.{fields(kind)[0].name}" in arrays
     }
-    dim = len(CepstralMap(front_end).pipeline.matrix)
-    for model in models.values():
+    band = Band(*meta.get("band", front_end.whole_band))
+    for name, model in models.items():
+        dim = len(CepstralMap(front_end, front_end.whole_band if name == "pdfs" else band).pipeline.matrix)
         if hasattr(model, "variances") and not (
             model.means.shape == model.variances.shape == (*model.weights.shape, dim)
             and np.isfinite(model.means + model.variances + model.weights[..., None]).all()
             and (model.variances > 0).all()
         ):
             raise ValueError("a model is not a mixture of Gaussians")
-    gmms = models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
     train_options = TrainOptions(**meta["train_options"])
-    return ReferenceModel(
-        front_end, options, train_options, *gmms, meta["tree_signature"], models, meta["history"]
-    )
+    if meta["format_version"] == 1:
+        models, train_options = _from_format_1(models, train_options, front_end)
+    if not all(
+        np.isfinite(each).all() and each.shape == (front_end.dim,) for each in astuple(models["habits"])
+    ):
+        raise ValueError("its habits do not fit its front end")
+    learned = models.pop("habits"), models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
+    rest = meta["tree_signature"], models, meta["history"], float(meta.get("usual_fit", USUAL_FIT))
+    return ReferenceModel(front_end, options, train_options, band, *learned, *rest)
+
+
+def _from_format_1(
+    models: dict[str, Any], options: TrainOptions, front_end: FrontEnd
+) -> tuple[dict[str, Any], TrainOptions]:
+    """Its mixtures are of features less the mean of whole utterances, and its share of speech is of those."""
+    cepstra = CepstralMap(front_end, front_end.whole_band)
+
+    def mean_of(model: Any) -> Array:
+        statics = np.arange(model.means.shape[-1]) < cepstra.pipeline.dim
+        return model.weights[..., None, :] @ model.means * statics
+
+    speech_mean = cepstra.expansion @ mean_of(models["ubm"])[0, : cepstra.pipeline.dim]
+    centred = {
+        name: replace(model, means=model.means - mean_of(model))
+        for name, model in models.items()
+        if name != "pdfs" and hasattr(model, "variances")
+    }
+    habits = Habits(speech_mean, np.zeros(front_end.dim), np.ones(front_end.dim))
+    share = min(1.0, round(options.speech_share * TrainOptions.speech_share / _FORMAT_1_SHARE, 4))
+    return models | centred | {"habits": habits}, replace(options, speech_share=share)
 
 
 def save_reference(path: Path, reference: ReferenceModel, *, incidental: bool = False) -> None:

@@ -23,7 +23,7 @@ from kaldi_vtln.keys import encode
 
 SUMMARY_FILE = "summary.json"
 TRANSFORMS = ("raw_trans", "trans", "mean_trans")
-ARCHIVES = (*TRANSFORMS, "curves", "means")
+ARCHIVES = (*TRANSFORMS, "curves", "means", "levels")
 _OWNED = (
     "spk2warp",
     "utt2warp",
@@ -41,7 +41,13 @@ class OutputWriter:
 
     def __init__(self, stage: Path, out_dir: Path, header: dict[str, Any], stack: ExitStack) -> None:
         self.stage, self._out_dir, self._stack = stage, out_dir, stack
-        self.totals: dict[str, Any] = {"transforms": 0, "frames": 0.0, "at_limit": 0, "unusable": 0}
+        self.totals: dict[str, Any] = {
+            "transforms": 0,
+            "frames": 0.0,
+            "at_limit": 0,
+            "unusable": 0,
+            "poor_fit": 0,
+        }
         self._archives: dict[str, Write] = {}
         self._warps = stack.enter_context(
             (stage / ("utt2warp" if header["per_utt"] else "spk2warp")).open("wb")
@@ -69,6 +75,7 @@ class OutputWriter:
         self.totals["frames"] += facts["frames"]
         self.totals["at_limit"] += facts["at_limit"]
         self.totals["unusable"] += not facts["frames"]
+        self.totals["poor_fit"] += "poor_fit" in facts.get("flags", ())
 
     def finish(self) -> None:
         self.totals["frames"] = round(self.totals["frames"], 1)
@@ -140,10 +147,13 @@ class OutputDir:
             self.path / f"{name}.ark",
             self.settings.family.front_end.dim if self.settings.family else 0,
         )
-        shape = {"raw_trans": (dim, dim + 1), "curves": (self._grid_size,), "means": (dim,) * bool(dim)}.get(
-            name
-        )
-        records = read_archives([path], read_matrix if name in TRANSFORMS else read_vector)
+        shape = {
+            "raw_trans": (dim, dim + 1),
+            "curves": (self._grid_size,),
+            "means": (dim,) * bool(dim),
+            "levels": (2, dim),
+        }.get(name)
+        records = read_archives([path], read_vector if name in ("curves", "means") else read_matrix)
         for expected, record in zip_longest(self.entries, records):
             if record is None:
                 raise VtlnError(f"{path} lacks {expected}: no valid entry for a key of the summary; {REMEDY}")
@@ -158,6 +168,8 @@ class OutputDir:
     def results(self, *names: str) -> Iterator[Result]:
         """With these archives, or all that it has. They are closed before the last result is given."""
         names = names or tuple(name for name in ARCHIVES if (self.path / f"{name}.ark").exists())
+        if "means" in names and "levels" not in names and self.settings.has_levels:
+            names += ("levels",)
         rows = zip(*map(self.archive, names), strict=True)
         for number, row in enumerate(rows, 1):
             if number == len(self.entries):

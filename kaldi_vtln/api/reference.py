@@ -132,7 +132,7 @@ def fit(
     """
     chosen, train_options = training_options(options)
     corpus, num_classes = array_corpus(speakers, front_end, Scope(max_utts=chosen.max_utts))
-    training = Training.start(front_end, chosen, train_options, Classes(num_classes, "", []))
+    training = Training.start(corpus, chosen, train_options, Classes(num_classes, "", []))
     return Reference(training.finish(corpus, num_workers))
 
 

@@ -1,5 +1,6 @@
 """What estimation finds for one speaker, and the settings that a set of such results share."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.families.family import WarpFamily
 from kaldi_vtln.features.extraction import Framing
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.searches.choices import search_of
 
@@ -43,10 +44,25 @@ class Settings:
             )
         return self.family
 
-    def warp_matrix(self, *entries: dict[str, Any], applied: bool = True) -> Array:
-        """`(D, D)`: the warp alone, of one result or the average of some. Nothing else rebuilds it.
+    @property
+    def has_levels(self) -> bool:
+        """Whether each result's level is stored, because its warp alone does not give it."""
+        return self.header.get("target") == "reference" and self.header.get("format_version") != 1
 
-        It takes a speaker's mean to the level of its normalised features.
+    def warp_matrix(self, facts: dict[str, Any], *, applied: bool = True) -> Array:
+        """`(D, D)`: a result's warp alone. Nothing else rebuilds it."""
+        family, warp = replace(self.warping, band=band_of(facts)), np.array(facts["warp"])
+        return family.applied(warp) if applied else family.plain(warp)
+
+    def levels(self, result: Result) -> Array:
+        """`(2, D)`: a speaker's mean after a transform that keeps the level, and what CMVN should remove.
+
+        They differ where long pauses have pulled the mean away from that of the speech.
         """
-        warp = np.array(np.mean([facts["warp"] for facts in entries]))
-        return self.warping.applied(warp) if applied else self.warping.plain(warp)
+        if "levels" in result.arrays:
+            return result.arrays["levels"].astype(float)
+        return np.tile(self.warp_matrix(result.facts) @ result.arrays["means"].astype(float), (2, 1))
+
+
+def band_of(facts: dict[str, Any]) -> Band | None:
+    return Band(*facts["band"]) if "band" in facts else None

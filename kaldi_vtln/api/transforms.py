@@ -29,12 +29,19 @@ class Transform:
     mean: Array = field(repr=False)  # `(D,)` of the speaker's features
     level: Array = field(repr=False)  # `(D,)`: that mean, warped
     raw: Array = field(repr=False)  # `(D, D+1)`, offset last, for features less `mean`: Kaldi's `raw_trans`
+    flags: tuple[str, ...] = ()  # any of "no_speech", "poor_fit", "half_rate" and "at_limit"
+    fit: float | None = None  # to the reference; above 0 for most speech
+    band_hz: tuple[float, float] | None = None  # that was scored and warped, where it was looked for
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
-        facts = {name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")}
+        facts: dict[str, Any] = {
+            name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")
+        }
         mean, raw = result.arrays["means"].astype(float), result.arrays["raw_trans"]
-        level = settings.warp_matrix(result.facts) @ mean
+        level = settings.levels(result)[0]
+        facts |= {name: tuple(result.facts[name]) for name in ("flags", "band_hz") if name in result.facts}
+        facts["fit"] = result.facts.get("fit")
         if not settings.warping.pipeline.norm_means:
             raw = with_offset(raw[:, :-1], affine(raw, mean) - level)
         return cls(**facts, mean=mean, level=level, raw=raw)

@@ -43,7 +43,7 @@ class Request:
 
     def start_training(self, corpus: Corpus, alignments: Alignments | None) -> Training:
         classes = alignments.classes if alignments else None
-        return Training.start(corpus.front_end, self.options, self.train_options, classes)
+        return Training.start(corpus, self.options, self.train_options, classes)
 
 
 def add_options(parser: Parser) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, groupby, islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.lookalikes import like_channels
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.features.utterances import NO_LABELS, Speaker, Utterance, fault_in
 from kaldi_vtln.keys import kaldi_sorted
@@ -23,7 +24,7 @@ from kaldi_vtln.progress import log, progress
 _UTTERANCES_PER_SLICE = 256
 _KALDI_PITCH_DIMS = 3
 _MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
-_NEIGHBOUR_CORRELATION = 0.7  # mel channels of speech are well above this; cepstra are near 0
+_UTTERANCES_TO_JUDGE = 5
 _T = TypeVar("_T")
 
 
@@ -33,6 +34,7 @@ class Corpus:
     def __init__(self, source: Source, config: FeatureConfig | None, scope: Scope) -> None:
         self.source, self.scope, self.name, self.spk2utt = source, scope, source.name, source.spk2utt
         self.tally, self._recent = Tally(), Tally()
+        self._memos: dict[str, dict[Any, Any]] = {}
         self._computed: dict[str, Moments] = {}
         pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)
         self._speaker_of = dict(pairs) if scope.per_utt else {}
@@ -44,7 +46,9 @@ class Corpus:
             self.tally.check(self.name)
         ((key, feats),) = first
         self.dim, self._why_dim = feats.shape[1], f"{key} has {feats.shape[1]}"
-        self._front_end = _checked_front_end(config, key, feats) if config else None
+        spread = list(self.spk2utt.values())[1 :: 1 + len(self.spk2utt) // _UTTERANCES_TO_JUDGE]
+        more = (each for _, each in self.readable(key for keys in spread for key in keys[:1]))
+        self._front_end = _checked_front_end(config, key, feats, more) if config else None
         self.framing = config.framing if config else None
 
     @property
@@ -92,6 +96,13 @@ class Corpus:
                 key, feats, labels, voiced, (extractor, samples) if extractor and samples else None
             )
 
+    def _unlabelled(self, keys: Sequence[str]) -> Iterator[Utterance]:
+        """Not counted as used, since only the conditions of the recording are taken from them."""
+        for key, feats in self.readable(keys):
+            voiced = self.source.voiced(key) if self.source.voiced else None
+            if voiced is None or len(voiced) == len(feats):
+                yield Utterance(key, feats, voiced=voiced)
+
     def moments(self, speaker: str) -> Moments:
         """From the stored CMVN statistics, or else from the speaker's good utterances."""
         if self.source.centred:
@@ -114,12 +125,13 @@ class Corpus:
         self._computed[speaker] = Moments.from_stats(stats)
         return self._computed[speaker]
 
-    def speakers(self, keys: Sequence[str]) -> Iterator[Speaker]:
+    def speakers(self, keys: Sequence[str], remember: bool = False) -> Iterator[Speaker]:
         for speaker, own in groupby(keys, self.speaker_of):
-            moments = self.moments(speaker)
+            moments, memo = self.moments(speaker), self._memos.setdefault(speaker, {}) if remember else {}
+            whole = partial(self._unlabelled, self.spk2utt[speaker])
             for key in own:
                 utterances = [key] if self.scope.per_utt else self.spk2utt[key]
-                yield Speaker(key, moments, partial(self.utterances, utterances))
+                yield Speaker(key, moments, partial(self.utterances, utterances), whole, memo)
 
     def _slices(self, num_workers: int) -> list[list[str]]:
         size = count = _UTTERANCES_PER_SLICE
@@ -135,12 +147,20 @@ class Corpus:
         return slices
 
     def map(
-        self, work: Callable[[Iterator[Speaker]], _T], *, what: str, num_workers: int = 1
+        self,
+        work: Callable[[Iterator[Speaker]], _T],
+        *,
+        what: str,
+        num_workers: int = 1,
+        remember: bool = False,
     ) -> Iterator[_T]:
-        """`work` on one slice of the speakers after another. It ends in an error if most were bad."""
+        """`work` on one slice of the speakers after another. It ends in an error if most were bad.
+
+        With `remember`, what is learned of a speaker is kept for the next time.
+        """
 
         def run(keys: list[str]) -> tuple[_T, Tally]:
-            result = work(self.speakers(keys))
+            result = work(self.speakers(keys, remember))
             recent, self._recent = self._recent, Tally()
             return result, recent
 
@@ -162,7 +182,7 @@ class Corpus:
             self.tally.check(self.name)
 
 
-def _checked_front_end(config: FeatureConfig, key: str, feats: Array) -> FrontEnd:
+def _checked_front_end(config: FeatureConfig, key: str, feats: Array, more: Iterable[Array]) -> FrontEnd:
     """Check the first features against the config, and find any pitch."""
     front_end, name, _, pitch_dims, remedy = config
     dim = feats.shape[1]
@@ -173,19 +193,13 @@ def _checked_front_end(config: FeatureConfig, key: str, feats: Array) -> FrontEn
     front_end = replace(front_end, pitch_dims=front_end.pitch_dims + pitch_dims)
     if dim != front_end.dim:
         raise VtlnError(f"{key} has {dim} columns but {name} gives {front_end.dim}; {remedy}")
-    correlation = _neighbour_correlation(feats[:, front_end.spectral])
-    if front_end.kind == "mfcc" and correlation > _NEIGHBOUR_CORRELATION:
-        raise VtlnError(f"{key} looks like filterbank channels but {name} describes MFCCs; {remedy}")
-    if front_end.kind == "fbank" and correlation < _NEIGHBOUR_CORRELATION / 4:
-        log.warning("%s does not look like filterbank channels, which %s describes", key, name)
+    channels = like_channels([feats[:, front_end.spectral]])
+    if channels not in (None, front_end.kind == "fbank"):  # one utterance is too little to go by
+        channels = like_channels([each[:, front_end.spectral] for each in (feats, *more)])
+    if front_end.kind != "fbank" and channels:
+        raise VtlnError(
+            f"the data of {key} looks like filterbank channels but {name} describes cepstra; {remedy}"
+        )
+    if front_end.kind == "fbank" and channels is False:
+        log.warning("the data of %s does not look like filterbank channels, which %s describes", key, name)
     return front_end
-
-
-def _neighbour_correlation(feats: Array) -> float:
-    """The median correlation of neighbouring columns; NaN if there is too little to tell."""
-    centred = feats[:2000] - feats[:2000].mean(0, dtype=float)
-    norms = np.sqrt(np.square(centred).sum(0))
-    if len(feats) < 50 or feats.shape[1] < 8 or norms.min() < 1e-3:
-        return float("nan")
-    correlations = np.sort((centred[:, 1:] * centred[:, :-1]).sum(0) / (norms[1:] * norms[:-1]))
-    return float(correlations[len(correlations) // 2])

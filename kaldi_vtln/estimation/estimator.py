@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.fit import sample_of
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks
 from kaldi_vtln.estimation.solver import Choice, Estimates, Solver
@@ -139,4 +140,7 @@ class Estimator(Solver):
                     self.accumulate(stats, index, frames, current[index])
                 if mean_stats:
                     self._accumulate_means(mean_stats, index, frames, current[index])
-        return self.adjust(self.solve(stats, speakers, choices), stats, mean_stats)
+        found = self.solve(stats, speakers, choices)
+        if self.target.rewards_shrinking:
+            found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]
+        return self.adjust(found, stats, mean_stats)

@@ -5,23 +5,65 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.estimation.reference_model import Habits
 from kaldi_vtln.estimation.solver import Estimates
-from kaldi_vtln.families.family import WarpFamily, conjugate
+from kaldi_vtln.families.family import WarpFamily
 from kaldi_vtln.features.maps import CepstralMap
+from kaldi_vtln.features.pipeline import Moments
 
 
-def expanded(cepstra: CepstralMap, stored: WarpFamily, found: Estimates, transforms: Array) -> Array:
-    """Raw transforms of the cepstra, as those of the features that `stored` warps, after its CMVN."""
-    square, offsets = transforms[..., :-1], transforms[..., -1]
-    if cepstra.reduction is not None:
-        # All the columns are warped. What was fitted beyond that acts on the first cepstra only.
-        expansion, fixed = np.linalg.pinv(cepstra.reduction), ~stored.movable
-        beyond = square - replace(stored, front_end=cepstra.cepstra).applied(found.warps)
-        square = stored.applied(found.warps) + expansion @ beyond @ cepstra.reduction
-        offsets = offsets @ expansion.T
-        square[:, fixed], offsets[:, fixed] = np.eye(len(fixed))[fixed], 0
-    if not stored.pipeline.norm_means:
-        means = np.array([each.mean for each in found.moments])[..., None]
-        offsets = offsets + ((stored.applied(found.warps) - square) @ means)[..., 0]
-    scales = np.array([stored.pipeline.scale(each) for each in found.moments])
-    return with_offset(conjugate(square, scales), offsets * scales)
+def _squares(
+    cepstra: CepstralMap, stored: WarpFamily, warps: Array, transforms: Array
+) -> tuple[Array, Array]:
+    """All the columns are warped. What was fitted beyond that acts on the first cepstra only."""
+    plain, fixed = stored.applied(warps), ~stored.movable
+    beyond = transforms[..., :-1] - replace(stored, front_end=cepstra.cepstra, band=None).applied(warps)
+    square = plain + cepstra.expansion @ beyond @ cepstra.reduction
+    square[:, fixed] = np.eye(len(fixed))[fixed]
+    return plain, square
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def expanded(
+    cepstra: CepstralMap,
+    stored: WarpFamily,
+    found: Estimates,
+    *,
+    fits_offset: bool = True,
+    heard: tuple[Habits, Array, list[Moments]] | None = None,
+) -> Estimates:
+    """With raw transforms for the features that `stored` warps, after its CMVN.
+
+    `heard` has the reference's habits, and each speaker's mean of speech and moments without long pauses.
+    The transform then undoes what the pauses did to CMVN, and puts the speech where the training speech lay.
+    """
+    pipeline, means = stored.pipeline, np.array([each.mean for each in found.moments])
+    habits, speech, unpaused = heard or (
+        Habits(0 * means[0], 0 * means[0], np.ones(pipeline.dim)),
+        means,
+        found.moments,
+    )
+    pivots = np.array([each.mean for each in unpaused])
+    before, after = (np.array([pipeline.scale(each) for each in side]) for side in (found.moments, unpaused))
+    after = after * habits.pause_scale if pipeline.norm_vars else after
+
+    def convert(transforms: Array) -> tuple[Array, Array]:
+        plain, square = _squares(cepstra, stored, found.warps, transforms)
+        moved = _times(square, means - pivots)
+        levels = np.stack([_times(plain, pivots) + moved, _times(plain, pivots) - habits.pause_shift], 1)
+        if pipeline.norm_means:
+            missing = (habits.speech_mean - _times(square, speech - pivots)) @ cepstra.reduction.T
+            fitted = (transforms[..., -1] + missing) @ cepstra.expansion.T * stored.movable
+            offsets = moved + habits.pause_shift + fits_offset * fitted
+        else:  # the reference knows nothing of the level, so each speaker keeps their own
+            offsets = levels[:, 0] - _times(square, means)
+        raw = with_offset(square * after[..., None] / before[:, None], offsets * after)
+        raw[found.unchanged], levels[found.unchanged] = np.eye(*raw.shape[1:]), means[found.unchanged, None]
+        return raw, levels
+
+    raw, levels = convert(found.raw)
+    for_means = None if found.raw_for_means is None else convert(found.raw_for_means)[0]
+    return replace(found, raw=raw, raw_for_means=for_means, levels=levels)

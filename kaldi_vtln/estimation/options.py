@@ -98,7 +98,7 @@ class TrainOptions:
     train_iters: int = option(10, "most iterations of retraining on normalised features", within=(1, 100))
     anchor: bool = option(True, "hold the average warp at 1, so that the reference cannot drift")
     speech_share: float = option(
-        0.7, "loudest share of each utterance that counts as speech, where there is no VAD", within=(0.05, 1)
+        0.8, "loudest share of each stretch of speech that is used, where there is no VAD", within=(0.05, 1)
     )
     formant_mixtures: int = option(1, "Gaussians for each formant of each vowel", within=(1, 8))
     lpc_order: int = option(0, "order of the formant analysis; 0 for one pole per kHz", within=(0, 24))

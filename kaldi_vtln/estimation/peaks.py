@@ -37,3 +37,7 @@ def values_at(grid: Array, curves: Array, warps: Array) -> Array:
     """Each of the curves `(N, W)` at its own warp, on straight lines between the grid's points."""
     position = np.interp(warps, grid, np.arange(len(grid)))
     return (curves * np.maximum(1 - np.abs(position[:, None] - np.arange(len(grid))), 0)).sum(1)
+
+
+def at_limit(grid: Array, warps: Array) -> Array:
+    return (warps < grid[0] + 1e-4) | (warps > grid[-1] - 1e-4)

@@ -1,9 +1,9 @@
 """One speaker's warp as the frames arrive, at a cost and in a memory that do not grow.
 
-The latest frames are held in a window. Each update centres them on the running mean, and gives them to the
-Gaussians again under the current warp, so early mistakes are undone. Frames that leave the window are folded
-into statistics, which follow the mean exactly as it moves. Long pauses are left out, or an open microphone
-would make the mean that of the room.
+The latest frames are held in a window. Each update finds the speech in it, and gives that to the Gaussians
+again under the current warp and mean, so early mistakes are undone. Frames that leave the window are folded
+into statistics, which follow the mean exactly as it moves. The middle of a long pause is dropped, so that an
+open microphone does not push the speech out.
 """
 
 from dataclasses import replace
@@ -11,18 +11,22 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.estimation.by_band import BandEstimator
+from kaldi_vtln.estimation.fit import sample_of
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.stats import Stats, transform_stats
-from kaldi_vtln.features.maps import Frames, loudest_rows
-from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.maps import Frames
+from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
 from kaldi_vtln.features.utterances import Speaker, Utterance
 
 _ITERS = 2  # of re-estimation in an update; the next update goes on from there
-_RESTART_FRAMES = 300  # until there are more, each update searches afresh: the first sounds mislead
-_PAUSE_FRAMES = 100
-_PAUSE_RANGE = 2.3  # of the log power, so 10 dB; a second of speech spans about 30
+_RESTART_FRAMES = (
+    250  # of speech; until there are more, each update searches afresh: the first sounds mislead
+)
+_AFTER_SPEECH, _BEFORE_SPEECH = 40, 60  # frames of a pause that stay
 _UNDECIDED = -1  # in place of a VAD's 0 or 1
 
 
@@ -30,23 +34,34 @@ class RunningEstimate:
     def __init__(
         self, reference: ReferenceModel, options: Options, window_frames: int, update_frames: int
     ) -> None:
-        self._estimator, self._features = reference.estimator(options), reference.features()
-        self._window_frames, self._update_frames = window_frames, update_frames
-        self._context, dim = self._features.pipeline.context[0], reference.front_end.dim
-        self._waiting = np.zeros((0, dim), np.float32), np.zeros(0, np.int8)
-        self._window = self._latest = self._waiting
+        self._bands, self._front_end = BandEstimator(reference, options), reference.front_end
+        self._window_frames, self._update_frames, dim = window_frames, update_frames, reference.front_end.dim
+        self._window = self._waiting = np.zeros((0, dim), np.float32), np.zeros(0, np.int8)
         self._folded_rows = 0  # at the start of the window, kept as the context of deltas
         self._cmvn = np.zeros((2, dim + 1))
-        self._folded = Stats.zeros(1, self._estimator.space.size)
-        self._lifted: Array | None = None
+        self._folded_sums = np.zeros((2, dim))  # of the speech as it is, and cleaned
+        self._means = np.zeros((2, dim))  # of the same, with that in the window
+        self._use(reference.front_end.whole_band)
         self._stats, self._found = self._folded, self._solve(self._folded)
+
+    def _use(self, band: Band) -> None:
+        """The band can change until the first frames are folded."""
+        self._band, (self._features, self._estimator, _) = band, self._bands.for_band(band)
+        self._folded, self._sample = Stats.zeros(1, self._estimator.space.size), np.zeros((0, 0))
+        self._lifted: Array | None = None
 
     @property
     def _moments(self) -> Moments:
         return Moments.from_stats(self._cmvn)
 
     def estimates(self) -> Estimates:
-        return self._estimator.adjust(replace(self._found), self._stats)
+        found = self._estimator.adjust(
+            replace(self._found, moments=[self._moments], samples=[self._sample]), self._stats
+        )
+        found = self._bands.judged(found, self._band)
+        return self._bands.finish(
+            found, self._band, self._means[:1], found.moments, Pipeline(self._front_end.dim)
+        )
 
     def accept(self, feats: Array, voiced: Array | None) -> bool:
         """Say whether there was an update. They fall on a fixed grid, whatever the sizes of the chunks."""
@@ -65,50 +80,67 @@ class RunningEstimate:
             self._waiting = self._waiting[0][:0], self._waiting[1][:0]
 
     def _update(self, feats: Array, decisions: Array) -> None:
-        if self._in_pause(feats, decisions):
-            return
-        before = self._moments
-        self._cmvn += cmvn_stats(feats)
-        self._recentre(self._features.normalise(before.mean[None], self._moments)[0])
-        self._window = _joined(self._window, (feats, decisions))
-        centred = self._features.normalise(self._window[0], self._moments)
-        rows = self._speech_rows(centred[:, 0])
-        speech = self._features.pipeline.expand(self._features.pipeline.splice(centred), rows)
-        if self._cmvn[0, -1] <= min(_RESTART_FRAMES, self._window_frames):
-            self._restart(rows)
-        leaving = max(len(centred) - self._window_frames, self._folded_rows)
-        old = np.searchsorted(rows, leaving)
-        self._add(self._folded, speech[:old])
-        dropped = max(leaving - self._context, 0)
-        self._window = self._window[0][dropped:], self._window[1][dropped:]
+        self._window, self._cmvn = _joined(self._window, (feats, decisions)), self._cmvn + cmvn_stats(feats)
+        speaker = self._speaker()
+        heard, (utterance,) = self._features.conditions(speaker), speaker.utterances()
+        rows = heard.speech_rows(utterance)
+        self._shorten_pause(rows[-1] + 1 + _AFTER_SPEECH if len(rows) else self._folded_rows)
+        rows, feats = rows[rows >= self._folded_rows], self._window[0]
+        leaving = max(len(feats) - self._window_frames, self._folded_rows)
+        if len(rows):
+            if not self._folded.counts[0] and heard.band != self._band:
+                self._use(heard.band)
+            if self._lifted is None or self._folded.counts[0] + len(rows) <= _RESTART_FRAMES:
+                self._restart(speaker)
+            self._estimate(
+                np.array([feats, heard.noise.removed(feats)]), rows, np.searchsorted(rows, leaving)
+            )
+        elif self._stats.counts[0] > self._folded.counts[0]:  # what seemed to be speech was not
+            self._stats, self._found = self._folded, self._solve(self._folded)
+        dropped = max(leaving - self._features.pipeline.context[0], 0)
+        self._window = feats[dropped:], self._window[1][dropped:]
         self._folded_rows = leaving - dropped
+
+    def _speaker(self) -> Speaker:
+        feats, decisions = self._window
+        heard = Utterance("stream", feats)
+        if decisions.max() != _UNDECIDED:
+            voiced = decisions == 1
+            if decisions.min() == _UNDECIDED:
+                rows = self._features.conditions(
+                    Speaker("stream", self._moments, lambda: [heard])
+                ).speech_rows(heard)
+                voiced[rows] |= decisions[rows] == _UNDECIDED
+            heard = heard._replace(voiced=voiced)
+        return Speaker("stream", self._moments, lambda: [heard])
+
+    def _shorten_pause(self, start: int) -> None:
+        feats, decisions = self._window
+        middle = slice(max(start, self._folded_rows), max(len(feats) - _BEFORE_SPEECH, 0))
+        self._cmvn -= cmvn_stats(feats[middle])
+        self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
+
+    def _restart(self, speaker: Speaker) -> None:
+        (found,) = self._estimator.estimate([speaker])
+        self._lifted = self._estimator.space.lift(found.raw)[0]
+
+    def _estimate(self, both: Array, rows: Array, old: np.intp) -> None:
+        """`both` is the window as it is, and cleaned. The first `old` of its rows of speech are leaving."""
+        before, pipeline = self._means[1], self._features.pipeline
+        self._means = (self._folded_sums + both[:, rows].sum(1, dtype=float)) / (
+            self._folded.counts[0] + len(rows)
+        )
+        self._folded_sums += both[:, rows[:old]].sum(1, dtype=float)
+        centre = self._moments._replace(mean=self._means[1])
+        self._recentre(self._features.reduction @ (before - centre.mean))
+        speech = pipeline.expand(pipeline.splice(self._features.normalise(both[1], centre)), rows)
+        self._sample = sample_of([speech])
+        self._add(self._folded, speech[:old])
         for _ in range(_ITERS):
             self._stats = Stats(*(each.copy() for each in vars(self._folded).values()))
             self._add(self._stats, speech[old:])
             self._found = self._solve(self._stats)
             self._lifted = self._estimator.space.lift(self._found.raw)[0]
-
-    def _in_pause(self, feats: Array, decisions: Array) -> bool:
-        """Whether these frames and those before them are unvoiced or, without a VAD, level."""
-        feats, decisions = _joined(self._latest, (feats, decisions))
-        self._latest = feats[-_PAUSE_FRAMES:], decisions[-_PAUSE_FRAMES:]
-        if decisions.min() != _UNDECIDED:
-            return not decisions.any()
-        cepstra = self._features.cepstra
-        spread = np.ptp(self._features.normalise(feats, self._moments)[:, 0])
-        return bool(spread < _PAUSE_RANGE * (1 if cepstra.use_energy else np.sqrt(cepstra.num_mel_bins)))
-
-    def _restart(self, rows: Array) -> None:
-        feats = self._window[0]
-        heard = [Utterance("stream", feats, voiced=np.isin(np.arange(len(feats)), rows))]
-        (found,) = self._estimator.estimate([Speaker("stream", self._moments, lambda: heard)])
-        self._lifted = self._estimator.space.lift(found.raw)[0]
-
-    def _speech_rows(self, energy: Array) -> Array:
-        decisions, loud = self._window[1], np.zeros(len(energy), bool)
-        loud[loudest_rows(energy, self._features.speech_share)] = True
-        rows = np.flatnonzero(np.where(decisions == _UNDECIDED, loud, decisions))
-        return rows[rows >= self._folded_rows]
 
     def _recentre(self, shift: Array) -> None:
         stats, size = self._folded, self._folded.size

@@ -13,6 +13,7 @@ from kaldi_vtln.estimation.spaces import Space
 from kaldi_vtln.estimation.stats import RowTerms, Stats, transform_stats
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.families.family import Family
+from kaldi_vtln.features.front_end import Band
 from kaldi_vtln.features.maps import FeatureMap
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.features.utterances import Speaker
@@ -39,6 +40,16 @@ class Estimates:
     raw: Array  # `(N, D, D+1)`
     raw_for_means: Array | None = None
     shifts: dict[str, Array] = field(default_factory=dict)  # "features" and "means": `(N, num_bands, 3)`
+    samples: list[Array] = field(default_factory=list)  # some of each speaker's frames, for judging the fit
+    levels: Array | None = None  # `(N, 2, D)`, as in `Settings.levels`, where the warp does not tell them
+    fits: Array | None = None  # `(N,)`, where they have been judged
+    poor: Array | bool = False  # `(N,)`: whether the fit is too poor to transform by
+    half_rate: Array | bool = False  # `(N,)`: whether that is for having half the stated sample rate
+    band: Band | None = None  # that the speakers share, where it has been looked for
+
+    @property
+    def unchanged(self) -> Array:
+        return (self.frames == 0) | self.poor
 
 
 class Solver:

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.families.matrices import keep_variances, warp_matrix
+from kaldi_vtln.families.matrices import band_matrix, keep_variances
 from kaldi_vtln.families.methods import Method
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 
 
@@ -42,6 +42,7 @@ class WarpFamily:
     method: Method
     function: str
     covariance: Array | None = None
+    band: Band | None = None  # None for all the channels
 
     @property
     def depends_on_speaker(self) -> bool:
@@ -57,7 +58,9 @@ class WarpFamily:
 
     def plain(self, warps: Array) -> Array:
         """`(..., D, D)`: the warps alone, for features as stored."""
-        return warp_matrix(self.front_end, warps, method=self.method.plain, function=self.function)
+        return band_matrix(
+            self.front_end, self.band or self.front_end.whole_band, warps, self.method, self.function
+        )
 
     def applied(self, warps: Array) -> Array:
         """The same, as far as the method's transforms include them."""

@@ -4,9 +4,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.families.methods import DEFAULT_METHOD, METHODS, PLAIN_METHODS
+from kaldi_vtln.families.methods import DEFAULT_METHOD, METHODS, PLAIN_METHODS, Method
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_edges_mel
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd
 
 
 def warp_matrix(
@@ -25,11 +25,18 @@ def warp_matrix(
         raise VtlnError(f"a warp matrix needs a FrontEnd, not a {type(front_end).__name__}")
     if method not in PLAIN_METHODS:
         raise VtlnError(f"a warp matrix is made by {' or '.join(PLAIN_METHODS)}, not {method!r}")
-    size, edges = front_end.num_mel_bins, front_end.edges_mel
-    centres = warped_edges_mel(front_end, warp, function=function)[..., 1:-1]
-    change = METHODS[method].interpolate((centres - edges[1]) / (edges[1] - edges[0]), size) - np.eye(size)
+    return band_matrix(front_end, front_end.whole_band, warp, METHODS[method], function)
+
+
+def band_matrix(front_end: FrontEnd, band: Band, warp: Array | float, method: Method, function: str) -> Array:
+    """The same for a warp function that ends where `band` does. Other channels are neither moved nor read."""
+    inside = front_end.within(band)
+    size, edges = band.size, inside.edges_mel
+    centres = warped_edges_mel(inside, warp, function=function)[..., 1:-1]
+    change = method.interpolate((centres - edges[1]) / (edges[1] - edges[0]), size) - np.eye(size)
     change[np.asarray(warp) == 1] = 0
-    return np.eye(front_end.dim) + front_end.from_channels @ change @ front_end.to_channels
+    moved = front_end.from_channels[:, band.channels] @ change @ front_end.to_channels[band.channels]
+    return np.eye(front_end.dim) + moved
 
 
 def keep_variances(matrices: Array, covariance: Array) -> Array:

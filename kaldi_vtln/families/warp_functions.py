@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
+from kaldi_vtln.features.front_end import Band, FrontEnd, hz_to_mel, mel_to_hz
 
 DEFAULT_WARP_FUNCTION = "kaldi"
 WARP_LIMITS = (0.5, 2.0)
@@ -44,8 +44,16 @@ def _paper(hz: Array, warps: Array, front_end: FrontEnd) -> Array:
 WARP_FUNCTIONS: dict[str, Callable[[Array, Array, FrontEnd], Array]] = {"kaldi": _kaldi, "paper": _paper}
 
 
-def warped_edges_mel(front_end: FrontEnd, warps: Array | float, *, function: str) -> Array:
-    """`FrontEnd.edges_mel` after each warp: `(..., num_mel_bins + 2)`."""
+def warped_edges_mel(
+    front_end: FrontEnd, warps: Array | float, *, function: str, band: Band | None = None
+) -> Array:
+    """`FrontEnd.edges_mel` after each warp: `(..., num_mel_bins + 2)`. Those outside `band` stay."""
+    if band and band != front_end.whole_band:
+        edges = np.tile(front_end.edges_mel, (*np.shape(warps), 1))
+        edges[..., band.first : band.end + 2] = warped_edges_mel(
+            front_end.within(band), warps, function=function
+        )
+        return edges
     factors = np.asarray(warps, float)[..., None]
     if function not in WARP_FUNCTIONS:
         raise VtlnError(f"the warp function is {' or '.join(WARP_FUNCTIONS)}, not {function!r}")

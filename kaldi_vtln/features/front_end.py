@@ -1,9 +1,9 @@
 """How stored features were made from log mel channels."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,29 @@ def cosine_basis(positions: Array, size: int) -> Array:
     basis = np.sqrt(2 / size) * np.cos(np.pi / size * (positions[..., None] + 0.5) * np.arange(size))
     basis[..., 0] = np.sqrt(1 / size)
     return basis
+
+
+class Band(NamedTuple):
+    """The mel channels from `first` up to, but not including, `end`."""
+
+    first: int
+    end: int
+
+    def __and__(self, other: "Band") -> "Band":
+        return Band(max(self.first, other.first), min(self.end, other.end))
+
+    @property
+    def size(self) -> int:
+        return self.end - self.first
+
+    @property
+    def channels(self) -> slice:
+        return slice(*self)
+
+    def covers(self, other: "Band") -> bool:
+        """Nearly: an edge that is found in one speaker's speech may be a little off."""
+        slack = max(1, other.end // 20)
+        return self.first <= other.first + slack and self.end >= other.end - slack
 
 
 @dataclass(frozen=True)
@@ -119,6 +142,18 @@ class FrontEnd:
     @property
     def centres_hz(self) -> Array:
         return mel_to_hz(self.edges_mel[1:-1])
+
+    @property
+    def whole_band(self) -> Band:
+        return Band(0, self.num_mel_bins)
+
+    def within(self, band: Band) -> "FrontEnd":
+        """The same filters, but only those of `band`, with cepstra in proportion."""
+        if band == self.whole_band:
+            return self
+        low, high = np.clip(mel_to_hz(self.edges_mel[[band.first, band.end + 1]]), *self.band_hz).tolist()
+        num_ceps = max(2, math.ceil(min(self.num_ceps / self.num_mel_bins, 1) * band.size))
+        return replace(self, num_mel_bins=band.size, num_ceps=num_ceps, low_freq_hz=low, high_freq_hz=high)
 
     @property
     def dim(self) -> int:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.conditions import Conditions, survey
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 
@@ -21,30 +22,16 @@ class Frames(NamedTuple):
     weights: Array | None = None
 
 
-def loudest_rows(energy: Array, share: float) -> Array:
-    """Strictly above the threshold, so that digital silence is never taken for speech."""
-    quiet = max(int(len(energy) * (1 - share)) - 1, 0)
-    return np.flatnonzero(energy > np.partition(energy, quiet)[quiet])
-
-
 class FeatureMap:
     """A Kaldi system's: through its own pipeline, on the labelled frames."""
+
+    band: Band | None = None  # of the channels that are scored; None for all
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline = pipeline
 
     def normalise(self, feats: Array, moments: Moments) -> Array:
         return self.pipeline.normalise(feats, moments)
-
-    def entries(self, utterance: Utterance, normalised: Array) -> Labels:
-        """The frames that count."""
-        feats = utterance.feats
-        if feats[0, 0] == feats[-1, 0] and len(feats) > 1 and (feats == feats[0]).all():  # digital silence
-            return NO_LABELS
-        return self._speech(utterance, normalised)
-
-    def _speech(self, utterance: Utterance, normalised: Array) -> Labels:
-        return utterance.labels
 
     def expand(self, normalised: Array, entries: Labels) -> Iterator[Frames]:
         """In pieces that are small enough to stay in the cache, and to be summed in float32."""
@@ -54,20 +41,32 @@ class FeatureMap:
             weights = None if entries.weights is None else entries.weights[piece]
             yield Frames(self.pipeline.expand(spliced, entries.rows[piece]), entries.pdfs[piece], weights)
 
-    def frames(self, speaker: Speaker) -> Iterator[Frames]:
+    def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
+        """Each utterance, with the frames that count."""
         for utterance in speaker.utterances():
-            normalised = self.normalise(utterance.feats, speaker.moments)
-            yield from self.expand(normalised, self.entries(utterance, normalised))
+            yield utterance, NO_LABELS if _is_digital_silence(utterance.feats) else utterance.labels
+
+    def centre(self, speaker: Speaker) -> Moments:
+        """What `normalise` takes."""
+        return speaker.moments
+
+    def cleaned(self, feats: Array, speaker: Speaker) -> Array:
+        return feats
+
+    def frames(self, speaker: Speaker) -> Iterator[Frames]:
+        for utterance, entries in self.speech(speaker):
+            if len(entries.rows):
+                normalised = self.normalise(self.cleaned(utterance.feats, speaker), self.centre(speaker))
+                yield from self.expand(normalised, entries)
 
 
 class CepstralMap(FeatureMap):
-    """A reference's: the first cepstra, whatever the front end. Diagonal Gaussians suit those.
+    """A reference's: the first cepstra of a band, whatever the front end. Diagonal Gaussians suit those."""
 
-    With a `speech_share`, the frames are the loud ones and not the labelled ones, and `pdfs` means nothing.
-    """
+    band: Band
 
-    def __init__(self, stored: FrontEnd, speech_share: float = 0.0) -> None:
-        is_mfcc, self.speech_share = stored.kind == "mfcc", speech_share
+    def __init__(self, stored: FrontEnd, band: Band) -> None:
+        is_mfcc, self.stored, self.band = stored.kind == "mfcc", stored, band
         self.cepstra = cepstra = replace(
             stored,
             kind="mfcc",
@@ -76,22 +75,52 @@ class CepstralMap(FeatureMap):
             use_energy=stored.use_energy and is_mfcc,
             htk_compat=False,
             pitch_dims=0,
-        )
-        reduction = cepstra.from_channels @ stored.to_channels
+        ).within(band)
+        self.reduction = cepstra.from_channels @ stored.to_channels[band.channels]  # `(d, D)`
+        back = stored.from_channels[:, band.channels] @ cepstra.to_channels
         if cepstra.use_energy:
-            reduction[0, stored.energy_column] = 1
-        self.reduction = None if cepstra == stored else reduction  # `(d, D)`
+            self.reduction[0, stored.energy_column] = back[stored.energy_column, 0] = 1
+        self.expansion = back @ np.linalg.pinv(self.reduction @ back)  # `(D, d)`; nothing outside the band
         super().__init__(Pipeline(cepstra.dim))
 
     def normalise(self, feats: Array, moments: Moments) -> Array:
-        if self.reduction is None:
-            return super().normalise(feats, moments)
-        mean = self.reduction @ moments.mean
-        return feats @ self.reduction.T.astype(np.float32) - mean.astype(np.float32)
+        centred = feats - moments.mean.astype(np.float32)
+        return centred if self.cepstra == self.stored else centred @ self.reduction.T.astype(np.float32)
 
-    def _speech(self, utterance: Utterance, normalised: Array) -> Labels:
-        if not self.speech_share:
-            return utterance.labels
-        voiced = utterance.voiced
-        rows = loudest_rows(normalised[:, 0], self.speech_share) if voiced is None else np.flatnonzero(voiced)
-        return Labels(rows, rows)
+
+class SpeechMap(CepstralMap):
+    """The same with no labels: the speech is found from the signal, cleaned, and centred on its own mean."""
+
+    def __init__(self, stored: FrontEnd, band: Band, speech_share: float) -> None:
+        super().__init__(stored, band)
+        self._share = speech_share
+
+    def conditions(self, speaker: Speaker) -> Conditions:
+        if (key := (self.stored, self._share)) not in speaker.memo:
+            heard = (
+                each
+                for each in (speaker.whole or speaker.utterances)()
+                if not _is_digital_silence(each.feats)
+            )
+            speaker.memo[key] = survey(heard, speaker.moments, *key)
+        return speaker.memo[key]
+
+    def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
+        """An utterance that is to get its own transform counts even if the person's others are far louder."""
+        conditions, any_found = self.conditions(speaker), False
+        for however_faint in (False, True):
+            for utterance in () if any_found else speaker.utterances():
+                rows = conditions.speech_rows(utterance, however_faint=however_faint)
+                if len(rows) and not _is_digital_silence(utterance.feats):
+                    any_found = True
+                    yield utterance, Labels(rows, rows)
+
+    def centre(self, speaker: Speaker) -> Moments:
+        return speaker.moments._replace(mean=self.conditions(speaker).clean_mean)
+
+    def cleaned(self, feats: Array, speaker: Speaker) -> Array:
+        return self.conditions(speaker).noise.removed(feats)
+
+
+def _is_digital_silence(feats: Array) -> bool:
+    return bool(feats[0, 0] == feats[-1, 0] and len(feats) > 1 and (feats == feats[0]).all())

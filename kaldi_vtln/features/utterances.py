@@ -2,8 +2,8 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,9 +68,11 @@ class Speaker:
     key: str
     moments: Moments
     utterances: Callable[[], Iterable[Utterance]]  # reads them afresh
+    whole: Callable[[], Iterable[Utterance]] | None = None  # all that the person said, if that is more
+    memo: dict[Any, Any] = field(default_factory=dict)  # of what has been learned from the whole
 
     def only(self, utterances: list[Utterance]) -> "Speaker":
-        return replace(self, utterances=lambda: utterances)
+        return replace(self, utterances=lambda: utterances, whole=self.whole or self.utterances)
 
 
 def fault_in(feats: Array) -> str | None:

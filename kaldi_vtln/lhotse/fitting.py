@@ -25,7 +25,7 @@ def fit(
     chosen, train_options = training_options(options)
     with ExitStack() as stack:
         corpus = cut_corpus(cuts, lambda _: extractor, stack, Scope(max_utts=chosen.max_utts))
-        return Reference(Training.start(corpus.front_end, chosen, train_options).finish(corpus, num_workers))
+        return Reference(Training.start(corpus, chosen, train_options).finish(corpus, num_workers))
 
 
 def estimate(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.api.results import Result, band_of
 from kaldi_vtln.arrays import Array, affine
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope
@@ -19,6 +20,7 @@ from kaldi_vtln.estimation.options import option
 from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features import lpc
 from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.front_end import Band
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats, fake_cmvn_stats
 from kaldi_vtln.features.utterances import Utterance
 from kaldi_vtln.inputs.alignments import open_alignments
@@ -49,40 +51,48 @@ class ApplyOptions:
 _Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
 
 
-def _by_matrix(stored: OutputDir, matrices: Table[Any], corpus: Corpus, speaker: str) -> _Maker:
+def _by_matrix(
+    stored: OutputDir, tables: dict[str, Table[Any]], corpus: Corpus, speaker: str, centres: bool
+) -> _Maker:
     """`apply-cmvn` on the new directory gives what `apply-cmvn | transform-feats` gave on the old one.
 
-    The new features keep a natural level: the speaker's mean spectrum, warped. That level goes in the CMVN
-    statistics. Their true mean differs from it by the transform's offset, which CMVN would otherwise remove.
+    The new features keep a natural level: the speaker's mean spectrum, warped. For a system that `centres`
+    them, they also get the transform's offset. The CMVN statistics lack that, or CMVN would remove it.
     """
-    pipeline, per_utt, moments = (
-        stored.settings.warping.pipeline,
-        stored.settings.per_utt,
-        corpus.moments(speaker),
-    )
-    level = np.zeros(corpus.dim)
-    if pipeline.norm_means:
-        entries = map(stored.facts, corpus.spk2utt[speaker] if per_utt else [speaker])
-        level = stored.settings.warp_matrix(*entries) @ moments.mean
-    scale, fixed = pipeline.scale(moments), ~corpus.front_end.spectral
+    settings, moments, fixed = stored.settings, corpus.moments(speaker), ~corpus.front_end.spectral
+    pipeline, keys = settings.warping.pipeline, corpus.spk2utt[speaker] if settings.per_utt else [speaker]
+    scale = pipeline.scale(moments)
+
+    def read(key: str) -> tuple[Array, Array]:
+        """Its matrix for features as they are stored, less any mean; and its levels."""
+        facts = stored.facts(key)
+        arrays = {name: np.asarray(table.get(key)) for name, table in tables.items()}
+        matrix = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
+        return matrix, settings.levels(Result(key, facts, arrays | {"means": moments.mean}))
+
+    matrix, level = np.zeros((corpus.dim, corpus.dim + 1)), np.zeros(corpus.dim)
+    for own, own_levels in map(read, keys):
+        matrix, level = matrix + own / len(keys), level + own_levels[1] / len(keys)
+    gains = np.where(fixed, np.diag(matrix), 1)  # long pauses change what CMVN does to the energy too
+    level = np.where(fixed, moments.mean - matrix[:, -1] / gains, level)
 
     @lru_cache(1)
     def restoring(key: str) -> Array:
-        stored.facts(key)
-        matrix = np.asarray(matrices.get(key)) / scale[:, None]
-        matrix[:, -1] += level
-        return matrix.astype(np.float32)
+        own, own_levels = read(key)
+        if pipeline.norm_means:
+            own[:, -1] = own[:, -1] + level if centres else own_levels[0]
+        return own.astype(np.float32)
 
     def make(utterance: Utterance) -> Array:
-        matrix = restoring(utterance.key if per_utt else speaker)
-        feats = affine(matrix, pipeline.normalise(utterance.feats, moments))
+        centred = utterance.feats - moments.mean.astype(np.float32) * pipeline.norm_means
+        feats = affine(restoring(utterance.key if settings.per_utt else speaker), centred)
         feats[:, fixed] = utterance.feats[:, fixed]
         return feats
 
     def for_cmvn(true: Moments) -> Moments:
-        return Moments(
-            level if pipeline.norm_means else true.mean, (moments if pipeline.norm_vars else true).variance
-        )
+        if not (centres and pipeline.norm_means):
+            return true
+        return Moments(level, moments.variance / gains**2 if pipeline.norm_vars else true.variance)
 
     return make, for_cmvn
 
@@ -93,13 +103,14 @@ def _from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> _
     order, own = lpc.default_order(front_end.sample_rate_hz), front_end.dim - front_end.pitch_dims
 
     @lru_cache(2)
-    def filterbank(extractor: Extractor, warp: float) -> Array:
-        edges = warped_edges_mel(front_end, np.array([warp]), function=function)
+    def filterbank(extractor: Extractor, warp: float, band: Band | None) -> Array:
+        edges = warped_edges_mel(front_end, np.array([warp]), function=function, band=band)
         return extractor.filterbanks(edges, lpc.SPECTRUM_POINTS if spectrum == "lpc" else 0)
 
     def make(utterance: Utterance) -> Array:
         feats, labels, extractor = utterance.feats.copy(), utterance.labels, utterance.extractor
-        warp = stored.facts(utterance.key if stored.settings.per_utt else speaker)["warp"]
+        facts = stored.facts(utterance.key if stored.settings.per_utt else speaker)
+        warp = facts["warp"]
         warps = np.full(len(feats), warp if which == "all" else 1.0)
         if labels.vowels is not None:
             warps[labels.rows[labels.vowels >= 0]] = warp
@@ -107,7 +118,9 @@ def _from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> _
             power = lpc.lpc_power(frames, order) if spectrum == "lpc" else extractor.fft_power(frames)
             for each in set(warps[rows].tolist()):
                 here = warps[rows] == each
-                new = extractor.features(power[here], energies[here], filterbank(extractor, each))
+                new = extractor.features(
+                    power[here], energies[here], filterbank(extractor, each, band_of(facts))
+                )
                 feats[rows][here, :own] = new[0, :, :own]
         return feats
 
@@ -162,11 +175,14 @@ def apply_to_data_dir(
         source = replace(data_dir_source(data, stack, None if spectrum == "stored" else config), voiced=None)
         vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
         corpus = Corpus(source, config, vowels.narrow(Scope()) if vowels else Scope())
-        matrices = stack.enter_context(ArchiveTable(stored.archive("raw_trans"), str(out_dir), reread=True))
+        tables = {
+            name: stack.enter_context(ArchiveTable(stored.archive(name), str(out_dir), reread=True))
+            for name in ["raw_trans", "levels"][: 1 + settings.has_levels]
+        }
         with writing as new:
             for speaker, keys in progress(data.spk2utt.items(), total=len(data.spk2utt), what="applying"):
                 if spectrum == "stored":
-                    make, for_cmvn = _by_matrix(stored, matrices, corpus, speaker)
+                    make, for_cmvn = _by_matrix(stored, tables, corpus, speaker, source.normalised_means)
                 else:
                     make, for_cmvn = _from_audio(stored, speaker, spectrum, which)
                 stats = np.zeros((2, corpus.dim + 1))

@@ -16,6 +16,7 @@ def _table(found: Findings, rows: Array) -> str:
         "warp": [f"{warp:.3f}" for warp in found.warps[rows]],
         "&plusmn;": [f"{found.uncertainties[row]:.3f}" if found.frames[row] else "" for row in rows],
         "gain": [f"{gain:.2f}" for gain in found.gains[rows]],
+        "band (Hz)": [f"{low:.0f} to {high:.0f}" if high else "" for low, high in found.bands_hz[rows]],
         "sex": found.sexes[rows].tolist(),
         "age": ["" if np.isnan(age) else f"{age:g}" for age in found.ages[rows]],
     }
@@ -33,6 +34,17 @@ def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
             frames <= 0,
             "Their transform is the identity, and the charts leave them out. Check their features, and "
             "their alignments or VAD.",
+        ),
+        (
+            "Poor fit",
+            found.poor,
+            "They do not fit the target as speech does. Their transform is the identity, and the charts "
+            "leave them out. Listen for music or noise, and check that the config made these features.",
+        ),
+        (
+            "Narrow band",
+            found.bands_hz[:, 1] > 0,
+            "Their recordings hold no speech outside this band, so only the band is scored and warped.",
         ),
         (
             "At a limit",
@@ -60,7 +72,8 @@ def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
                 note(f"And {rest:,} more: see <code>summary.json</code>, or raise <code>--max-rows</code>.")
             ]
     return (
-        "".join(parts) or f"<p>None is at a limit, and each has {min_frames:,} frames of speech or more.</p>"
+        "".join(parts)
+        or f"<p>All fit, none is at a limit, and each has {min_frames:,} frames of speech or more.</p>"
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.api.output_dir import HUGE, OutputDir
-from kaldi_vtln.api.results import Settings
+from kaldi_vtln.api.results import Settings, band_of
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.families.cox import band_of_channel
@@ -41,6 +41,8 @@ class Findings:
     uncertainties: Array
     gains: Array
     at_limit: Array
+    poor: Array  # whether the fit was too poor to transform by
+    bands_hz: Array  # `(N, 2)`: the usable band where it is narrow, and otherwise zeros
     sexes: Array  # "f", "m" or ""
     ages: Array  # NaN where unknown
     shifts: dict[str, Array]  # by side: `(N, 2, num_bands)`, alpha and gamma
@@ -62,8 +64,8 @@ class Findings:
 
     @property
     def usable(self) -> Array:
-        """The rows that had speech. The others' warp of 1 is no measurement, so charts leave them out."""
-        return np.flatnonzero(self.frames > 0)
+        """The rows whose speech fitted. The others' warp of 1 is no measurement, so charts leave them out."""
+        return np.flatnonzero((self.frames > 0) & ~self.poor)
 
     def by_sex(self, rows: Array) -> list[tuple[Series, Array]]:
         rest = "sex not given" if (self.sexes != "").any() else f"all {self.noun}s"
@@ -122,6 +124,7 @@ def _parse(stored: OutputDir) -> dict[str, Any]:
             shifts[side] = _numbers(pairs, len(entries), 2, options.num_bands)
     if family and shifts:  # fails here if the bands do not fit
         band_of_channel(family.front_end, options.num_bands)
+    full = (None, family and family.front_end.whole_band)
     ages = np.array([float(facts.get("age", "nan")) for facts in entries])
     return {
         "grid": grid,
@@ -131,6 +134,10 @@ def _parse(stored: OutputDir) -> dict[str, Any]:
         "uncertainties": _numbers([facts["uncertainty"] for facts in entries]),
         "gains": _numbers([facts["gain"] for facts in entries]),
         "at_limit": np.array([facts["at_limit"] for facts in entries], bool),
+        "poor": np.array(["poor_fit" in facts.get("flags", ()) for facts in entries]),
+        "bands_hz": _numbers(
+            [(0, 0) if band_of(e) in full else e["band_hz"] for e in entries], len(entries), 2
+        ),
         "sexes": np.array([facts["sex"] if facts.get("sex") in ("f", "m") else "" for facts in entries]),
         "ages": np.where((ages >= 0) & (ages <= _MAX_AGE), ages, np.nan),
         "shifts": shifts,

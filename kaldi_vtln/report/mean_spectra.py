@@ -25,9 +25,15 @@ def before_and_after(found: Findings) -> tuple[Array, Array]:
     """Each `(N, num_mel_bins)`. Warps are rounded to 0.001, so that many keys share a matrix."""
     settings, means, entries = found.settings, found.means, list(found.stored.entries.values())
     warped, rounded = np.empty_like(means), found.warps.round(3)
-    for warp, first in zip(*np.unique(rounded, return_index=True), strict=True):
-        matrix = settings.warp_matrix(entries[first] | {"warp": warp}, applied=False)
-        warped[rounded == warp] = means[rounded == warp] @ matrix.T
+    _, firsts, kinds = np.unique(
+        np.c_[rounded, found.bands_hz], axis=0, return_index=True, return_inverse=True
+    )
+    for kind, first in enumerate(firsts):
+        matrix, rows = (
+            settings.warp_matrix(entries[first] | {"warp": rounded[first]}, applied=False),
+            kinds.ravel() == kind,
+        )
+        warped[rows] = means[rows] @ matrix.T
     db_per_unit = (20 if settings.framing and not settings.framing.use_power else 10) / np.log(10)
     front_end = settings.warping.front_end
     return _shapes_db(front_end, means, db_per_unit), _shapes_db(front_end, warped, db_per_unit)

@@ -32,6 +32,7 @@ def _headline(found: Findings) -> str:
     if len(rows):
         facts["median warp"] = f"{np.median(found.warps[rows]):.3f}"
         facts["gain per frame"] = f"{np.average(found.gains[rows], weights=found.frames[rows]):.2f}"
+    facts["poor fit"] = f"{found.poor.sum():,}"
     facts["at a limit"] = f"{found.at_limit.sum():,}"
     facts["utterances skipped"] = f"{totals.get('utterances_bad', 0) + totals.get('utterances_missing', 0):,}"
     items = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items())

@@ -12,14 +12,14 @@ from kaldi_vtln.estimation.peaks import WARP_DECIMALS
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.features.lpc import default_order, first_formants_hz
-from kaldi_vtln.features.maps import loudest_rows
+from kaldi_vtln.features.speech import levels, loudest_rows
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
 
 _BIN_HZ, _NUM_BINS = 10.0, 400
 _MIN_FRAMES = 20  # of a vowel, to model it
 _MIN_DEVIATION_HZ = 20.0
-_UNLABELLED_SHARE = 0.3  # with no labels, the loudest frames are taken for vowels
+_UNLABELLED_SHARE = 0.43  # with no labels, the loudest frames of speech are taken for vowels
 _EM_ITERS = 100
 
 
@@ -35,7 +35,9 @@ class FormantModel:
     lpc_order: Array  # `()`
 
 
-def _formants(speaker: Speaker, lpc_order: int) -> Iterator[tuple[Array, Array | None, Array]]:
+def _formants(
+    speaker: Speaker, reference: ReferenceModel, lpc_order: int
+) -> Iterator[tuple[Array, Array | None, Array]]:
     """Blocks of F1 and F2 `(T, 2)`, with their vowels where there are labels, and their weights."""
     for utterance in speaker.utterances():
         labels, vowels, front_end = utterance.labels, None, utterance.extractor.front_end
@@ -44,13 +46,12 @@ def _formants(speaker: Speaker, lpc_order: int) -> Iterator[tuple[Array, Array |
             rows, vowels = labels.rows[is_vowel], labels.vowels[is_vowel]
             weights = np.ones(len(rows)) if labels.weights is None else labels.weights[is_vowel]
         else:
-            column = front_end.energy_column
-            energy = (
-                utterance.feats @ front_end.to_channels.sum(0)
-                if column is None
-                else utterance.feats[:, column]
+            rows = reference.features().conditions(speaker).speech_rows(utterance)
+            rows = (
+                rows[loudest_rows(levels(utterance.feats[rows], front_end), _UNLABELLED_SHARE)]
+                if len(rows)
+                else rows
             )
-            rows = loudest_rows(energy, _UNLABELLED_SHARE)
             weights = np.ones(len(rows))
         for block, frames, _ in utterance.windowed_frames():
             here = np.flatnonzero((block.start <= rows) & (rows < block.stop))
@@ -70,7 +71,7 @@ def _histograms(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str,
     """`(V, 2, bins)`. Histograms add across jobs, and can be fitted with any number of Gaussians."""
     counts = np.zeros((len(trained.vowels), 2, _NUM_BINS))
     for speaker in speakers:
-        for hz, vowels, weights in _formants(speaker, _lpc_order(trained)):
+        for hz, vowels, weights in _formants(speaker, trained.reference, _lpc_order(trained)):
             if vowels is not None:
                 bins = (hz / _BIN_HZ).astype(int)
                 np.add.at(counts, (vowels[:, None], np.arange(2), bins), weights[:, None])
@@ -123,11 +124,12 @@ class FormantSearch:
 
     def __init__(self, estimator: Estimator, reference: ReferenceModel) -> None:
         self._model, self._options = reference.search_models[FORMANTS.name], estimator.options
+        self._reference = reference
 
     def __call__(self, speaker: Speaker) -> Choice | None:
         model, low, high = self._model, self._options.min_warp, self._options.max_warp
         weighted = total = 0.0
-        for hz, vowels, weights in _formants(speaker, int(model.lpc_order)):
+        for hz, vowels, weights in _formants(speaker, self._reference, int(model.lpc_order)):
             if vowels is None:
                 guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]
             else:

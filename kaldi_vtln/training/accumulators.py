@@ -10,7 +10,7 @@ from kaldi_vtln.arrays import Array
 Accumulator = dict[str, Array]  # arrays that add, except for those named below
 
 SAMPLE_FRAMES = 50_000
-_LISTED = ("keys", "warps", "ranks", "sample")
+_LISTED = ("keys", "bands", "fits", "warps", "ranks", "sample")
 
 
 def frame_ranks(key: str, count: int) -> Array:

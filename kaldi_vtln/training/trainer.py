@@ -17,14 +17,15 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation import gmm
+from kaldi_vtln.estimation.by_band import BandEstimator
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.peaks import WARP_DECIMALS
-from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
+from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
-from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.maps import CepstralMap, Frames
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.progress import log
@@ -32,6 +33,7 @@ from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
+from kaldi_vtln.training.habits import fit_habits, habit_stats
 
 DRIFT = 0.04  # the training paper's threshold for a speaker having moved
 _SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
@@ -51,7 +53,7 @@ class Classes(NamedTuple):
 
 @dataclass
 class Training:
-    """The state between passes. `stages` are those still to do: "ubm", a search's own, "pdfs"."""
+    """The state between passes. `stages` are those still to do: "habits", "ubm", a search's own, "pdfs"."""
 
     reference: ReferenceModel
     stages: list[str]
@@ -67,20 +69,38 @@ class Training:
     @classmethod
     def start(
         cls,
-        front_end: FrontEnd,
+        corpus: Corpus,
         options: Options,
         train_options: TrainOptions,
         classes: Classes | None = None,
     ) -> "Training":
-        """From one Gaussian, which the first pass replaces. With `classes`, the speakers have labels."""
+        """From one Gaussian, which the passes replace. With `classes`, the speakers have labels."""
         own, (num_pdfs, tree_signature, vowels) = search_of(options).model, classes or (0, "", [])
         needs_vowels = own is not None and own.needs_vowels
         if needs_vowels and not vowels:
             raise VtlnError("learning the formants of vowels needs `ali_dir` and `lang`")
-        stages = ["ubm", *([own.name] if own else []), *["pdfs"] * (num_pdfs > 0 and not needs_vowels)]
-        dim = len(CepstralMap(front_end).pipeline.matrix)
-        flat = Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim)))
-        reference = ReferenceModel(front_end, options, train_options, flat, np.eye(dim), None, tree_signature)
+        stages = [
+            "habits",
+            "ubm",
+            *([own.name] if own else []),
+            *["pdfs"] * (num_pdfs > 0 and not needs_vowels),
+        ]
+        if len(corpus.spk2utt) == 1:
+            log.warning(
+                "%s has one speaker, who becomes the reference, so nothing is normalised; "
+                "estimate towards a reference that was trained on many",
+                corpus.name,
+            )
+        front_end, zeros = corpus.front_end, np.zeros(corpus.dim)
+        dim = len(CepstralMap(front_end, front_end.whole_band).pipeline.matrix)
+        flat = (
+            front_end.whole_band,
+            Habits(zeros, zeros, zeros + 1),
+            Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
+        )
+        reference = ReferenceModel(
+            front_end, options, train_options, *flat, np.eye(dim), None, tree_signature
+        )
         return cls(reference, stages, num_pdfs, vowels)
 
     @property
@@ -100,11 +120,20 @@ class Training:
     def _so_far(self) -> TrainedSoFar:
         return TrainedSoFar(self.reference, self._estimator(), self.warps, self.vowels)
 
-    def _estimator(self) -> Estimator:
+    @property
+    def _options(self) -> Options:
         """Training is about the warp alone, whatever else the method fits."""
         options = self.reference.options.warp_only()
-        options = replace(options, norm_type=options.norm_type.replace("diag", "offset"))
-        return self.reference.estimator(options, labelled=self._labelled)
+        return replace(options, norm_type=options.norm_type.replace("diag", "offset"))
+
+    def _estimator(self) -> Estimator:
+        return self.reference.estimator(self._options, labelled=self._labelled)
+
+    def _modelled(self, speakers: Iterable[Speaker]) -> Iterable[Speaker]:
+        """Those who lack part of the band, or did not fit, are estimated, but no Gaussian learns them."""
+        features, band = self.reference.features(), self.reference.band
+        fitting = (each for each in speakers if not self.warps or each.key in self.warps)
+        return (each for each in fitting if self._labelled or features.conditions(each).band.covers(band))
 
     @cached_property
     def _anchored_warps(self) -> dict[str, float]:
@@ -124,7 +153,9 @@ class Training:
 
     def accumulate(self, corpus: Corpus, num_workers: int) -> Accumulator:
         what = f"training, pass {self.passes + 1}"
-        return accumulators.merge(corpus.map(self._accumulate, what=what, num_workers=num_workers))
+        return accumulators.merge(
+            corpus.map(self._accumulate, what=what, num_workers=num_workers, remember=True)
+        )
 
     def _accumulate(self, speakers: Iterable[Speaker]) -> Accumulator:
         keys: list[str] = []
@@ -135,22 +166,28 @@ class Training:
                 yield speaker
 
         if own := self._search_model:
-            found = own.accumulate(self._so_far(), noted())
+            found = own.accumulate(self._so_far(), self._modelled(noted()))
+        elif self.stages[0] == "habits":
+            found = accumulators.merge(habit_stats(self.reference.features(), noted()))
         elif self.fitting:
-            found = accumulators.merge(self._model_stats(noted()))
+            found = accumulators.merge(self._model_stats(self._modelled(noted())))
         else:
             # While the UBM grows, a speaker may be at the wrong peak, so the whole range is searched again.
             afresh = (
                 len(self._history) < 2 or self._history[-1]["gaussians"] != self._history[-2]["gaussians"]
             )
-            batches = self._estimator().estimate(noted(), start=None if afresh else self._anchored_warps)
-            found = accumulators.merge({"warps": np.where(b.frames > 0, b.warps, np.nan)} for b in batches)
+            start = None if afresh else self._anchored_warps
+            if self._labelled:
+                batches = self._estimator().estimate(noted(), start=start)
+            else:
+                batches = (b for b, _ in BandEstimator(self.reference, self._options).batches(noted(), start))
+            found = accumulators.merge(map(_warp_stats, batches))
         return found | {"keys": np.array(keys, str)}
 
     def _model_stats(self, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
         warps = self._anchored_warps
         estimator = self._estimator() if warps else None
-        features = self.reference.features(labelled=self._labelled)
+        features = self.reference.labelled_features() if self._labelled else self.reference.features()
         for speaker in speakers:
             if estimator:
                 lifted = estimator.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
@@ -178,6 +215,9 @@ class Training:
         vars(self).pop("_anchored_warps", None)
         if own := self._search_model:
             self._keep(search_models={own.name: own.fit(self._so_far(), total)})
+        elif self.stages[0] == "habits":
+            band, habits = fit_habits(total, self.reference.front_end)
+            self.reference = replace(self.reference.within(band), habits=habits)
         elif self.fitting:
             self._fit_model(total)
             self.fitting = False
@@ -218,6 +258,10 @@ class Training:
         """Record an iteration, and say whether it was the last."""
         order = np.argsort(total["keys"])
         order = order[np.isfinite(total["warps"][order])]
+        if not len(order):
+            raise VtlnError("no speaker fits the model of them all, so this does not seem to be speech")
+        if not self._labelled:
+            self._keep(usual_fit=round(float(np.median(total["fits"][order])), 4))
         keys, warps = total["keys"][order].tolist(), total["warps"][order]
         history, options = self._history, self.reference.train_options
         changes = np.abs(warps - [self.warps.get(key, 1.0) for key in keys])
@@ -246,3 +290,8 @@ class Training:
             bool(history) and centred and changes.mean() < _SETTLED and (self._labelled or not self.growing)
         )
         return settled or len(history) + 1 == options.train_iters
+
+
+def _warp_stats(found: Estimates) -> Accumulator:
+    fits = np.zeros(len(found.keys)) if found.fits is None else found.fits
+    return {"warps": np.where(found.unchanged, np.nan, found.warps), "fits": fits}

@@ -1,0 +1,76 @@
+"""Which mel channels hold a speaker's speech. An empty band's edge does not move with the vocal tract."""
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import Band, FrontEnd
+
+_USUAL_PREEMPHASIS = 0.97
+_CLIFF, _CLIFF_MEL = 6.5, 400.0  # a filter drops 28 dB within this many mels; a voice does not
+_STEP = 2.0
+_FAINT, _NONE = 0.6, 0.12  # speech over pauses: in a channel that is empty beyond a step, or in any case
+_SURE_HZ = (450.0, 3000.0)  # noise may bury the channels between these, but they stay in the band
+_LOW_HZ, _MIDDLE_HZ = (140.0, 230.0), (350.0, 900.0)
+_LOW_DROP, _LOW_SLOPE = 2.6, 1.5
+_FEWEST_CHANNELS = 8
+
+
+def _preemphasis(front_end: FrontEnd) -> Array:
+    turns = np.exp(2j * np.pi * front_end.centres_hz / front_end.sample_rate_hz)
+    return 2 * np.log(np.abs(1 - _USUAL_PREEMPHASIS * turns))
+
+
+def log_channels(feats: Array, front_end: FrontEnd) -> Array:
+    """`(T, num_mel_bins)`. Where the energy has replaced C0, the level is the one that gives that energy."""
+    channels = feats @ front_end.to_channels.T.astype(np.float32)
+    if front_end.kind == "fbank" or front_end.energy_column is None:
+        return channels
+    flat = channels - _preemphasis(front_end).astype(np.float32)
+    top = flat.max(1)
+    total = top + np.log(np.exp(np.maximum(flat - top[:, None], -60)).sum(1))
+    return channels + (feats[:, front_end.energy_column] - total)[:, None]
+
+
+def _end(speech: Array, contrast: Array, front_end: FrontEnd) -> int:
+    size, edges = len(speech), front_end.edges_mel
+    reach = max(2, round(_CLIFF_MEL / (edges[1] - edges[0])))
+    from_here_up = np.maximum.accumulate(speech[::-1])[::-1]
+    below = np.concatenate([speech[:1].repeat(reach), speech])
+    drops = np.lib.stride_tricks.sliding_window_view(below, reach)[:size].max(1) - from_here_up
+    faint = np.maximum.accumulate(contrast[::-1])[::-1] < _FAINT
+    none = np.cumsum(contrast[::-1])[::-1] < _NONE * np.arange(size, 0, -1)
+    gone = np.flatnonzero((drops > _CLIFF) | faint & ((drops > _STEP) | none))
+    if not len(gone) or gone[0] <= reach:
+        return size
+    end = lowest = int(gone[0])
+    while (
+        end > max(reach + 1, lowest - reach)
+        and speech[end - 1] < np.median(speech[end - 1 - reach : end - 1]) - _STEP
+    ):
+        end -= 1
+    return end
+
+
+def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> int:
+    """A high voice has nothing below its pitch either, but there the room still shows in the pauses."""
+    hz, first = front_end.centres_hz, int(np.logical_and.accumulate(empty).sum())
+    low, middle = ((lower <= hz) & (hz <= upper) for lower, upper in (_LOW_HZ, _MIDDLE_HZ))
+    if not (low.any() and middle.any()):
+        return first
+    speech, pauses = (each - _preemphasis(front_end) - np.log(np.gradient(hz)) for each in (speech, pauses))
+    drop, in_pauses = (each[middle].mean() - each[low].mean() for each in (speech, pauses))
+    if min(drop, drop + in_pauses) > _LOW_DROP:
+        return max(first, int(np.argmax((speech > speech[middle].mean() - _LOW_SLOPE) & (hz > _LOW_HZ[0]))))
+    return first if empty[low].all() else 0
+
+
+def usable_band(speech: Array, pauses: Array, front_end: FrontEnd) -> Band:
+    """From the mean log channels of speech and of pauses.
+
+    A channel is empty if speech makes no difference to it, or if it lies beyond a cliff: what leaks through
+    a filter or the analysis window rises and falls with the speech, but says nothing of that frequency.
+    """
+    hz, whole = front_end.centres_hz, front_end.whole_band
+    contrast = np.where((hz < _SURE_HZ[0]) | (hz > _SURE_HZ[1]), speech - pauses, np.inf)
+    band = Band(_first(speech, pauses, contrast < _NONE, front_end), _end(speech, contrast, front_end))
+    return whole if band.covers(whole) or band.size < max(_FEWEST_CHANNELS, whole.size // 3) else band

@@ -1,0 +1,158 @@
+"""How a speaker was recorded: the pauses, the usable band and the noise."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, starts_of
+from kaldi_vtln.features.band import log_channels, usable_band
+from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.features.speech import (
+    MARGIN_FRAMES,
+    Burst,
+    Loudness,
+    find_bursts,
+    levels,
+    loudest_rows,
+    rows_of,
+    running,
+    smoothed,
+)
+from kaldi_vtln.features.utterances import Utterance
+
+SURVEY_FRAMES = 60_000  # of a speaker's speech are looked at
+_QUIET_SHARE = 0.1  # of the frames of bursts, with their margins, stand for the noise
+_FEWEST_FOR_A_BAND = 50  # frames of speech
+_TIGHT, _LOOSE = 0.3, 0.5  # shares of pause between which the speaker's mean gives way to that of the bursts
+_CLEAN, _NOISY = 4.0, 3.0  # levels of speech over noise between which subtraction fades in
+_OVERSUBTRACTION, _LEAST_GAIN = 1.2, 0.08
+_LEAST_CONTRAST, _MOST_DROPPED = 1.0, 0.5
+_FRAMES_AT_ONCE = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Steady noise, and its subtraction. It fills the valleys of the spectrum, which no warp explains."""
+
+    front_end: FrontEnd
+    band: Band
+    mean: Array  # `(D,)` of the stored features in pauses
+    strength: float  # 0 for clean speech, which is left as it is
+
+    def removed(self, feats: Array) -> Array:
+        if not self.strength:
+            return feats
+        blocks = np.array_split(feats, 1 + len(feats) // _FRAMES_AT_ONCE)
+        return np.concatenate([block + self._change(block) for block in blocks])
+
+    def _change(self, feats: Array) -> Array:
+        front_end, band = self.front_end, self.band
+        above = log_channels(feats, front_end) - log_channels(self.mean[None], front_end)
+        change = self._log_gains(above[:, band.channels])
+        change = change @ front_end.from_channels[:, band.channels].T.astype(np.float32)
+        if (column := front_end.energy_column) is not None:
+            change[:, column] = self._log_gains(feats[:, column] - self.mean[column])
+        return change
+
+    def _log_gains(self, above: Array) -> Array:
+        power = smoothed(np.exp(above.clip(-30, 30)))
+        return np.float32(self.strength) * np.log(np.maximum(1 - _OVERSUBTRACTION / power, _LEAST_GAIN))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Means are `(D,)`, of the stored features."""
+
+    noise: Noise
+    share: float  # of each burst that counts as speech
+    loudness: Loudness
+    least_level: float  # of a frame that is not buried in the noise
+    mean: Array  # of the speech
+    clean_mean: Array  # of the same, without the noise
+    unpaused: Moments  # what CMVN would find without the long pauses
+    bursts: dict[str, list[Burst]]  # of the utterances that were looked at
+
+    @property
+    def band(self) -> Band:
+        return self.noise.band
+
+    def speech_rows(self, utterance: Utterance, *, however_faint: bool = False) -> Array:
+        if utterance.voiced is not None:
+            return np.flatnonzero(utterance.voiced)
+        level = levels(utterance.feats, self.noise.front_end)
+        bursts = self.bursts[utterance.key] if utterance.key in self.bursts else find_bursts(level)
+        rows = rows_of(
+            level, [each for each in bursts if however_faint or self.loudness.owns(each)], self.share
+        )[1]
+        return rows if however_faint else rows[level[rows] > self.least_level]
+
+
+class _Piece(NamedTuple):
+    feats: Array
+    loud: Array  # rows
+    burst: Burst | None  # None where a VAD chose the frames
+
+
+def _pieces(utterance: Utterance, front_end: FrontEnd, share: float) -> Iterator[_Piece]:
+    feats = utterance.feats
+    if utterance.voiced is not None:
+        voiced = utterance.voiced.astype(bool)
+        if (near := running(np.maximum, voiced, MARGIN_FRAMES)).any():
+            yield _Piece(feats[near], np.flatnonzero(voiced[near]), None)
+        return
+    level = levels(feats, front_end)
+    for burst in find_bursts(level):
+        own = slice(burst.start, burst.end)
+        yield _Piece(feats[own].copy(), loudest_rows(level[own], share), burst)
+
+
+def survey(
+    utterances: Iterable[Utterance], moments: Moments, front_end: FrontEnd, share: float
+) -> Conditions:
+    """`moments` are those of the user's CMVN. They stand in for what there is no speech to measure."""
+    pieces: list[_Piece] = []
+    bursts, seen, held = {}, 0, 0
+    for utterance in utterances:
+        own = list(_pieces(utterance, front_end, share))
+        bursts[utterance.key] = [piece.burst for piece in own if piece.burst]
+        pieces += own
+        seen, held = seen + len(utterance.feats), held + sum(len(piece.feats) for piece in own)
+        if held >= SURVEY_FRAMES:
+            break
+    loudness = Loudness.of([piece.burst for piece in pieces if piece.burst])
+    pieces = [
+        piece for piece in pieces if len(piece.loud) and (not piece.burst or loudness.owns(piece.burst))
+    ]
+    if not pieces:
+        silence = Noise(front_end, front_end.whole_band, moments.mean, 0.0)
+        return Conditions(silence, share, loudness, -np.inf, moments.mean, moments.mean, moments, bursts)
+    starts = starts_of([len(piece.feats) for piece in pieces])
+    paused = float(np.interp(1 - starts[-1] / seen, [_TIGHT, _LOOSE], [0, 1]))
+    kept = pieces[: np.searchsorted(starts, SURVEY_FRAMES)]
+    feats = np.concatenate([piece.feats[: 2 * SURVEY_FRAMES] for piece in kept])
+    loud = np.concatenate([piece.loud + start for piece, start in zip(kept, starts, strict=False)])
+    loud, level = loud[loud < len(feats)], levels(feats, front_end)
+    noise, least = _noise(feats, level, loud, front_end), -np.inf
+    if noise.strength and any(piece.burst for piece in kept):
+        floor = levels(noise.mean[None], front_end)[0]
+        least = float(min(floor + _LEAST_CONTRAST, np.quantile(level[loud], _MOST_DROPPED) - 1e-3))
+        loud = loud[level[loud] > least]
+    unpaused = moments
+    if paused:
+        own_moments = np.array(Moments.from_stats(cmvn_stats(feats)))
+        weights = paused * (np.arange(front_end.dim) < front_end.dim - front_end.pitch_dims)
+        unpaused = Moments(*(weights * own_moments + (1 - weights) * np.array(moments)))
+    means = (each[loud].mean(0, dtype=float) for each in (feats, noise.removed(feats)))
+    return Conditions(noise, share, loudness, least, next(means), next(means), unpaused, bursts)
+
+
+def _noise(feats: Array, level: Array, loud: Array, front_end: FrontEnd) -> Noise:
+    count = max(1, int(_QUIET_SHARE * len(feats)))
+    quiet = np.argpartition(smoothed(level), count - 1)[:count]
+    speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
+    band = usable_band(speech, pauses, front_end) if len(loud) >= _FEWEST_FOR_A_BAND else front_end.whole_band
+    strength = float(np.interp((speech - pauses)[band.channels].mean(), [_NOISY, _CLEAN], [1, 0]))
+    return Noise(front_end, band, feats[quiet].mean(0), strength)

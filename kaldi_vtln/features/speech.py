@@ -1,0 +1,122 @@
+"""Where the speech is, from the level of each frame. Levels are natural logs of power: 1 is 4.3 dB.
+
+The floor and the peak are taken from the seconds around a frame, so steady hum, digital silence and a change
+of gain make no difference. What stands out is a burst. Bursts far below the speaker's own are not theirs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import FrontEnd
+
+MARGIN_FRAMES = 20  # before and after the loud frames of a burst, for its consonants
+_SMOOTHING_FRAMES = 5
+_FLOOR_REACH, _PEAK_REACH = 150, 100  # frames to each side
+_LEAST_RISE, _SHARE_OF_RANGE, _WIDEST_RANGE = 1.0, 0.3, 8.0  # a loud frame is this far above the floor,
+_DEPTH = 4.5  # and no further below the peak
+_RIPPLE_REACH, _ABOVE_RIPPLE = 15, 0.8  # and above the ups and downs of a rumble
+_FEWEST_LOUD_FRAMES = 6
+_ATTACK_FRAMES, _HELD_FRAMES, _LONGEST_BANG = 5, 7, 60
+_BELOW_USUAL, _BELOW_USUAL_WITH_THE_FLOOR, _LOWER_THAN_USUAL = 3.5, 7.0, 2.0
+
+
+class Burst(NamedTuple):
+    start: int
+    end: int
+    loud_frames: int
+    peak: float
+    height: float  # above the floor
+
+
+def levels(feats: Array, front_end: FrontEnd) -> Array:
+    """`(T,)`: the log energy where it is stored, or else the mean of the log channels."""
+    if front_end.energy_column is not None:
+        return feats[:, front_end.energy_column]
+    return feats @ front_end.to_channels.mean(0).astype(np.float32)
+
+
+def _padded(values: Array, reach: int) -> Array:
+    return np.concatenate([values[:1].repeat(reach, 0), values, values[-1:].repeat(reach, 0)])
+
+
+def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
+    """`np.minimum` or `np.maximum` over `reach` frames to each side."""
+    values, width = _padded(values, reach), 1
+    while step := min(width, 2 * reach + 1 - width):
+        values, width = extreme(values[:-step], values[step:]), width + step
+    return values
+
+
+def smoothed(values: Array) -> Array:
+    padded = _padded(values, _SMOOTHING_FRAMES // 2)
+    return np.add.reduce([padded[n : n + len(values)] for n in range(_SMOOTHING_FRAMES)]) / _SMOOTHING_FRAMES
+
+
+def _lower_envelope(values: Array) -> Array:
+    """What is left without any rise that is shorter than the window, even at the ends."""
+    least, reach = running(np.minimum, values, _FLOOR_REACH), min(_FLOOR_REACH, (len(values) - 1) // 2)
+    return running(np.maximum, _padded(least[reach : len(values) - reach], reach), _FLOOR_REACH)
+
+
+def _only_fades(level: Array) -> bool:
+    """Soon, and with no second rise."""
+    held, rises = level[_HELD_FRAMES:] > level.max(initial=-np.inf) - 1, level - np.minimum.accumulate(level)
+    return len(level) < _LONGEST_BANG and not held.any() and not (rises > 0.5).any()
+
+
+def find_bursts(level: Array) -> list[Burst]:
+    """Less clicks, which are too short, and bangs, which are loudest at once and then only fade."""
+    smooth = smoothed(level)
+    floor, ripple = (_lower_envelope(each) for each in (smooth, running(np.maximum, smooth, _RIPPLE_REACH)))
+    peak = running(np.maximum, smooth, _PEAK_REACH)
+    height = np.minimum(peak - floor, _WIDEST_RANGE)
+    loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
+    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max()) / 2)
+    rows, bursts = np.flatnonzero(loud), []
+    for own in np.split(rows, 1 + np.flatnonzero(rows[1:] - rows[:-1] > 2 * MARGIN_FRAMES)):
+        if len(own) < _FEWEST_LOUD_FRAMES:
+            continue
+        top = level[own].argmax()
+        if own[0] and top < _ATTACK_FRAMES and _only_fades(smooth[own[top] + 2 : own[-1] + 1]):
+            continue
+        start, end = max(own[0] - MARGIN_FRAMES, 0), min(own[-1] + 1 + MARGIN_FRAMES, len(level))
+        bursts.append(Burst(start, end, len(own), float(peak[own[top]]), float(height[own[top]])))
+    return bursts
+
+
+class Loudness(NamedTuple):
+    """The peak and height of a speaker's usual burst. The default takes any burst for theirs."""
+
+    peak: float = -np.inf
+    height: float = 0.0
+
+    @classmethod
+    def of(cls, bursts: list[Burst]) -> "Loudness":
+        if not bursts:
+            return cls()
+        ordered = sorted(bursts, key=lambda burst: burst.peak)
+        weights = np.cumsum([burst.loud_frames * burst.height**3 for burst in ordered])  # or long noise wins
+        usual = ordered[np.searchsorted(weights, 0.7 * weights[-1])]
+        return cls(usual.peak, usual.height)
+
+    def owns(self, burst: Burst) -> bool:
+        """A drop in gain lowers the floor too. A breath, or the other side of a call, does not."""
+        with_floor = burst.height > self.height - _LOWER_THAN_USUAL
+        below = _BELOW_USUAL_WITH_THE_FLOOR if with_floor else _BELOW_USUAL
+        return burst.peak > self.peak - below and 2 * burst.height > self.height
+
+
+def loudest_rows(energy: Array, share: float) -> Array:
+    """Strictly above the threshold, so that digital silence is never taken for speech."""
+    quiet = max(int(len(energy) * (1 - share)) - 1, 0)
+    return np.flatnonzero(energy > np.partition(energy, quiet)[quiet])
+
+
+def rows_of(level: Array, bursts: list[Burst], share: float) -> tuple[Array, Array]:
+    """The frames of some bursts, and the loudest `share` of each."""
+    none = [np.zeros(0, np.intp)]
+    near = [np.arange(burst.start, burst.end) for burst in bursts]
+    loud = [burst.start + loudest_rows(level[burst.start : burst.end], share) for burst in bursts]
+    return np.concatenate(none + near), np.concatenate(none + loud)

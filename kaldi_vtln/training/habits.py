@@ -1,0 +1,46 @@
+"""The first pass of training: the band that the reference covers, and where its speech lies after CMVN."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.reference_model import Habits
+from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.lookalikes import likely_cause
+from kaldi_vtln.features.maps import SpeechMap
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.training.accumulators import Accumulator
+
+_SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are modelled
+
+
+def habit_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
+    for speaker in speakers:
+        yield {"moments": np.array(speaker.moments)}
+        if next(features.speech(speaker), None):
+            heard, (mean, variance) = features.conditions(speaker), speaker.moments
+            unpaused = heard.unpaused
+            sums = [
+                heard.mean - unpaused.mean,
+                unpaused.mean - mean,
+                np.log(unpaused.variance / variance) / 2,
+            ]
+            yield {"bands": np.array([heard.band]), "habits": np.array(sums)}
+
+
+def fit_habits(total: Accumulator, front_end: FrontEnd) -> tuple[Band, Habits]:
+    if "bands" not in total:
+        cause = likely_cause(Moments(*total["moments"] / len(total["keys"])), front_end)
+        raise VtlnError(f"too few frames of speech were found in the features to learn a reference: {cause}")
+    counts = Counter(Band(*band) for band in total["bands"].tolist())
+    count = len(total["bands"])
+
+    def merit(band: Band) -> tuple[float, int, Band]:
+        covering = sum(number for other, number in counts.items() if other.covers(band))
+        return min(covering / count, _SHARE_WITH_THE_BAND), band.size, band
+
+    speech_mean, pause_shift, log_scale = total["habits"] / count
+    return max(counts, key=merit), Habits(speech_mean, pause_shift, np.exp(log_scale))
