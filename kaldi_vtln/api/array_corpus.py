@@ -105,6 +105,6 @@ def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope:
     corpus = Corpus(
         Source("the input", spk2utt, feats.get, voiced=voiced.get),
         FeatureConfig(front_end, "the front end", remedy="give the FrontEnd that made these features"),
-        scope._replace(labels=lambda key, _: labels[key]) if labels else scope,
+        scope._replace(labels=lambda key, *_: labels[key]) if labels else scope,
     )
     return corpus, 1 + max((int(each.pdfs.max(initial=0)) for each in labels.values()), default=-1)

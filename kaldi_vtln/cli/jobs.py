@@ -1,6 +1,5 @@
 """Training and estimation in pieces, for Kaldi's job runners: accumulate, sum, update, and merge."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import fields, replace
@@ -20,15 +19,13 @@ from kaldi_vtln.api.npz_files import (
 )
 from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import Request, add_options, parse_request
+from kaldi_vtln.cli.request import Request, parse_request
 from kaldi_vtln.corpus.tally import Tally, check_totals
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.kaldi.data_dir import is_split
 from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.progress import log
-from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
 from kaldi_vtln.training.trainer import Training
@@ -189,18 +186,3 @@ def merge(parser: Parser) -> None:
             writer.add(next(results[number]))
         writer.totals |= counts
     log.info("merged %d transforms into %s", writer.totals["transforms"], args.out_dir)
-
-
-def needs(parser: Parser) -> None:
-    """Print what the search in these options of `estimate` needs, a word on each line.
-
-    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it.
-
-    e.g.: kaldi-vtln needs --search=formant
-    """
-    parser.options_of(TargetOptions, "the target")
-    add_options(parser)
-    parser.parse()
-    _, audio, model = search_of(parser.read(Options))
-    needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
-    sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])

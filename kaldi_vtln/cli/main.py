@@ -29,13 +29,15 @@ GROUPS = {
         "warp-to-trans": ("conversions", "turn a spk2warp into matrices"),
         "adapt-model": ("conversions", "write a speaker's model, with Cox's shift on its means"),
     },
-    "For parallel jobs, as the recipe stages use them": {
+    "For parallel jobs and the recipe stages": {
         "train-init": ("jobs", "start training a reference in jobs"),
         "train-acc": ("jobs", "accumulate one job's statistics"),
         "train-sum": ("jobs", "sum the jobs' statistics"),
         "train-update": ("jobs", "update the reference from the sum"),
         "merge": ("jobs", "join the jobs' output directories"),
-        "needs": ("jobs", "say what a search needs"),
+        "needs": ("for_stages", "say what a search needs"),
+        "warp-config": ("for_stages", "print a feature config that Kaldi can warp with"),
+        "mark": ("for_stages", "mark features that Kaldi has warped as normalised"),
     },
 }
 COMMANDS = {name: module for group in GROUPS.values() for name, (module, _) in group.items()}

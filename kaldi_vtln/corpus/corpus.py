@@ -78,13 +78,14 @@ class Corpus:
 
     def _utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
         source = self.source
+        unsnipped = source.unsnipped or bool(self.framing and not self.framing.snip_edges)
         extractor = Extractor(self.front_end, self.framing) if source.audio and self.framing else None
         for key, feats in self.readable(keys):
             try:
                 samples = source.audio(key) if source.audio else None
                 if source.audio and not samples:
                     raise MissingUtterance("it has no audio")
-                labels = self.scope.labels(key, len(feats)) if self.scope.labels else NO_LABELS
+                labels = self.scope.labels(key, len(feats), unsnipped) if self.scope.labels else NO_LABELS
                 voiced = source.voiced(key) if source.voiced else None
                 if voiced is not None and len(voiced) != len(feats):
                     raise BadUtterance(f"it has {len(feats)} frames but its VAD has {len(voiced)}")

@@ -25,6 +25,7 @@ class Source:
     normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones
     facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
     header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
+    unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
     centred: bool = False  # whether the features have been through CMVN already
 
 
@@ -44,5 +45,6 @@ class Scope(NamedTuple):
     per_utt: bool = False
     max_utts: int = 0
     is_part: bool = False  # of a split, so that whether most is bad can be told only from all the parts
-    labels: Callable[[str, int], Labels] | None = None  # from a key and a length; may raise `BadUtterance`
+    # From a key, its number of frames, and whether those are unsnipped. It may raise `BadUtterance`.
+    labels: Callable[[str, int, bool], Labels] | None = None
     before_forking: Callable[[], object] = tuple

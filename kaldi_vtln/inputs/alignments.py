@@ -19,6 +19,8 @@ from kaldi_vtln.kaldi.tables import ArchiveTable, Table, open_table, read_archiv
 from kaldi_vtln.progress import log
 from kaldi_vtln.training.trainer import Classes
 
+_UNSNIPPED_FRAMES = 2
+
 
 class Alignments:
     """With `vowels`, frames are labelled with those classes or, if it is empty, with the phone set's."""
@@ -57,7 +59,8 @@ class Alignments:
         """To the frames that these label as speech."""
         return scope._replace(labels=self.labels, before_forking=self._table.keys)
 
-    def labels(self, key: str, num_frames: int) -> Labels:
+    def labels(self, key: str, num_frames: int, unsnipped: bool) -> Labels:
+        """Unsnipped features have a frame or two more than Kaldi's usual, the first of them at the start."""
         record = self._table.get(key)
         if record is None:
             raise MissingUtterance(f"it is not in {self._table.name}")
@@ -67,7 +70,8 @@ class Alignments:
                 f"{self._table.name}: {key} has transition-ids that {self.system.model_path} lacks; "
                 "the alignments come from another model"
             )
-        if len(counts) != num_frames:
+        extra = num_frames - len(counts)
+        if not 0 <= extra <= _UNSNIPPED_FRAMES * unsnipped:
             raise BadUtterance(f"it has {num_frames} frames but its alignment has {len(counts)}")
         if weights is None:
             path = ids
@@ -75,7 +79,7 @@ class Alignments:
         else:
             frames, path, sure = (
                 frame_of_entry(counts),
-                np.zeros(num_frames, np.intp),
+                np.zeros(len(counts), np.intp),
                 np.abs(weights - 1) < 1e-3,
             )
             path[frames[sure]] = ids[sure]
@@ -88,7 +92,10 @@ class Alignments:
             )
         ids = ids[kept]
         return Labels(
-            rows, self._transitions.pdf[ids], weights, None if self._vowel is None else self._vowel[ids]
+            rows + (extra > 0),
+            self._transitions.pdf[ids],
+            weights,
+            None if self._vowel is None else self._vowel[ids],
         )
 
 

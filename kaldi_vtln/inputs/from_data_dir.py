@@ -1,6 +1,5 @@
 """A Kaldi data directory as a corpus."""
 
-import os
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,23 +8,17 @@ from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.kaldi.archive_marks import is_marked
 from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
-from kaldi_vtln.kaldi.specifiers import split_range
 from kaldi_vtln.kaldi.tables import ScriptTable
-from kaldi_vtln.kaldi.text import read_lines
+from kaldi_vtln.kaldi.text import read_table
 from kaldi_vtln.kaldi.wav_scp import AudioTable
-from kaldi_vtln.keys import decode
 from kaldi_vtln.progress import log
 
-APPLIED_MARKER = "vtln_applied.json"
 
-
-def made_by_apply(data_dir: Path) -> bool:
-    """The marker lies beside the features' archive, so it is found from a copy, subset or split too."""
-    _, line = next(read_lines(data_dir / "feats.scp"), (0, b""))
-    archive, _ = split_range(decode(b"".join(line.split(None, 1)[1:])))
-    return os.path.exists(Path(archive).parent / APPLIED_MARKER)
+def has_normalised_features(data_dir: Path) -> bool:
+    return is_marked(read_table(data_dir / "feats.scp").values())
 
 
 def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Source:
@@ -69,7 +62,7 @@ def open_data_dir(
     path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
 ) -> Corpus:
     data = read_data_dir(path)
-    if made_by_apply(path):
-        log.warning("%s was made by `kaldi-vtln apply`; any warp found now is what that left", path)
+    if has_normalised_features(path):
+        log.warning("%s has features that are already normalised; any warp found now is what that left", path)
     config = front_end.of_data_dir(path).read() if front_end else None
     return Corpus(data_dir_source(data, stack, config if needs_audio else None), config, scope)

@@ -4,10 +4,12 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.archive_marks import write_marks
 from kaldi_vtln.kaldi.text import read_table, words, write_table
 from kaldi_vtln.kaldi.writers import Write, staged_archive
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
@@ -87,6 +89,7 @@ class DataDirWriter:
         self.stage, self.write_feats = stage, write_feats
         self.tables: dict[str, dict[str, str]] = {}
         self.stats: dict[str, Array] = {}
+        self.normalised_by: dict[str, Any] = {}  # if not empty, the features are marked with this record
 
 
 @contextmanager
@@ -100,6 +103,8 @@ def write_data_dir(
             yield new
         if feats := read_table(stage / "feats.scp"):
             write_table(stage / "feats.scp", feats)
+            if new.normalised_by:
+                write_marks([stage / "feats.ark"], new.normalised_by)
         else:
             (stage / "feats.scp").unlink()
             (stage / "feats.ark").unlink()

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.from_data_dir import APPLIED_MARKER
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.kaldi.data_dir import DataDir, DataDirWriter, is_split
 from kaldi_vtln.kaldi.text import read_table, words
 from kaldi_vtln.progress import log
@@ -17,10 +17,8 @@ _REMADE = ("feats.scp", "cmvn.scp", "feats.ark", "cmvn.ark", "utt2spk", "spk2utt
 def replaceable_files(new_dir: Path, data: DataDir) -> list[str]:
     """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
     names = os.listdir(new_dir) if new_dir.is_dir() else []
-    ours = [
-        name for name in names if _kind(name) or name in (*_REMADE, APPLIED_MARKER, "conf") or is_split(name)
-    ]
-    if APPLIED_MARKER in names:
+    ours = [name for name in names if _kind(name) or name in (*_REMADE, MARK_FILE, "conf") or is_split(name)]
+    if MARK_FILE in names:
         return ours
     if taken := ours + [name for name in names if (data.path / name).is_file()]:
         raise VtlnError(
@@ -53,7 +51,7 @@ def copy_tables(data: DataDir, new: DataDirWriter, utterances: Collection[str]) 
     recordings = {word for utt in utterances for word in words(segments.get(utt, utt))[:1]}
     keys = {"utterance": utterances, "speaker": speakers, "recording": recordings}
     for file in data.path.iterdir():
-        if file.name in (*_REMADE, APPLIED_MARKER) or file.name.startswith(".") or file.suffix == ".ark":
+        if file.name in (*_REMADE, MARK_FILE) or file.name.startswith(".") or file.suffix == ".ark":
             continue
         if file.is_file() and (kind := _kind(file.name)):
             table = read_table(file, allow_empty=True)

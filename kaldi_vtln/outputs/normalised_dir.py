@@ -1,6 +1,5 @@
 """`apply`: a new data directory of normalised features."""
 
-import json
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -25,7 +24,8 @@ from kaldi_vtln.features.pipeline import Moments, cmvn_stats, fake_cmvn_stats
 from kaldi_vtln.features.utterances import Utterance
 from kaldi_vtln.inputs.alignments import open_alignments
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
-from kaldi_vtln.inputs.from_data_dir import APPLIED_MARKER, data_dir_source, made_by_apply
+from kaldi_vtln.inputs.from_data_dir import data_dir_source, has_normalised_features
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.kaldi.data_dir import read_data_dir, write_data_dir
 from kaldi_vtln.kaldi.tables import ArchiveTable, Table
 from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
@@ -147,10 +147,8 @@ def apply_to_data_dir(
     labels: LabelOptions,
 ) -> None:
     data = read_data_dir(data_path)
-    if made_by_apply(data_path):
-        raise VtlnError(
-            f"{data_path} is already warped: `kaldi-vtln apply` made it; use the original directory"
-        )
+    if has_normalised_features(data_path):
+        raise VtlnError(f"{data_path} has features that are already warped; use the original directory")
     if new_dir.resolve() in (data_path.resolve(), out_dir.resolve()):
         raise VtlnError(f"{new_dir} is an input, and inputs are never written to; name a new directory")
     if any((new_dir / name).exists() for name in ("spk2warp", "utt2warp")):
@@ -170,7 +168,7 @@ def apply_to_data_dir(
         raise VtlnError(f"{out_dir} was not estimated with a Kaldi feature config, so audio cannot be used")
     if which == "vowels" and not labels.ali_dir:
         raise VtlnError("--warp-frames=vowels needs --ali-dir and --lang")
-    writing = write_data_dir(new_dir, owned=owned, claim=APPLIED_MARKER, compress=options.compress)
+    writing = write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress)
     with ExitStack() as stack:
         source = replace(data_dir_source(data, stack, None if spectrum == "stored" else config), voiced=None)
         vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
@@ -196,6 +194,5 @@ def apply_to_data_dir(
             corpus.settle()
             stack.close()
             copy_tables(data, new, corpus.tally.used)
-            record = {"data": str(data_path), "transforms": str(out_dir), "spectrum": spectrum}
-            (new.stage / APPLIED_MARKER).write_text(json.dumps(record) + "\n")
+            new.normalised_by = {"data": str(data_path), "transforms": str(out_dir), "spectrum": spectrum}
     log.info("wrote %s, with %s", new_dir, corpus.tally)

@@ -1,0 +1,50 @@
+"""What the recipe stages ask of the program, so that they need not know it themselves."""
+
+import sys
+
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.cli.request import add_options
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.inputs.config_options import FrontEndOptions, TargetOptions
+from kaldi_vtln.kaldi.archive_marks import archives_of, write_marks
+from kaldi_vtln.kaldi.conf import read_options
+from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.searches.choices import search_of
+
+
+def needs(parser: Parser) -> None:
+    """Print what the search in these options of `estimate` needs, a word on each line.
+
+    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it.
+
+    e.g.: kaldi-vtln needs --search=formant
+    """
+    parser.options_of(TargetOptions, "the target")
+    add_options(parser)
+    parser.parse()
+    _, audio, model = search_of(parser.read(Options))
+    needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
+    sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])
+
+
+def mark(parser: Parser) -> None:
+    """Mark a data directory's features as normalised, so that no copy of it is warped again.
+
+    e.g.: kaldi-vtln mark data/test_warped
+    """
+    parser.positional("data-dir")
+    data = parser.parse().data_dir
+    write_marks(archives_of(read_table(data / "feats.scp").values()), {"data": str(data)})
+
+
+def warp_config(parser: Parser) -> None:
+    """Print a feature config with the knees that `estimate` uses. Kaldi cannot warp by one outside the band.
+
+    e.g.: kaldi-vtln warp-config --mfcc-config=conf/mfcc.conf > data/test_warped/mfcc.conf
+    """
+    parser.options_of(FrontEndOptions, "the front end")
+    parser.parse()
+    given = parser.read(FrontEndOptions)
+    low, high = given.read().front_end.knees_hz
+    options = read_options(given.path) | {"vtln-low": f"{low:.9g}", "vtln-high": f"{high:.9g}"}
+    sys.stdout.writelines(f"--{name}{'=' * bool(value)}{value}\n" for name, value in options.items())

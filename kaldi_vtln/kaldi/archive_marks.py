@@ -1,0 +1,70 @@
+"""The mark of normalised features. It lies beside their archive, so every copy of a data directory has it.
+
+It names each archive with a fingerprint, so that features which are computed again there do not inherit it.
+"""
+
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterable
+from functools import cache
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.atomic import new_file
+from kaldi_vtln.kaldi.specifiers import split_range
+from kaldi_vtln.kaldi.streams import open_file, split_offset
+
+MARK_FILE = "vtln_applied.json"
+_UNLISTED = "feats.ark"  # the one archive of a mark that lists none, as in format 1
+_FINGERPRINT_BYTES = 2**16
+
+
+def _fingerprint(archive: Path) -> str:
+    with open_file(archive) as stream:
+        return f"{os.fstat(stream.fileno()).st_size}-{zlib.crc32(stream.read(_FINGERPRINT_BYTES)):08x}"
+
+
+def _read_mark(directory: Path) -> dict[str, Any] | None:
+    try:
+        mark = json.loads((directory / MARK_FILE).read_bytes())
+    except OSError:
+        return None
+    except ValueError:  # a mark all the same
+        return {}
+    return mark if isinstance(mark, dict) else {}
+
+
+def archives_of(entries: Iterable[str]) -> dict[Path, None]:
+    """The files that scp entries such as `feats.ark:12[0:9]` point into, or that their commands name."""
+    names = {split_offset(split_range(entry.strip())[0])[0]: None for entry in entries}
+    commands = [name for name in names if name.endswith("|")]
+    named = (match for name in commands for match in re.findall(r"[^\s'\"|:,]+\.ark\b", name))
+    return dict.fromkeys(map(Path, [*(name for name in names if not name.endswith("|")), *named]))
+
+
+def is_marked(entries: Iterable[str]) -> bool:
+    """Whether any of these scp entries is for normalised features."""
+    read = cache(_read_mark)
+    for archive in archives_of(entries):
+        for path in {archive, Path(os.path.realpath(archive))} if os.path.isfile(archive) else ():
+            if (mark := read(path.parent)) is not None:
+                listed = mark.get("archives")
+                if (
+                    _fingerprint(path) in listed.values()
+                    if isinstance(listed, dict)
+                    else path.name == _UNLISTED
+                ):
+                    return True
+    return False
+
+
+def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
+    """`record` says how the features were made. Other archives that a directory's mark lists stay marked."""
+    for directory, own in groupby(sorted(archives), lambda archive: archive.parent):
+        listed = (_read_mark(directory) or {}).get("archives", {})
+        listed |= {archive.name: _fingerprint(archive) for archive in own}
+        with new_file(directory / MARK_FILE) as stream:
+            stream.write(json.dumps(record | {"archives": listed}).encode() + b"\n")
