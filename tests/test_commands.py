@@ -377,8 +377,6 @@ def test_the_config_that_kaldi_saved_with_the_data_comes_first(cli, recipe):
     assert "num_mel_bins is 30, not 23" in cli("apply", "data", "out", "new", status=1).err
     cli("apply", "--mfcc-config=conf/mfcc.conf", "data", "out", "new")
     assert Path("new/conf/mfcc.conf").read_text() == Path("data/conf/mfcc.conf").read_text()
-    os.rename("data/conf/mfcc.conf", "data/conf/plp.conf")
-    assert "need --lvtln" in cli("estimate", *SMALL_PASS, "data", "out", status=1).err
 
 
 def test_a_later_script_may_normalise_the_variances_of_what_apply_wrote(cli, recipe):

@@ -16,18 +16,19 @@ from kaldi_vtln.features.front_end import FrontEnd, mel_to_hz
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.kaldi.wav_scp import AudioTable
 
-KALDI_FRONT_ENDS = ["standard", "energy", "htk_compat", "hires", "telephone", "fbank"]
+KALDI_FRONT_ENDS = ["standard", "energy", "htk_compat", "hires", "telephone", "fbank", "plp"]
 FRONT_ENDS = [
     FrontEnd.mfcc(),
     FrontEnd.mfcc(htk_compat=True, pitch_dims=3),
     FrontEnd.mfcc(use_energy=False, htk_compat=True),
     FrontEnd.fbank(num_mel_bins=80),
     FrontEnd.fbank(use_energy=True, htk_compat=True, pitch_dims=3),
+    FrontEnd.plp(use_energy=False, htk_compat=True, cepstral_scale=10),
 ]
 
 
 def kaldi_front_end(name):
-    kind = "fbank" if name == "fbank" else "mfcc"
+    kind = name if name in ("fbank", "plp") else "mfcc"
     return read_feature_conf(STORED / f"front_ends/{name}/{kind}.conf", kind)
 
 

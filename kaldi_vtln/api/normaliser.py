@@ -13,6 +13,7 @@ from kaldi_vtln.api.concerns import Concerns
 from kaldi_vtln.api.results import Result
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Source
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.by_band import BandEstimator
 from kaldi_vtln.estimation.estimator import Estimator
@@ -45,11 +46,12 @@ class Normaliser:
 
     def header(self, corpus: Corpus | None = None) -> dict[str, Any]:
         """The settings in summary.json."""
+        unusual = (name for name in ("skip_dims", "reverse") if getattr(self.pipeline, name))
         return {
             "target": self.target,
             "options": asdict(self.options),
             "front_end": asdict(self.front_end) if self.front_end else None,
-            "cmvn": {"norm_means": self.pipeline.norm_means, "norm_vars": self.pipeline.norm_vars},
+            "cmvn": {name: getattr(self.pipeline, name) for name in ("norm_means", "norm_vars", *unusual)},
             "grid": self.options.grid.tolist(),
             **(corpus.source.header if corpus else {}),
             "data": corpus and corpus.name,
@@ -123,9 +125,12 @@ class Normaliser:
         concerns.tell()
 
 
-def _pipeline(system: System | None, dim: int, normalised_means: bool) -> Pipeline:
+def _pipeline(system: System | None, dim: int, source: Source | None) -> Pipeline:
+    """Fake CMVN statistics have the effect of the options that turn it off."""
     pipeline = system.pipeline(dim) if system else Pipeline(dim)
-    return pipeline if normalised_means else replace(pipeline, norm_means=False, norm_vars=False)
+    if source and not source.normalised_means:
+        return replace(pipeline, norm_means=False, norm_vars=False)
+    return replace(pipeline, skip_dims=sorted({*pipeline.skip_dims, *(source.fake_dims if source else ())}))
 
 
 def towards_reference(
@@ -134,13 +139,13 @@ def towards_reference(
     system: System | None = None,
     *,
     labelled: bool = False,
-    normalised_means: bool = True,
+    source: Source | None = None,
 ) -> Normaliser:
     """Its UBM or, if `labelled`, its Gaussian for each pdf. `trans` is for `system`, or for deltas."""
     search, front_end = search_of(options), reference.front_end
     options, pipeline = (
         search.within_reach(options, reference),
-        _pipeline(system, front_end.dim, normalised_means),
+        _pipeline(system, front_end.dim, source),
     )
     space = (
         space_of(pipeline, system.target(pipeline))
@@ -175,7 +180,7 @@ def towards_model(
     lvtln: Path | None = None,
 ) -> Normaliser:
     """A Kaldi system, by the corpus's labels. `reference` serves a search that has a model of its own."""
-    search, pipeline = search_of(options), _pipeline(system, corpus.dim, corpus.source.normalised_means)
+    search, pipeline = search_of(options), _pipeline(system, corpus.dim, corpus.source)
     options, features = search.within_reach(options, reference), FeatureMap(pipeline)
     target = system.target(pipeline, silence, merge=options.merge_mixtures)
     if lvtln:

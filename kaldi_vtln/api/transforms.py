@@ -14,6 +14,7 @@ from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, affine, with_offset
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.keys import encode, table_key
 
 
@@ -42,8 +43,9 @@ class Transform:
         level = settings.levels(result)[0]
         facts |= {name: tuple(result.facts[name]) for name in ("flags", "band_hz") if name in result.facts}
         facts["fit"] = result.facts.get("fit")
-        if not settings.warping.pipeline.norm_means:
-            raw = with_offset(raw[:, :-1], affine(raw, mean) - level)
+        if not (pipeline := settings.warping.pipeline).centres:
+            before, after = (pipeline.remaining(Moments(each, np.ones_like(each))) for each in (mean, level))
+            raw = with_offset(raw[:, :-1], affine(raw, before) - after)
         return cls(**facts, mean=mean, level=level, raw=raw)
 
     @cached_property

@@ -14,7 +14,9 @@ def apply(parser: Parser) -> None:
     parser.positionals("data-dir", "out-dir", "new-data-dir")
     parser.options_of(ApplyOptions, "the new features")
     parser.options_of(
-        FrontEndOptions, "to check a data directory's front end", only=("mfcc_config", "fbank_config")
+        FrontEndOptions,
+        "to check a data directory's front end",
+        only=("mfcc_config", "fbank_config", "plp_config"),
     )
     parser.options_of(LabelOptions, "for --warp-frames=vowels")
     args = parser.parse()

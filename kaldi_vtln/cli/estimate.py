@@ -49,16 +49,15 @@ def _normaliser(
     corpus: Corpus, options: Options, target: TargetOptions, reference: Any, alignments: Alignments | None
 ) -> Normaliser:
     """There is a `ReferenceModel`, or alignments, or both."""
-    means = corpus.source.normalised_means
     if alignments is None:
         system = System(target.model_dir) if target.model_dir else None
-        return towards_reference(reference, options, system, normalised_means=means)
+        return towards_reference(reference, options, system, source=corpus.source)
     system = alignments.system
     if reference is None or search_of(options).model:
         return towards_model(corpus, system, alignments.silence, options, reference, target.lvtln)
     if reference.pdfs and reference.tree_signature != alignments.classes.tree_signature:
         raise VtlnError(f"{system.model_path} is not the model whose alignments trained the reference")
-    return towards_reference(reference, options, system, labelled=True, normalised_means=means)
+    return towards_reference(reference, options, system, labelled=True, source=corpus.source)
 
 
 def run_estimate(

@@ -104,7 +104,7 @@ def train_acc(parser: Parser) -> None:
     training, job = _load_state(args.state)
 
     def restored(kind: Any, values: dict[str, Any]) -> Any:
-        given = [item for item in fields(kind) if values[item.name] is not None]
+        given = [item for item in fields(kind) if values.get(item.name) is not None]
         return kind(**{item.name: item.metadata["type"](values[item.name]) for item in given})
 
     reference, labels = training.reference, restored(LabelOptions, job["labels"])

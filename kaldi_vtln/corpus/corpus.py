@@ -1,7 +1,6 @@
 """Speakers and their utterances, read on demand from wherever they are kept, and checked on the way."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain, groupby, islice
 from typing import Any, TypeVar
@@ -14,15 +13,14 @@ from kaldi_vtln.corpus.tally import BadUtterance, MissingUtterance, Tally
 from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.lookalikes import like_channels
+from kaldi_vtln.features.front_end import KINDS, FrontEnd
+from kaldi_vtln.features.lookalikes import other_kind
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.features.utterances import NO_LABELS, Speaker, Utterance, fault_in
 from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.progress import log, progress
 
 _UTTERANCES_PER_SLICE = 256
-_KALDI_PITCH_DIMS = 3
 _MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
 _UTTERANCES_TO_JUDGE = 5
 _T = TypeVar("_T")
@@ -105,7 +103,7 @@ class Corpus:
                 yield Utterance(key, feats, voiced=voiced)
 
     def moments(self, speaker: str) -> Moments:
-        """From the stored CMVN statistics, or else from the speaker's good utterances."""
+        """From the stored CMVN statistics or, where they are missing or fake, from the good utterances."""
         if self.source.centred:
             return Moments(np.zeros(self.dim), np.ones(self.dim))
         if speaker in self._computed:
@@ -116,15 +114,21 @@ class Corpus:
                 f"{self.name}: the CMVN statistics of {speaker} do not fit features of {self.dim} columns; "
                 "run steps/compute_cmvn_stats.sh again"
             )
+        stored, fake_dims = None, list(self.source.fake_dims)
         if stats is not None and (np.abs(stats) < _MAX_MEAN_SQUARE * float(stats[0, -1])).all():
-            return Moments.from_stats(stats.astype(float))
-        if self.source.stats:
+            stored = Moments.from_stats(stats.astype(float))
+            if not fake_dims:
+                return stored
+        elif self.source.stats:
             log.warning("%s has no usable CMVN statistics for %s; computing them", self.name, speaker)
         stats = np.zeros((2, self.dim + 1))
         for _, feats in self.readable(self.spk2utt[speaker]):
             stats += cmvn_stats(feats)
-        self._computed[speaker] = Moments.from_stats(stats)
-        return self._computed[speaker]
+        moments = Moments.from_stats(stats)
+        if stored:
+            moments = Moments(*np.where(np.isin(np.arange(self.dim), fake_dims), moments, stored))
+        self._computed[speaker] = moments
+        return moments
 
     def speakers(self, keys: Sequence[str], remember: bool = False) -> Iterator[Speaker]:
         for speaker, own in groupby(keys, self.speaker_of):
@@ -185,22 +189,15 @@ class Corpus:
 
 def _checked_front_end(config: FeatureConfig, key: str, feats: Array, more: Iterable[Array]) -> FrontEnd:
     """Check the first features against the config, and find any pitch."""
-    front_end, name, _, pitch_dims, remedy = config
-    dim = feats.shape[1]
-    if pitch_dims is None:
-        pitch_dims = _KALDI_PITCH_DIMS if dim == front_end.dim + _KALDI_PITCH_DIMS else 0
-        if pitch_dims:
-            log.info("taking the last %d columns for pitch, which is left as it is", pitch_dims)
-    front_end = replace(front_end, pitch_dims=front_end.pitch_dims + pitch_dims)
-    if dim != front_end.dim:
-        raise VtlnError(f"{key} has {dim} columns but {name} gives {front_end.dim}; {remedy}")
-    channels = like_channels([feats[:, front_end.spectral]])
-    if channels not in (None, front_end.kind == "fbank"):  # one utterance is too little to go by
-        channels = like_channels([each[:, front_end.spectral] for each in (feats, *more)])
-    if front_end.kind != "fbank" and channels:
-        raise VtlnError(
-            f"the data of {key} looks like filterbank channels but {name} describes cepstra; {remedy}"
-        )
-    if front_end.kind == "fbank" and channels is False:
-        log.warning("the data of %s does not look like filterbank channels, which %s describes", key, name)
+    front_end, name, remedy = config.with_pitch(feats.shape[1]), config.name, config.remedy
+    if config.pitch_dims is None and (pitch_dims := front_end.pitch_dims - config.front_end.pitch_dims):
+        log.info("taking the last %d columns for pitch, which is left as it is", pitch_dims)
+    if feats.shape[1] != front_end.dim:
+        raise VtlnError(f"{key} has {feats.shape[1]} columns but {name} gives {front_end.dim}; {remedy}")
+    # One utterance is too little to go by.
+    if other_kind([feats], front_end) and (other := other_kind([feats, *more], front_end)):
+        doubt = f"the data of {key} looks like {KINDS[other]} but {name} describes {KINDS[front_end.kind]}"
+        if other == "fbank":
+            raise VtlnError(f"{doubt}; {remedy}")
+        log.warning("%s; %s", doubt, remedy)
     return front_end

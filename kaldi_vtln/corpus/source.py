@@ -1,7 +1,7 @@
 """What a corpus is made from. Each kind of input fills these in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from kaldi_vtln.arrays import Array
@@ -9,7 +9,8 @@ from kaldi_vtln.features.extraction import Framing
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.utterances import Labels
 
-_REMEDY = "describe the front end that made these features (`mfcc_config`, `fbank_config`, `pitch_dims`)"
+_KALDI_PITCH_DIMS = 3
+_REMEDY = "describe their front end with `mfcc_config`, `fbank_config` or `plp_config`, and `pitch_dims`"
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Source:
     voiced: Callable[[str], Array | None] | None = None
     audio: Callable[[str], Callable[[], Array] | None] | None = None
     normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones
+    fake_dims: tuple[int, ...] = ()  # the columns in which they are, if only some
     facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
     header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
     unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
@@ -37,6 +39,13 @@ class FeatureConfig(NamedTuple):
     framing: Framing | None = None
     pitch_dims: int | None = 0  # more than the front end's own; None for Kaldi's, if they are there
     remedy: str = _REMEDY
+
+    def with_pitch(self, dim: int) -> FrontEnd:
+        """The front end of features with `dim` columns."""
+        own, extra = self.front_end, self.pitch_dims
+        if extra is None:
+            extra = _KALDI_PITCH_DIMS * (dim == own.dim + _KALDI_PITCH_DIMS)
+        return replace(own, pitch_dims=own.pitch_dims + extra)
 
 
 class Scope(NamedTuple):

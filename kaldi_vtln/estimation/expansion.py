@@ -40,7 +40,7 @@ def expanded(
     `heard` has the reference's habits, and each speaker's mean of speech and moments without long pauses.
     The transform then undoes what the pauses did to CMVN, and puts the speech where the training speech lay.
     """
-    pipeline, means = stored.pipeline, np.array([each.mean for each in found.moments])
+    pipeline, (means, variances) = stored.pipeline, np.array(found.moments).transpose(1, 0, 2)
     habits, speech, unpaused = heard or (
         Habits(0 * means[0], 0 * means[0], np.ones(pipeline.dim)),
         means,
@@ -48,18 +48,19 @@ def expanded(
     )
     pivots = np.array([each.mean for each in unpaused])
     before, after = (np.array([pipeline.scale(each) for each in side]) for side in (found.moments, unpaused))
-    after = after * habits.pause_scale if pipeline.norm_vars else after
+    after = after * np.where(pipeline.normalised & pipeline.norm_vars, habits.pause_scale, 1)
 
     def convert(transforms: Array) -> tuple[Array, Array]:
         plain, square = _squares(cepstra, stored, found.warps, transforms)
         moved = _times(square, means - pivots)
         levels = np.stack([_times(plain, pivots) + moved, _times(plain, pivots) - habits.pause_shift], 1)
-        if pipeline.norm_means:
-            missing = (habits.speech_mean - _times(square, speech - pivots)) @ cepstra.reduction.T
-            fitted = (transforms[..., -1] + missing) @ cepstra.expansion.T * stored.movable
-            offsets = moved + habits.pause_shift + fits_offset * fitted
-        else:  # the reference knows nothing of the level, so each speaker keeps their own
-            offsets = levels[:, 0] - _times(square, means)
+        missing = (habits.speech_mean - _times(square, speech - pivots)) @ cepstra.reduction.T
+        fitted = (transforms[..., -1] + missing) @ cepstra.expansion.T * stored.movable
+        # The reference knows nothing of the level, so a column that is not centred keeps the speaker's own.
+        kept = pipeline.remaining(Moments(levels[:, 0], variances))
+        centred = moved + habits.pause_shift + fits_offset * fitted
+        offsets = np.where(pipeline.normalised & (not pipeline.reverse), centred, kept)
+        offsets -= _times(square, pipeline.remaining(Moments(means, variances)))
         raw = with_offset(square * after[..., None] / before[:, None], offsets * after)
         raw[found.unchanged], levels[found.unchanged] = np.eye(*raw.shape[1:]), means[found.unchanged, None]
         return raw, levels

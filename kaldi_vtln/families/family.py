@@ -46,7 +46,7 @@ class WarpFamily:
 
     @property
     def depends_on_speaker(self) -> bool:
-        return self.pipeline.norm_vars or not self.pipeline.norm_means
+        return self.pipeline.norm_vars or not self.pipeline.centres
 
     @property
     def movable(self) -> Array:
@@ -67,14 +67,17 @@ class WarpFamily:
         return self.plain(warps if self.method.warps else np.ones_like(warps))
 
     def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
-        plain = self.plain(warps)
-        if self.pipeline.norm_vars:
-            plain = conjugate(plain, np.array([self.pipeline.scale(each) for each in speakers])[:, None])
-        scaled = plain if self.covariance is None else keep_variances(plain, self.covariance)
-        if self.pipeline.norm_means:
-            return with_offset(scaled)
-        means = np.array([each.mean for each in speakers])[:, None, :, None]
-        offsets = ((plain - scaled) @ means)[..., 0]  # the rows are scaled about the mean
+        plain, pipeline = self.plain(warps), self.pipeline
+        if not self.depends_on_speaker:
+            return with_offset(plain if self.covariance is None else keep_variances(plain, self.covariance))
+        moments = Moments(*np.array(speakers).transpose(1, 0, 2)[:, :, None])
+        scales = pipeline.scale(moments)
+        scaled = conjugate(plain, scales) if pipeline.norm_vars else plain
+        scaled = scaled if self.covariance is None else keep_variances(scaled, self.covariance)
+        # The rows are scaled about the mean, which ends where CMVN would leave the warped mean.
+        warped = moments._replace(mean=(plain @ moments.mean[..., None])[..., 0])
+        before, after = (scales * pipeline.remaining(each) for each in (moments, warped))
+        offsets = after - (scaled @ before[..., None])[..., 0]
         return with_offset(np.broadcast_to(scaled, (*offsets.shape, offsets.shape[-1])), offsets)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd, equal_loudness
 
 _USUAL_PREEMPHASIS = 0.97
 _CLIFF, _CLIFF_MEL = 6.5, 400.0  # a filter drops 28 dB within this many mels; a voice does not
@@ -15,17 +15,19 @@ _LOW_DROP, _LOW_SLOPE = 2.6, 1.5
 _FEWEST_CHANNELS = 8
 
 
-def _preemphasis(front_end: FrontEnd) -> Array:
+def _tilt(front_end: FrontEnd) -> Array:
+    """What the front end adds to each log channel."""
     turns = np.exp(2j * np.pi * front_end.centres_hz / front_end.sample_rate_hz)
-    return 2 * np.log(np.abs(1 - _USUAL_PREEMPHASIS * turns))
+    loudness = equal_loudness(front_end.centres_hz) if front_end.kind == "plp" else 1
+    return np.log(np.abs(1 - _USUAL_PREEMPHASIS * turns) ** 2 * loudness)
 
 
 def log_channels(feats: Array, front_end: FrontEnd) -> Array:
     """`(T, num_mel_bins)`. Where the energy has replaced C0, the level is the one that gives that energy."""
     channels = feats @ front_end.to_channels.T.astype(np.float32)
-    if front_end.kind == "fbank" or front_end.energy_column is None:
+    if not front_end.is_cepstral or front_end.energy_column is None:
         return channels
-    flat = channels - _preemphasis(front_end).astype(np.float32)
+    flat = channels - _tilt(front_end).astype(np.float32)
     top = flat.max(1)
     total = top + np.log(np.exp(np.maximum(flat - top[:, None], -60)).sum(1))
     return channels + (feats[:, front_end.energy_column] - total)[:, None]
@@ -57,7 +59,7 @@ def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> i
     low, middle = ((lower <= hz) & (hz <= upper) for lower, upper in (_LOW_HZ, _MIDDLE_HZ))
     if not (low.any() and middle.any()):
         return first
-    speech, pauses = (each - _preemphasis(front_end) - np.log(np.gradient(hz)) for each in (speech, pauses))
+    speech, pauses = (each - _tilt(front_end) - np.log(np.gradient(hz)) for each in (speech, pauses))
     drop, in_pauses = (each[middle].mean() - each[low].mean() for each in (speech, pauses))
     if min(drop, drop + in_pauses) > _LOW_DROP:
         return max(first, int(np.argmax((speech > speech[middle].mean() - _LOW_SLOPE) & (hz > _LOW_HZ[0]))))

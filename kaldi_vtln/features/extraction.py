@@ -8,7 +8,8 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
+from kaldi_vtln.features.front_end import FrontEnd, equal_loudness, hz_to_mel, mel_to_hz
+from kaldi_vtln.features.lpc import plp_cepstra
 
 _FLOOR = float(np.finfo(np.float32).eps)
 _FRAMES_AT_ONCE = 2048
@@ -108,13 +109,19 @@ class Extractor:
         mel = hz_to_mel(np.arange(num_points) * self.front_end.sample_rate_hz / (2 * num_points))
         left, centre, right = edges[:, :-2], edges[:, 1:-1], edges[:, 2:]
         triangles = np.minimum((mel - left) / (centre - left), (right - mel) / (right - centre))
-        return np.maximum(triangles, 0).astype(np.float32)
+        weights = equal_loudness(mel_to_hz(centre)) if self.front_end.kind == "plp" else 1
+        return (weights * np.maximum(triangles, 0)).astype(np.float32)
 
     def features(self, power: Array, log_energy: Array, filterbanks: Array) -> Array:
         """`(W, T, dim)` from spectra `(T, num_points)`. Pitch columns are left at zero."""
         spectrum = (power if self.framing.use_power else np.sqrt(power)).astype(np.float32)
-        channels = np.log(np.maximum(spectrum @ filterbanks.transpose(0, 2, 1), _FLOOR))
-        feats = channels @ self.front_end.from_channels.T.astype(np.float32)
+        channels, front_end = np.maximum(spectrum @ filterbanks.transpose(0, 2, 1), _FLOOR), self.front_end
+        if front_end.kind == "plp":
+            cepstra = np.roll(plp_cepstra(np.concatenate(channels), front_end), -front_end.htk_compat, axis=1)
+            feats = np.pad(cepstra, ((0, 0), (0, front_end.pitch_dims))).astype(np.float32)
+            feats = feats.reshape(*channels.shape[:2], front_end.dim)
+        else:
+            feats = np.log(channels) @ front_end.from_channels.T.astype(np.float32)
         if self.front_end.energy_column is not None:
             feats[..., self.front_end.energy_column] = log_energy
         return feats

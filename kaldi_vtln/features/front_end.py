@@ -10,6 +10,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 
+KINDS = {"mfcc": "MFCCs", "fbank": "filterbank channels", "plp": "PLP"}
 MAX_MEL_BINS = 512
 MAX_PITCH_DIMS = 512
 
@@ -20,6 +21,11 @@ def hz_to_mel(hz: Array | float) -> Array:
 
 def mel_to_hz(mel: Array) -> Array:
     return 700.0 * np.expm1(mel / 1127.0)
+
+
+def equal_loudness(hz: Array) -> Array:
+    """The weight of PLP's filter at each frequency."""
+    return (hz**2 / (hz**2 + 1.6e5)) ** 2 * (hz**2 + 1.44e6) / (hz**2 + 9.61e6)
 
 
 def cosine_basis(positions: Array, size: int) -> Array:
@@ -54,9 +60,9 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """The options of `compute-mfcc-feats` or `compute-fbank-feats` that a warp depends on.
+    """The options of Kaldi's `compute-*-feats` that a warp depends on.
 
-    Build one with `FrontEnd.mfcc(...)` or `FrontEnd.fbank(...)`, whose defaults are Kaldi's. As in Kaldi,
+    Build one with `FrontEnd.mfcc(...)`, `.fbank(...)` or `.plp(...)`, with Kaldi's defaults. As in Kaldi,
     a `high_freq_hz` of zero or less, or a negative `vtln_high_hz`, counts back from the Nyquist frequency.
     `pitch_dims` columns follow the spectral ones. They and the energy column are never transformed.
     """
@@ -73,6 +79,9 @@ class FrontEnd:
     use_energy: bool = True
     htk_compat: bool = False
     pitch_dims: int = 0
+    lpc_order: int = 12  # this and the next two are PLP's
+    compress_factor: float = 0.33333
+    cepstral_scale: float = 1.0
 
     @classmethod
     def mfcc(cls, **options: Any) -> "FrontEnd":
@@ -82,9 +91,17 @@ class FrontEnd:
     def fbank(cls, **options: Any) -> "FrontEnd":
         return cls(kind="fbank", **{"use_energy": False, **options})
 
+    @classmethod
+    def plp(cls, **options: Any) -> "FrontEnd":
+        return cls(kind="plp", **options)
+
+    @property
+    def is_cepstral(self) -> bool:
+        return self.kind != "fbank"
+
     def __post_init__(self) -> None:
-        if self.kind not in ("mfcc", "fbank"):
-            raise VtlnError(f"a front end is mfcc or fbank, not {self.kind!r}")
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            raise VtlnError(f"a front end is mfcc, fbank or plp, not {self.kind!r}")
         for field in fields(self):
             value, kind = getattr(self, field.name), type(field.default)
             if not isinstance(value, (int, float) if kind is float else kind):
@@ -93,10 +110,14 @@ class FrontEnd:
                 raise VtlnError(f"{field.name} must be a finite number")
         if not 3 <= self.num_mel_bins <= MAX_MEL_BINS:
             raise VtlnError(f"num-mel-bins is {self.num_mel_bins}; it must be from 3 to {MAX_MEL_BINS}")
-        if self.kind == "mfcc" and not 2 <= self.num_ceps <= self.num_mel_bins:
+        if self.is_cepstral and not 2 <= self.num_ceps <= self.num_mel_bins:
             raise VtlnError(
                 f"num-ceps is {self.num_ceps}; it must be from 2 to num-mel-bins ({self.num_mel_bins})"
             )
+        if self.kind == "plp" and not self.num_ceps - 1 <= self.lpc_order <= self.num_mel_bins:
+            raise VtlnError(f"lpc-order is {self.lpc_order}; it must be from num-ceps less 1 to num-mel-bins")
+        if not (1e-3 <= self.compress_factor <= 1 and 1e-6 <= abs(self.cepstral_scale) <= 1e6):
+            raise VtlnError("compress-factor must be above 0 and at most 1, and cepstral-scale must not be 0")
         if not 0 <= self.pitch_dims <= MAX_PITCH_DIMS:
             raise VtlnError(f"pitch-dims is {self.pitch_dims}; it must be from 0 to {MAX_PITCH_DIMS}")
         low, high = self.band_hz
@@ -105,11 +126,11 @@ class FrontEnd:
                 f"low-freq and high-freq give a band of {low:g} to {high:g} Hz, which does not fit "
                 f"a sample frequency of {self.sample_rate_hz:g} Hz"
             )
-        if self.kind == "mfcc" and self.cepstral_lifter != 0 and not self._lifter_is_invertible():
+        if self.is_cepstral and self.cepstral_lifter != 0 and not self._lifter_is_invertible():
             raise VtlnError(f"cepstral-lifter {self.cepstral_lifter:g} is not a usable lifter")
 
     def _lifter_is_invertible(self) -> bool:
-        return abs(self.cepstral_lifter) > 1e-3 and bool(np.abs(self._lifter).min() > 1e-6)
+        return abs(self.cepstral_lifter) > 1e-3 and bool(np.abs(self.lifter).min() > 1e-6)
 
     @property
     def band_hz(self) -> tuple[float, float]:
@@ -153,12 +174,19 @@ class FrontEnd:
             return self
         low, high = np.clip(mel_to_hz(self.edges_mel[[band.first, band.end + 1]]), *self.band_hz).tolist()
         num_ceps = max(2, math.ceil(min(self.num_ceps / self.num_mel_bins, 1) * band.size))
-        return replace(self, num_mel_bins=band.size, num_ceps=num_ceps, low_freq_hz=low, high_freq_hz=high)
+        return replace(
+            self,
+            lpc_order=num_ceps - 1,
+            num_mel_bins=band.size,
+            num_ceps=num_ceps,
+            low_freq_hz=low,
+            high_freq_hz=high,
+        )
 
     @property
     def dim(self) -> int:
         """Columns of a stored feature matrix."""
-        own = self.num_ceps if self.kind == "mfcc" else self.num_mel_bins + self.use_energy
+        own = self.num_ceps if self.is_cepstral else self.num_mel_bins + self.use_energy
         return own + self.pitch_dims
 
     @property
@@ -168,30 +196,46 @@ class FrontEnd:
         return self.dim - self.pitch_dims - 1 if self.htk_compat else 0
 
     @property
-    def _lifter(self) -> Array:
+    def lifter(self) -> Array:
         size = self.cepstral_lifter
-        return 1 + size / 2 * np.sin(np.pi * np.arange(self.num_ceps) / size)
+        return 1 + size / 2 * np.sin(np.pi * np.arange(self.num_ceps) / (size or 1))
+
+    @cached_property
+    def _cepstra(self) -> tuple[Array, Array]:
+        """`F` and `B` for all the cepstra, with C0 first."""
+        size = self.num_mel_bins
+        if (
+            self.kind == "plp"
+        ):  # a cosine series of the compressed log spectrum, with channel n at pi n / (N + 1)
+            series = 2 * np.cos(
+                np.outer(np.arange(1, size + 1), np.arange(self.num_ceps)) * np.pi / (size + 1)
+            )
+            series[:, 0] = 1
+            series /= self.compress_factor * self.cepstral_scale * self.lifter
+            return np.linalg.pinv(series), series
+        rows = cosine_basis(np.arange(size), size).T[: self.num_ceps] * self.lifter[:, None]
+        rows[0] *= np.sqrt(2) if self.htk_compat else 1
+        return rows, rows.T / np.square(rows).sum(1)
+
+    def _as_stored(self, rows: Array) -> Array:
+        """A row for each column of the features, from one for each cepstrum or channel."""
+        if self.is_cepstral:
+            rows = np.roll(
+                rows * (np.arange(len(rows)) >= self.use_energy)[:, None], -self.htk_compat, axis=0
+            )
+        elif self.use_energy:
+            rows = np.insert(rows, len(rows) * self.htk_compat, 0, axis=0)
+        return np.pad(rows, ((0, self.pitch_dims), (0, 0)))
 
     @cached_property
     def from_channels(self) -> Array:
         """`F`, `(dim, num_mel_bins)`: log channels to features. Rows of energy and pitch are zero."""
-        size = self.num_mel_bins
-        if self.kind == "fbank":
-            rows = np.eye(size + self.use_energy, size, k=-int(self.use_energy and not self.htk_compat))
-        else:
-            rows = cosine_basis(np.arange(size), size).T[: self.num_ceps]
-            if self.cepstral_lifter:
-                rows = rows * self._lifter[:, None]
-            rows[0] *= 0 if self.use_energy else np.sqrt(2) if self.htk_compat else 1
-            if self.htk_compat:
-                rows = np.roll(rows, -1, axis=0)
-        return np.pad(rows, ((0, self.pitch_dims), (0, 0)))
+        return self._as_stored(self._cepstra[0] if self.is_cepstral else np.eye(self.num_mel_bins))
 
     @cached_property
     def to_channels(self) -> Array:
-        """`B`, `(num_mel_bins, dim)`: the pseudo-inverse of `F`, whose rows are orthogonal."""
-        squares = np.square(self.from_channels).sum(1)
-        return self.from_channels.T / np.where(self.spectral, squares, 1)
+        """`B`, `(num_mel_bins, dim)`: the smoothest channels that give the features."""
+        return self._as_stored(self._cepstra[1].T if self.is_cepstral else np.eye(self.num_mel_bins)).T
 
     @cached_property
     def spectral(self) -> Array:
@@ -201,9 +245,11 @@ class FrontEnd:
     def differences(self, other: "FrontEnd") -> list[str]:
         """What makes the two give different features or warps, as "name is x, not y"."""
         names = ["kind", "sample_rate_hz", "num_mel_bins", "band_hz", "knees_hz", "use_energy", "pitch_dims"]
-        if self.kind == other.kind == "mfcc":
+        if self.is_cepstral and other.is_cepstral:
             names += ["num_ceps", "cepstral_lifter"]
-        if self.kind == "mfcc" or self.use_energy:
+        if self.kind == other.kind == "plp":
+            names += ["lpc_order", "compress_factor", "cepstral_scale"]
+        if self.is_cepstral or self.use_energy:
             names += ["htk_compat"]
         pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
         return [f"{name} is {mine}, not {theirs}" for name, mine, theirs in pairs if mine != theirs]

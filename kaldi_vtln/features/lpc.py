@@ -3,6 +3,7 @@
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import FrontEnd
 
 SPECTRUM_POINTS = 400  # up to Nyquist; the paper has 800 up to the sampling frequency
 _MIN_RADIUS = 0.9  # at 16 kHz, a bandwidth of 537 Hz
@@ -18,6 +19,12 @@ def predictors(frames: Array, order: int) -> tuple[Array, Array]:
     """Levinson's recursion on each frame: `A(z)` as `(T, order + 1)`, and the residual energy `(T,)`."""
     length = frames.shape[1]
     lags = np.stack([np.einsum("ti,ti->t", frames[:, k:], frames[:, : length - k]) for k in range(order + 1)])
+    return levinson(lags)
+
+
+def levinson(lags: Array) -> tuple[Array, Array]:
+    """The same from autocorrelations `(order + 1, T)`."""
+    order = len(lags) - 1
     error = lags[0] * (1 + 1e-9) + 1e-9  # keeps digital silence and pure tones solvable
     poly = np.zeros_like(lags)
     poly[0] = 1
@@ -44,3 +51,15 @@ def first_formants_hz(frames: Array, *, order: int, sample_rate_hz: float) -> Ar
     sharp = np.abs(roots) > _MIN_RADIUS ** (16000 / sample_rate_hz)
     usable = sharp & (roots.imag > 0) & (hz > _MIN_FORMANT_HZ)
     return np.sort(np.where(usable, hz, np.inf), axis=1)[:, :2]
+
+
+def plp_cepstra(channels: Array, front_end: FrontEnd) -> Array:
+    """`compute-plp-feats` from the weighted mel energies `(T, N)` on: `(T, num_ceps)`, with C0 first."""
+    spectrum = np.pad(channels.astype(float) ** front_end.compress_factor, ((0, 0), (1, 1)), mode="edge")
+    poly, error = levinson(np.fft.irfft(spectrum)[:, : front_end.lpc_order + 1].T)
+    cepstra = np.zeros((front_end.num_ceps, len(channels)))
+    cepstra[0] = np.maximum(np.log(error), 0)
+    for n in range(1, len(cepstra)):
+        earlier = np.arange(1, n)
+        cepstra[n] = -poly[:, n] - (earlier[:, None] * cepstra[earlier] * poly.T[n - earlier]).sum(0) / n
+    return cepstra.T * front_end.lifter * front_end.cepstral_scale

@@ -66,13 +66,13 @@ class CepstralMap(FeatureMap):
     band: Band
 
     def __init__(self, stored: FrontEnd, band: Band) -> None:
-        is_mfcc, self.stored, self.band = stored.kind == "mfcc", stored, band
+        is_cepstral, self.stored, self.band = stored.is_cepstral, stored, band
         self.cepstra = cepstra = replace(
             stored,
             kind="mfcc",
-            num_ceps=min(ANALYSIS_CEPS, stored.num_ceps if is_mfcc else stored.num_mel_bins),
-            cepstral_lifter=stored.cepstral_lifter if is_mfcc else 0.0,
-            use_energy=stored.use_energy and is_mfcc,
+            num_ceps=min(ANALYSIS_CEPS, stored.num_ceps if is_cepstral else stored.num_mel_bins),
+            cepstral_lifter=stored.cepstral_lifter if is_cepstral else 0.0,
+            use_energy=stored.use_energy and is_cepstral,
             htk_compat=False,
             pitch_dims=0,
         ).within(band)

@@ -1,5 +1,6 @@
 """From stored features to a model's: CMVN, then deltas or splicing and LDA."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,11 +30,6 @@ class Moments(NamedTuple):
         return count * np.array([[*self.mean, 1], [*(self.variance + self.mean**2), 0]])
 
 
-def fake_cmvn_stats(dim: int) -> Array:
-    """`compute_cmvn_stats.sh --fake`: statistics with which CMVN changes nothing."""
-    return Moments(np.zeros(dim), np.ones(dim)).stats(1)
-
-
 def cmvn_stats(feats: Array) -> Array:
     """`compute-cmvn-stats`: `(2, D+1)`, sums and the count above sums of squares."""
     stats = np.zeros((2, feats.shape[1] + 1))
@@ -57,10 +53,14 @@ class Pipeline:
     left_context: int = 4
     right_context: int = 4
     lda: Array | None = None
+    skip_dims: Sequence[int] = ()
+    reverse: bool = False
 
     def __post_init__(self) -> None:
         if self.norm_vars and not self.norm_means:
             raise VtlnError("variances cannot be normalised without the means, as in apply-cmvn")
+        if not all(0 <= column < self.dim for column in self.skip_dims):
+            raise VtlnError(f"skip-dims names a column that features of {self.dim} do not have")
         if self.delta_order < 0 or self.delta_window < 1 or min(self.context) < 0:
             raise VtlnError("a delta order, delta window or splicing context is negative or empty")
         if max(self.context) > _MAX_CONTEXT:
@@ -103,13 +103,33 @@ class Pipeline:
             return self.lda[:, -1]
         return np.zeros(len(self.matrix))
 
+    @cached_property
+    def normalised(self) -> Array:
+        """`(dim,)`: the columns that CMVN acts on."""
+        return ~np.isin(np.arange(self.dim), self.skip_dims) & self.norm_means
+
+    @cached_property
+    def centres(self) -> bool:
+        """Whether every column comes out with a mean of 0."""
+        return bool(self.normalised.all()) and not self.reverse
+
     def scale(self, moments: Moments) -> Array:
-        return moments.variance**-0.5 if self.norm_vars else np.ones(self.dim)
+        if not self.norm_vars:
+            return np.ones(self.dim)
+        return np.where(self.normalised, moments.variance ** (0.5 if self.reverse else -0.5), 1)
+
+    def shift(self, moments: Moments) -> Array:
+        """CMVN subtracts this, and then multiplies by `scale`."""
+        return self.normalised * (-moments.mean / self.scale(moments) if self.reverse else moments.mean)
+
+    def remaining(self, moments: Moments) -> Array:
+        """The mean after CMVN, before its scaling."""
+        return moments.mean - self.shift(moments)
 
     def normalise(self, feats: Array, moments: Moments) -> Array:
         """`apply-cmvn`."""
         if self.norm_means:
-            feats = feats - moments.mean.astype(np.float32)
+            feats = feats - self.shift(moments).astype(np.float32)
         return feats * self.scale(moments).astype(np.float32) if self.norm_vars else feats
 
     def splice(self, feats: Array) -> Array:

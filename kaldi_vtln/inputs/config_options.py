@@ -7,12 +7,11 @@ from typing import Any
 from kaldi_vtln.corpus.source import FeatureConfig
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import option
-from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.kaldi.data_dir import is_split
+from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.progress import log
 
-DEFAULT_MFCC_CONFIG = "conf/mfcc.conf"
+DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
 
 
 def _unset(text: str, metavar: str = "FILE", kind: type = Path) -> Any:
@@ -24,52 +23,41 @@ class FrontEndOptions:
     """Which front end made the features."""
 
     mfcc_config: Path | None = _unset(
-        f"options of compute-mfcc-feats (default: <data-dir>/conf/, else {DEFAULT_MFCC_CONFIG})",
+        "options of compute-mfcc-feats (default: from <data-dir>/conf/ or conf/)"
     )
     fbank_config: Path | None = _unset(
-        "options of compute-fbank-feats; for cuts, either may be a lhotse extractor's .yml",
+        "options of compute-fbank-feats; for cuts, either may be a lhotse .yml"
     )
+    plp_config: Path | None = _unset("options of compute-plp-feats")
     pitch_dims: int | None = _unset(
         "appended columns to leave alone (default: Kaldi's 3, if present)", "N", int
     )
 
+    def __post_init__(self) -> None:
+        if len(self.given) > 1:
+            raise VtlnError("give one of --mfcc-config, --fbank-config and --plp-config, not both or all")
+
+    @property
+    def given(self) -> dict[str, Path]:
+        """The config that was named, if any, by its kind."""
+        return {kind: path for kind in KINDS if (path := getattr(self, f"{kind}_config"))}
+
     @property
     def path(self) -> Path:
-        return self.fbank_config or self.mfcc_config or Path(DEFAULT_MFCC_CONFIG)
+        return next(iter(self.given.values()), DEFAULT_MFCC_CONFIG)
 
-    def of_data_dir(self, data_dir: Path) -> "FrontEndOptions":
-        """Kaldi's scripts save the config that made the features in the data directory. It comes first."""
-        whole = data_dir.parent.parent if is_split(data_dir.parent.name) else data_dir
-        saved = {kind: whole / "conf" / f"{kind}.conf" for kind in ("mfcc", "fbank", "plp")}
-        kinds = [kind for kind, path in saved.items() if path.exists()]
-        if len(kinds) != 1:
-            return self
-        (kind,) = kinds
-        if self.mfcc_config or self.fbank_config:
-            if kind == "plp" or self.read().front_end.differences(
-                read_feature_conf(saved[kind], kind).front_end
-            ):
-                log.warning(
-                    "using %s, though %s says that the features were made otherwise", self.path, saved[kind]
-                )
-            return self
-        if kind == "plp":
-            raise VtlnError(f"{saved[kind]} says that these are PLP features, which need --lvtln")
-        return (
-            replace(self, mfcc_config=saved[kind])
-            if kind == "mfcc"
-            else replace(self, fbank_config=saved[kind])
-        )
+    def naming(self, kind: str, path: Path) -> "FrontEndOptions":
+        return replace(FrontEndOptions(pitch_dims=self.pitch_dims), **{f"{kind}_config": path})  # type: ignore[arg-type]
 
     def read(self) -> FeatureConfig:
-        if self.mfcc_config and self.fbank_config:
-            raise VtlnError("give --mfcc-config or --fbank-config, not both")
-        if not (self.mfcc_config or self.fbank_config or self.path.exists()):
-            raise VtlnError(
-                f"there is no {self.path}; run from the recipe's directory, or pass the config that made "
-                "these features with --mfcc-config or --fbank-config"
-            )
-        extractor = read_feature_conf(self.path, "fbank" if self.fbank_config else "mfcc")
+        if not self.given:
+            if not self.path.exists():
+                raise VtlnError(
+                    f"there is no {self.path}; run from the recipe's directory, or pass the config that made "
+                    "these features with --mfcc-config, --fbank-config or --plp-config"
+                )
+            log.info("taking the features for MFCCs made by %s, as no config was named", self.path)
+        extractor = read_feature_conf(self.path, next(iter(self.given), "mfcc"))
         return FeatureConfig(extractor.front_end, str(self.path), extractor.framing, self.pitch_dims)
 
     def read_with_pitch(self) -> FrontEnd:
@@ -110,4 +98,4 @@ class TargetOptions:
 
     vtln_dir: Path | None = _unset("the reference that `train` wrote", "DIR")
     model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
-    lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, as for PLP")
+    lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")

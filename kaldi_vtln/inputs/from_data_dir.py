@@ -4,10 +4,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.inputs.finding_config import found_config
 from kaldi_vtln.kaldi.archive_marks import is_marked
 from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
@@ -19,6 +23,13 @@ from kaldi_vtln.progress import log
 
 def has_normalised_features(data_dir: Path) -> bool:
     return is_marked(read_table(data_dir / "feats.scp").values())
+
+
+def _fake_dims(stats: Array | None) -> tuple[int, ...]:
+    """The columns that `compute_cmvn_stats.sh --fake` or `--fake-dims` keeps CMVN from changing."""
+    if stats is None or stats.shape[0] != 2 or not stats[0, -1] > 0:
+        return ()
+    return tuple(np.flatnonzero((stats[0, :-1] == 0) & (stats[1, :-1] == stats[0, -1])).tolist())
 
 
 def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Source:
@@ -45,24 +56,31 @@ def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | 
     facts = {
         key: {name: values[key] for name, values in known.items() if key in values} for key in data.spk2utt
     }
-    stats = cmvn and cmvn.get(next(iter(data.spk2utt)))
-    is_fake = bool(stats is not None and stats.size and stats[0, -1] == 1 and not stats[0, :-1].any())
+    first = next((key for key in data.spk2utt if cmvn and key in cmvn.entries), None)
+    stats = cmvn.get(first) if first else None
+    fake_dims = _fake_dims(stats)
+    is_fake = stats is not None and len(fake_dims) == stats.shape[-1] - 1 > 0
     if is_fake:
         log.info("%s/cmvn.scp is from compute_cmvn_stats.sh --fake, so means are not normalised", data.path)
     audio = None
     if audio_for and audio_for.framing:
         audio = AudioTable(data.path, Extractor(audio_for.front_end, audio_for.framing)).get
-    read_stats = cmvn.get if cmvn and not is_fake else None
-    return Source(
-        str(data.path), data.spk2utt, feats.get, read_stats, vad and vad.get, audio, not is_fake, facts
-    )
+    read_stats = cmvn.get if cmvn and not is_fake and (first or data.has_speakers) else None
+    parts = feats.get, read_stats, vad and vad.get, audio, not is_fake, () if is_fake else fake_dims
+    return Source(str(data.path), data.spk2utt, *parts, facts)
+
+
+def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
+    feats = ScriptTable(data.path / "feats.scp", read_matrix)
+    with feats:
+        return found_config(options, data.path, feats).read()
 
 
 def open_data_dir(
     path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
 ) -> Corpus:
-    data = read_data_dir(path)
+    data = read_data_dir(path, needs_speakers=not scope.per_utt)
     if has_normalised_features(path):
         log.warning("%s has features that are already normalised; any warp found now is what that left", path)
-    config = front_end.of_data_dir(path).read() if front_end else None
+    config = config_of(data, front_end) if front_end else None
     return Corpus(data_dir_source(data, stack, config if needs_audio else None), config, scope)

@@ -22,6 +22,7 @@ class DataDir:
     path: Path
     utt2spk: dict[str, str]
     spk2utt: dict[str, list[str]]  # speakers and utterances both in Kaldi's order
+    has_speakers: bool = True  # if not, each utterance stands for one
 
     def optional_table(self, name: str) -> dict[str, str]:
         return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
@@ -61,10 +62,10 @@ def _read_utt2spk(path: Path) -> dict[str, str]:
     if (path / "spk2utt").exists():
         table = read_table(path / "spk2utt")
         return invert_spk2utt({key: words(row) for key, row in table.items()}, path / "spk2utt")
-    raise VtlnError(f"{path} has no utt2spk, so it is not a Kaldi data directory")
+    raise VtlnError(f"{path} has no utt2spk to say who speaks; without one, use `per_utt`")
 
 
-def read_data_dir(path: Path) -> DataDir:
+def read_data_dir(path: Path, *, needs_speakers: bool = True) -> DataDir:
     """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`."""
     if not path.is_dir():
         raise VtlnError(f"{path}: no such data directory")
@@ -76,10 +77,11 @@ def read_data_dir(path: Path) -> DataDir:
             )
     if not (path / "feats.scp").exists():
         raise VtlnError(f"{path} has no feats.scp; make its features first, as with steps/make_mfcc.sh")
-    utt2spk = _read_utt2spk(path)
+    has_speakers = needs_speakers or (path / "utt2spk").exists() or (path / "spk2utt").exists()
+    utt2spk = _read_utt2spk(path) if has_speakers else {key: key for key in read_table(path / "feats.scp")}
     if not utt2spk:
         raise VtlnError(f"{path} has no utterances")
-    return DataDir(path, utt2spk, by_speaker(utt2spk))
+    return DataDir(path, utt2spk, by_speaker(utt2spk), has_speakers)
 
 
 class DataDirWriter:

@@ -1,14 +1,19 @@
-"""`mfcc.conf` and `fbank.conf`."""
+"""`mfcc.conf`, `fbank.conf` and `plp.conf`."""
 
 from dataclasses import fields
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import KINDS, FrontEnd
+from kaldi_vtln.kaldi import mfa
 from kaldi_vtln.kaldi.conf import read_options, typed_options
 
-_ONLY_FOR = {"mfcc": ("num-ceps", "cepstral-lifter"), "fbank": ("use-log-fbank", "use-power")}
+_ONLY_FOR = {
+    **dict.fromkeys(("num-ceps", "cepstral-lifter"), ("mfcc", "plp")),
+    **dict.fromkeys(("use-log-fbank", "use-power"), ("fbank",)),
+    **dict.fromkeys(("lpc-order", "compress-factor", "cepstral-scale"), ("plp",)),
+}
 _OTHERS: dict[str, type] = {
     "debug-mel": bool,
     "max-feature-vectors": int,
@@ -30,7 +35,7 @@ def _option_name(field: str) -> str:
 
 
 def read_feature_conf(path: Path, kind: str) -> Extractor:
-    """`kind` is "mfcc" or "fbank"."""
+    """`kind` is "mfcc", "fbank" or "plp". The file may be a Montreal Forced Aligner model's meta.json."""
     own = {
         cls: {
             _option_name(field.name): field
@@ -40,11 +45,15 @@ def read_feature_conf(path: Path, kind: str) -> Extractor:
         for cls in (FrontEnd, Framing)
     }
     kinds = {name: type(field.default) for table in own.values() for name, field in table.items()}
-    options = typed_options(read_options(path), kinds | _OTHERS, path)
-    other = "fbank" if kind == "mfcc" else "mfcc"
-    for name in _ONLY_FOR[other]:
-        if name in options:
-            raise VtlnError(f"{path}: --{name} is an option of {other} features; use --{other}-config")
+    options = typed_options(
+        mfa.feature_conf(path) if path.suffix == ".json" else read_options(path), kinds | _OTHERS, path
+    )
+    for name in options:
+        if kind not in (owners := _ONLY_FOR.get(name, KINDS)):
+            other = next(iter(owners))
+            raise VtlnError(
+                f"{path}: unsupported option --{name}, which is for {other}; use --{other}-config"
+            )
     if options.get("vtln-warp", 1) != 1 or options.get("vtln-map"):
         raise VtlnError(f"{path} sets --vtln-warp or --vtln-map, so its features are already warped")
     if not options.get("use-log-fbank", True):
@@ -54,7 +63,6 @@ def read_feature_conf(path: Path, kind: str) -> Extractor:
         for cls, table in own.items()
     }
     try:
-        make = FrontEnd.mfcc if kind == "mfcc" else FrontEnd.fbank
-        return Extractor(make(**values[FrontEnd]), Framing(**values[Framing]))
+        return Extractor(getattr(FrontEnd, kind)(**values[FrontEnd]), Framing(**values[Framing]))
     except VtlnError as error:
         raise VtlnError(f"{path}: {error}") from error

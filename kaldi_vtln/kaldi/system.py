@@ -14,7 +14,8 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Target
 from kaldi_vtln.features.pipeline import Pipeline
-from kaldi_vtln.kaldi.conf import read_options, typed_options
+from kaldi_vtln.kaldi import mfa
+from kaldi_vtln.kaldi.conf import parse_value, read_options, typed_options
 from kaldi_vtln.kaldi.models import AcousticModel, read_model
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.scanner import scan_object
@@ -22,10 +23,11 @@ from kaldi_vtln.kaldi.text import read_lines, read_table
 from kaldi_vtln.keys import decode
 
 _OPTION_FILES: dict[str, dict[str, type]] = {
-    "cmvn_opts": {"norm-means": bool, "norm-vars": bool},
+    "cmvn_opts": {"norm-means": bool, "norm-vars": bool, "skip-dims": str, "reverse": bool},
     "delta_opts": {"delta-order": int, "delta-window": int},
     "splice_opts": {"left-context": int, "right-context": int},
 }
+_NO_EFFECT = ("utt2spk", "verbose", "print-args")  # Kaldi's scripts give their own utt2spk after these
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class System:
     def pipeline(self, dim: int) -> Pipeline:
         """How it takes stored features of `dim` columns."""
         options, lda, model_dim = self.feature_options(), self._lda(), self.model.mixtures.means.shape[1]
+        if centred := options.pop("centred_dims", 0):
+            options["skip_dims"] = list(range(centred, dim))
         try:
             pipeline = Pipeline(dim, lda=lda, **options)
         except VtlnError as error:
@@ -71,7 +75,7 @@ class System:
             raise VtlnError(
                 f"{self.model_path} has {model_dim} dimensions, but features of {dim} "
                 f"columns have {len(pipeline.matrix)} after {'deltas' if lda is None else 'LDA'}; "
-                "it was trained on other features, or on ones with pitch (`pitch_dims`)"
+                f"it was trained on other features{', or its final.mat is missing' * (lda is None)}"
             )
         return pipeline
 
@@ -92,14 +96,23 @@ class System:
 
     def feature_options(self) -> dict[str, Any]:
         """The options of `apply-cmvn`, `add-deltas` and `splice-feats`, with underscores."""
-        options: dict[str, Any] = {}
+        is_mfa = not any(map(self._find, _OPTION_FILES))
+        has_lda = is_mfa and bool(self._find("lda.mat")) and not self._find("final.mat")
+        options = mfa.pipeline_options(self._find("meta.json") if is_mfa else None, has_lda=has_lda)
         for name, kinds in _OPTION_FILES.items():
             if path := self._find(name):
-                options |= typed_options(read_options(path, one_per_line=False), kinds, path)
+                given = read_options(path, one_per_line=False)
+                given = (read_options(Path(given.pop("config"))) if "config" in given else {}) | given
+                options |= typed_options({k: v for k, v in given.items() if k not in _NO_EFFECT}, kinds, path)
+        if "skip-dims" in options:
+            columns = options["skip-dims"].strip("'\"").split(":") if options["skip-dims"] else []
+            options["skip-dims"] = [
+                parse_value(each, int, name=f"{self.path}: --skip-dims") for each in columns
+            ]
         return {name.replace("-", "_"): value for name, value in options.items()}
 
     def _lda(self) -> Array | None:
-        path = self._find("final.mat")
+        path = self._find("final.mat") or self._find("lda.mat")
         if path is None:
             return None
         with scan_object(path) as scanner:
@@ -137,7 +150,10 @@ def _numbers(path: Path) -> list[int]:
 
 
 def silence_phones(lang: Path) -> list[int]:
-    return _numbers(lang / "phones" / "silence.csl")
+    listed = lang / "phones" / "silence.csl"
+    if listed.exists() or not (lang / "meta.json").exists():
+        return _numbers(listed)
+    return mfa.silence_phones(lang / "meta.json", phone_names(lang))
 
 
 def phone_names(lang: Path) -> dict[int, str]:

@@ -1,0 +1,99 @@
+"""A speaker's normalised features, from their stored ones or from their audio."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.api.results import Result, band_of
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.families.warp_functions import warped_edges_mel
+from kaldi_vtln.features import lpc
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.features.utterances import Utterance
+from kaldi_vtln.kaldi.tables import Table
+
+# For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
+Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
+
+
+def by_matrix(
+    stored: OutputDir, tables: dict[str, Table[Any]], corpus: Corpus, speaker: str, centres: bool
+) -> Maker:
+    """`apply-cmvn` on the new directory gives what `apply-cmvn | transform-feats` gave on the old one.
+
+    The new features keep a natural level: the speaker's mean spectrum, warped. For a system that `centres`
+    them, they also get the transform's offset. The CMVN statistics lack that, or CMVN would remove it.
+    """
+    settings, moments, fixed = stored.settings, corpus.moments(speaker), ~corpus.front_end.spectral
+    pipeline, keys = settings.warping.pipeline, corpus.spk2utt[speaker] if settings.per_utt else [speaker]
+    scale, remaining = pipeline.scale(moments), pipeline.remaining(moments)
+    # Without CMVN, only a model that was trained without it knows a better level than the speaker's own.
+    with_offset = centres if pipeline.norm_means else settings.header.get("target") == "model"
+
+    def read(key: str) -> tuple[Array, Array]:
+        """Its matrix for features less their mean, without CMVN's scaling; and its levels."""
+        facts = stored.facts(key)
+        arrays = {name: np.asarray(table.get(key)) for name, table in tables.items()}
+        matrix = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
+        matrix[:, -1] += matrix[:, :-1] @ remaining
+        return matrix, settings.levels(Result(key, facts, arrays | {"means": moments.mean}))
+
+    read_last = lru_cache(1)(read)
+    matrix, level = np.zeros((corpus.dim, corpus.dim + 1)), np.zeros(corpus.dim)
+    for own, own_levels in map(read_last, keys):
+        matrix, level = matrix + own / len(keys), level + own_levels[1] / len(keys)
+    gains = np.where(fixed, np.diag(matrix), 1)  # long pauses change what CMVN does to the energy too
+    level = np.where(fixed, moments.mean - (matrix[:, -1] - remaining) / gains, level)
+    for_offset = Moments(level, moments.variance / gains**2)
+
+    def make(utterance: Utterance) -> Array:
+        own, own_levels = read_last(utterance.key if settings.per_utt else speaker)
+        offset = own[:, -1] + pipeline.shift(for_offset) if with_offset else own_levels[0]
+        centred = utterance.feats - moments.mean.astype(np.float32)
+        feats = centred @ own[:, :-1].T.astype(np.float32) + offset.astype(np.float32)
+        feats[:, fixed] = utterance.feats[:, fixed]
+        return feats
+
+    def for_cmvn(true: Moments) -> Moments:
+        if not with_offset:
+            return true
+        wanted = [pipeline.normalised, pipeline.normalised & pipeline.norm_vars]
+        return Moments(*np.where(wanted, for_offset, true))
+
+    return make, for_cmvn
+
+
+def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Maker:
+    """Through the warped filterbank: the FFT's spectrum as in Kaldi, or the formant paper's LPC spectrum."""
+    front_end, function = stored.settings.warping.front_end, stored.settings.warping.function
+    order, own = lpc.default_order(front_end.sample_rate_hz), front_end.dim - front_end.pitch_dims
+
+    @lru_cache(2)
+    def filterbank(extractor: Extractor, warp: float, band: Band | None) -> Array:
+        edges = warped_edges_mel(front_end, np.array([warp]), function=function, band=band)
+        return extractor.filterbanks(edges, lpc.SPECTRUM_POINTS if spectrum == "lpc" else 0)
+
+    def make(utterance: Utterance) -> Array:
+        feats, labels, extractor = utterance.feats.copy(), utterance.labels, utterance.extractor
+        facts = stored.facts(utterance.key if stored.settings.per_utt else speaker)
+        warp = facts["warp"]
+        warps = np.full(len(feats), warp if which == "all" else 1.0)
+        if labels.vowels is not None:
+            warps[labels.rows[labels.vowels >= 0]] = warp
+        for rows, frames, energies in utterance.windowed_frames():
+            power = lpc.lpc_power(frames, order) if spectrum == "lpc" else extractor.fft_power(frames)
+            for each in set(warps[rows].tolist()):
+                here = warps[rows] == each
+                new = extractor.features(
+                    power[here], energies[here], filterbank(extractor, each, band_of(facts))
+                )
+                feats[rows][here, :own] = new[0, :, :own]
+        return feats
+
+    return make, lambda true: true
