@@ -256,7 +256,9 @@ def test_features_unlike_the_reference_are_given_their_likely_cause(cli, here):
     }
     for number, (cause, speakers) in enumerate(sets.items()):
         write_data(f"data{number}", speakers)
-        err = cli("estimate", "--vtln-dir=men", f"data{number}", "out").err
+        err = cli(
+            "estimate", "--vtln-dir=men", "--mfcc-config=data0/conf/mfcc.conf", f"data{number}", "out"
+        ).err
         assert re.search(f"WARNING.*most of the features .* do not fit the target.*{cause}", err), err
         assert (column("out", "uncertainty") >= 0.05).all()
         assert all(facts["flags"] for facts in summary("out")["speakers"].values())
