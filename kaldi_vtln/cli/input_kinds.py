@@ -1,6 +1,7 @@
 """The table of what `train`, `estimate` and `apply` take as their data."""
 
 import importlib
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +18,17 @@ class InputKind(NamedTuple):
     apply: str  # with those of `apply_to_data_dir`
 
 
+def is_shar_dir(path: Path) -> bool:
+    """Whether it has lhotse's numbered shards, or the archives that lhotse writes with no `shard_size`."""
+    if not os.path.isdir(path) or any(os.path.exists(path / name) for name in ("utt2spk", "feats.scp")):
+        return False
+    unsharded = any(os.path.exists(path / f"{field}.tar") for field in ("features", "recording"))
+    return any(path.glob("cuts.[0-9]*.jsonl*")) or (unsharded and any(path.glob("cuts.jsonl*")))
+
+
 INPUT_KINDS = [  # the first that recognises a path takes it
     InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest"),
+    InputKind(is_shar_dir, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest"),
     InputKind(bool, "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"),
 ]
 

@@ -13,11 +13,12 @@ from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.keys import by_speaker
-from kaldi_vtln.lhotse.cut_features import CutFeatures, stored_features
-from kaldi_vtln.lhotse.extractors import ExtractorLike
+from kaldi_vtln.lhotse.applied import is_normalised
+from kaldi_vtln.lhotse.cut_features import CutFeatures
+from kaldi_vtln.lhotse.extractors import FROM_KALDI, ExtractorLike, stored_type
 from kaldi_vtln.lhotse.faults import checked_cuts
-from kaldi_vtln.lhotse.marks import is_normalised
 from kaldi_vtln.lhotse.spans import Span, solo_rows, spans_of, speaker_facts
+from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
 from kaldi_vtln.spool import Spool
 
@@ -29,14 +30,18 @@ def _stored_rows(cut: Cut, rows: slice) -> Array:
     return stored_features(cut)[rows]
 
 
-def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool) -> list[_Piece]:
+def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, aligned: bool) -> list[_Piece]:
+    """Overlaps are left out, unless there are alignments, which have a label for every frame."""
     source.check(cut)
     if not cut.has_features and cut.duration < _SHORTEST_SECONDS:
         return [partial(np.zeros, (0, source.front_end.dim), np.float32)] * len(spans)
     if isinstance(cut, MonoCut) and len(spans) == 1 and cut.has_features and not cut.is_in_memory:
         return [partial(_stored_rows, cut, spans[0].rows(cut.frame_shift))]
     feats, frame_shift = source.read(cut)
-    return [partial(spool.get, spool.put(feats[rows])) for rows in solo_rows(spans, len(feats), frame_shift)]
+    chosen = (
+        [span.rows(frame_shift) for span in spans] if aligned else solo_rows(spans, len(feats), frame_shift)
+    )
+    return [partial(spool.get, spool.put(feats[rows])) for rows in chosen]
 
 
 def cut_corpus(
@@ -46,15 +51,18 @@ def cut_corpus(
     scope: Scope,
     name: str = "the cut set",
     key_of: Callable[[str], str] = str,
+    kaldi_snips: Callable[[], bool] = lambda: True,
 ) -> Corpus:
     """An utterance is a supervision, in however many cuts it lies, or a cut that has none.
 
     `describe` gives the extractor, from the first cut. `key_of` makes keys of speakers' and utterances' ids.
+    `kaldi_snips` says whether features imported from Kaldi were made with `--snip-edges`.
     """
     source, spool, warned = None, stack.enter_context(closing(Spool())), False
+    from_lhotse = False
     seen: set[str] = set()
     utt2spk: dict[str, str] = {}
-    pieces: dict[str, list[_Piece]] = defaultdict(list)
+    pieces: dict[str, list[tuple[float, _Piece]]] = defaultdict(list)
     facts: dict[str, dict[str, str | float]] = defaultdict(dict)
     for cut in checked_cuts(cuts, name):
         if cut.id in seen:
@@ -65,22 +73,25 @@ def cut_corpus(
         source = source or CutFeatures.of(describe(cut), cut)
         if not warned and (warned := is_normalised(cut)):
             log.warning("cut %s is already normalised; any warp found now is what that left", cut.id)
-        for span, piece in zip(spans, _pieces(cut, spans, source, spool), strict=True):
+        from_lhotse = from_lhotse or not cut.has_features or stored_type(cut) != FROM_KALDI
+        for span, piece in zip(spans, _pieces(cut, spans, source, spool, bool(scope.labels)), strict=True):
             speaker, key = key_of(span.speaker), key_of(span.utterance)
             if utt2spk.get(key, speaker) != speaker and not scope.per_utt:
                 key = f"{speaker}/{key}"
             if utt2spk.setdefault(key, speaker) != speaker and span.has_speaker:
                 raise VtlnError(f"{name}: supervisions of {utt2spk[key]} and {speaker} share the id {key}")
-            pieces[key].append(piece)
+            pieces[key].append((span.elapsed, piece))
             facts[speaker] |= speaker_facts(span)
     if source is None:
         raise VtlnError(f"{name} has nothing but padding")
 
     def read(key: str) -> Array:
-        return np.concatenate([piece() for piece in pieces[key]])
+        return np.concatenate([piece() for _, piece in sorted(pieces[key], key=lambda each: each[0])])
 
     header = {"extractor": source.config.to_dict()} if source.config else {}
     config = FeatureConfig(
         source.front_end, "the front end", remedy="give the extractor that made these features"
     )
-    return Corpus(Source(name, by_speaker(utt2spk), read, facts=dict(facts), header=header), config, scope)
+    unsnipped = from_lhotse or not kaldi_snips()
+    whole = Source(name, by_speaker(utt2spk), read, facts=dict(facts), header=header, unsnipped=unsnipped)
+    return Corpus(whole, config, scope)

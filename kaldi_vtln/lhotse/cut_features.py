@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from lhotse.cut import Cut
 
 from kaldi_vtln.arrays import Array
@@ -15,16 +14,9 @@ from kaldi_vtln.lhotse.extractors import (
     check_stored,
     default_front_end,
 )
-from kaldi_vtln.lhotse.faults import blaming
+from kaldi_vtln.lhotse.frames import hop_samples
+from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
-
-
-def stored_features(cut: Cut) -> Array:
-    with blaming(f"cannot load the features of cut {cut.id}"):
-        feats = np.asarray(cut.load_features(), np.float32)
-    if feats.ndim != 2:
-        raise VtlnError(f"cut {cut.id} has features of several channels; split it with to_mono()")
-    return feats
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,8 @@ class CutFeatures:
         """The features, and their frame shift in seconds."""
         self.check(cut)
         if self.config and not cut.has_features:
-            return self.config.compute(cut), self.config.frame_shift
+            hop = hop_samples(self.config.frame_shift, cut.sampling_rate)
+            return self.config.compute(cut), hop / cut.sampling_rate
         return stored_features(cut), cut.frame_shift
 
 

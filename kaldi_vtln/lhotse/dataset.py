@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 from lhotse import CutSet
+from lhotse.cut import Cut
 from lhotse.dataset.input_strategies import BatchIO, OnTheFlyFeatures, PrecomputedFeatures
 
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.lhotse.applied import refuse_normalised
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import (
     ExtractorConfig,
@@ -18,9 +20,21 @@ from kaldi_vtln.lhotse.extractors import (
     check_stored,
     front_end_of,
 )
+from kaldi_vtln.lhotse.frames import frames_in
 from kaldi_vtln.lhotse.marks import check_transforms
-from kaldi_vtln.lhotse.normalise import check_extractor, refuse_normalised, transformed
+from kaldi_vtln.lhotse.normalise import check_extractor, transformed
 from kaldi_vtln.lhotse.spans import spans_of
+from kaldi_vtln.lhotse.tracks import tracks_of
+
+
+def _rows_in_batch(cut: Cut, length: int, num_frames: int, pad_direction: str) -> slice:
+    """Where lhotse puts a cut's frames. It pads by time, so rounding can move them by one."""
+    if pad_direction == "right":
+        return slice(length)
+    padded = cut.pad(num_frames=num_frames, direction=pad_direction)
+    delay = next(tracks_of(padded)).offset - next(tracks_of(cut)).offset
+    first = frames_in(delay, cut.frame_shift, cut.sampling_rate)
+    return slice(first, None if pad_direction == "left" else first + length)
 
 
 class NormalisedFeatures(BatchIO):  # type: ignore[misc]
@@ -41,7 +55,15 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
                 f"{type(strategy).__name__} is not supported: give PrecomputedFeatures or OnTheFlyFeatures"
             )
 
-    def __call__(self, cuts: CutSet) -> tuple[Any, ...]:
+    def _padding(self, direction: str) -> dict[str, str]:
+        """The option for the wrapped strategy."""
+        if direction not in ("left", "right", "both"):
+            raise VtlnError(f"pad_direction must be left, right or both, not {direction!r}")
+        if direction != "right" and not isinstance(self.strategy, PrecomputedFeatures):
+            raise VtlnError("OnTheFlyFeatures pads only on the right; store the features, or pad the cuts")
+        return {} if direction == "right" else {"pad_direction": direction}
+
+    def __call__(self, cuts: CutSet, pad_direction: str = "right", **options: Any) -> tuple[Any, ...]:
         stored = isinstance(self.strategy, PrecomputedFeatures)
         for cut in filter(spans_of, cuts):
             check_rate(cut, self.transforms.front_end)
@@ -50,22 +72,26 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
             if stored:
                 check_stored(cut, self.transforms.front_end)
                 refuse_normalised(cut)
-        batch = self.strategy(cuts)
+        batch = self.strategy(cuts, **self._padding(pad_direction), **options)
         kept = (
             batch[-1] if isinstance(batch[-1], CutSet) else cuts
         )  # fault_tolerant drops what it cannot read
         for feats, length, cut in zip(batch[0], batch[1].tolist(), kept, strict=True):
-            frame_shift = cut.frame_shift if stored else self.extractor.frame_shift
-            feats[:length] = torch.from_numpy(
-                transformed(cut, feats[:length].cpu().numpy(), frame_shift, self.transforms)
-            )
+            if spans_of(cut):
+                frame_shift = cut.frame_shift if stored else self.extractor.frame_shift
+                rows = _rows_in_batch(cut, length, len(feats), pad_direction)
+                feats[rows] = torch.from_numpy(
+                    transformed(cut, feats[rows].cpu().numpy(), frame_shift, self.transforms)
+                )
         return batch
 
-    def supervision_intervals(self, cuts: CutSet) -> dict[str, torch.Tensor]:
-        return self.strategy.supervision_intervals(cuts)
+    def supervision_intervals(self, cuts: CutSet, pad_direction: str = "right") -> dict[str, torch.Tensor]:
+        return self.strategy.supervision_intervals(cuts, **self._padding(pad_direction))
 
-    def supervision_masks(self, cuts: CutSet, **options: Any) -> torch.Tensor:
-        return self.strategy.supervision_masks(cuts, **options)
+    def supervision_masks(
+        self, cuts: CutSet, use_alignment_if_exists: str | None = None, pad_direction: str = "right"
+    ) -> torch.Tensor:
+        return self.strategy.supervision_masks(cuts, use_alignment_if_exists, **self._padding(pad_direction))
 
 
 class RandomWarp:

@@ -15,12 +15,14 @@ from lhotse.cut import Cut, MixedCut
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.pipeline import cmvn_stats
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
-from kaldi_vtln.lhotse.cut_features import stored_features
+from kaldi_vtln.lhotse.applied import is_normalised
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.recipes import Manifests
 from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_facts
+from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
 
 _MARKER = ".exported_from_cuts"
@@ -28,6 +30,7 @@ _AUDIO_DIR = "exported_audio"
 # What an export writes, and what Kaldi's scripts derive from that and would otherwise be left stale.
 _REPLACED = re.compile(
     rf"(utt|spk|reco)2\w+|\w+\.scp|(feats|cmvn)\.ark|text|segments|frame_shift|split\d+(utt)?|{_AUDIO_DIR}"
+    rf"|{re.escape(MARK_FILE)}"
 )
 
 
@@ -86,6 +89,8 @@ class _Export:
     def add(self, cut: Cut) -> None:
         spans = spans_of(cut)
         feats = stored_features(cut) if spans and cut.has_features else None
+        if feats is not None and not self._new.normalised_by and is_normalised(cut):
+            self._new.normalised_by = {"cut": cut.id}
         for span in spans:
             speaker, key = table_key(span.speaker), table_key(span.utterance)
             key = key if key == speaker or key.startswith(f"{speaker}-") else f"{speaker}-{key}"

@@ -14,8 +14,9 @@ from lhotse.serialization import load_yaml
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.lhotse.applied import is_from_kaldi
 from kaldi_vtln.lhotse.faults import blaming
-from kaldi_vtln.lhotse.spans import tracks_of
+from kaldi_vtln.progress import log
 
 # An extractor, its config, the YAML file that its `to_yaml` wrote, or for stored features a `FrontEnd`.
 ExtractorLike: TypeAlias = Any
@@ -30,6 +31,7 @@ SUPPORTED = {
     "kaldifeat-mfcc": ("mfcc", "kaldifeat"),
 }
 FROM_KALDI = "kaldi_native_io"
+_PITCH_DIMS = 3
 _FIELDS = {
     "sampling_rate": "sample_rate_hz",
     "num_filters": "num_mel_bins",
@@ -144,9 +146,23 @@ def front_end_of(extractor: ExtractorLike, sampling_rate: float | None = None) -
 
 def stored_type(cut: Cut) -> str:
     """The extractor's name, or FROM_KALDI: `lhotse kaldi import` calls even MFCCs "kaldi-fbank"."""
-    features = next(tracks_of(cut)).cut.features
-    is_offset = features.storage_type == "kaldiio" and not features.storage_path.endswith(".scp")
-    return FROM_KALDI if is_offset else features.type
+    return FROM_KALDI if is_from_kaldi(cut) else cut.features_type
+
+
+def with_pitch_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
+    """With Kaldi's pitch, if it names none and the cut's stored features have just that many columns more."""
+    found = cut.has_features and not front_end.pitch_dims and cut.num_features == front_end.dim + _PITCH_DIMS
+    if not found:
+        return front_end
+    log.info("taking the last %d columns for pitch, which is left as it is", _PITCH_DIMS)
+    return replace(front_end, pitch_dims=_PITCH_DIMS)
+
+
+def with_known_pitch(extractor: ExtractorLike, known: FrontEnd) -> ExtractorLike:
+    """A `FrontEnd` need not name the pitch that a reference or transforms are known to have."""
+    if isinstance(extractor, FrontEnd) and not extractor.pitch_dims:
+        return replace(extractor, pitch_dims=known.pitch_dims)
+    return extractor
 
 
 def default_front_end(cut: Cut) -> FrontEnd:

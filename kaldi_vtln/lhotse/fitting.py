@@ -9,8 +9,16 @@ from lhotse.cut import Cut
 from kaldi_vtln.api.reference import Reference, check_reference, estimate_corpus, training_options
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.lhotse.cut_corpus import cut_corpus
-from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
+from kaldi_vtln.lhotse.extractors import (
+    FROM_KALDI,
+    ExtractorLike,
+    front_end_of,
+    stored_type,
+    with_known_pitch,
+    with_pitch_of,
+)
 from kaldi_vtln.training.trainer import Training
 
 
@@ -23,8 +31,13 @@ def fit(
     features are taken to have lhotse's default config.
     """
     chosen, train_options = training_options(options)
+
+    def describe(first: Cut) -> ExtractorLike | None:
+        imported = isinstance(extractor, FrontEnd) and first.has_features and stored_type(first) == FROM_KALDI
+        return with_pitch_of(first, extractor) if imported and extractor else extractor
+
     with ExitStack() as stack:
-        corpus = cut_corpus(cuts, lambda _: extractor, stack, Scope(max_utts=chosen.max_utts))
+        corpus = cut_corpus(cuts, describe, stack, Scope(max_utts=chosen.max_utts))
         return Reference(Training.start(corpus, chosen, train_options).finish(corpus, num_workers))
 
 
@@ -44,6 +57,7 @@ def estimate(
     check_reference(reference)
     chosen = reference.options(**options)
     if extractor is not None:
+        extractor = with_known_pitch(extractor, reference.front_end)
         given = front_end_of(extractor, reference.front_end.sample_rate_hz)
         reference.model.check_front_end(given, "the reference")
     described = reference.front_end if extractor is None else extractor

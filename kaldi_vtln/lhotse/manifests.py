@@ -1,4 +1,4 @@
-"""What `train`, `estimate` and `apply` do with a cut manifest."""
+"""What `train`, `estimate` and `apply` do with a cut manifest or a Shar directory."""
 
 import gzip
 import json
@@ -20,9 +20,16 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import FrontEndOptions, is_cut_manifest
 from kaldi_vtln.keys import table_key
 from kaldi_vtln.lhotse.cut_corpus import cut_corpus
-from kaldi_vtln.lhotse.extractors import FROM_KALDI, ExtractorConfig, ExtractorLike, stored_type
+from kaldi_vtln.lhotse.extractors import (
+    FROM_KALDI,
+    ExtractorConfig,
+    ExtractorLike,
+    stored_type,
+    with_pitch_of,
+)
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.normalise import stored_cuts
+from kaldi_vtln.lhotse.shar import read_shar, without_held_data
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 from kaldi_vtln.progress import log
 
@@ -31,6 +38,8 @@ _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 
 def _read_cuts(path: Path) -> Iterator[Cut]:
     """lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left."""
+    if path.is_dir():
+        return checked_cuts(read_shar(path), str(path))
     if not path.is_file():
         raise VtlnError(f"{path}: no such cut manifest")
 
@@ -56,16 +65,22 @@ def open_manifest(
     if needs_audio:
         raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
 
+    given = bool(source.mfcc_config or source.fbank_config)
+    is_yaml = source.path.suffix in (".yml", ".yaml") and not (source.mfcc_config and source.fbank_config)
+
     def describe(first: Cut) -> ExtractorLike | None:
-        configs = [config for config in (source.mfcc_config, source.fbank_config) if config]
-        is_yaml = len(configs) == 1 and source.path.suffix in (".yml", ".yaml")
-        if not is_yaml and (configs or (first.has_features and stored_type(first) == FROM_KALDI)):
-            return source.read_with_pitch()
+        if not is_yaml and (given or (first.has_features and stored_type(first) == FROM_KALDI)):
+            front_end = source.read_with_pitch()
+            return with_pitch_of(first, front_end) if source.pitch_dims is None else front_end
         if source.pitch_dims:
             raise VtlnError("--pitch-dims goes with a Kaldi config: lhotse's extractors append no pitch")
         return source.path.absolute() if is_yaml else None
 
-    return cut_corpus(_read_cuts(path), describe, stack, scope, str(path), table_key)
+    def kaldi_snips() -> bool:
+        framing = None if is_yaml else source.read().framing
+        return framing is not None and framing.snip_edges
+
+    return cut_corpus(_read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
 
 
 def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyOptions, *_: object) -> None:
@@ -77,13 +92,15 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
     storage = f"{manifest.name}.feats"
     if manifest.resolve() == path.resolve():
         raise VtlnError(f"{manifest} is an input, and inputs are never written to; name a new manifest")
+    if manifest.parent.resolve() == path.resolve():
+        raise VtlnError(f"{path} is an input, and inputs are never written to; name a manifest outside it")
     if manifest.exists() and not manifest.with_name(storage).is_dir():
         raise VtlnError(f"{manifest} exists, and `apply` did not make it; remove it or name another")
     transforms = Transforms.load(out_dir)
     recorded = transforms.settings.header.get("extractor")
     with blaming(f"{out_dir / SUMMARY_FILE} is corrupt"):
         config = ExtractorConfig.from_dict(recorded) if recorded else None
-    final, count = manifest.parent.resolve(), 0
+    final, count, stripped = manifest.parent.resolve(), 0, False
     with new_files(final, owned=[storage], marker=manifest.name) as stage:
         (stage / storage).mkdir()
         with blaming("cannot compress features"):
@@ -95,9 +112,10 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
         final_storage = str(final / Path(writer.storage_path).relative_to(stage))
 
         def moved() -> Iterator[Cut]:
-            nonlocal count
-            for cut in stored_cuts(cuts, transforms, writer, config):
-                count += 1
+            nonlocal count, stripped
+            for whole in stored_cuts(cuts, transforms, writer, config):
+                cut = without_held_data(whole)
+                count, stripped = count + 1, stripped or cut is not whole
                 features = getattr(cut, "features", None)  # padding has none
                 yield (
                     fastcopy(cut, features=fastcopy(features, storage_path=final_storage))
@@ -107,4 +125,6 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
 
         with writer:
             CutSet(moved() if _has_lines(manifest) else list(moved())).to_file(stage / manifest.name)
+    if stripped:
+        log.warning("%s leaves out the audio and custom arrays that are inside %s", manifest, path)
     log.info("wrote %s, with %d cuts", manifest, count)

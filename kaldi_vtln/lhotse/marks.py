@@ -11,15 +11,11 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.faults import checked_cuts
-from kaldi_vtln.lhotse.spans import Span, spans_of, tracks_of
+from kaldi_vtln.lhotse.spans import NOISE, Span, spans_of
+from kaldi_vtln.lhotse.tracks import speech_tracks
 
 WARP = "vtln_warp"
 KEY = "vtln_key"  # of a transform that is not a speaker's: lhotse changes ids as it truncates or perturbs
-APPLIED = "vtln_applied"
-
-
-def is_normalised(cut: Cut) -> bool:
-    return cut.has_features and any((track.cut.custom or {}).get(APPLIED) for track in tracks_of(cut))
 
 
 def check_transforms(transforms: Transforms) -> None:
@@ -49,7 +45,7 @@ def _with_marks(item: Any, marks: dict[str, Any], **changes: Any) -> Any:
 
 def marked(cut: Cut, transforms: Transforms) -> Cut:
     """A copy with warps on its supervisions, and on the cut or its tracks where all of it has one warp."""
-    spans = spans_of(cut)
+    spans, speech = spans_of(cut), {id(track.cut) for track in speech_tracks(cut)}
 
     def marks(chosen: list[Span]) -> dict[str, Any]:
         keys = {_key_of(span, transforms) for span in chosen}
@@ -66,7 +62,8 @@ def marked(cut: Cut, transforms: Transforms) -> Cut:
             return fastcopy(part, tracks=[fastcopy(track, cut=rebuilt(track.cut)) for track in part.tracks])
         own = [span for span in spans if span.cut is part]
         by_supervision = {id(span.supervision): marks([span]) for span in own}
-        supervisions = [_with_marks(each, by_supervision.get(id(each), {})) for each in part.supervisions]
+        other = {} if id(part) in speech else {NOISE: True}
+        supervisions = [_with_marks(each, by_supervision.get(id(each), other)) for each in part.supervisions]
         return _with_marks(part, marks(own), supervisions=supervisions)
 
     return rebuilt(cut)

@@ -1,7 +1,6 @@
 """Normalised features of cuts, and cuts that store them."""
 
 from collections.abc import Iterable, Iterator
-from uuid import uuid4
 
 import numpy as np
 from lhotse import CutSet, Features, MonoCut
@@ -12,18 +11,13 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.applied import is_from_kaldi, refuse_normalised, with_mark, write_marked
 from kaldi_vtln.lhotse.cut_features import CutFeatures
-from kaldi_vtln.lhotse.extractors import ExtractorLike, stored_type
+from kaldi_vtln.lhotse.extractors import ExtractorLike, with_known_pitch
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
-from kaldi_vtln.lhotse.marks import APPLIED, KEY, WARP, check_transforms, is_normalised, marked, transform_of
+from kaldi_vtln.lhotse.fingerprint import fingerprint
+from kaldi_vtln.lhotse.marks import KEY, WARP, check_transforms, marked, transform_of
 from kaldi_vtln.lhotse.spans import frame_owners, spans_of
-
-
-def refuse_normalised(cut: Cut) -> None:
-    if is_normalised(cut):
-        raise VtlnError(
-            f"the features of cut {cut.id} are already normalised ({APPLIED}); use the original cuts"
-        )
 
 
 def check_extractor(source: CutFeatures, transforms: Transforms) -> None:
@@ -44,7 +38,8 @@ def transformed(cut: Cut, feats: Array, frame_shift: float, transforms: Transfor
 
 def _source(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None) -> CutFeatures:
     check_transforms(transforms)
-    source = CutFeatures.of(transforms.front_end if extractor is None else extractor, cut)
+    known = transforms.front_end
+    source = CutFeatures.of(known if extractor is None else with_known_pitch(extractor, known), cut)
     check_extractor(source, transforms)
     return source
 
@@ -71,6 +66,12 @@ def _flattened(cut: MixedCut) -> MonoCut:
     )
 
 
+def _recording_id(cut: MonoCut) -> str:
+    """Never None, which would say that lhotse had computed the features again."""
+    own = cut.recording_id if cut.has_recording or cut.has_features else None
+    return str(own or (cut.supervisions[0].recording_id if cut.supervisions else cut.id))
+
+
 def stored_cuts(
     cuts: Iterable[Cut], transforms: Transforms, writer: FeaturesWriter, extractor: ExtractorLike | None
 ) -> Iterator[Cut]:
@@ -81,14 +82,14 @@ def stored_cuts(
             continue
         refuse_normalised(cut)
         source = source or _source(cut, transforms, extractor)
-        feats, frame_shift = source.read(cut)
-        feats = transformed(cut, feats, frame_shift, transforms)
+        plain, frame_shift = source.read(cut)
+        feats = transformed(cut, plain, frame_shift, transforms)
         with blaming(f"cannot store the features of cut {cut.id}"):
-            key = writer.write(str(uuid4()), feats)
+            key = write_marked(writer, feats)
         new = marked(cut, transforms)
         new = _flattened(new) if isinstance(new, MixedCut) else new
         features = Features(
-            type=stored_type(cut) if cut.has_features or source.config is None else source.config.name,
+            type=cut.features_type if cut.has_features or source.config is None else source.config.name,
             num_frames=len(feats),
             num_features=feats.shape[1],
             frame_shift=frame_shift,
@@ -98,10 +99,11 @@ def stored_cuts(
             storage_type=writer.name,
             storage_path=str(writer.storage_path),
             storage_key=key,
-            recording_id=cut.id if isinstance(cut, MixedCut) else cut.recording_id,
+            recording_id=_recording_id(new),
             channels=new.channel,
         )
-        yield fastcopy(new, features=features, custom=(new.custom or {}) | {APPLIED: True})
+        imported = cut.has_features and is_from_kaldi(cut)
+        yield with_mark(fastcopy(new, features=features), fingerprint(plain, feats), imported)
 
 
 def store_normalised(

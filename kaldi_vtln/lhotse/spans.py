@@ -1,19 +1,16 @@
 """Who speaks in which frames of a cut."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from lhotse import SupervisionSegment
-from lhotse.cut import Cut, MixedCut, PaddingCut
+from lhotse.cut import Cut, MixedCut
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.lhotse.frames import rows_of
+from kaldi_vtln.lhotse.tracks import speech_tracks, tracks_of
 
-
-class Track(NamedTuple):
-    cut: Cut  # neither mixed nor padding
-    offset: float
-    added: bool  # mixed in at a signal-to-noise ratio, as noise is
+NOISE = "vtln_noise"  # on a supervision of noise, which a mixture that is stored as one cut no longer shows
 
 
 class Span(NamedTuple):
@@ -36,30 +33,25 @@ class Span(NamedTuple):
     def speaker(self) -> str:
         return str(self.supervision.speaker if self.supervision and self.has_speaker else self.cut.id)
 
+    @property
+    def elapsed(self) -> float:
+        """How much of the supervision lies before this cut."""
+        return max(-self.supervision.start, 0.0) if self.supervision else 0.0
+
     def rows(self, frame_shift: float) -> slice:
-        return slice(round(self.start / frame_shift + 1e-6), round(self.end / frame_shift + 1e-6))
-
-
-def tracks_of(cut: Cut, offset: float = 0.0, added: bool = False) -> Iterator[Track]:
-    if isinstance(cut, MixedCut):
-        for track in cut.tracks:
-            if not track.mute:
-                yield from tracks_of(track.cut, offset + track.offset, added or track.snr is not None)
-    elif not isinstance(cut, PaddingCut):
-        yield Track(cut, offset, added)
+        return rows_of(self.start, self.end - self.start, frame_shift, self.cut.sampling_rate)
 
 
 def spans_of(cut: Cut) -> list[Span]:
     """In order of their start. In a mixed cut, a track with no supervision beside one with some is noise."""
-    tracks, spans = list(tracks_of(cut)), []
+    tracks, spans = speech_tracks(cut), []
     for track, offset, _ in tracks:
         for supervision in track.supervisions:
             start, end = max(supervision.start, 0), min(supervision.end, track.duration)
-            if start < end:
+            if start < end and not (supervision.custom or {}).get(NOISE):
                 spans.append(Span(track, supervision, offset + start, offset + end))
     if not spans:
-        speech = [track for track in tracks if not track.added] or tracks[:1]
-        spans = [Span(track, None, offset, offset + track.duration) for track, offset, _ in speech]
+        spans = [Span(track, None, offset, offset + track.duration) for track, offset, _ in tracks]
     return sorted(spans, key=lambda span: span.start)
 
 
@@ -87,8 +79,7 @@ def frame_owners(cut: Cut, spans: list[Span], num_frames: int, frame_shift: floa
     if isinstance(cut, MixedCut):
         audible = np.zeros(num_frames, bool)
         for track, offset, _ in tracks_of(cut):
-            first = round(offset / frame_shift + 1e-6)  # as lhotse places a track's frames
-            audible[first : first + round(track.duration / frame_shift + 1e-6)] = True
+            audible[rows_of(offset, track.duration, frame_shift, cut.sampling_rate)] = True
         owners[~audible] = -1
     return owners
 

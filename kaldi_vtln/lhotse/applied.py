@@ -1,0 +1,101 @@
+"""The mark of normalised features on cuts.
+
+lhotse's `Features` has no custom fields, and a cut's `custom` outlives its features. So the mark is in the
+features' storage key, or beside their Kaldi archive. Copies that get a new key are known by a fingerprint in
+`custom`, which features computed again do not match.
+"""
+
+import os
+import re
+from functools import lru_cache
+from pathlib import Path
+from uuid import uuid4
+
+from lhotse import Features, LilcomChunkyWriter
+from lhotse.cut import Cut
+from lhotse.features.io import FeaturesWriter
+from lhotse.utils import fastcopy
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.archive_marks import is_marked
+from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.lhotse.fingerprint import rules_out
+from kaldi_vtln.lhotse.storage import is_imported, stored_features
+from kaldi_vtln.lhotse.tracks import tracks_of
+
+APPLIED = "vtln_applied"
+FINGERPRINT = "vtln_fingerprint"
+IMPORTED = "vtln_imported"  # the features were Kaldi's, so their type may be wrong
+_MARKED_KEY = re.compile(rf"-{APPLIED}\b|(^|/)\+\d+,\d+")
+
+
+def write_marked(writer: FeaturesWriter, feats: Array) -> str:
+    """The storage key. That of a lilcom archive is a list of offsets, where only a plus sign has room."""
+    key = writer.write(f"{uuid4()}-{APPLIED}", feats)
+    return f"+{key}" if writer.name == LilcomChunkyWriter.name else key
+
+
+def with_mark(cut: Cut, fingerprint: str, imported: bool) -> Cut:
+    """Supervisions get the fingerprint too, since `decompose` keeps their `custom` and drops the cut's."""
+    mark = {FINGERPRINT: fingerprint} | ({IMPORTED: True} if imported else {})
+
+    def updated(custom: dict[str, object] | None) -> dict[str, object]:
+        return {name: value for name, value in (custom or {}).items() if name != IMPORTED} | mark
+
+    supervisions = [fastcopy(each, custom=updated(each.custom)) for each in cut.supervisions]
+    return fastcopy(cut, supervisions=supervisions, custom=updated(cut.custom) | {APPLIED: True})
+
+
+@lru_cache(maxsize=64)
+def _script(path: str, _version: tuple[int, int]) -> dict[str, str]:
+    return read_table(Path(path))
+
+
+def _is_marked_in_storage(features: Features) -> bool:
+    key, path = features.storage_key, str(features.storage_path)
+    if isinstance(key, str) and _MARKED_KEY.search(key):
+        return True
+    if is_imported(features):
+        return is_marked([path])
+    if features.storage_type == "kaldiio" and os.path.isfile(path):
+        status = os.stat(path)
+        entry = _script(path, (status.st_ino, status.st_mtime_ns)).get(key)
+        return entry is not None and is_marked([entry])
+    return False
+
+
+def _holds_normalised(cut: Cut) -> bool:
+    if _is_marked_in_storage(cut.features):
+        return True
+    custom = cut.custom or {}
+    if custom.get(APPLIED) and FINGERPRINT not in custom:  # an earlier release's, which cannot be checked
+        return True
+    customs = [custom, *(each.custom or {} for each in cut.supervisions)]
+    fingerprints = {str(each[FINGERPRINT]) for each in customs if FINGERPRINT in each}
+    # Normalised features and their copies name a recording. Those of `compute_and_store_features` do not.
+    if not fingerprints or cut.features.recording_id is None:
+        return False
+    feats = stored_features(cut)
+    return not all(rules_out(each, feats) for each in fingerprints)
+
+
+def is_normalised(cut: Cut) -> bool:
+    """Whether the stored features of any track are."""
+    return cut.has_features and any(
+        track.cut.has_features and _holds_normalised(track.cut) for track in tracks_of(cut)
+    )
+
+
+def refuse_normalised(cut: Cut) -> None:
+    if is_normalised(cut):
+        raise VtlnError(
+            f"the features of cut {cut.id} are already normalised ({APPLIED}); use the original cuts"
+        )
+
+
+def is_from_kaldi(cut: Cut) -> bool:
+    """Whether the stored features were imported from Kaldi, or normalised from such features."""
+    first = next(tracks_of(cut)).cut
+    noted = any((each.custom or {}).get(IMPORTED) for each in (first, *first.supervisions))
+    return is_imported(first.features) or (noted and _holds_normalised(first))

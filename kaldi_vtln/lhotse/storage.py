@@ -1,0 +1,31 @@
+"""Reading stored features through lhotse, in any process."""
+
+import os
+
+import numpy as np
+from lhotse import Features
+from lhotse.cut import Cut
+from lhotse.features.io import close_cached_file_handles
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.faults import blaming
+
+# lhotse keeps Kaldi and HDF5 files open once it has read them. Forks, ours or a DataLoader's, would share one
+# file offset, and each read what another had sought.
+os.register_at_fork(after_in_child=close_cached_file_handles)
+
+
+def stored_features(cut: Cut) -> Array:
+    if isinstance(features := getattr(cut, "features", None), Features) and features.is_placeholder:
+        raise VtlnError(f"the features of cut {cut.id} are in a Shar archive; give the whole Shar directory")
+    with blaming(f"cannot load the features of cut {cut.id}"):
+        feats = np.asarray(cut.load_features(), np.float32)
+    if feats.ndim != 2:
+        raise VtlnError(f"cut {cut.id} has features of several channels; split it with to_mono()")
+    return feats
+
+
+def is_imported(features: Features) -> bool:
+    """`lhotse kaldi import` points into an archive, whereas lhotse's `KaldiWriter` points to its scp file."""
+    return features.storage_type == "kaldiio" and not str(features.storage_path).endswith(".scp")
