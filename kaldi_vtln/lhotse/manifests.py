@@ -4,6 +4,8 @@ import gzip
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from lhotse import CutSet, LilcomChunkyWriter, NumpyFilesWriter
@@ -66,18 +68,19 @@ def open_manifest(
         raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
 
     given = bool(source.mfcc_config or source.fbank_config)
+    kaldi_config = cache(source.read)
     is_yaml = source.path.suffix in (".yml", ".yaml") and not (source.mfcc_config and source.fbank_config)
 
     def describe(first: Cut) -> ExtractorLike | None:
         if not is_yaml and (given or (first.has_features and stored_type(first) == FROM_KALDI)):
-            front_end = source.read_with_pitch()
+            front_end = replace(kaldi_config().front_end, pitch_dims=source.pitch_dims or 0)
             return with_pitch_of(first, front_end) if source.pitch_dims is None else front_end
         if source.pitch_dims:
             raise VtlnError("--pitch-dims goes with a Kaldi config: lhotse's extractors append no pitch")
         return source.path.absolute() if is_yaml else None
 
     def kaldi_snips() -> bool:
-        framing = None if is_yaml else source.read().framing
+        framing = None if is_yaml else kaldi_config().framing
         return framing is not None and framing.snip_edges
 
     return cut_corpus(_read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
