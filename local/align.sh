@@ -12,17 +12,18 @@ align_opts=
 
 help_message="Usage: $0 [options] <data-dir> <lang-dir> <src-dir> <ali-dir>
  e.g.: $0 data/train data/lang exp/tri2_vtln exp/tri2_vtln_ali
-Takes the arguments of steps/align_si.sh. As after steps/align_fmllr.sh, <ali-dir> has trans.JOB for
-the features of <data-dir>, and steps/train_sat.sh starts from them. It also gets vtln/ (the
-transforms) and data/ (the normalised data directory).
+Takes the arguments and options of steps/align_si.sh. As after steps/align_fmllr.sh, <ali-dir> has
+trans.JOB for the features of <data-dir>, and steps/train_sat.sh starts from them. It also gets vtln/
+(the transforms) and data/ (the normalised data directory, which must not be used with trans.JOB).
   --first-pass <bool>    if false, normalise by the reference alone and align once ($first_pass)
   --vtln-dir <dir>       the reference (the one that train.sh left in <src-dir>)
   --vtln-opts <string>   options of 'kaldi-vtln estimate', after those given to train.sh
   --align-opts <string>  options of steps/align_si.sh
-  --nj <n>, --cmd <runner>
+  --config <file>, --nj <n>, --cmd <runner>
   --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass>"
 
 num_args=4
+stands_in=true
 # shellcheck source=local/common.sh
 . "$(dirname "$0")/common.sh"
 data=$1
@@ -30,6 +31,8 @@ lang=$2
 model_dir=$3
 dir=$4
 
+read_stock_options "$align_opts" steps/align_si.sh
+choose_script steps/align_si.sh
 require_unwarped "$data"
 require_files "$data/text" "$lang/L.fst" "$model_dir"/{final.mdl,tree}
 [ ! "$model_dir" -ef "$dir" ] || die "<ali-dir> must differ from $model_dir"
@@ -38,8 +41,8 @@ require_files "$data/text" "$lang/L.fst" "$model_dir"/{final.mdl,tree}
 inherit_from "$model_dir"
 $first_pass || [ -n "$vtln_dir" ] || die "--first-pass false needs a reference: give --vtln-dir"
 split_by_speaker "$data" "$nj"
-options=(--nj "$nj" --cmd "$cmd")
-eval "options+=($align_opts)" # Its values may be quoted.
+options_for steps/align_si.sh
+options=(--nj "$nj" "${options[@]}")
 
 if $first_pass; then
   first_data=$data
@@ -50,7 +53,7 @@ if $first_pass; then
     fi
   fi
   if [ "$stage" -le 1 ]; then
-    steps/align_si.sh "${options[@]}" "$first_data" "$lang" "$model_dir" "$dir/pass1"
+    run_stock "$dir/pass1/log" steps/align_si.sh "${options[@]}" "$first_data" "$lang" "$model_dir" "$dir/pass1"
   fi
 fi
 
@@ -64,8 +67,8 @@ if [ "$stage" -le 2 ]; then
 fi
 
 if [ "$stage" -le 3 ]; then
-  rm -f "$dir"/ali.*.gz "$dir"/trans.[0-9]*
-  steps/align_si.sh "${options[@]}" "$dir/data" "$lang" "$model_dir" "$dir"
+  rm -f "$dir"/ali.*.gz "$dir"/{,raw_}trans.[0-9]* "$dir"/{final.alimdl,final.mat,{cmvn,delta,splice}_opts}
+  run_stock "$dir/log" steps/align_si.sh "${options[@]}" "$dir/data" "$lang" "$model_dir" "$dir"
   if [ -f "$dir/vtln/trans.1" ]; then cp "$dir"/vtln/trans.[0-9]* "$dir"; fi
   rm -rf "$dir/pass1/data"
 fi

@@ -1,11 +1,26 @@
 # shellcheck shell=bash
 # What the scripts in this directory share. Each sets its defaults, $help_message and $num_args, and
-# then sources this, which enters the recipe and parses and checks the command line.
+# then sources this, which enters the recipe and parses and checks the command line. One that
+# stands in for a Kaldi script sets $stands_in too, and goes on with stock_options.sh.
 # shellcheck disable=SC2154
 
 die() {
   echo "$0: error: $*" >&2
   exit 1
+}
+
+warn() { echo "$0: WARNING: $*" >&2; }
+
+# Kaldi's job runners paste paths into a shell command, and replace JOB with the job's number.
+require_plain_paths() {
+  local path
+  for path; do
+    case $path in
+      *JOB* | *[[:space:]\"\'\\\`\$\;\&\|\<\>\(\)\{\}\*\?\[\#]*)
+        die "Kaldi's job runners cannot take a path with spaces, shell syntax or JOB: '$path'"
+        ;;
+    esac
+  done
 }
 
 require_files() {
@@ -87,14 +102,24 @@ numbered() {
   for job in $(seq "$2"); do echo "$1$job"; done
 }
 
-# copy_system <from-dir> <to-dir>: copies a model and the description of its features.
+# copy_system <from-dir> <to-dir> [<model>]: copies a model and the description of its features.
 copy_system() {
   local file
   for file in final.mdl final.alimdl final.mat cmvn_opts delta_opts splice_opts phones.txt; do
     rm -f "$2/$file"
     if [ -f "$1/$file" ]; then cp "$1/$file" "$2/$file"; fi
   done
+  if [ -n "${3-}" ]; then
+    rm -f "$2"/final.{mdl,alimdl}
+    cp "$3" "$2/final.mdl"
+  fi
 }
+
+# has_fmllr <dir>: whether it has trans.JOB other than the warps that align.sh leaves.
+has_fmllr() { [ -f "$1/trans.1" ] && ! cmp -s "$1/trans.1" "$1/vtln/trans.1"; }
+
+# cmvn_opts_of <model-dir>
+cmvn_opts_of() { if [ -f "$1/cmvn_opts" ]; then cat "$1/cmvn_opts"; fi; }
 
 # The stages that follow train.sh start from its reference and its options, unless told otherwise.
 # inherit_from <model-dir>: updates $vtln_dir and $vtln_opts.
@@ -103,18 +128,38 @@ inherit_from() {
   if [ -f "$1/vtln_opts" ]; then vtln_opts="$(cat "$1/vtln_opts") $vtln_opts"; fi
 }
 
-# normalise <data-dir> <dir> <option of estimate.sh>...: writes <dir>/vtln and <dir>/data.
+# write_data <data-dir> <dir> <cmvn-opts>: writes <dir>/data from <dir>/vtln, for a system with those
+# options of apply-cmvn.
+write_data() {
+  local word words means='' front_end=
+  split_words "$3"
+  for word in ${words[@]+"${words[@]}"}; do
+    case $word in
+      --norm[-_]means=[fF0]*) means=--norm-means=false ;;
+      --norm[-_]means*) means= ;;
+    esac
+  done
+  read -ra words <<<"$vtln_opts"
+  for word in ${words[@]+"${words[@]}"}; do
+    case $word in --mfcc[-_]config=* | --fbank[-_]config=* | --plp[-_]config=*) front_end=$word ;; esac
+  done
+  "$here/make_data.sh" --nj "$nj" --cmd "$cmd" --apply-opts "$means $front_end" "$1" "$2/vtln" "$2/data"
+}
+
+# normalise <data-dir> <dir> <option of estimate.sh>...: writes <dir>/vtln and <dir>/data, for the
+# system in $model_dir.
 normalise() {
   local data=$1 dir=$2
   shift 2
   "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" "$@" "$data" "$dir/vtln"
-  "$here/make_data.sh" --nj "$nj" --cmd "$cmd" "$data" "$dir/vtln" "$dir/data"
+  write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
 }
 
 # search_needs <audio|reference|alignments>: whether the search in $vtln_opts does.
 search_needs() {
-  local needs
-  needs=$(eval "kaldi-vtln needs --print-args=false $vtln_opts") || exit 1
+  local needs words
+  split_words "$vtln_opts"
+  needs=$(kaldi-vtln needs --print-args=false ${words[@]+"${words[@]}"}) || exit 1
   [[ $needs == *"$1"* ]]
 }
 
@@ -137,19 +182,20 @@ command -v kaldi-vtln >/dev/null ||
   die "kaldi-vtln is not on PATH; install it, and add its directory to PATH in path.sh"
 
 echo "$0 $*"
+# shellcheck source=local/stock_options.sh
+. "$here/stock_options.sh"
+if ${stands_in:-false}; then
+  own_names=$(option_names "$0")
+  set_aside_foreign "$@"
+  set -- ${words[@]+"${words[@]}"}
+fi
+set +eu # Nor are their configs.
 # shellcheck source=/dev/null
 . utils/parse_options.sh
+set -eu
 if [ $# -ne "$num_args" ]; then
   echo "$help_message" >&2
   exit 1
 fi
 [[ ${stage:-0} =~ ^-?[0-9]+$ ]] || die "--stage takes a number, not '$stage'"
-
-# Kaldi's job runners paste paths into a shell command, and replace JOB with the job's number.
-for path in "$@" "${vtln_dir-}" "${ali_dir-}" "${si_dir-}" "${lang-}" "${model_dir-}" "${mfcc_config-}"; do
-  case $path in
-    *JOB* | *[[:space:]\"\'\\\`\$\;\&\|\<\>\(\)\{\}\*\?\[\#]*)
-      die "Kaldi's job runners cannot take a path with spaces, shell syntax or JOB: '$path'"
-      ;;
-  esac
-done
+require_plain_paths "$@" "${vtln_dir-}" "${ali_dir-}" "${si_dir-}" "${lang-}" "${model_dir-}" "${model-}"

@@ -11,31 +11,34 @@ si_dir=
 vtln_dir=
 vtln_opts=
 posteriors=false
-acwt=
 decoder=
 decode_opts=
 first_pass_opts=
-scoring_opts=
-skip_scoring=false
 
 help_message="Usage: $0 [options] <graph-dir> <data-dir> <decode-dir>
  e.g.: $0 exp/tri2_vtln/graph data/test exp/tri2_vtln/decode_test
-Takes the arguments of steps/decode.sh, and any GMM system, trained with VTLN or not. Beside the
-lattices, <decode-dir> gets vtln/ (the transforms) and data/ (the normalised data directory). The
-first pass goes to <decode-dir>.pass1, and is normalised by the reference if there is one.
+Takes the arguments and options of steps/decode.sh or steps/decode_fmllr.sh, and any GMM system,
+trained with VTLN or not. Beside the lattices, <decode-dir> gets vtln/ (the transforms) and data/ (the
+normalised data directory). The first pass goes to <decode-dir>.pass1, and is normalised by the
+reference if there is one.
   --first-pass <bool>         if false, normalise by the reference alone and decode once ($first_pass)
   --si-dir <dir>              use this existing decode as the first pass
   --vtln-dir <dir>            the reference (the one that train.sh left with the model)
   --vtln-opts <string>        options of 'kaldi-vtln estimate', after those given to train.sh
   --posteriors <bool>         estimate from lattice posteriors, not best paths ($posteriors)
   --acwt <float>              acoustic scale, for decoding and for reading the lattices
+  --iter <n>, --model <file>  the model, for decoding and for the estimate
+  --transform-dir <dir>       fMLLR transforms. Those from this script are used with their own warps;
+                              others adapt the first pass, and are estimated again for the last
   --decoder <script>          steps/decode_fmllr.sh if there is a final.alimdl, else steps/decode.sh
   --decode-opts <string>      options of both passes, e.g. '--beam 11'
   --first-pass-opts <string>  further options of the first pass
-  --scoring-opts <string>, --skip-scoring <bool>, --nj <n>, --cmd <runner>
-  --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass>"
+  --config <file>, --scoring-opts <string>, --skip-scoring <bool>, --nj <n>, --cmd <runner>
+  --stage <0: normalise by the reference, 1: first pass, 2: estimate, 3: last pass,
+           more: that stage of the decoder>"
 
 num_args=3
+stands_in=true
 # shellcheck source=local/common.sh
 . "$(dirname "$0")/common.sh"
 graph=$1
@@ -43,51 +46,110 @@ data=$2
 dir=${3%/}
 model_dir=$(dirname "$dir")
 
+if [ -n "$decoder" ]; then
+  decoders=("$decoder")
+elif [ -f "$model_dir/final.alimdl" ]; then
+  decoders=(steps/decode_fmllr.sh steps/decode.sh)
+else
+  decoders=(steps/decode.sh steps/decode_fmllr.sh)
+fi
+read_stock_options "$decode_opts" "${decoders[@]}" steps/decode.sh
+[ -n "${said_acwt-}" ] || unset said_acwt
+model=${said_model:-${said_iter:+$model_dir/$said_iter.mdl}}
+transform_dir=${said_transform_dir-}
+require_plain_paths "$model" "$transform_dir" "${said_alignment_model-}"
+if [ -z "$decoder" ] && [ -n "$model$transform_dir" ]; then decoders=(steps/decode.sh); fi
+choose_script "${decoders[@]}"
+decoder=$script
+
 require_unwarped "$data"
-require_files "$graph/HCLG.fst" "$model_dir/final.mdl"
+require_files "$graph/HCLG.fst" "${model:-$model_dir/final.mdl}" \
+  ${transform_dir:+"$transform_dir/trans.1" "$transform_dir/num_jobs"}
 inherit_from "$model_dir"
-if ! $first_pass; then
+
+# fMLLR transforms fit only the features that they were estimated on.
+warps_from=
+if [ -n "$transform_dir" ]; then
+  [ -z "$si_dir" ] || die "--transform-dir and --si-dir contradict each other"
+  if [ -f "$transform_dir/vtln/summary.json" ] && has_fmllr "$transform_dir"; then
+    warps_from=$transform_dir/vtln first_pass=false
+    echo "$0: keeping the warps in $warps_from, for which the transforms in $transform_dir were made"
+  elif $first_pass && [ "$decoder" = steps/decode.sh ]; then
+    decoder=steps/decode_fmllr.sh
+    require_files "$model_dir/tree"
+    echo "$0: the transforms in $transform_dir are for the original features, so they adapt the" \
+      "first pass, and $decoder estimates them again for the last"
+  else
+    die "--transform-dir $transform_dir does not fit the normalised features;" \
+      "leave out --first-pass and --decoder, and it will be estimated again"
+  fi
+fi
+if ! $first_pass && [ -z "$warps_from" ]; then
   [ -n "$vtln_dir" ] || die "--first-pass false needs a reference: give --vtln-dir"
   [ -z "$si_dir" ] || die "--first-pass false and --si-dir contradict each other"
 fi
 split_by_speaker "$data" "$nj"
 
-first_model=$model_dir/final.mdl
-if [ -f "$model_dir/final.alimdl" ]; then
-  first_model=$model_dir/final.alimdl
-  decoder=${decoder:-steps/decode_fmllr.sh}
+# The warps are estimated against the model for unadapted features. Empty means the system's own.
+target=$model first_model=$model
+if takes "$decoder" alignment_model && [ -n "${said_alignment_model-}" ]; then
+  target=$said_alignment_model first_model=$said_alignment_model
+elif [ -f "$model_dir/final.alimdl" ]; then
+  if [ -n "$transform_dir" ]; then
+    target=$model_dir/final.alimdl
+  else
+    first_model=${model:-$model_dir/final.alimdl}
+  fi
 fi
-options=(--nj "$nj" --cmd "$cmd" --skip-scoring "$skip_scoring" --scoring-opts "$scoring_opts"
-  ${acwt:+--acwt "$acwt"})
-eval "options+=($decode_opts)" # Its values may be quoted.
+require_files ${target:+"$target"}
 
 if $first_pass && [ -z "$si_dir" ]; then
   si_dir=$dir.pass1
   first_data=$data
-  if [ -n "$vtln_dir" ]; then
+  if [ -n "$vtln_dir" ] && [ -z "$transform_dir" ]; then
     first_data=$si_dir/data
     if [ "$stage" -le 0 ]; then
-      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
+      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target"
     fi
   fi
   if [ "$stage" -le 1 ]; then
-    first_options=("${options[@]}" --model "$first_model")
-    eval "first_options+=($first_pass_opts)"
+    options_for steps/decode.sh
+    options+=(--model "${first_model:-$model_dir/final.mdl}" --stage 0)
+    if takes "$decoder" first_beam first_max_active; then
+      options+=(${said_first_beam:+--beam "$said_first_beam"}
+        ${said_first_max_active:+--max-active "$said_first_max_active"})
+    fi
+    split_words "$first_pass_opts"
     rm -f "$si_dir"/lat.*.gz
-    steps/decode.sh "${first_options[@]}" "$graph" "$first_data" "$si_dir"
+    run_stock "$si_dir/log" steps/decode.sh --nj "$nj" "${options[@]}" ${words[@]+"${words[@]}"} \
+      "$graph" "$first_data" "$si_dir"
   fi
 fi
 
 if [ "$stage" -le 2 ]; then
-  if $first_pass; then
+  if [ -n "$warps_from" ]; then
+    if [ ! "$warps_from" -ef "$dir/vtln" ]; then
+      rm -rf "$dir/vtln"
+      mkdir -p "$dir/vtln"
+      find "$warps_from/" -maxdepth 1 -type f -exec cp {} "$dir/vtln" \;
+    fi
+    write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
+  elif $first_pass; then
     normalise "$data" "$dir" --ali-dir "$si_dir" --lang "$graph" --posteriors "$posteriors" \
-      --acwt "$acwt" --vtln-dir "$(reference_beside_alignments)"
+      --model "$target" --acwt "${said_acwt-}" --vtln-dir "$(reference_beside_alignments)"
   else
-    normalise "$data" "$dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
+    normalise "$data" "$dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target"
   fi
 fi
 
-if [ "$stage" -le 3 ]; then
-  rm -f "$dir"/lat.*.gz # Scoring would read those of an earlier run with more jobs too.
-  "${decoder:-steps/decode.sh}" "${options[@]}" "$graph" "$dir/data" "$dir"
+if [ "$stage" -gt 3 ]; then said_stage=$stage; fi
+if [ "${said_stage:-0}" -le 0 ]; then
+  # Scoring would read the lattices of an earlier run with more jobs too.
+  rm -f "$dir"/lat.*.gz
+  [ "$dir" -ef "$transform_dir" ] || rm -f "$dir"/trans.[0-9]*
 fi
+options_for "$decoder"
+if [ -n "$transform_dir" ] && [ -z "$warps_from" ]; then
+  options+=(--si-dir "$si_dir" --alignment-model "$target" --adapt-model "$model" --final-model "$model")
+fi
+run_stock "$dir/log" "$decoder" --nj "$nj" "${options[@]}" "$graph" "$dir/data" "$dir"

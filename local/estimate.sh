@@ -9,6 +9,7 @@ vtln_dir=
 ali_dir=
 lang=
 model_dir=
+model=
 posteriors=false
 acwt=
 vtln_opts=
@@ -22,6 +23,7 @@ Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_j
   --ali-dir <dir>       target: the model behind these alignments or first-pass lattices
   --lang <dir>          the lang or graph directory that goes with --ali-dir
   --model-dir <dir>     without --ali-dir, the system whose features trans.JOB is for
+  --model <file>        a model to use in place of that system's final.mdl
   --posteriors <bool>   use the lattices' posteriors, not their best paths ($posteriors)
   --acwt <float>        acoustic scale for the lattices
   --vtln-opts <string>  options of 'kaldi-vtln estimate', e.g. '--method=lilt'
@@ -35,6 +37,12 @@ dir=$2
 
 require_unwarped "$data"
 require_own_directory "$dir"
+if [ -n "$model" ] && [ -z "$ali_dir" ]; then
+  require_files "$model"
+  mkdir -p "$dir/system"
+  copy_system "${model_dir:-$(dirname "$model")}" "$dir/system" "$model"
+  model_dir=$dir/system
+fi
 if [ -z "$vtln_dir$ali_dir" ]; then
   # Left to themselves, the jobs would each find the average voice of their own speakers.
   exec "$here/train_reference.sh" --stage "$stage" --nj "$nj" --cmd "$cmd" \
@@ -58,7 +66,7 @@ split_by_speaker "$data" "$nj"
 
 if [ "$stage" -le 0 ] && [ -n "$ali_dir" ]; then
   "$here/index_labels.sh" --nj "$nj" --cmd "$cmd" --posteriors "$posteriors" \
-    ${acwt:+--acwt "$acwt"} "$data" "$ali_dir" "$dir/labels"
+    --model "$model" ${acwt:+--acwt "$acwt"} "$data" "$ali_dir" "$dir/labels"
 fi
 
 if [ "$stage" -le 1 ]; then

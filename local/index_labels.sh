@@ -6,12 +6,14 @@ nj=4
 cmd=run.pl
 acwt=0.083333
 posteriors=false
+model=
 
 help_message="Usage: $0 [options] <data-dir> <ali-dir|decode-dir> <dir>
 Used by estimate.sh and train_reference.sh. Writes the model and labels.JOB.scp, for the jobs of
 <data-dir>/split<nj>, in <dir>.
   --acwt <float>        acoustic scale for lattices ($acwt)
   --posteriors <bool>   keep a lattice's posteriors, not its best path ($posteriors)
+  --model <file>        the model, if it is not the directory's final.mdl
   --nj <n>, --cmd <runner>"
 
 num_args=3
@@ -25,7 +27,7 @@ require_files "$labels/num_jobs"
 label_jobs=$(cat "$labels/num_jobs")
 model_dir=$labels
 if [ ! -f "$model_dir/final.mdl" ]; then model_dir=$(dirname "$labels"); fi
-[ -f "$model_dir/final.mdl" ] || die "no final.mdl in $labels or in its parent"
+[ -f "${model:-$model_dir/final.mdl}" ] || die "no ${model:-final.mdl in $labels or in its parent}"
 
 output=ark,scp:$dir/source.JOB.ark,$dir/source.JOB.scp
 if [ -f "$labels/ali.1.gz" ] && ! $posteriors; then
@@ -44,7 +46,7 @@ split_by_speaker "$data" "$nj"
 
 mkdir -p "$dir"
 rm -f "$dir"/source.*.{ark,scp} "$dir"/labels.*.scp
-copy_system "$model_dir" "$dir"
+copy_system "$model_dir" "$dir" "$model"
 run JOB=1:"$label_jobs" "$dir/log/index.JOB.log" \
   set -o pipefail \; gunzip -c "$labels/$kind.JOB.gz" \| "${convert[@]}"
 sort "$dir"/source.*.scp >"$dir/labels.scp"

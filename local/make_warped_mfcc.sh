@@ -1,27 +1,41 @@
 #!/usr/bin/env bash
-# Computes MFCCs from the audio with estimated warps, through Kaldi's steps/make_mfcc.sh.
+# Computes features from the audio with estimated warps, through steps/make_mfcc.sh or one of its kin.
 set -euo pipefail
 
 stage=0
 nj=4
 cmd=run.pl
-mfcc_config=
+extractor=
 
 help_message="Usage: $0 [options] <data-dir> <out-dir> <new-data-dir>
  e.g.: $0 --mfcc-config conf/mfcc_hires.conf data/test exp/vtln_test data/test_vtln_hires
 Only the warps in <out-dir> are used, so the front end may differ from the one they came from.
-  --mfcc-config <file>  as for steps/make_mfcc.sh
-  --nj <n>, --cmd <runner>, --stage <0: MFCCs, 1: CMVN statistics>"
+Takes the options of the extractor, such as --mfcc-config, --fbank-config, --plp-config and --compress.
+  --extractor <script>  steps/make_mfcc.sh, or else the first of steps/make_{fbank,plp}.sh and the
+                        _pitch scripts that takes the options given
+  --config <file>, --nj <n>, --cmd <runner>, --stage <0: features, 1: CMVN statistics>"
 
 num_args=3
+stands_in=true
 # shellcheck source=local/common.sh
 . "$(dirname "$0")/common.sh"
 data=$1
 transforms=$2
 new=$3
 
+extractors=(steps/make_{mfcc,fbank,plp}.sh steps/make_{mfcc,fbank,plp}_pitch.sh steps/make_mfcc_pitch_online.sh)
+if [ -n "$extractor" ]; then extractors=("$extractor"); fi
+read_stock_options "" "${extractors[@]}"
+choose_script "${extractors[@]}"
+for kind in mfcc fbank plp ""; do
+  if takes "$script" "${kind}_config"; then break; fi
+done
+[ -n "$kind" ] || die "$script has no --mfcc-config, --fbank-config or --plp-config"
+given=said_${kind}_config
+feature_config=${!given:-$(default_of "$script" "${kind}_config")}
+
 require_unwarped "$data"
-require_files "$data/wav.scp" ${mfcc_config:+"$mfcc_config"}
+require_files "$data/wav.scp" "$feature_config"
 require_replaceable "$data" "$new"
 if [ -f "$transforms/utt2warp" ]; then
   table=utt2warp keys=$data/utt2spk
@@ -33,12 +47,25 @@ missing=$(utils/filter_scp.pl --exclude "$transforms/$table" "$keys" | awk 'NR =
 [ -z "$missing" ] || die "$transforms/$table has no warp for $missing; estimate on $data"
 
 if [ "$stage" -le 0 ]; then
+  if ! with_knees=$(kaldi-vtln warp-config --print-args=false "--$kind-config=$feature_config"); then
+    warn "could not check the knees in $feature_config, so Kaldi gets it as it is"
+    with_knees=$(cat "$feature_config")
+  fi
   start_data_dir "$data" "$new"
-  rm -f "$new/utt2num_frames"
-  utils/filter_scp.pl "$keys" "$transforms/$table" >"$new/$table"
-  steps/make_mfcc.sh --nj "$nj" --cmd "$cmd" ${mfcc_config:+--mfcc-config "$mfcc_config"} "$new"
+  rm -f "$new/utt2num_frames" "$new"/conf/{mfcc,fbank,plp,pitch,online_pitch}.conf
+  mkdir "$new/data"
+  echo "$with_knees" >"$new/data/$kind.conf"
+  if [ "$table" = spk2warp ] && [ "$kind" != mfcc ]; then # Only compute-mfcc-feats takes a spk2warp.
+    utils/apply_map.pl -f 2 "$transforms/spk2warp" <"$data/utt2spk" >"$new/utt2warp"
+  else
+    utils/filter_scp.pl "$keys" "$transforms/$table" >"$new/$table"
+  fi
+  printf -v "$given" %s "$new/data/$kind.conf"
+  options_for "$script"
+  run_stock "$new/log" "$script" --nj "$nj" "${options[@]}" "$new"
 fi
 
 if [ "$stage" -le 1 ]; then
-  steps/compute_cmvn_stats.sh "$new"
+  kaldi-vtln mark --print-args=false "$new"
+  run_stock "$new/log" steps/compute_cmvn_stats.sh "$new"
 fi
