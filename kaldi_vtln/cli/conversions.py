@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.arrays import affine
+from kaldi_vtln.atomic import new_file
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.estimator import Estimator
@@ -25,6 +26,7 @@ from kaldi_vtln.kaldi.writers import open_writer
 from kaldi_vtln.progress import log
 
 _KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid
+_SYSTEM_FILES = ("tree", "final.mat", "cmvn_opts", "splice_opts", "delta_opts", "phones.txt")
 
 
 def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
@@ -61,15 +63,51 @@ def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Estimator, 
     return estimator, moments
 
 
+def _files_for_decoding(system: System, new_dir: Path) -> dict[str, bytes]:
+    """What `steps/decode_lvtln.sh` reads beside `final.lvtln`. A plain model is its own `final.alimdl`."""
+    source, options = system.model_dir, system.feature_options()
+    if not (source / "tree").exists():
+        raise VtlnError(f"{source} has no tree, which steps/decode_lvtln.sh requires")
+    deltas = options.get("delta_order", 2), options.get("delta_window", 2)
+    if deltas != (2, 2) and not (source / "final.mat").exists():
+        raise VtlnError(
+            f"steps/decode_lvtln.sh ignores {source}/delta_opts; decode with local/vtln/decode.sh"
+        )
+    paths = {name: source / name for name in (*_SYSTEM_FILES, "final.mdl") if (source / name).exists()}
+    files = {name: path.read_bytes() for name, path in ({"final.alimdl": system.model_path} | paths).items()}
+    names = (*_SYSTEM_FILES, "final.mdl", "final.alimdl")
+    present = {name: (new_dir / name).read_bytes() for name in names if (new_dir / name).exists()}
+    if present != files and ("final.mdl" in present or not present.items() <= files.items()):
+        raise VtlnError(f"{new_dir} already holds a system; --copy-system needs a directory of its own")
+    return files
+
+
 def make_lvtln(parser: Parser) -> None:
     """Write a final.lvtln for a system's features, from LILT or BLI, with no audio.
 
-    e.g.: kaldi-vtln make-lvtln exp/tri1 exp/tri1/final.lvtln
+    e.g.: kaldi-vtln make-lvtln --copy-system exp/tri1 exp/tri1_lvtln/final.lvtln
     """
     parser.positional("model-dir")
     parser.positional("lvtln-out", str)
+    parser.option("copy-system", bool, "put beside it all else that decode_lvtln.sh needs", default=False)
     args = _parse_warps(parser, "min_warp", "max_warp", "warp_step")
     estimator, moments = _system_warps(parser, args)
+    out = Path(args.lvtln_out)
+    if args.copy_system:
+        if out.name != "final.lvtln" or args.lvtln_out.startswith("|"):
+            raise VtlnError(
+                f"with --copy-system, name the output <new-dir>/final.lvtln, not {args.lvtln_out}"
+            )
+        files = _files_for_decoding(System(args.model_dir), out.parent)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            with new_file(out.parent / name) as stream:
+                stream.write(content)
+    elif out.name == "final.lvtln" and not (out.parent / "final.alimdl").exists():
+        log.info(
+            "%s has no final.alimdl, so for steps/decode_lvtln.sh write to a new directory with --copy-system",
+            out.parent,
+        )
     # Kaldi's search fits the offset, so the file holds only square matrices, for an average speaker.
     grid, average = estimator.grid, [Moments(*np.mean(list(moments.values()), axis=0))] if moments else []
     matrices = estimator.space.model_transform(estimator.candidates(grid[None], average)[0])[..., :-1]
