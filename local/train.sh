@@ -115,6 +115,7 @@ if [ "$stage" -le 0 ]; then
   system=$dir/vtln/system
   mkdir -p "$system"
   copy_system "$ali_dir" "$system"
+  rm -f "$system/cmvn_opts"
   echo "$cmvn_opts" >"$system/cmvn_opts"
   if [ "$target" = alignments ]; then
     "$here/estimate.sh" "${options[@]}" --ali-dir "$ali_dir" --lang "$lang" \

@@ -105,7 +105,7 @@ def make_lvtln(parser: Parser) -> None:
                 stream.write(content)
     elif out.name == "final.lvtln" and not (out.parent / "final.alimdl").exists():
         log.info(
-            "%s has no final.alimdl, so for steps/decode_lvtln.sh write to a new directory with --copy-system",
+            "%s has no final.alimdl, which decode_lvtln.sh needs; use --copy-system and a new directory",
             out.parent,
         )
     # Kaldi's search fits the offset, so the file holds only square matrices, for an average speaker.
