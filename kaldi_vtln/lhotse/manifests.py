@@ -67,9 +67,9 @@ def open_manifest(
     if needs_audio:
         raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
 
-    given = bool(source.mfcc_config or source.fbank_config)
+    given = bool(source.given)
     kaldi_config = cache(source.read)
-    is_yaml = source.path.suffix in (".yml", ".yaml") and not (source.mfcc_config and source.fbank_config)
+    is_yaml = source.path.suffix in (".yml", ".yaml")
 
     def describe(first: Cut) -> ExtractorLike | None:
         if not is_yaml and (given or (first.has_features and stored_type(first) == FROM_KALDI)):
