@@ -19,6 +19,7 @@ _DEPTH = 4.5  # and no further below the peak
 _RIPPLE_REACH, _ABOVE_RIPPLE = 15, 0.8  # and above the ups and downs of a rumble
 _FEWEST_LOUD_FRAMES = 6
 _ATTACK_FRAMES, _HELD_FRAMES, _LONGEST_BANG = 5, 7, 60
+_ONSET = 1.5  # above the ripple. "Go" and "stop" only fade too, but a consonant comes first
 _BELOW_USUAL, _BELOW_USUAL_WITH_THE_FLOOR, _LOWER_THAN_USUAL = 3.5, 7.0, 2.0
 
 
@@ -79,9 +80,11 @@ def find_bursts(level: Array) -> list[Burst]:
         if len(own) < _FEWEST_LOUD_FRAMES:
             continue
         top = level[own].argmax()
-        if own[0] and top < _ATTACK_FRAMES and _only_fades(smooth[own[top] + 2 : own[-1] + 1]):
-            continue
         start, end = max(own[0] - MARGIN_FRAMES, 0), min(own[-1] + 1 + MARGIN_FRAMES, len(level))
+        before = slice(start, max(own[top] - _ATTACK_FRAMES, 0))
+        has_onset = top >= _ATTACK_FRAMES or (level[before] > ripple[before] + _ONSET).any()
+        if own[0] and not has_onset and _only_fades(smooth[own[top] + 2 : own[-1] + 1]):
+            continue
         bursts.append(Burst(start, end, len(own), float(peak[own[top]]), float(height[own[top]])))
     return bursts
 
