@@ -12,6 +12,7 @@ from kaldi_vtln.errors import VtlnError
 __version__ = "0.1.0"
 __all__ = [
     "FrontEnd",
+    "Model",
     "Reference",
     "Speech",
     "StreamingEstimator",
@@ -23,6 +24,7 @@ __all__ = [
 ]
 _MODULES = {
     "FrontEnd": "features.front_end",
+    "Model": "api.model",
     "Reference": "api.reference",
     "Speech": "api.array_corpus",
     "StreamingEstimator": "api.streaming",
@@ -34,6 +36,7 @@ _MODULES = {
 
 if TYPE_CHECKING:
     from kaldi_vtln.api.array_corpus import Speech
+    from kaldi_vtln.api.model import Model
     from kaldi_vtln.api.reference import Reference, fit
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms

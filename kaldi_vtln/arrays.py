@@ -41,3 +41,15 @@ def ranges(starts: Array, lengths: Array) -> Array:
     """The concatenation of `arange(start, start + length)` for each pair."""
     bounds = starts_of(lengths)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+
+
+def repeated(transform: Array, count: int) -> Array:
+    """An affine transform `(..., M, D+1)` for static features, then with no offset for their deltas."""
+    rows, columns = transform.shape[-2], transform.shape[-1] - 1
+    out = np.zeros((*transform.shape[:-2], count * rows, count * columns + 1), transform.dtype)
+    for block in range(count):
+        out[..., block * rows : (block + 1) * rows, block * columns : (block + 1) * columns] = transform[
+            ..., :-1
+        ]
+    out[..., :rows, -1] = transform[..., -1]
+    return out

@@ -6,6 +6,7 @@ set -euo pipefail
 stage=0
 nj=4
 cmd=run.pl
+target=
 first_pass=true
 si_dir=
 vtln_dir=
@@ -20,7 +21,9 @@ help_message="Usage: $0 [options] <graph-dir> <data-dir> <decode-dir>
 Takes the arguments and options of steps/decode.sh or steps/decode_fmllr.sh, and any GMM system,
 trained with VTLN or not. Beside the lattices, <decode-dir> gets vtln/ (the transforms) and data/ (the
 normalised data directory). The first pass goes to <decode-dir>.pass1, and is normalised by the
-reference if there is one.
+reference if there is one. With --method=bli+fmllr in --vtln-opts, the last pass is steps/decode.sh
+on <data-dir> with the full transforms, even for an SAT system, and there is no data/.
+  --target model              normalise towards the model's own Gaussians, and decode once
   --first-pass <bool>         if false, normalise by the reference alone and decode once ($first_pass)
   --si-dir <dir>              use this existing decode as the first pass
   --vtln-dir <dir>            the reference (the one that train.sh left with the model)
@@ -46,8 +49,23 @@ data=$2
 dir=${3%/}
 model_dir=$(dirname "$dir")
 
+if [[ " $vtln_opts " == *" --target=model "* ]]; then target=model; fi
+case $target in
+  '') ;;
+  model)
+    [ -z "$vtln_dir$si_dir" ] || die "--target model takes neither --vtln-dir nor --si-dir"
+    first_pass=false
+    ;;
+  *) die "--target takes 'model', not '$target'" ;;
+esac
+inherit_from "$model_dir"
+full=false
+if search_needs trans; then full=true; fi
+
 if [ -n "$decoder" ]; then
   decoders=("$decoder")
+elif $full; then
+  decoders=(steps/decode.sh)
 elif [ -f "$model_dir/final.alimdl" ]; then
   decoders=(steps/decode_fmllr.sh steps/decode.sh)
 else
@@ -65,7 +83,12 @@ decoder=$script
 require_unwarped "$data"
 require_files "$graph/HCLG.fst" "${model:-$model_dir/final.mdl}" \
   ${transform_dir:+"$transform_dir/trans.1" "$transform_dir/num_jobs"}
-inherit_from "$model_dir"
+if $full && [ -n "$transform_dir" ]; then
+  die "--transform-dir has transforms, and so has the method in --vtln-opts; leave one out"
+fi
+if $full && [ "$decoder" != steps/decode.sh ]; then
+  die "the method in --vtln-opts includes fMLLR, and decodes with steps/decode.sh; leave out --decoder"
+fi
 
 # fMLLR transforms fit only the features that they were estimated on.
 warps_from=
@@ -81,27 +104,27 @@ if [ -n "$transform_dir" ]; then
       "first pass, and $decoder estimates them again for the last"
   else
     die "--transform-dir $transform_dir does not fit the normalised features;" \
-      "leave out --first-pass and --decoder, and it will be estimated again"
+      "leave out --target, --first-pass and --decoder, and it will be estimated again"
   fi
 fi
-if ! $first_pass && [ -z "$warps_from" ]; then
-  [ -n "$vtln_dir" ] || die "--first-pass false needs a reference: give --vtln-dir"
+if ! $first_pass && [ -z "$warps_from$target" ]; then
+  [ -n "$vtln_dir" ] || die "--first-pass false needs a reference: give --vtln-dir, or --target model"
   [ -z "$si_dir" ] || die "--first-pass false and --si-dir contradict each other"
 fi
 split_by_speaker "$data" "$nj"
 
 # The warps are estimated against the model for unadapted features. Empty means the system's own.
-target=$model first_model=$model
+target_model=$model first_model=$model
 if takes "$decoder" alignment_model && [ -n "${said_alignment_model-}" ]; then
-  target=$said_alignment_model first_model=$said_alignment_model
+  target_model=$said_alignment_model first_model=$said_alignment_model
 elif [ -f "$model_dir/final.alimdl" ]; then
   if [ -n "$transform_dir" ]; then
-    target=$model_dir/final.alimdl
+    target_model=$model_dir/final.alimdl
   else
     first_model=${model:-$model_dir/final.alimdl}
   fi
 fi
-require_files ${target:+"$target"}
+require_files ${target_model:+"$target_model"}
 
 if $first_pass && [ -z "$si_dir" ]; then
   si_dir=$dir.pass1
@@ -109,7 +132,7 @@ if $first_pass && [ -z "$si_dir" ]; then
   if [ -n "$vtln_dir" ] && [ -z "$transform_dir" ]; then
     first_data=$si_dir/data
     if [ "$stage" -le 0 ]; then
-      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target"
+      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target_model"
     fi
   fi
   if [ "$stage" -le 1 ]; then
@@ -134,11 +157,17 @@ if [ "$stage" -le 2 ]; then
       find "$warps_from/" -maxdepth 1 -type f -exec cp {} "$dir/vtln" \;
     fi
     write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
-  elif $first_pass; then
-    normalise "$data" "$dir" --ali-dir "$si_dir" --lang "$graph" --posteriors "$posteriors" \
-      --model "$target" --acwt "${said_acwt-}" --vtln-dir "$(reference_beside_alignments)"
   else
-    normalise "$data" "$dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target"
+    towards=(--model-dir "$model_dir" --vtln-dir "$vtln_dir")
+    if [ -n "$target" ]; then
+      towards=(--model-dir "$model_dir" --target "$target" --lang "$graph")
+    elif $first_pass; then
+      towards=(--ali-dir "$si_dir" --lang "$graph" --posteriors "$posteriors" --acwt "${said_acwt-}"
+        --vtln-dir "$(reference_beside_alignments)")
+    fi
+    "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" "${towards[@]}" \
+      --model "$target_model" "$data" "$dir/vtln"
+    if ! $full; then write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"; fi
   fi
 fi
 
@@ -150,6 +179,12 @@ if [ "${said_stage:-0}" -le 0 ]; then
 fi
 options_for "$decoder"
 if [ -n "$transform_dir" ] && [ -z "$warps_from" ]; then
-  options+=(--si-dir "$si_dir" --alignment-model "$target" --adapt-model "$model" --final-model "$model")
+  options+=(--si-dir "$si_dir" --alignment-model "$target_model" --adapt-model "$model" --final-model "$model")
 fi
-run_stock "$dir/log" "$decoder" --nj "$nj" "${options[@]}" "$graph" "$dir/data" "$dir"
+if $full; then
+  [ -f "$dir/vtln/trans.1" ] || die "Kaldi's decoders look transforms up by speaker; leave out --per-utt"
+  options+=(--transform-dir "$dir/vtln")
+else
+  data=$dir/data
+fi
+run_stock "$dir/log" "$decoder" --nj "$nj" "${options[@]}" "$graph" "$data" "$dir"

@@ -5,6 +5,7 @@ set -euo pipefail
 stage=0
 nj=4
 cmd=run.pl
+target=
 vtln_dir=
 ali_dir=
 lang=
@@ -17,11 +18,13 @@ vtln_opts=
 help_message="Usage: $0 [options] <data-dir> <out-dir>
  e.g.: $0 --vtln-dir exp/vtln data/test exp/vtln_test
        $0 --ali-dir exp/tri1/decode_test --lang exp/tri1/graph data/test exp/tri1/vtln_test
+       $0 --target model --model-dir exp/tri1 --lang data/lang data/test exp/tri1/vtln_test
 Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_jobs for Kaldi's
---transform-dir. With neither --vtln-dir nor --ali-dir, the target is the data's average voice.
+--transform-dir. If no target is named, it is the data's average voice.
+  --target model        target: the Gaussians in --model-dir; needs no first pass
   --vtln-dir <dir>      target: a reference from train_reference.sh; needs no first pass
   --ali-dir <dir>       target: the model behind these alignments or first-pass lattices
-  --lang <dir>          the lang or graph directory that goes with --ali-dir
+  --lang <dir>          the lang or graph directory that goes with --ali-dir or --target
   --model-dir <dir>     without --ali-dir, the system whose features trans.JOB is for
   --model <file>        a model to use in place of that system's final.mdl
   --posteriors <bool>   use the lattices' posteriors, not their best paths ($posteriors)
@@ -35,6 +38,8 @@ num_args=2
 data=$1
 dir=$2
 
+if [[ " $vtln_opts " == *" --target=model "* ]]; then target=model; fi
+require_plain_paths "$target"
 require_unwarped "$data"
 require_own_directory "$dir"
 if [ -n "$model" ] && [ -z "$ali_dir" ]; then
@@ -43,13 +48,14 @@ if [ -n "$model" ] && [ -z "$ali_dir" ]; then
   copy_system "${model_dir:-$(dirname "$model")}" "$dir/system" "$model"
   model_dir=$dir/system
 fi
-if [ -z "$vtln_dir$ali_dir" ]; then
+if [ -z "$target$vtln_dir$ali_dir" ]; then
   # Left to themselves, the jobs would each find the average voice of their own speakers.
   exec "$here/train_reference.sh" --stage "$stage" --nj "$nj" --cmd "$cmd" \
     --model-dir "$model_dir" --vtln-opts "$vtln_opts" "$data" "$dir"
 fi
 
 read -ra estimate <<<"kaldi-vtln estimate --part=true $vtln_opts"
+if [ -n "$target" ]; then estimate+=("--target=$target" ${lang:+"--lang=$lang"}); fi
 if [ -n "$vtln_dir" ]; then
   require_files "$vtln_dir/reference.npz"
   estimate+=("--vtln-dir=$vtln_dir")

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import soundfile
-from helpers import column, rows, subset, summary, train_on_men
+from helpers import column, matrices, rows, subset, summary, train_on_men
 from scipy import signal
 from test_conditions import CHANGES, MFCC, NOT_SPEECH, features, hiss
 
 from kaldi_vtln import Reference, fit
+from kaldi_vtln.features.speech import find_bursts, levels
 
 FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
 LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")
@@ -35,6 +36,26 @@ def an4_reference(shared, tmp_path_factory):
 def test_from_a_first_pass(an4, cli, wer, tmp_path, task, options, ark, most):
     cli("estimate", *options, "data/female", tmp_path)
     assert wer(task, tmp_path / f"{ark}.ark", *["--means"] * (ark == "mean_trans")) <= most
+
+
+@pytest.mark.parametrize(
+    "task, data, system, warp_at_most, full_at_most",
+    [
+        ("female", "female", "tri_male", 11.5, 10.2),
+        ("female-lda", "female", "lda_male", 12.0, 10.2),
+        ("matched", "test", "tri_all", 7.6, 7.2),
+    ],
+)
+def test_from_the_model_alone(an4, cli, wer, tmp_path, task, data, system, warp_at_most, full_at_most):
+    options = ("--target=model", f"--model-dir=exp/{system}", "--lang=data/lang", f"data/{data}", tmp_path)
+    for method, most in (("bli", warp_at_most), ("bli+fmllr", full_at_most)):
+        cli("estimate", f"--method={method}", *options)
+        assert wer(task, tmp_path / "trans.ark") <= most
+
+
+def test_no_word_of_an4_is_taken_for_a_bang(an4):
+    feats = matrices("scp:data/train/feats.scp")
+    assert [key for key, each in feats.items() if not find_bursts(levels(each, MFCC))] == []
 
 
 def test_from_a_reference(an4, cli, wer, tmp_path, an4_reference):

@@ -213,6 +213,35 @@ def test_stock_sat_starts_from_the_alignments_transforms(trained):
     assert (trained.dir / "exp/sat/final.alimdl").stat().st_size > 0
 
 
+def test_one_decode_of_a_stock_model_is_enough(decoded_an4):
+    decoded_an4.run(f"""local/vtln/decode.sh --nj 2 {SEARCH} --target model --vtln-opts --method=bli+fmllr \
+        exp/tri/graph data/female exp/tri/once""")
+    assert not (decoded_an4.dir / "exp/tri/once.pass1").exists()
+    assert "transform-feats" in (decoded_an4.dir / "exp/tri/once/log/decode.1.log").read_text()
+    assert decoded_an4.wer("exp/tri/once") < 0.75 * decoded_an4.wer("exp/tri/decode.pass1")
+
+
+def test_the_model_as_the_target_serves_an_sat_system(trained):
+    trained.run(f"""
+        steps/align_si.sh --nj 1 data/male data/lang exp/tri exp/tri_ali
+        steps/train_sat.sh --num-iters 4 --fmllr-iters 2 --realign-iters 3 \
+          100 100 data/male data/lang exp/tri_ali exp/stock_sat
+        cut -d ' ' -f 1 lexicon | utils/sym2int.pl data/lang/words.txt |
+          awk '{{ print 0, 0, $1, $1, 2.3 }} END {{ print 0 }}' | fstcompile | fstarcsort > data/lang/G.fst
+        utils/mkgraph.sh data/lang exp/stock_sat exp/stock_sat/graph
+        for method in bli bli+fmllr; do
+          local/vtln/decode.sh --nj 1 {SEARCH} --vtln-opts "--target=model --method=$method" \
+            exp/stock_sat/graph data/female exp/stock_sat/$method
+        done
+        steps/decode.sh --nj 1 {SEARCH} --model exp/stock_sat/final.alimdl \
+          exp/stock_sat/graph data/female exp/stock_sat/plain
+    """)
+    assert trained.warps("exp/stock_sat/bli/vtln") == trained.warps("exp/stock_sat/bli+fmllr/vtln")
+    assert max(trained.warps("exp/stock_sat/bli/vtln").values()) < 0.96
+    assert "final.mdl" in (trained.dir / "exp/stock_sat/bli+fmllr/log/decode.1.log").read_text()
+    assert trained.wer("exp/stock_sat/bli+fmllr") <= trained.wer("exp/stock_sat/plain")
+
+
 def test_failed_job_shows_its_error_and_its_log(decoded):
     error = decoded.error_of("""local/vtln/estimate.sh --nj 1 --vtln-opts --mfcc-config=absent.conf \
         --ali-dir exp/tri/decode.pass1 --lang exp/tri/graph data/female exp/failed""")
@@ -229,6 +258,8 @@ def test_failed_job_shows_its_error_and_its_log(decoded):
         ("estimate.sh --nj 1 data/female exp/tri", "a directory of their own"),
         ("make_data.sh --nj 1 data/female exp/tri/decode/vtln data/male", "not a normalised"),
         ("decode.sh --first-pass false exp/tri/graph data/female exp/tri/new", "--vtln-dir"),
+        ("decode.sh --target men exp/tri/graph data/female exp/tri/new", "--target takes 'model'"),
+        ("decode.sh --target model --si-dir exp/a exp/tri/graph data/female exp/tri/new", "neither"),
     ],
 )
 def test_bad_arguments_are_refused(decoded, command, message):

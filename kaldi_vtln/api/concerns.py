@@ -25,10 +25,10 @@ def _listed(keys: list[str]) -> str:
 
 
 class Concerns:
-    """`front_end` is None where the fit is not judged."""
+    """`front_end` is None where the fit is not judged. A model, unlike a reference, records no front end."""
 
-    def __init__(self, name: str, front_end: FrontEnd | None) -> None:
-        self._name, self._front_end = name, front_end
+    def __init__(self, name: str, front_end: FrontEnd | None, *, against_model: bool = False) -> None:
+        self._name, self._front_end, self._against_model, self._below_zero = name, front_end, against_model, 0
         self._flagged: dict[str, list[str]] = {flag: [] for flag in FLAGS}
         self._narrow: dict[tuple[int, ...], list[str]] = {}
         self._warps: list[float] = []
@@ -37,6 +37,7 @@ class Concerns:
     def add(self, result: Result, moments: Moments) -> None:
         key, facts, _ = result
         self._warps.append(facts["warp"])
+        self._below_zero += facts.get("fit", 0) < 0
         for flag in facts["flags"]:
             self._flagged[flag].append(key)
             self._moments += (flag in ("no_speech", "poor_fit")) * np.array(moments)
@@ -61,4 +62,8 @@ class Concerns:
             if 3 * count > len(self._warps):
                 stated = front_end.sample_rate_hz
                 return f"they were probably made at a {rate} sample rate than the config's {stated:g} Hz"
-        return likely_cause(Moments(*self._moments / left), front_end) if 2 * left > len(self._warps) else ""
+        if 2 * left > len(self._warps):
+            return likely_cause(Moments(*self._moments / left), front_end)
+        if self._against_model and 2 * self._below_zero > len(self._warps):
+            return "they are very noisy, or the model was trained on features from another config"
+        return ""

@@ -16,9 +16,10 @@ from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Source
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.by_band import BandEstimator
+from kaldi_vtln.estimation.by_model import ModelEstimator
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.expansion import expanded
-from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.peaks import at_limit
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates
@@ -67,7 +68,8 @@ class Normaliser:
         raw = found.raw
         arrays = {"raw_trans": raw.astype(np.float32)} if self.front_end else {}
         if with_trans:
-            arrays["trans"] = self._model_transforms(raw)
+            full = self.space.full(self.space.lift(raw)) if found.full is None else found.full
+            arrays["trans"] = self.space.with_constant(full.astype(np.float32))
             if found.raw_for_means is not None:
                 arrays["mean_trans"] = self._model_transforms(found.raw_for_means)
         arrays |= {"curves": found.curves, "means": np.array([each.mean for each in found.moments])}
@@ -86,6 +88,7 @@ class Normaliser:
             "gain": found.gains.round(4),
             "at_limit": flags["at_limit"],
             **({} if found.fits is None else {"fit": found.fits.round(3)}),
+            **({} if found.fmllr_shares is None else {"fmllr_share": found.fmllr_shares.round(3)}),
         }
         band = {}
         if found.band and self.front_end:
@@ -111,7 +114,9 @@ class Normaliser:
         def work(speakers: Iterable[Speaker]) -> list[Estimates]:
             return list(self.estimate(speakers))
 
-        concerns = Concerns(corpus.name, None if corpus.scope.labels else self.front_end)
+        concerns = Concerns(
+            corpus.name, None if corpus.scope.labels else self.front_end, against_model=self.target == "model"
+        )
         for found in chain.from_iterable(corpus.map(work, what="estimating", num_workers=num_workers)):
             for result, moments in zip(
                 self.results(found, with_trans=with_trans), found.moments, strict=True
@@ -190,9 +195,33 @@ def towards_model(
             corpus.front_end,
             Estimator.of_warps(features, corpus.front_end, target, options),
         )
+    if options.form.full:
+        # A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them.
+        free = system.speech(pipeline, silence, adapted=True).rounds()[1:]
+        labelled = system.target(
+            pipeline, silence, merge=options.merge_mixtures and options.fmllr_prior > 0, adapted=True
+        )
+        estimator.rounds = [labelled, *free] if options.fmllr_prior else [labelled]
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
     estimate = partial(estimator.estimate, choose=choose)
     return Normaliser("model", estimator.options, estimate, front_end, pipeline, estimator.space, history)
+
+
+def towards_gaussians(
+    system: System,
+    silence: Collection[int],
+    front_end: FrontEnd,
+    options: Options,
+    source: Source | None = None,
+    speech_share: float = TrainOptions.speech_share,
+) -> Normaliser:
+    """A Kaldi system, with no labels."""
+    pipeline, chooser_for = _pipeline(system, front_end.dim, source), search_of(options).chooser_for
+    speech = system.speech(pipeline, silence, adapted=options.form.full)
+    estimator = ModelEstimator(
+        speech, front_end, pipeline, options, lambda each: chooser_for(each, None), speech_share
+    )
+    return Normaliser("model", options, estimator.estimate, front_end, pipeline, estimator.space, [])
 
 
 def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: Options) -> Estimator:

@@ -1,15 +1,14 @@
 """Fitting a reference voice, and estimating towards it."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 from kaldi_vtln.api.array_corpus import Utterances, array_corpus
-from kaldi_vtln.api.normaliser import towards_reference
+from kaldi_vtln.api.normaliser import Normaliser, towards_reference
 from kaldi_vtln.api.npz_files import REFERENCE_FILE, load_reference, save_reference
-from kaldi_vtln.api.transforms import Transform, Transforms
-from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.api.towards import Towards, changed_options
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
@@ -18,37 +17,13 @@ from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.training.trainer import Classes, Training
 
-_LONE_SPEAKER = "speaker"
-
-
-def _changed(given: dict[str, Any], *defaults: Any) -> list[Any]:
-    """Each of some dataclasses of options, with the values in `given` that are its own."""
-    known = [{item.name for item in fields(each)} for each in defaults]
-    if unknown := given.keys() - set().union(*known):
-        raise VtlnError(
-            f"there is no option {min(unknown)} here; there are {', '.join(sorted(set().union(*known)))}"
-        )
-    plain = {
-        name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()
-    }
-    changed = [
-        replace(each, **{name: plain[name] for name in own & plain.keys()})
-        for each, own in zip(defaults, known, strict=True)
-    ]
-    if search_of(changed[0]).needs_audio:
-        raise VtlnError(
-            f"`method={changed[0].method}` and `search={changed[0].search}` need audio; "
-            "use the command line on a Kaldi data directory"
-        )
-    return changed
-
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
-    options, train_options = _changed(given, Options(), TrainOptions())
+    options, train_options = changed_options(given, Options(), TrainOptions())
     return options, train_options
 
 
-class Reference:
+class Reference(Towards):
     """The voice that speakers are normalised towards. `fit` and `Reference.load` make one."""
 
     def __init__(self, model: ReferenceModel) -> None:
@@ -68,37 +43,14 @@ class Reference:
             own = replace(
                 own, method=own.form.plain if own.form.from_audio else own.method, search=Options.search
             )
-        return _changed(changes, own)[0]
+        return changed_options(changes, own)[0]
 
-    @overload
-    def estimate(
-        self, speech: Mapping[str, Utterances], *, per_utt: bool = False, num_workers: int = 1, **options: Any
-    ) -> Transforms: ...
-
-    @overload
-    def estimate(self, speech: Utterances, **options: Any) -> Transform: ...
-
-    def estimate(
-        self, speech: Any, *, per_utt: bool = False, num_workers: int = 1, **options: Any
-    ) -> Transform | Transforms:
-        """The `Transform` of one speaker's utterances, or the `Transforms` of a mapping of speakers.
-
-        With `per_utt`, utterance n of a speaker has its own transform, under the key "speaker-n".
-        """
-        chosen, several = self.options(**options), isinstance(speech, Mapping)
-        if per_utt and not several:
-            raise VtlnError(
-                'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
-            )
-        corpus, num_classes = array_corpus(
-            speech if several else {_LONE_SPEAKER: speech}, self.front_end, Scope(per_utt, chosen.max_utts)
-        )
+    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
         known = len(self.model.pdfs.weights) if self.model.pdfs else 0
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
-        found = estimate_corpus(corpus, self, chosen, labelled=num_classes > 0, num_workers=num_workers)
-        return found if several else found[_LONE_SPEAKER]
+        return towards_reference(self.model, options, labelled=num_classes > 0)
 
     def save(self, path: Path | str) -> None:
         """To a `.npz` file, or else into a directory. Either serves `kaldi-vtln estimate --vtln-dir`."""
@@ -134,11 +86,3 @@ def fit(
     corpus, num_classes = array_corpus(speakers, front_end, Scope(max_utts=chosen.max_utts))
     training = Training.start(corpus, chosen, train_options, Classes(num_classes, "", []))
     return Reference(training.finish(corpus, num_workers))
-
-
-def estimate_corpus(
-    corpus: Corpus, reference: Reference, options: Options, *, labelled: bool = False, num_workers: int
-) -> Transforms:
-    normaliser = towards_reference(reference.model, options, labelled=labelled)
-    results = list(normaliser.run(corpus, num_workers=num_workers, with_trans=False))
-    return Transforms(normaliser.header(corpus), results, corpus.tally.totals())

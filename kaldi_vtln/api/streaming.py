@@ -37,6 +37,10 @@ class StreamingEstimator:
         for name in ("search", "cox_features"):
             if (value := getattr(chosen, name)) != getattr(Options, name):
                 raise VtlnError(f"{name}={value!r} needs all of the speech at once; a stream takes 'ml'")
+        if chosen.form.full:
+            raise VtlnError(
+                f"method={chosen.method!r} needs all the speech at once; a stream takes {chosen.form.plain!r}"
+            )
         self.front_end, self._normaliser = reference.front_end, towards_reference(reference.model, chosen)
         self._settings = Settings(self._normaliser.header())
         self._stream = RunningEstimate(reference.model, chosen, window_frames, update_frames)

@@ -33,6 +33,9 @@ class Transform:
     flags: tuple[str, ...] = ()  # any of "no_speech", "poor_fit", "half_rate" and "at_limit"
     fit: float | None = None  # to the reference; above 0 for most speech
     band_hz: tuple[float, float] | None = None  # that was scored and warped, where it was looked for
+    fmllr_share: float | None = None  # with fMLLR: the weight of the speaker's frames against the warp
+    # `(M, M+1)`, for a model's features, as in trans.ark. It is there from a `Model`, or with fMLLR.
+    trans: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
@@ -42,11 +45,11 @@ class Transform:
         mean, raw = result.arrays["means"].astype(float), result.arrays["raw_trans"]
         level = settings.levels(result)[0]
         facts |= {name: tuple(result.facts[name]) for name in ("flags", "band_hz") if name in result.facts}
-        facts["fit"] = result.facts.get("fit")
+        facts |= {name: result.facts.get(name) for name in ("fit", "fmllr_share")}
         if not (pipeline := settings.warping.pipeline).centres:
             before, after = (pipeline.remaining(Moments(each, np.ones_like(each))) for each in (mean, level))
             raw = with_offset(raw[:, :-1], affine(raw, before) - after)
-        return cls(**facts, mean=mean, level=level, raw=raw)
+        return cls(**facts, mean=mean, level=level, raw=raw, trans=result.arrays.get("trans"))
 
     @cached_property
     def matrix(self) -> Array:
@@ -99,7 +102,7 @@ class Transforms(Mapping[str, Transform]):
         return {key: transform.warp for key, transform in self.items()}
 
     def save(self, out_dir: Path | str) -> None:
-        """Write what `kaldi-vtln estimate` does, less `trans.ark`, for `load`, `apply` and `report`."""
+        """Write what `kaldi-vtln estimate` does, for `load`, `apply` and `report`."""
         check_output(Path(out_dir), [])
         results = {table_key(result.key): result for result in self._results}
         if len(results) < len(self):
@@ -118,4 +121,9 @@ class Transforms(Mapping[str, Transform]):
                 f"{out_dir} is for features after apply-cmvn --norm-vars=true, and lacks their variances; "
                 "use `kaldi-vtln apply` on a data directory"
             )
-        return cls(stored.settings.header, stored.results("raw_trans", "curves", "means"), stored.totals)
+        names, header = ["raw_trans", "curves", "means"], stored.settings.header
+        if (stored.settings.options.form.full or header["target"] == "model") and (
+            stored.path / "trans.ark"
+        ).exists():
+            names.append("trans")
+        return cls(header, stored.results(*names), stored.totals)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.api.normaliser import Normaliser, towards_model, towards_reference
+from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians, towards_model, towards_reference
 from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, load_reference, save_reference
 from kaldi_vtln.api.output_dir import check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
@@ -15,7 +15,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.inputs.alignments import Alignments
 from kaldi_vtln.inputs.config_options import TargetOptions
-from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.kaldi.system import System, target_system
 from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
 
@@ -36,13 +36,20 @@ def estimate(parser: Parser) -> None:
 
     e.g.: kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
           kaldi-vtln estimate --ali-dir=exp/tri1_ali --lang=data/lang data/train exp/tri1_vtln
+          kaldi-vtln estimate --target=model --model-dir=exp/tri1 --lang=data/lang data/test exp/vtln_test
     """
     parser.option("part", bool, "this is one job: `merge` is left to fail if most is bad", default=False)
-    request, args = parse_request(parser, "out-dir", "vtln_dir", "lvtln")
+    request, args = parse_request(parser, "out-dir", "target", "vtln_dir", "lvtln")
     if args.lvtln and (args.vtln_dir or not args.ali_dir):
         raise VtlnError("--lvtln needs the --ali-dir and --lang of its own system, and no --vtln-dir")
     request = replace(request, is_part=args.part, front_end=None if args.lvtln else request.front_end)
-    run_estimate(request, parser.read(TargetOptions), args.out_dir, args.num_threads)
+    run_estimate(
+        request,
+        parser.read(TargetOptions),
+        args.out_dir,
+        args.num_threads,
+        lang=vars(args).get("target_lang"),
+    )
 
 
 def _normaliser(
@@ -61,23 +68,34 @@ def _normaliser(
 
 
 def run_estimate(
-    request: Request, target: TargetOptions, out_dir: Path, workers: int = 1, *, train: bool = False
+    request: Request,
+    target: TargetOptions,
+    out_dir: Path,
+    workers: int = 1,
+    *,
+    train: bool = False,
+    lang: Path | None = None,
 ) -> None:
-    """With `train`, or with no target, the data's own voice is learned first and saved with the results."""
+    """With `train`, or with no target, the data's own voice is learned first and saved with the results.
+
+    `lang` goes with `target.model_dir`, where that is the target.
+    """
     labels, options, vtln_dir = request.labels, request.options, target.vtln_dir
-    systems = [System(path) for path in (target.model_dir, labels.ali_dir) if path]
+    model = target_system(target.model_dir, lang) if target.target else None
+    systems = [model[0]] if model else [System(path) for path in (target.model_dir, labels.ali_dir) if path]
     read_only = [path for system in systems for path in (system.path, system.model_dir)]
-    check_output(out_dir, [request.data, vtln_dir, labels.lang, *read_only])
+    check_output(out_dir, [request.data, vtln_dir, labels.lang, lang, *read_only])
     if len(systems) > 1:
         raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
-    incidental = not (train or vtln_dir or labels.ali_dir)
+    incidental = not (train or vtln_dir or labels.ali_dir or model)
     if incidental and holds_trained_reference(out_dir):
         raise VtlnError(
             f"{out_dir} holds a reference from `train`, which this would replace; "
             f"use it with --vtln-dir={out_dir} and name another output directory"
         )
     train = train or incidental
-    if not train and request.train_options != TrainOptions():
+    share = request.train_options.speech_share
+    if not train and request.train_options != (TrainOptions(speech_share=share) if model else TrainOptions()):
         log.warning("the options for training a reference have no effect here, as nothing is trained")
     reference = load_reference(vtln_dir) if vtln_dir else None
     vowels = list(map(str, getattr(search_of(options).model_in(reference), "vowels", ())))
@@ -89,7 +107,10 @@ def run_estimate(
             reference.check_front_end(corpus.front_end, str(vtln_dir))
             if (function := reference.options.warp_function) != options.warp_function:
                 log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
-        normaliser = _normaliser(corpus, options, target, reference, alignments)
+        if model:
+            normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
+        else:
+            normaliser = _normaliser(corpus, options, target, reference, alignments)
         with write_output_dir(out_dir, normaliser.header(corpus), with_reference=train) as writer:
             for result in normaliser.run(corpus, num_workers=workers):
                 writer.add(result)

@@ -15,15 +15,18 @@ from kaldi_vtln.searches.choices import search_of
 def needs(parser: Parser) -> None:
     """Print what the search in these options of `estimate` needs, a word on each line.
 
-    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it.
+    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it. And
+    "trans", if the method's whole transform is only in trans.ark.
 
     e.g.: kaldi-vtln needs --search=formant
     """
     parser.options_of(TargetOptions, "the target")
     add_options(parser)
     parser.parse()
-    _, audio, model = search_of(parser.read(Options))
+    options = parser.read(Options)
+    _, audio, model = search_of(options)
     needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
+    needed["trans"] = options.form.full
     sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])
 
 

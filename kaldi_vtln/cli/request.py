@@ -10,6 +10,7 @@ from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.inputs.alignments import Alignments, open_alignments
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
@@ -60,5 +61,9 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
     parser.options_of(TargetOptions, "the target", only=("model_dir", *targets))
     add_options(parser)
     args = parser.parse()
+    if vars(args).get("target"):
+        if args.ali_dir or args.vtln_dir:
+            raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
+        args.target_lang, args.lang = args.lang, None
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     return replace(Request(args.data_dir, *options), per_utt=args.per_utt), args

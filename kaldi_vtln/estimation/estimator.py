@@ -1,6 +1,7 @@
 """The estimation loop: speakers' frames to statistics, again and again where the posteriors can change."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.fit import sample_of
+from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks
 from kaldi_vtln.estimation.solver import Choice, Estimates, Solver
@@ -22,6 +24,7 @@ HEAD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest 
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
 _SETTLED = 0.002  # change of warp at which iteration stops
 _COARSE_WARPS, _COARSE_STRIDE = 7, 4
+_UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a reference, whose few Gaussians say less than a model's
 
 
 Chooser = Callable[[Speaker], Choice | None]  # None where the speaker gave it nothing to go on
@@ -36,6 +39,16 @@ class _Member(NamedTuple):
 
 class Estimator(Solver):
     """Normalises speakers towards a target. The most likely warp wins, unless a search chooses."""
+
+    rounds: Sequence[Target] = ()  # the targets of fMLLR, if they are not that of the warp
+    inside: Array | None = None  # `(D, D)`: the projection on to the band, if the features have more
+
+    @cached_property
+    def _fmllr(self) -> Fmllr:
+        rounds, prior = self.rounds or [self.target], self.options.fmllr_prior
+        if not self.rounds and self.target.needs_iteration:
+            rounds, prior = [self.target] * _UBM_ROUNDS, _UBM_PRIOR * prior
+        return Fmllr(rounds, self.space, self.family.movable, prior, self.inside)
 
     @classmethod
     def of_warps(
@@ -143,4 +156,7 @@ class Estimator(Solver):
         found = self.solve(stats, speakers, choices)
         if self.target.rewards_shrinking:
             found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]
-        return self.adjust(found, stats, mean_stats)
+        found = self.adjust(found, stats, mean_stats)
+        return (
+            self._fmllr.after(found, [member.head for member in batch]) if self.options.form.full else found
+        )

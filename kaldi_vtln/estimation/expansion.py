@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.arrays import Array, compose, repeated, with_offset
 from kaldi_vtln.estimation.reference_model import Habits
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.families.family import WarpFamily
 from kaldi_vtln.features.maps import CepstralMap
-from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.features.pipeline import Moments, Pipeline
 
 
 def _squares(
@@ -67,4 +67,18 @@ def expanded(
 
     raw, levels = convert(found.raw)
     for_means = None if found.raw_for_means is None else convert(found.raw_for_means)[0]
-    return replace(found, raw=raw, raw_for_means=for_means, levels=levels)
+    full = None
+    if found.full is not None and _filters(pipeline) == _filters(cepstra.pipeline):
+        inward = with_offset(cepstra.reduction / before[:, None], 0.0)
+        inward[..., -1] = ([pipeline.shift(each) for each in found.moments] - speech) @ cepstra.reduction.T
+        outward = cepstra.expansion * (after * stored.movable * ~found.unchanged[:, None])[..., None]
+        blocks = pipeline.delta_order + 1
+        beyond = found.full - repeated(found.raw, blocks)
+        full = repeated(raw, blocks) + compose(
+            repeated(with_offset(outward), blocks), compose(beyond, repeated(inward, blocks))
+        )
+    return replace(found, raw=raw, raw_for_means=for_means, levels=levels, full=full)
+
+
+def _filters(pipeline: Pipeline) -> tuple[int, ...]:
+    return (pipeline.delta_order, pipeline.delta_window) if pipeline.lda is None else ()

@@ -38,9 +38,9 @@ def _variances(target: Target, feats: Array) -> Array:
     return (squares + _PRIOR_FRAMES * np.diag(target.covariance)) / (len(feats) + _PRIOR_FRAMES)
 
 
-def fit_of(target: Target, feats: Array) -> float:
-    variances = _variances(target, feats)
-    own = -0.5 * (np.log(2 * np.pi * variances) + np.square(feats).mean(0) / variances).mean()
+def fit_of(target: Target, feats: Array, centre: Array | float = 0.0) -> float:
+    variances = _variances(target, feats - centre)
+    own = -0.5 * (np.log(2 * np.pi * variances) + np.square(feats - centre).mean(0) / variances).mean()
     return float(target.log_likelihood(Frames(feats)) / feats.size - own)
 
 
@@ -52,18 +52,24 @@ def _varies_like_speech(solver: Solver, feats: Array) -> bool:
 
 
 def judged(
-    solver: Solver, found: Estimates, usual_fit: float, misread: Callable[[Array, float, float], bool]
+    solver: Solver,
+    found: Estimates,
+    usual_fit: float,
+    misread: Callable[[Array, float, float], bool] = lambda *_: False,
+    centre: Array | float = 0.0,
 ) -> Estimates:
     """With each speaker's fit. Those who fit poorly are left as they are, and as uncertain as the prior.
 
     `misread` says from some frames, their warp and their fit whether they have another sample rate.
+    `centre` is the target's mean.
     """
     fits, (poor, other_rate) = np.zeros(len(found.keys)), np.zeros((2, len(found.keys)), bool)
-    lifted, grid = solver.candidates(found.warps[:, None], [])[:, 0], solver.grid
+    lifted, grid = solver.candidates(found.warps[:, None], found.moments)[:, 0], solver.grid
     for row in np.flatnonzero(found.frames):
         feats = solver.space.apply(lifted[row], found.samples[row])
-        fits[row] = fit_of(solver.target, feats)
-        poor[row] = fits[row] < min(_POOR, usual_fit - _BELOW_USUAL) or not _varies_like_speech(solver, feats)
+        fits[row] = fit_of(solver.target, feats, centre)
+        is_speech = _varies_like_speech(solver, feats - centre)
+        poor[row] = fits[row] < min(_POOR, usual_fit - _BELOW_USUAL) or not is_speech
         other_rate[row] = not poor[row] and misread(found.samples[row], found.warps[row], fits[row])
     poor |= other_rate
     prior = find_peaks(grid, np.zeros((1, len(grid))), prior=solver.options.warp_prior).uncertainties[0]
@@ -78,6 +84,7 @@ def judged(
         shifts={
             side: np.where(poor[:, None, None], [0.0, 1.0, 0.0], each) for side, each in found.shifts.items()
         },
+        fmllr_shares=None if found.fmllr_shares is None else found.fmllr_shares * ~poor,
         samples=[],
         fits=fits,
         poor=poor,

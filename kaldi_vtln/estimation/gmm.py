@@ -35,7 +35,7 @@ class Gmm:
         return -0.5 * np.log(2 * np.pi * self.variances).sum(1)
 
     @cached_property
-    def _coefficients(self) -> Array:
+    def coefficients(self) -> Array:
         """`(G, 2M+1)`, for x, x squared and 1."""
         constant = np.log(np.maximum(self.weights, 1e-30)) + self.log_norms
         constant -= 0.5 * (self.means**2 / self.variances).sum(1)
@@ -43,7 +43,7 @@ class Gmm:
 
     def posteriors(self, feats: Array) -> tuple[Array, Array]:
         """Each Gaussian's share of each frame `(G, T)`, and the frames' log-likelihoods `(T,)`."""
-        scores = self._coefficients @ powers(feats).T
+        scores = self.coefficients @ powers(feats).T
         best = scores.max(0)
         scores -= best
         shares = np.exp(np.maximum(scores, _LOG_FLOOR, out=scores), out=scores)
@@ -56,6 +56,10 @@ class Gmm:
         weights = self.weights / self.weights.sum()
         spread = self.means - weights @ self.means
         return spread.T * weights @ spread + np.diag(weights @ self.variances)
+
+    def subset(self, rows: Array) -> "Gmm":
+        """Some of the Gaussians, or all in another order, with weights that sum to 1."""
+        return Gmm(self.weights[rows] / self.weights[rows].sum(), self.means[rows], self.variances[rows])
 
     def merged(self, first: Array) -> "Gmm":
         """One Gaussian, with the same moments, for each run from `first[i]` to `first[i + 1]`."""

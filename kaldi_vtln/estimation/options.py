@@ -58,6 +58,9 @@ class Options:
     cox_features: str = option(
         "ml", "with --method=cox: fit the features, or invert the means' shift", choices=("ml", "inverse")
     )
+    fmllr_prior: float = option(
+        1000.0, "least weight of the warp against fMLLR, in frames; 0 for fMLLR alone", within=(0, 10**7)
+    )
 
     def __post_init__(self) -> None:
         _check(self)

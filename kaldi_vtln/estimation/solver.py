@@ -45,6 +45,8 @@ class Estimates:
     fits: Array | None = None  # `(N,)`, where they have been judged
     poor: Array | bool = False  # `(N,)`: whether the fit is too poor to transform by
     half_rate: Array | bool = False  # `(N,)`: whether that is for having half the stated sample rate
+    full: Array | None = None  # `(N, M, M+1)`: with fMLLR, the transform of the model's features
+    fmllr_shares: Array | None = None  # `(N,)`: the weight of the speaker's frames against the warp
     band: Band | None = None  # that the speakers share, where it has been looked for
 
     @property

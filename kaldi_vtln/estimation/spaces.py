@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, with_offset
+from kaldi_vtln.arrays import Array, repeated, with_offset
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.families.matrices import keep_variances
@@ -23,8 +23,19 @@ class Space(ABC):
         """`(..., D, D+1)` to `(..., S, S+1)`. It is linear, and keeps the identity."""
 
     @abstractmethod
+    def full(self, lifted: Array) -> Array:
+        """`(..., M, M+1)`: the same transform, of all the features that a target scores."""
+
+    def with_constant(self, full: Array) -> Array:
+        """The same for `transform-feats`, whose input has the constant that `Pipeline.expand` leaves out."""
+        return full
+
     def model_transform(self, lifted: Array) -> Array:
-        """`(..., M, M+1)`, for `transform-feats` on the model's features."""
+        return self.with_constant(self.full(lifted))
+
+    def tied(self, quadratic: Array, linear: Array) -> tuple[Array, Array]:
+        """One speaker's statistics for a transform `(M, M+1)`, as those for a lifted one."""
+        return quadratic, linear
 
     @abstractmethod
     def raw_covariance(self, target: Target) -> Array:
@@ -51,13 +62,18 @@ class BlockSpace(Space):
     def lift(self, raw: Array) -> Array:
         return raw
 
-    def model_transform(self, lifted: Array) -> Array:
-        dim = self.size * self.blocks
-        out = np.zeros((*lifted.shape[:-2], dim, dim + 1), lifted.dtype)
-        for start in range(0, dim, self.size):
-            out[..., start : start + self.size, start : start + self.size] = lifted[..., :-1]
-        out[..., : self.size, -1] = lifted[..., -1]
-        return out
+    def tied(self, quadratic: Array, linear: Array) -> tuple[Array, Array]:
+        size = self.size
+        squares, sums = np.zeros((size, size + 1, size + 1)), np.zeros((size, size + 1))
+        for start in range(0, size * self.blocks, size):
+            rows = np.arange(start, start + size)
+            columns = rows if start else np.append(rows, -1)
+            squares[:, : len(columns), : len(columns)] += quadratic[np.ix_(rows, columns, columns)]
+            sums[:, : len(columns)] += linear[np.ix_(rows, columns)]
+        return squares, sums
+
+    def full(self, lifted: Array) -> Array:
+        return repeated(lifted, self.blocks)
 
     def raw_covariance(self, target: Target) -> Array:
         precisions = (_mean_precisions(target)).reshape(self.blocks, self.size)
@@ -85,9 +101,12 @@ class LdaSpace(Space):
         square = spliced.reshape(*raw.shape[:-2], self.size, -1) @ self._regression
         return with_offset(square, raw[..., -1] @ self._projection.sum(1).T)
 
-    def model_transform(self, lifted: Array) -> Array:
+    def full(self, lifted: Array) -> Array:
+        return lifted
+
+    def with_constant(self, full: Array) -> Array:
         constant = self._pipeline.constant
-        return with_offset(lifted[..., :-1], lifted[..., -1] + constant - lifted[..., :-1] @ constant)
+        return with_offset(full[..., :-1], full[..., -1] + constant - full[..., :-1] @ constant)
 
     def raw_covariance(self, target: Target) -> Array:
         width, dim = self._pipeline.width, self._pipeline.dim

@@ -16,6 +16,7 @@ class Method(NamedTuple):
     shift_basis: Callable[[FrontEnd, int], Array] | None = None  # what is fitted besides, for so many bands
     warps: bool = True  # if not, the shift stands alone, and is fitted to the model's means as well
     from_audio: bool = False  # whether warps are scored, and applied, by computing the features again
+    full: bool = False  # whether fMLLR follows the warp
 
     @property
     def plain(self) -> str:
@@ -30,5 +31,7 @@ METHODS = {
     "cox": Method(bli, shift_basis, warps=False),
     "bli+cox": Method(bli, shift_basis),
     "lilt+cox": Method(lilt, shift_basis),
+    "bli+fmllr": Method(bli, full=True),
+    "lilt+fmllr": Method(lilt, full=True),
 }
 PLAIN_METHODS = [name for name, method in METHODS.items() if method.plain == name]

@@ -88,12 +88,12 @@ class CepstralMap(FeatureMap):
         return centred if self.cepstra == self.stored else centred @ self.reduction.T.astype(np.float32)
 
 
-class SpeechMap(CepstralMap):
-    """The same with no labels: the speech is found from the signal, cleaned, and centred on its own mean."""
+class UnlabelledMap(FeatureMap):
+    """With no labels, the speech is found from the signal, and cleaned. Only `band` is scored."""
 
-    def __init__(self, stored: FrontEnd, band: Band, speech_share: float) -> None:
-        super().__init__(stored, band)
-        self._share = speech_share
+    band: Band
+    stored: FrontEnd
+    _share: float
 
     def conditions(self, speaker: Speaker) -> Conditions:
         if (key := (self.stored, self._share)) not in speaker.memo:
@@ -115,11 +115,52 @@ class SpeechMap(CepstralMap):
                     any_found = True
                     yield utterance, Labels(rows, rows)
 
+    def cleaned(self, feats: Array, speaker: Speaker) -> Array:
+        return self.conditions(speaker).noise.removed(feats)
+
+
+class SpeechMap(UnlabelledMap, CepstralMap):
+    """A reference's, centred on the mean of the speech."""
+
+    def __init__(self, stored: FrontEnd, band: Band, speech_share: float) -> None:
+        super().__init__(stored, band)
+        self._share = speech_share
+
     def centre(self, speaker: Speaker) -> Moments:
         return speaker.moments._replace(mean=self.conditions(speaker).clean_mean)
 
+
+class ModelMap(UnlabelledMap):
+    """A Kaldi system's. `speech_mean` `(D,)` is where its training speech lay after CMVN.
+
+    Channels outside the band are set to their mean. Noise and a narrow band move the speech away from the
+    mean that CMVN removes, and with no CMVN the channel does. The speech is then put back at `speech_mean`.
+    """
+
+    def __init__(
+        self, pipeline: Pipeline, stored: FrontEnd, band: Band, speech_share: float, speech_mean: Array
+    ) -> None:
+        super().__init__(pipeline)
+        self.stored, self.band, self._share, self._speech_mean = stored, band, speech_share, speech_mean
+        channels = np.delete(np.arange(stored.num_mel_bins), band.channels)
+        self.is_narrow = len(channels) > 0
+        self.inside = np.eye(stored.dim) - stored.from_channels[:, channels] @ stored.to_channels[channels]
+
+    def correction(self, speaker: Speaker) -> Array:
+        """`(D,)`: what is added to the cleaned features."""
+        heard, pipeline, moments = self.conditions(speaker), self.pipeline, speaker.moments
+        wanted = self._speech_mean / pipeline.scale(moments) + pipeline.shift(moments)
+        is_adrift = self.is_narrow | ~pipeline.normalised | pipeline.reverse
+        return (
+            np.maximum(heard.noise.strength, is_adrift) * self.stored.spectral * (wanted - heard.clean_mean)
+        )
+
     def cleaned(self, feats: Array, speaker: Speaker) -> Array:
-        return self.conditions(speaker).noise.removed(feats)
+        feats = super().cleaned(feats, speaker)
+        if self.is_narrow:
+            mean = self.conditions(speaker).clean_mean.astype(np.float32)
+            feats = mean + (feats - mean) @ self.inside.T.astype(np.float32)
+        return feats + self.correction(speaker).astype(np.float32)
 
 
 def _is_digital_silence(feats: Array) -> bool:

@@ -81,6 +81,7 @@ class LabelOptions:
         if bool(self.ali_dir) != bool(self.lang):
             raise VtlnError(
                 "--ali-dir and --lang go together: the lang directory says which phones are silence"
+                + "; for a model with no alignments, add --target=model" * bool(self.lang)
             )
         if (self.ali or self.post) and not self.ali_dir:
             raise VtlnError("--ali and --post need --ali-dir, for the model that they come from")
@@ -99,3 +100,6 @@ class TargetOptions:
     vtln_dir: Path | None = _unset("the reference that `train` wrote", "DIR")
     model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
     lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
+    target: str | None = option(
+        None, "model: the Gaussians in --model-dir, with no alignments", type=str, choices=("model",)
+    )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.by_model import ModelSpeech
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Target
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.kaldi import mfa
 from kaldi_vtln.kaldi.conf import parse_value, read_options, typed_options
-from kaldi_vtln.kaldi.models import AcousticModel, read_model
+from kaldi_vtln.kaldi.models import AcousticModel, Mixtures, read_model, read_ubm
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.scanner import scan_object
 from kaldi_vtln.kaldi.text import read_lines, read_table
@@ -27,6 +28,7 @@ _OPTION_FILES: dict[str, dict[str, type]] = {
     "delta_opts": {"delta-order": int, "delta-window": int},
     "splice_opts": {"left-context": int, "right-context": int},
 }
+_SILENCE_WEIGHT = 1e-12
 _NO_EFFECT = ("utt2spk", "verbose", "print-args")  # Kaldi's scripts give their own utt2spk after these
 
 
@@ -35,6 +37,7 @@ class System:
     """An alignment or decode directory. What it lacks is taken from its parent, as in a decode."""
 
     path: Path
+    is_ubm: bool = False  # whether its final.dubm stands for it
 
     def __post_init__(self) -> None:
         if not self.path.is_dir():
@@ -42,6 +45,8 @@ class System:
 
     @property
     def model_dir(self) -> Path:
+        if self.is_ubm:
+            return self.path
         for directory in (self.path, self.path.absolute().parent, self.path.resolve().parent):
             if (directory / "final.mdl").exists():
                 return directory
@@ -56,15 +61,25 @@ class System:
     @property
     def model_path(self) -> Path:
         """An SAT system's `final.mdl` expects adapted features, so its `final.alimdl` comes first."""
+        if self.is_ubm:
+            return self.path / "final.dubm"
         return self._find("final.alimdl") or self.model_dir / "final.mdl"
 
     @cached_property
     def model(self) -> AcousticModel:
         return read_model(self.model_path)
 
+    @cached_property
+    def mixtures(self) -> Mixtures:
+        return read_ubm(self.model_path) if self.is_ubm else self.model.mixtures
+
+    @property
+    def is_sat(self) -> bool:
+        return self.model_path.name == "final.alimdl"
+
     def pipeline(self, dim: int) -> Pipeline:
         """How it takes stored features of `dim` columns."""
-        options, lda, model_dim = self.feature_options(), self._lda(), self.model.mixtures.means.shape[1]
+        options, lda, model_dim = self.feature_options(), self._lda(), self.mixtures.means.shape[1]
         if centred := options.pop("centred_dims", 0):
             options["skip_dims"] = list(range(centred, dim))
         try:
@@ -79,20 +94,56 @@ class System:
             )
         return pipeline
 
-    def target(self, pipeline: Pipeline, silence: Collection[int] = (), *, merge: bool = True) -> Target:
-        """The model's Gaussians, less the constant that `Pipeline.expand` leaves out.
+    def _gaussians(self, pipeline: Pipeline, silence: Collection[int], *, adapted: bool) -> tuple[Gmm, Array]:
+        """Less the constant that `Pipeline.expand` leaves out; and where each pdf starts.
 
         A model does not store how often its pdfs occur. Kaldi gives more Gaussians to the frequent ones, so
-        their number serves as a pdf's weight.
+        their number serves as a pdf's weight. `adapted` asks for an SAT system's `final.mdl`.
         """
-        mixtures, transitions = self.model.mixtures, self.model.transitions
-        first, sizes = mixtures.first_gaussian, np.diff(mixtures.first_gaussian)
+        mixtures = self.mixtures
+        if self.is_ubm:
+            gmm = Gmm(
+                np.maximum(mixtures.weights, 1e-8), mixtures.means - pipeline.constant, mixtures.variances
+            )
+            return gmm, np.arange(len(gmm.weights) + 1)
+        if adapted and self.is_sat:
+            mixtures = read_model(self.model_dir / "final.mdl").mixtures
+            if (len(mixtures.first_gaussian), mixtures.means.shape[1]) != (
+                len(self.mixtures.first_gaussian),
+                self.mixtures.means.shape[1],
+            ):
+                raise VtlnError(f"{self.model_path} does not belong to the final.mdl beside it; remove it")
+        first, sizes, transitions = (
+            mixtures.first_gaussian,
+            np.diff(mixtures.first_gaussian),
+            self.model.transitions,
+        )
         is_speech = np.bincount(transitions.pdf, transitions.is_speech(silence), len(sizes)) > 0
         if not is_speech.any():
             raise VtlnError("every phone of the model is listed as silence; check phones/silence.csl")
-        weights = mixtures.weights * np.repeat(np.where(is_speech, sizes, 1e-12), sizes)
-        gmm = Gmm(weights / weights.sum(), mixtures.means - pipeline.constant, mixtures.variances)
+        weights = mixtures.weights * np.repeat(np.where(is_speech, sizes, _SILENCE_WEIGHT), sizes)
+        return Gmm(weights / weights.sum(), mixtures.means - pipeline.constant, mixtures.variances), first
+
+    def target(
+        self, pipeline: Pipeline, silence: Collection[int] = (), *, merge: bool = True, adapted: bool = False
+    ) -> Target:
+        """For frames that are labelled with their pdfs."""
+        gmm, first = self._gaussians(pipeline, silence, adapted=adapted)
         return SingleGaussians(gmm.merged(first)) if merge else PdfMixtures(gmm, first)
+
+    def speech(self, pipeline: Pipeline, silence: Collection[int], *, adapted: bool) -> ModelSpeech:
+        """For frames with no labels."""
+        pdfs, (gmm, first) = (
+            self.target(pipeline, silence).gmm,
+            self._gaussians(pipeline, silence, adapted=adapted),
+        )
+        merged = gmm.merged(first).subset(np.repeat(np.arange(len(first) - 1), np.diff(first)))
+        kept = gmm.weights > 10 * _SILENCE_WEIGHT
+        return ModelSpeech(
+            pdfs.subset(pdfs.weights > 10 * _SILENCE_WEIGHT),
+            gmm.subset(kept),
+            replace(merged, weights=gmm.weights).subset(kept),
+        )
 
     def feature_options(self) -> dict[str, Any]:
         """The options of `apply-cmvn`, `add-deltas` and `splice-feats`, with underscores."""
@@ -137,6 +188,20 @@ class System:
                 if job not in files:
                     raise VtlnError(f"{self.path}/num_jobs says {last}, but there is no ali.{job}.gz")
         return [files[job] for job in sorted(files) if job <= last]
+
+
+def target_system(model_dir: Path | None, lang: Path | None) -> tuple[System, list[int]]:
+    """A system that is the target of speech with no labels, and its silence phones."""
+    if model_dir is None:
+        raise VtlnError("`target=model` needs `model_dir`, the directory of a final.mdl or a final.dubm")
+    if (model_dir / "final.dubm").exists() and not (lang and (model_dir / "final.mdl").exists()):
+        return System(model_dir, is_ubm=True), []
+    system = System(model_dir)
+    if lang is None:
+        raise VtlnError(
+            f"{system.model_path} needs `lang`, a lang or graph directory, to tell which phones are silence"
+        )
+    return system, silence_phones(lang)
 
 
 def _numbers(path: Path) -> list[int]:

@@ -6,9 +6,11 @@ from typing import Any
 
 from lhotse.cut import Cut
 
-from kaldi_vtln.api.reference import Reference, check_reference, estimate_corpus, training_options
+from kaldi_vtln.api.model import Model
+from kaldi_vtln.api.reference import Reference, check_reference, training_options
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.lhotse.cut_corpus import cut_corpus
 from kaldi_vtln.lhotse.extractors import (
@@ -43,7 +45,7 @@ def fit(
 
 def estimate(
     cuts: Iterable[Cut],
-    reference: Reference,
+    reference: Reference | Model,
     extractor: ExtractorLike | None = None,
     *,
     per_utt: bool = False,
@@ -54,13 +56,17 @@ def estimate(
 
     Without `extractor`, the cuts must have stored features, from the reference's front end.
     """
-    check_reference(reference)
+    if not isinstance(reference, Model):
+        check_reference(reference)
     chosen = reference.options(**options)
     if extractor is not None:
         extractor = with_known_pitch(extractor, reference.front_end)
         given = front_end_of(extractor, reference.front_end.sample_rate_hz)
-        reference.model.check_front_end(given, "the reference")
+        if isinstance(reference, Reference):
+            reference.model.check_front_end(given, "the reference")
+        elif differences := given.differences(reference.front_end):
+            raise VtlnError(f"the model is for another front end ({'; '.join(differences)})")
     described = reference.front_end if extractor is None else extractor
     with ExitStack() as stack:
         corpus = cut_corpus(cuts, lambda _: described, stack, Scope(per_utt, chosen.max_utts))
-        return estimate_corpus(corpus, reference, chosen, num_workers=num_workers)
+        return reference.estimate_corpus(corpus, chosen, num_workers)

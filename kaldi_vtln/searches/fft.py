@@ -13,7 +13,7 @@ from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.features.maps import SpeechMap
+from kaldi_vtln.features.maps import UnlabelledMap
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.features.speech import running
 from kaldi_vtln.features.utterances import Labels, Speaker, Utterance
@@ -53,7 +53,7 @@ class FftSearch:
         room = _MAX_VALUES // (len(self._warps) * len(speaker.moments.mean))
         for utterance, entries in features.speech(speaker):
             needed = np.arange(len(utterance.feats))
-            if isinstance(features, SpeechMap):
+            if isinstance(features, UnlabelledMap):
                 needed = needed[
                     running(np.maximum, np.isin(needed, entries.rows), max(features.pipeline.context))
                 ]

@@ -1,0 +1,45 @@
+"""A Kaldi GMM system as the target, with no alignments."""
+
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians
+from kaldi_vtln.api.towards import Towards, changed_options
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.kaldi.system import target_system
+
+
+class Model(Towards):
+    """The Gaussians of `final.mdl`, or of `final.dubm`, in `model_dir`.
+
+    `front_end` made the features that it was trained on. `lang` is a lang or graph directory, which says
+    which phones are silence; a `final.dubm` needs none.
+    """
+
+    def __init__(self, model_dir: Path | str, front_end: FrontEnd, lang: Path | str | None = None) -> None:
+        if not isinstance(front_end, FrontEnd):
+            raise VtlnError(f"expected a FrontEnd, such as FrontEnd.mfcc(), not {front_end!r}")
+        self._front_end = front_end
+        self._system, self._silence = target_system(Path(model_dir), None if lang is None else Path(lang))
+        if self._system.pipeline(front_end.dim).norm_vars:
+            raise VtlnError(
+                f"{model_dir} normalises variances, which a Transform does not; "
+                "use `kaldi-vtln estimate --target=model` on a data directory"
+            )
+
+    def __repr__(self) -> str:
+        return f"<Model {self._system.model_path}>"
+
+    @property
+    def front_end(self) -> FrontEnd:
+        return self._front_end
+
+    def options(self, **changes: Any) -> Options:
+        return changed_options(changes, Options())[0]
+
+    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
+        if num_classes:
+            raise VtlnError("a Model takes speech with no labels")
+        return towards_gaussians(self._system, self._silence, self.front_end, options)

@@ -1,0 +1,88 @@
+"""What a reference and a model share: estimating speakers' transforms towards them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any, overload
+
+from kaldi_vtln.api.array_corpus import Utterances, array_corpus
+from kaldi_vtln.api.normaliser import Normaliser
+from kaldi_vtln.api.transforms import Transform, Transforms
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.searches.choices import search_of
+
+
+def changed_options(given: dict[str, Any], *defaults: Any) -> list[Any]:
+    """Each of some dataclasses of options, with the values in `given` that are its own."""
+    known = [{item.name for item in fields(each)} for each in defaults]
+    if unknown := given.keys() - set().union(*known):
+        raise VtlnError(
+            f"there is no option {min(unknown)} here; there are {', '.join(sorted(set().union(*known)))}"
+        )
+    plain = {
+        name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()
+    }
+    changed = [
+        replace(each, **{name: plain[name] for name in own & plain.keys()})
+        for each, own in zip(defaults, known, strict=True)
+    ]
+    if search_of(changed[0]).needs_audio:
+        raise VtlnError(
+            f"`method={changed[0].method}` and `search={changed[0].search}` need audio; "
+            "use the command line on a Kaldi data directory"
+        )
+    return changed
+
+
+_LONE_SPEAKER = "speaker"
+
+
+class Towards(ABC):
+    @property
+    @abstractmethod
+    def front_end(self) -> FrontEnd: ...
+
+    @abstractmethod
+    def options(self, **changes: Any) -> Options: ...
+
+    @abstractmethod
+    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
+        """For speech with so many kinds of label."""
+
+    def estimate_corpus(
+        self, corpus: Corpus, options: Options, num_workers: int, num_classes: int = 0
+    ) -> Transforms:
+        normaliser = self._normaliser(options, num_classes)
+        with_trans = options.form.full or normaliser.target == "model"
+        results = list(normaliser.run(corpus, num_workers=num_workers, with_trans=with_trans))
+        return Transforms(normaliser.header(corpus), results, corpus.tally.totals())
+
+    @overload
+    def estimate(
+        self, speech: Mapping[str, Utterances], *, per_utt: bool = False, num_workers: int = 1, **options: Any
+    ) -> Transforms: ...
+
+    @overload
+    def estimate(self, speech: Utterances, **options: Any) -> Transform: ...
+
+    def estimate(
+        self, speech: Any, *, per_utt: bool = False, num_workers: int = 1, **options: Any
+    ) -> Transform | Transforms:
+        """The `Transform` of one speaker's utterances, or the `Transforms` of a mapping of speakers.
+
+        With `per_utt`, utterance n of a speaker has its own transform, under the key "speaker-n".
+        """
+        chosen, several = self.options(**options), isinstance(speech, Mapping)
+        if per_utt and not several:
+            raise VtlnError(
+                'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
+            )
+        corpus, num_classes = array_corpus(
+            speech if several else {_LONE_SPEAKER: speech}, self.front_end, Scope(per_utt, chosen.max_utts)
+        )
+        found = self.estimate_corpus(corpus, chosen, num_workers, num_classes)
+        return found if several else found[_LONE_SPEAKER]
