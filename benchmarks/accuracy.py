@@ -6,26 +6,34 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import AN4, OCEAN, TASKS, aligned, auc, column, first_pass, summary, table, vtln, wer
+from common import AN4, OCEAN, TASKS, aligned, auc, by_model, column, first_pass, summary, table, vtln, wer
 
 from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.tables import read_archives
 
-# name: (whether it uses a reference instead of the first pass, options, archive)
+# name: (target, options, archive)
 ROUTES = {
-    "reference": (True, [], "raw_trans"),
-    "reference, `--per-utt`": (True, ["--per-utt"], "raw_trans"),
-    "reference, `bli+cox`": (True, ["--method=bli+cox"], "raw_trans"),
-    "first pass": (False, [], "raw_trans"),
-    "first pass, `lilt`": (False, ["--method=lilt"], "raw_trans"),
-    "first pass, `--per-utt`": (False, ["--per-utt"], "raw_trans"),
-    "first pass, `bli+cox`": (False, ["--method=bli+cox"], "raw_trans"),
-    "first pass, `lilt+cox`": (False, ["--method=lilt+cox"], "raw_trans"),
-    "first pass, `cox` on the features": (False, ["--method=cox"], "raw_trans"),
-    "first pass, `cox` on the means": (False, ["--method=cox"], "mean_trans"),
-    "first pass, `vote`": (False, ["--search=vote"], "raw_trans"),
+    "reference": ("reference", [], "raw_trans"),
+    "reference, `--per-utt`": ("reference", ["--per-utt"], "raw_trans"),
+    "reference, `bli+cox`": ("reference", ["--method=bli+cox"], "raw_trans"),
+    "reference, `bli+fmllr`": ("reference", ["--method=bli+fmllr"], "trans"),
+    "model": ("model", [], "trans"),
+    "model, `--per-utt`": ("model", ["--per-utt"], "trans"),
+    "model, `bli+fmllr`": ("model", ["--method=bli+fmllr"], "trans"),
+    "model, `bli+fmllr`, by `raw_trans.ark`": ("model", ["--method=bli+fmllr"], "raw_trans"),
+    "model, `bli+fmllr`, `--per-utt`": ("model", ["--method=bli+fmllr", "--per-utt"], "trans"),
+    "model, `lilt+fmllr`": ("model", ["--method=lilt+fmllr"], "trans"),
+    "first pass": ("first pass", [], "raw_trans"),
+    "first pass, `lilt`": ("first pass", ["--method=lilt"], "raw_trans"),
+    "first pass, `--per-utt`": ("first pass", ["--per-utt"], "raw_trans"),
+    "first pass, `bli+cox`": ("first pass", ["--method=bli+cox"], "raw_trans"),
+    "first pass, `lilt+cox`": ("first pass", ["--method=lilt+cox"], "raw_trans"),
+    "first pass, `bli+fmllr`": ("first pass", ["--method=bli+fmllr"], "trans"),
+    "first pass, `cox` on the features": ("first pass", ["--method=cox"], "raw_trans"),
+    "first pass, `cox` on the means": ("first pass", ["--method=cox"], "mean_trans"),
+    "first pass, `vote`": ("first pass", ["--search=vote"], "raw_trans"),
 }
 VARIANTS = [
     "--norm-type=none",
@@ -56,9 +64,14 @@ def score(scratch: Path, task: str, options: list[str], ark: str) -> float:
 
 
 def routes(scratch: Path, tasks: list[str]) -> Iterator[list[object]]:
+    kinds = {
+        "reference": lambda task: [reference(scratch, task)],
+        "model": by_model,
+        "first pass": first_pass,
+    }
     yield ["no adaptation", *map(wer, tasks)]
-    for name, (by_reference, options, ark) in ROUTES.items():
-        targets = ([reference(scratch, task)] if by_reference else first_pass(task) for task in tasks)
+    for name, (kind, options, ark) in ROUTES.items():
+        targets = map(kinds[kind], tasks)
         yield [
             name,
             *(

@@ -20,6 +20,8 @@ TASKS = {
     "matched": (AN4, "data/test", "exp/tri_all", "data/train"),
     "children": (OCEAN, "data/children", "exp/tri_adult", "data/adults"),
 }
+# For gmm-latgen-faster: the search of wer.py, and next to no lattice.
+SEARCH = "--beam=11 --max-active=700 --lattice-beam=0.5 --acoustic-scale=0.0588 --allow-partial=true"
 
 
 def run(command: Sequence[object], cwd: Path) -> str:
@@ -42,6 +44,10 @@ def aligned(directory: str) -> list[str]:
 
 def first_pass(task: str) -> list[str]:
     return aligned(f"{TASKS[task][2]}/first_pass")
+
+
+def by_model(task: str) -> list[str]:
+    return ["--target=model", f"--model-dir={TASKS[task][2]}", "--lang=data/lang"]
 
 
 def wer(task: str, *arguments: object) -> float:

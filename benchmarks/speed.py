@@ -1,4 +1,4 @@
-"""CPU time of whole processes, ours beside Kaldi's, on speechocean762's adults. Needs Kaldi on PATH."""
+"""CPU time of whole processes, ours beside Kaldi's, on speechocean762. Needs Kaldi on PATH."""
 
 import argparse
 import compileall
@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import AN4, OCEAN, PROGRAM, aligned, run, table, vtln
+from common import AN4, OCEAN, PROGRAM, SEARCH, TASKS, aligned, by_model, run, table, vtln
 
 import kaldi_vtln
 
@@ -71,6 +71,15 @@ def main() -> None:
             f"{CMVN} | transform-feats --utt2spk=ark:{DATA}/utt2spk ark:{out}/reference/raw_trans.ark ark:- "
             f"ark,scp:{out}/feats.ark,{out}/feats.scp"
         )
+        system, children = TASKS["children"][2], FEATS.replace(DATA, "data/children")
+        kaldi_fmllr = (
+            f"gmm-latgen-faster {SEARCH} {system}/final.mdl {system}/graph/HCLG.fst {children} ark:/dev/null "
+            "ark:/dev/null ark:- | ali-to-post ark:- ark:- | "
+            f"weight-silence-post 0 1 {system}/final.mdl ark:- ark:- | "
+            f"gmm-est-fmllr --spk2utt=ark:data/children/spk2utt {system}/final.mdl {children} "
+            f"ark,s,cs:- ark:{out}/trans"
+        )
+        fmllr = [*by_model("children"), "--method=bli+fmllr", "data/children", f"{scratch}/out"]
         jobs = [
             ("per speaker", [*estimate, *aligned(ALI)], kaldi_estimate(SPK2UTT, out), repeats),
             ("per utterance", [*estimate, *aligned(ALI), "--per-utt"], kaldi_estimate("", out), 1),
@@ -86,6 +95,12 @@ def main() -> None:
                 [*PROGRAM, "apply", DATA, f"{scratch}/reference", f"{scratch}/data"],
                 kaldi_apply,
                 repeats,
+            ),
+            (
+                "`--target=model`, `bli+fmllr`; Kaldi decodes first",
+                [*PROGRAM, "estimate", *fmllr],
+                kaldi_fmllr,
+                1,
             ),
         ]
 
