@@ -65,7 +65,7 @@ def score(scratch: Path, task: str, options: list[str], ark: str) -> float:
 
 def routes(scratch: Path, tasks: list[str]) -> Iterator[list[object]]:
     kinds = {
-        "reference": lambda task: [reference(scratch, task)],
+        "reference": lambda task: [reference(scratch, task), f"--model-dir={TASKS[task][2]}"],
         "model": by_model,
         "first pass": first_pass,
     }

@@ -155,7 +155,7 @@ normalise() {
   write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
 }
 
-# search_needs <audio|reference|alignments|trans>: whether the estimate in $vtln_opts does.
+# search_needs <audio|reference|alignments|trans|model>: whether the estimate in $vtln_opts does.
 search_needs() {
   local needs words
   split_words "$vtln_opts"

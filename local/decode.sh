@@ -49,7 +49,7 @@ data=$2
 dir=${3%/}
 model_dir=$(dirname "$dir")
 
-if [[ " $vtln_opts " == *" --target=model "* ]]; then target=model; fi
+if [ -z "$target" ] && [ -n "$vtln_opts" ] && search_needs model; then target=model; fi
 case $target in
   '') ;;
   model)
@@ -132,7 +132,8 @@ if $first_pass && [ -z "$si_dir" ]; then
   if [ -n "$vtln_dir" ] && [ -z "$transform_dir" ]; then
     first_data=$si_dir/data
     if [ "$stage" -le 0 ]; then
-      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" --model "$target_model"
+      normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" \
+        --model "$target_model"
     fi
   fi
   if [ "$stage" -le 1 ]; then
@@ -167,7 +168,11 @@ if [ "$stage" -le 2 ]; then
     fi
     "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" "${towards[@]}" \
       --model "$target_model" "$data" "$dir/vtln"
-    if ! $full; then write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"; fi
+    if ! $full; then
+      write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
+    elif [ -f "$dir/data/vtln_source" ]; then
+      rm -r "$dir/data"
+    fi
   fi
 fi
 
@@ -179,7 +184,8 @@ if [ "${said_stage:-0}" -le 0 ]; then
 fi
 options_for "$decoder"
 if [ -n "$transform_dir" ] && [ -z "$warps_from" ]; then
-  options+=(--si-dir "$si_dir" --alignment-model "$target_model" --adapt-model "$model" --final-model "$model")
+  options+=(--si-dir "$si_dir" --alignment-model "$target_model"
+    --adapt-model "$model" --final-model "$model")
 fi
 if $full; then
   [ -f "$dir/vtln/trans.1" ] || die "Kaldi's decoders look transforms up by speaker; leave out --per-utt"

@@ -38,7 +38,7 @@ num_args=2
 data=$1
 dir=$2
 
-if [[ " $vtln_opts " == *" --target=model "* ]]; then target=model; fi
+if [ -z "$target$vtln_dir$ali_dir" ] && search_needs model; then target=model; fi
 require_plain_paths "$target"
 require_unwarped "$data"
 require_own_directory "$dir"

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.spaces import BlockSpace
 from kaldi_vtln.estimation.targets import SingleGaussians, Ubm
 from kaldi_vtln.features.maps import Frames
+from kaldi_vtln.kaldi.models import read_model, write_model
 from kaldi_vtln.kaldi.system import System
 
 FULL = "--method=bli+fmllr"
@@ -151,3 +153,17 @@ def test_stored_energy_is_left_alone_and_a_stream_takes_the_warp():
     np.testing.assert_allclose(found.raw[0, :-1], np.eye(13)[0], atol=1e-6)
     with pytest.raises(VtlnError, match="a stream takes 'bli'"):
         StreamingEstimator(reference, method="bli+fmllr")
+
+
+@pytest.mark.parametrize("change", ["upsampled", "telephone"])
+def test_a_narrow_band_gains_on_a_system_that_removes_no_means(tmp_path, change):
+    model = read_model(TRI / "final.mdl")
+    level = np.pad(np.concatenate(speech("mdan")).mean(0), (0, 26))
+    mixtures = replace(model.mixtures, means=model.mixtures.means + level)
+    write_model(str(tmp_path / "final.mdl"), replace(model, mixtures=mixtures))
+    (tmp_path / "cmvn_opts").write_text("--norm-means=false")
+    own = speech("fann", change)
+    warp, full = (Model(tmp_path, MFCC, LANG).estimate(own, method=each) for each in ("bli", "bli+fmllr"))
+    by_warp, by_full = (transform(each.trans, deltas(own[0])) for each in (warp, full))
+    assert full.fmllr_share > 0 and full.gain > warp.gain
+    assert mixtures.posteriors(by_full)[1].mean() > mixtures.posteriors(by_warp)[1].mean()

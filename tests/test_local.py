@@ -230,7 +230,7 @@ def test_the_model_as_the_target_serves_an_sat_system(trained):
           awk '{{ print 0, 0, $1, $1, 2.3 }} END {{ print 0 }}' | fstcompile | fstarcsort > data/lang/G.fst
         utils/mkgraph.sh data/lang exp/stock_sat exp/stock_sat/graph
         for method in bli bli+fmllr; do
-          local/vtln/decode.sh --nj 1 {SEARCH} --vtln-opts "--target=model --method=$method" \
+          local/vtln/decode.sh --nj 1 {SEARCH} --vtln-opts "--target model --method=$method" \
             exp/stock_sat/graph data/female exp/stock_sat/$method
         done
         steps/decode.sh --nj 1 {SEARCH} --model exp/stock_sat/final.alimdl \

@@ -184,3 +184,15 @@ def test_features_of_another_config_are_named(an4, caplog):
     assert "do not fit" not in caplog.text
     model.estimate({key: [each[:, [0, *range(12, 0, -1)]] for each in own] for key, own in speakers.items()})
     assert "do not fit the target" in caplog.text
+
+
+def test_jobs_against_different_models_are_not_merged(in_vowels, cli, tmp_path):
+    for speaker, system in (("fann", "tri"), ("fbea", "mono")):
+        data = subset(Path("data/female"), tmp_path / speaker, [speaker])
+        assert (
+            f"{system}/final.mdl"
+            in cli("estimate", *MODEL, f"--model-dir=exp/{system}", data, tmp_path / system).err
+        )
+    assert (
+        "model_checksum" in cli("merge", tmp_path / "out", tmp_path / "tri", tmp_path / "mono", status=1).err
+    )

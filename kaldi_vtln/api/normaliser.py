@@ -32,6 +32,7 @@ from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
 
 
@@ -44,12 +45,14 @@ class Normaliser:
     pipeline: Pipeline  # of the system that the transforms are for
     space: Space  # of the same
     history: list[dict[str, Any]]  # of the reference's training
+    system: System | None = None  # where that is the target
 
     def header(self, corpus: Corpus | None = None) -> dict[str, Any]:
         """The settings in summary.json."""
         unusual = (name for name in ("skip_dims", "reverse") if getattr(self.pipeline, name))
         return {
             "target": self.target,
+            **({"model_checksum": self.system.checksum} if self.system else {}),
             "options": asdict(self.options),
             "front_end": asdict(self.front_end) if self.front_end else None,
             "cmvn": {name: getattr(self.pipeline, name) for name in ("norm_means", "norm_vars", *unusual)},
@@ -204,7 +207,9 @@ def towards_model(
         estimator.rounds = [labelled, *free] if options.fmllr_prior else [labelled]
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
     estimate = partial(estimator.estimate, choose=choose)
-    return Normaliser("model", estimator.options, estimate, front_end, pipeline, estimator.space, history)
+    return Normaliser(
+        "model", estimator.options, estimate, front_end, pipeline, estimator.space, history, system
+    )
 
 
 def towards_gaussians(
@@ -217,11 +222,12 @@ def towards_gaussians(
 ) -> Normaliser:
     """A Kaldi system, with no labels."""
     pipeline, chooser_for = _pipeline(system, front_end.dim, source), search_of(options).chooser_for
+    log.info("the target is the Gaussians of %s", system.model_path)
     speech = system.speech(pipeline, silence, adapted=options.form.full)
     estimator = ModelEstimator(
         speech, front_end, pipeline, options, lambda each: chooser_for(each, None), speech_share
     )
-    return Normaliser("model", options, estimator.estimate, front_end, pipeline, estimator.space, [])
+    return Normaliser("model", options, estimator.estimate, front_end, pipeline, estimator.space, [], system)
 
 
 def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: Options) -> Estimator:

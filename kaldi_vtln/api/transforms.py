@@ -122,8 +122,6 @@ class Transforms(Mapping[str, Transform]):
                 "use `kaldi-vtln apply` on a data directory"
             )
         names, header = ["raw_trans", "curves", "means"], stored.settings.header
-        if (stored.settings.options.form.full or header["target"] == "model") and (
-            stored.path / "trans.ark"
-        ).exists():
-            names.append("trans")
+        if stored.settings.options.form.full or header["target"] == "model":
+            names += [name for name in ("trans", "mean_trans") if (stored.path / f"{name}.ark").exists()]
         return cls(header, stored.results(*names), stored.totals)

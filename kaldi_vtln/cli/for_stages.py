@@ -16,17 +16,17 @@ def needs(parser: Parser) -> None:
     """Print what the search in these options of `estimate` needs, a word on each line.
 
     "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it. And
-    "trans", if the method's whole transform is only in trans.ark.
+    "trans", if the method's whole transform is only in trans.ark; "model", if that is the target.
 
     e.g.: kaldi-vtln needs --search=formant
     """
     parser.options_of(TargetOptions, "the target")
     add_options(parser)
-    parser.parse()
+    args = parser.parse()
     options = parser.read(Options)
     _, audio, model = search_of(options)
     needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
-    needed["trans"] = options.form.full
+    needed |= {"trans": options.form.full, "model": args.target == "model"}
     sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])
 
 

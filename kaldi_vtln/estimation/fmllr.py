@@ -65,12 +65,15 @@ class Fmllr:
         for index in np.flatnonzero(found.frames >= _FEWEST_FRAMES):
             frames = _joined(speech[index])
             frames = frames._replace(feats=affine(full[index].astype(np.float32), frames.feats))
-            if fitted := self._fit(frames):
-                own, smoothed = fitted
-                best, best_raw = self._within_band(smoothed.best(), self._best_raw(smoothed))
+            if not (fitted := self._fit(frames)):
+                continue
+            own, smoothed = fitted
+            centre = frames.feats.mean(0, dtype=float)
+            best, best_raw = self._within_band(smoothed.best(), self._best_raw(smoothed), centre)
+            if (gain := own.gain(best)) > 0:
                 full[index], raw[index] = compose(best, full[index]), compose(best_raw, raw[index])
                 shares[index] = own.count / smoothed.count
-                gains[index] += own.gain(best) / own.count
+                gains[index] += gain / own.count
         return replace(found, raw=raw, full=full, fmllr_shares=shares, gains=gains)
 
     def _fit(self, frames: Frames) -> tuple[FullStats, FullStats] | None:
@@ -110,13 +113,17 @@ class Fmllr:
         theta = fit_linear(quadratic, linear, self._lifted_basis, ridge, logdet_weight=weight)
         return np.eye(*self._basis.shape[1:]) + np.tensordot(theta, self._basis, 1)
 
-    def _within_band(self, full: Array, raw: Array) -> tuple[Array, Array]:
+    def _within_band(self, full: Array, raw: Array, centre: Array) -> tuple[Array, Array]:
+        """`centre` is the frames' mean. Outside the band they never leave it, so it is part of the offset."""
         if self._inside is None:
             return full, raw
-        inside = with_offset(self._inside)
-        return _confined(full, self._space.full(self._space.lift(inside))), _confined(raw, inside)
+        inside, space, dim = with_offset(self._inside), self._space, len(raw)
+        offsets = space.full(space.lift(with_offset(np.zeros((dim, dim, dim)), np.eye(dim))))[..., -1]
+        raw_centre = np.linalg.lstsq(offsets.T, centre, rcond=None)[0]
+        return _confined(full, space.full(space.lift(inside)), centre), _confined(raw, inside, raw_centre)
 
 
-def _confined(transform: Array, projection: Array) -> Array:
-    identity = np.eye(*transform.shape)
-    return identity + compose(projection, compose(transform - identity, projection))
+def _confined(transform: Array, projection: Array, centre: Array) -> Array:
+    identity, square = np.eye(*transform.shape), projection[:, :-1]
+    inward = with_offset(square, centre - square @ centre)
+    return identity + compose(projection, compose(transform - identity, inward))

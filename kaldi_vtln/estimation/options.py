@@ -59,7 +59,7 @@ class Options:
         "ml", "with --method=cox: fit the features, or invert the means' shift", choices=("ml", "inverse")
     )
     fmllr_prior: float = option(
-        1000.0, "least weight of the warp against fMLLR, in frames; 0 for fMLLR alone", within=(0, 10**7)
+        1000.0, "least weight of the warp against fMLLR, in frames; 0 for no prior", within=(0, 10**7)
     )
 
     def __post_init__(self) -> None:

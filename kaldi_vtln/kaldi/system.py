@@ -1,6 +1,7 @@
 """A Kaldi experiment directory: its model, its feature options and its alignments."""
 
 import re
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -72,6 +73,11 @@ class System:
     @cached_property
     def mixtures(self) -> Mixtures:
         return read_ubm(self.model_path) if self.is_ubm else self.model.mixtures
+
+    @property
+    def checksum(self) -> str:
+        """So that jobs against different models are not merged."""
+        return f"{zlib.crc32(self.mixtures.means.tobytes()):08x}"
 
     @property
     def is_sat(self) -> bool:

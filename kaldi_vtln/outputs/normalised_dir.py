@@ -85,6 +85,8 @@ def apply_to_data_dir(
         raise VtlnError(f"--warp-frames={which} needs --spectrum=lpc or fft")
     if spectrum != "stored" and settings.framing is None:
         raise VtlnError(f"{out_dir} was not estimated with a Kaldi feature config, so audio cannot be used")
+    if spectrum != "stored" and (settings.options.form.full or settings.options.form.shift_basis):
+        log.warning("--spectrum=%s applies only the warp of --method=%s", spectrum, settings.options.method)
     if which == "vowels" and not labels.ali_dir:
         raise VtlnError("--warp-frames=vowels needs --ali-dir and --lang")
     writing = write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress)
