@@ -53,10 +53,13 @@ class Kaldi:
         return shlex.quote(f"ark:{moved}") if trans else plain
 
     def posteriors(self, ali: str) -> str:
-        return f"ali-to-post {ali} ark:- | weight-silence-post 0 1 {self.model} ark:- ark:-"
+        """In a file, because a reader that needs only some of them would break a pipe."""
+        post = f"ark:{self.dir}/post"
+        self.shell(f"ali-to-post {ali} ark:- | weight-silence-post 0 1 {self.model} ark:- {post}")
+        return post
 
     def gaussians(self, ali: str, trans: str = "") -> str:
-        return f"{self.posteriors(ali)} | gmm-post-to-gpost {self.model} {self.feats(trans)} ark:- ark:-"
+        return f"gmm-post-to-gpost {self.model} {self.feats(trans)} {self.posteriors(ali)} ark:-"
 
     def decode(self, trans: str) -> str:
         graph, ali = f"{self.system}/graph/HCLG.fst", f"ark:{self.dir}/ali"
@@ -95,7 +98,7 @@ class Kaldi:
         feats = shlex.quote(f"ark,s,cs:{self.features(self.train, f'{self.train}/feats.scp')} |")
         posteriors = self.posteriors(f"'ark:gunzip -c {self.system}_ali/ali.1.gz |'")
         self.shell(
-            f"{posteriors} | gmm-post-to-gpost {self.model} {feats} ark,s,cs:- ark:- | "
+            f"gmm-post-to-gpost {self.model} {feats} {posteriors} ark:- | "
             f"gmm-basis-fmllr-accs-gpost {self.model} {feats} ark,s,cs:- {self.dir}/accs; "
             f"gmm-basis-fmllr-training {self.model} {self.dir}/basis {self.dir}/accs"
         )
@@ -114,9 +117,9 @@ class Kaldi:
             trans = self._estimate(
                 "gmm-est-lvtln-trans --logdet-scale=0", f"{self.dir}/final.lvtln", self.first_pass, trans
             )
+        posteriors = self.posteriors(self.decode(trans))
         self.shell(
-            f"{self.posteriors(self.decode(trans))} | "
-            f"gmm-est-fmllr {self.speakers} {self.model} {self.feats(trans)} ark:- ark:- | "
+            f"gmm-est-fmllr {self.speakers} {self.model} {self.feats(trans)} {posteriors} ark:- | "
             f"compose-transforms --b-is-affine=true ark:- ark:{self.dir}/{trans} ark:{self.dir}/both"
         )
         return "both"
