@@ -19,6 +19,12 @@ def compose(second: Array, first: Array) -> Array:
     return both
 
 
+def inverted(transform: Array) -> Array:
+    """The affine transforms `(..., D, D+1)` that undo these, as nearly as any can."""
+    square = np.linalg.pinv(transform[..., :-1])
+    return with_offset(square, -(square @ transform[..., -1:])[..., 0])
+
+
 def with_offset(square: Array, offset: Array | float = 0.0) -> Array:
     """Append an offset column: `(..., M, D)` to `(..., M, D+1)`."""
     out = np.empty((*square.shape[:-1], square.shape[-1] + 1), square.dtype)

@@ -200,11 +200,11 @@ def towards_model(
         )
     if options.form.full:
         # A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them.
-        free = system.speech(pipeline, silence, adapted=True).rounds()[1:]
+        free = system.speech(pipeline, silence, adapted=True).rounds()[1:] if options.fmllr_prior else []
         labelled = system.target(
             pipeline, silence, merge=options.merge_mixtures and options.fmllr_prior > 0, adapted=True
         )
-        estimator.rounds = [labelled, *free] if options.fmllr_prior else [labelled]
+        estimator.rounds = [labelled, *free]
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
     estimate = partial(estimator.estimate, choose=choose)
     return Normaliser(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, compose, with_offset
+from kaldi_vtln.arrays import Array, compose, inverted, with_offset
 from kaldi_vtln.estimation.estimator import Chooser, Estimator
 from kaldi_vtln.estimation.fit import USUAL_FIT, judged
 from kaldi_vtln.estimation.gmm import Gmm
@@ -111,10 +111,9 @@ class ModelEstimator:
     def _undoing(self, features: ModelMap, given: Speaker, unpaused: Speaker) -> Array:
         """`(D, D+1)`: from features after the user's CMVN to those that were scored, on average."""
         pipeline, heard = self._pipeline, features.conditions(given)
-        moved = heard.clean_mean - heard.mean + features.correction(unpaused)
-        moved += pipeline.shift(given.moments) - pipeline.shift(unpaused.moments)
-        if self._options.norm_type == "none":
-            moved = pipeline.shift(given.moments) - pipeline.shift(unpaused.moments)
+        moved = pipeline.shift(given.moments) - pipeline.shift(unpaused.moments)
+        if self._options.norm_type != "none":
+            moved += heard.clean_mean - heard.mean + features.correction(unpaused)
         scale = pipeline.scale(unpaused.moments)
         return with_offset(np.diag(scale / pipeline.scale(given.moments)), scale * moved)
 
@@ -129,10 +128,5 @@ class ModelEstimator:
             full=None if found.full is None else both(found.full, whole),
             raw_for_means=None
             if found.raw_for_means is None
-            else both(_inverse(before), found.raw_for_means),
+            else both(inverted(before), found.raw_for_means),
         )
-
-
-def _inverse(diagonal: Array) -> Array:
-    square = np.linalg.inv(diagonal[..., :-1])
-    return with_offset(square, -(square @ diagonal[..., -1:])[..., 0])

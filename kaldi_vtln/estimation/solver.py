@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, compose, identities, with_offset
+from kaldi_vtln.arrays import Array, compose, identities, inverted
 from kaldi_vtln.estimation.adjustments import Adjuster
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.peaks import find_peaks, values_at
@@ -124,8 +124,7 @@ class Solver:
                 found, mean_stats.quadratic(), mean_stats.linear, of_means=True
             )
         if found.raw_for_means is not None and self.options.inverts_means:
-            inverse = np.linalg.pinv(found.raw_for_means[..., :-1])
-            after = with_offset(inverse, -(inverse @ found.raw_for_means[..., -1:])[..., 0])
+            after = inverted(found.raw_for_means)
         else:
             moved = transform_stats(quadratic, stats.linear, self.space.lift(warped))
             after, shifts["features"] = self._fit(found, *moved, of_means=False)
