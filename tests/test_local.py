@@ -47,6 +47,18 @@ class Recipe:
         assert result.returncode == 1, result.stdout + result.stderr
         return result.stderr
 
+    def make_lang(self):
+        """data/lang and `lexicon` for the synthetic speakers. Each word is one phone."""
+        self.run("""
+            cut -d ' ' -f 2- data/male/text | tr ' ' '\\n' | sort -u |
+              awk '{ print $1, toupper($1) }' > lexicon
+            mkdir dict
+            echo SIL | tee dict/silence_phones.txt > dict/optional_silence.txt
+            cut -d ' ' -f 2- lexicon | grep -vx SIL | sort -u > dict/nonsilence_phones.txt
+            echo '<UNK> SIL' | cat - lexicon > dict/lexicon.txt
+            utils/prepare_lang.sh --position-dependent-phones false dict '<UNK>' lang_tmp data/lang
+        """)
+
     def matrices(self, path):
         with kaldi_native_io.SequentialFloatMatrixReader(f"ark:{self.dir / path}") as reader:
             return {key: np.array(value) for key, value in reader}
@@ -108,15 +120,9 @@ def decoded_an4(tmp_path_factory, flac, shared, kaldi_root):
 
 @pytest.fixture(scope="module")
 def trained(recipe):
-    """A small model on normalised features in exp/vtln. Each word is one phone."""
+    """A small model on normalised features in exp/vtln."""
+    recipe.make_lang()
     recipe.run("""
-        cut -d ' ' -f 2- data/male/text | tr ' ' '\\n' | sort -u |
-          awk '{ print $1, toupper($1) }' > lexicon
-        mkdir dict
-        echo SIL | tee dict/silence_phones.txt > dict/optional_silence.txt
-        cut -d ' ' -f 2- lexicon | grep -vx SIL | sort -u > dict/nonsilence_phones.txt
-        echo '<UNK> SIL' | cat - lexicon > dict/lexicon.txt
-        utils/prepare_lang.sh --position-dependent-phones false dict '<UNK>' lang_tmp data/lang
         steps/train_mono.sh --nj 2 --num-iters 4 --totgauss 100 data/male data/lang exp/mono
         local/vtln/train.sh --train-opts --train-iters=2 --trainer-opts '--num-iters 2' \
           100 100 data/male data/lang exp/mono exp/vtln

@@ -23,15 +23,10 @@ def s5(tmp_path_factory, vowels, kaldi_root):  # noqa: F811
     for name in ("audio", "conf", "mfcc", "data/male", "data/female", "exp/tri"):
         shutil.copytree(vowels / name, s5.dir / name, dirs_exist_ok=True)
     shutil.copytree(vowels / "data/lang", s5.dir / "exp/tri/graph", dirs_exist_ok=True)
+    s5.make_lang()
     s5.run("""
         kaldi-vtln train --train-iters=2 data/male exp/ref
         kaldi-vtln estimate --vtln-dir=exp/ref data/female exp/warps
-        cut -d ' ' -f 2- data/male/text | tr ' ' '\\n' | sort -u | awk '{ print $1, toupper($1) }' > lexicon
-        mkdir dict
-        echo SIL | tee dict/silence_phones.txt > dict/optional_silence.txt
-        cut -d ' ' -f 2- lexicon | grep -vx SIL | sort -u > dict/nonsilence_phones.txt
-        echo '<UNK> SIL' | cat - lexicon > dict/lexicon.txt
-        utils/prepare_lang.sh --position-dependent-phones false dict '<UNK>' lang_tmp data/lang
         steps/train_mono.sh --nj 1 --num-iters 4 --totgauss 100 data/male data/lang exp/mono
         mkdir exp/sat
         cp exp/tri/{final.mdl,tree,cmvn_opts} exp/sat
