@@ -14,6 +14,7 @@ from common import AN4, aligned, column, first_pass, run, summary, table, vtln, 
 from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.inputs.config_options import Needs
 from kaldi_vtln.inputs.from_data_dir import open_data_dir
 from kaldi_vtln.searches.choices import SEARCHES
 
@@ -100,7 +101,7 @@ def selection(scratch: Path) -> Iterator[list[object]]:
                 (AN4 / "data" / test / name).read_text().replace(" mfcc/", f" {AN4}/mfcc/")
             )
         with ExitStack() as stack:
-            corpus = open_data_dir(data, None, Scope(), stack, needs_audio=False)
+            corpus = open_data_dir(data, None, Scope(), stack, Needs())
             speakers = [speaker.only(list(speaker.utterances())) for speaker in corpus.speakers(corpus.keys)]
         start = time.process_time()
         full = np.concatenate([found.warps for found in reference.estimator(Options()).estimate(speakers)])

@@ -1,4 +1,4 @@
-"""Vocal tract length normalisation as a matrix on stored features.
+"""Vocal tract length normalisation as a matrix on stored features, or on the audio itself.
 
 docs/python.md is the manual of these names. They are imported on first use, because the command line must
 set the number of BLAS threads before numpy is loaded.
@@ -19,7 +19,9 @@ __all__ = [
     "Transform",
     "Transforms",
     "VtlnError",
+    "estimate_warp",
     "fit",
+    "warp_audio",
     "warp_matrix",
 ]
 _MODULES = {
@@ -30,7 +32,9 @@ _MODULES = {
     "StreamingEstimator": "api.streaming",
     "Transform": "api.transforms",
     "Transforms": "api.transforms",
+    "estimate_warp": "api.sample_arrays",
     "fit": "api.reference",
+    "warp_audio": "api.sample_arrays",
     "warp_matrix": "families.matrices",
 }
 
@@ -38,6 +42,7 @@ if TYPE_CHECKING:
     from kaldi_vtln.api.array_corpus import Speech
     from kaldi_vtln.api.model import Model
     from kaldi_vtln.api.reference import Reference, fit
+    from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms
     from kaldi_vtln.families.matrices import warp_matrix

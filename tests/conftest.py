@@ -100,6 +100,14 @@ def synthetic(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def synthetic_reference(synthetic):
+    """Of those speakers. Their vowels alone are too unlike speech for a built-in voice to place them well."""
+    command = ["train", f"--mfcc-config={synthetic}/mfcc.conf", synthetic, synthetic.with_name("vtln")]
+    subprocess.run([sys.executable, "-m", "kaldi_vtln", *command], check=True)
+    return synthetic.with_name("vtln")
+
+
+@pytest.fixture(scope="session")
 def vowels(tmp_path_factory):
     """The recipe directory tests/data/kaldi, with its audio. Do not change it."""
     root = shutil.copytree(STORED, tmp_path_factory.mktemp("vowels") / "s5")

@@ -32,7 +32,7 @@ class Speech:
 Utterances: TypeAlias = Array | Speech | Iterable[Array | Speech]  # one speaker's
 
 
-def _as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
+def as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
     try:
         array = np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:  # ragged lists; tensors on a GPU or with gradients
@@ -44,14 +44,14 @@ def _as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
 
 def checked_feats(values: Any, dim: int, name: str = "the features", *, batched: bool = False) -> Array:
     """`(T, dim)`; if `batched`, `(..., dim)`."""
-    feats = _as_array(values, name, "fiu", "real numbers")
+    feats = as_array(values, name, "fiu", "real numbers")
     if feats.shape[-1:] != (dim,) or not (batched or feats.ndim == 2):
         raise VtlnError(f"{name}: the shape is {feats.shape}, but the front end gives (frames, {dim})")
     return feats.astype(np.float32) if feats.dtype == np.float16 else feats  # it cannot hold MAX_FEATURE
 
 
 def checked_voiced(values: Any, num_frames: int, name: str = "voiced") -> Array:
-    voiced = _per_frame(_as_array(values, name, "bfiu", "booleans"), num_frames, name)
+    voiced = _per_frame(as_array(values, name, "bfiu", "booleans"), num_frames, name)
     if not ((voiced == 0) | (voiced == 1)).all():
         raise VtlnError(f"{name} must be true or false for each frame; put a threshold on probabilities")
     return voiced.astype(bool)
@@ -64,7 +64,7 @@ def _per_frame(array: Array, num_frames: int, name: str) -> Array:
 
 
 def _labels(values: Any, num_frames: int, voiced: Array | None, name: str) -> Labels:
-    labels = _per_frame(_as_array(values, name, "iu", "integers"), num_frames, name)
+    labels = _per_frame(as_array(values, name, "iu", "integers"), num_frames, name)
     if labels.max(initial=0) >= MAX_CLASSES:
         raise VtlnError(f"{name} go up to {labels.max()}; number the classes from 0, below {MAX_CLASSES}")
     rows = np.flatnonzero(labels >= 0 if voiced is None else (labels >= 0) & voiced)

@@ -27,7 +27,10 @@ def _listed(keys: list[str]) -> str:
 class Concerns:
     """`front_end` is None where the fit is not judged. A model, unlike a reference, records no front end."""
 
-    def __init__(self, name: str, front_end: FrontEnd | None, *, against_model: bool = False) -> None:
+    def __init__(
+        self, name: str, front_end: FrontEnd | None, *, against_model: bool = False, computed: bool = False
+    ) -> None:
+        self._computed = computed  # from audio, so no config is to blame
         self._name, self._front_end, self._against_model, self._below_zero = name, front_end, against_model, 0
         self._flagged: dict[str, list[str]] = {flag: [] for flag in FLAGS}
         self._narrow: dict[tuple[int, ...], list[str]] = {}
@@ -52,7 +55,7 @@ class Concerns:
         for flag, keys in self._flagged.items():
             if keys:
                 log.warning("%s: %s", _listed(keys), FLAGS[flag])
-        if self._front_end and (cause := self._cause(self._front_end)):
+        if self._front_end and not self._computed and (cause := self._cause(self._front_end)):
             log.warning("most of the features of %s do not fit the target: %s", self._name, cause)
 
     def _cause(self, front_end: FrontEnd) -> str:

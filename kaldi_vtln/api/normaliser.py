@@ -38,7 +38,6 @@ from kaldi_vtln.searches.choices import search_of
 
 @dataclass(frozen=True)
 class Normaliser:
-    target: str  # "model" or "reference", for the summary
     options: Options
     estimate: Callable[[Iterable[Speaker]], Iterable[Estimates]]  # of the features that `pipeline` takes
     front_end: FrontEnd | None  # None where the transforms act on the model's features only
@@ -46,6 +45,11 @@ class Normaliser:
     space: Space  # of the same
     history: list[dict[str, Any]]  # of the reference's training
     system: System | None = None  # where that is the target
+    voice: str = ""  # where a built-in one is
+
+    @property
+    def target(self) -> str:
+        return "model" if self.system else "reference"
 
     def header(self, corpus: Corpus | None = None) -> dict[str, Any]:
         """The settings in summary.json."""
@@ -53,6 +57,7 @@ class Normaliser:
         return {
             "target": self.target,
             **({"model_checksum": self.system.checksum} if self.system else {}),
+            **({"voice": self.voice} if self.voice else {}),
             "options": asdict(self.options),
             "front_end": asdict(self.front_end) if self.front_end else None,
             "cmvn": {name: getattr(self.pipeline, name) for name in ("norm_means", "norm_vars", *unusual)},
@@ -118,7 +123,10 @@ class Normaliser:
             return list(self.estimate(speakers))
 
         concerns = Concerns(
-            corpus.name, None if corpus.scope.labels else self.front_end, against_model=self.target == "model"
+            corpus.name,
+            None if corpus.scope.labels else self.front_end,
+            against_model=self.target == "model",
+            computed=corpus.source.computed,
         )
         for found in chain.from_iterable(corpus.map(work, what="estimating", num_workers=num_workers)):
             for result, moments in zip(
@@ -164,8 +172,11 @@ def towards_reference(
     if labelled:
         estimate = partial(_by_labels, reference, options, pipeline)
     else:
-        estimate = partial(BandEstimator(reference, options, search.chooser_for).estimate, pipeline=pipeline)
-    return Normaliser("reference", options, estimate, front_end, pipeline, space, reference.history)
+        bands = BandEstimator(
+            reference, options, search.chooser_for, knows_rate=bool(source and source.computed)
+        )
+        estimate = partial(bands.estimate, pipeline=pipeline)
+    return Normaliser(options, estimate, front_end, pipeline, space, reference.history, voice=reference.voice)
 
 
 def _by_labels(
@@ -207,9 +218,7 @@ def towards_model(
         estimator.rounds = [labelled, *free]
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
     estimate = partial(estimator.estimate, choose=choose)
-    return Normaliser(
-        "model", estimator.options, estimate, front_end, pipeline, estimator.space, history, system
-    )
+    return Normaliser(estimator.options, estimate, front_end, pipeline, estimator.space, history, system)
 
 
 def towards_gaussians(
@@ -227,7 +236,7 @@ def towards_gaussians(
     estimator = ModelEstimator(
         speech, front_end, pipeline, options, lambda each: chooser_for(each, None), speech_share
     )
-    return Normaliser("model", options, estimator.estimate, front_end, pipeline, estimator.space, [], system)
+    return Normaliser(options, estimator.estimate, front_end, pipeline, estimator.space, [], system)
 
 
 def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: Options) -> Estimator:

@@ -73,6 +73,7 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "usual_fit": reference.usual_fit,
         "tree_signature": reference.tree_signature,
         "history": reference.history,
+        "voice": reference.voice,
     }
     models = {
         "habits": reference.habits,
@@ -110,7 +111,9 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
         raise ValueError("its habits do not fit its front end")
     learned = models.pop("habits"), models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
     rest = meta["tree_signature"], models, meta["history"], float(meta.get("usual_fit", USUAL_FIT))
-    return ReferenceModel(front_end, options, train_options, band, *learned, *rest)
+    return ReferenceModel(
+        front_end, options, train_options, band, *learned, *rest, str(meta.get("voice", ""))
+    )
 
 
 def _from_format_1(

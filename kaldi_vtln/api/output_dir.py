@@ -1,6 +1,7 @@
 """The one reader and the one writer of an output directory. docs/files.md describes it."""
 
 import json
+import re
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import zip_longest
@@ -32,6 +33,7 @@ _OWNED = (
     *(f"{n}.scp" for n in TRANSFORMS),
 )
 _FACTS = ("frames", "warp", "uncertainty", "gain", "at_limit")
+_SPEED_PREFIX = re.compile(r"^sp[0-9.]+-")  # from utils/perturb_data_dir_speed.sh
 HUGE = 1e15
 REMEDY = "run `kaldi-vtln estimate` again"
 
@@ -140,6 +142,11 @@ class OutputDir:
             kind = "utterance" if self.settings.per_utt else "speaker"
             raise VtlnError(f"{self.path} has no transform for {kind} {key}; run `estimate` on this data")
         return self.entries[key]
+
+    def warp_facts(self, key: str) -> dict[str, Any]:
+        """For the warp alone. A copy at another speed that has none of its own gets its original's."""
+        original = _SPEED_PREFIX.sub("", key)
+        return self.facts(original if key not in self.entries and original in self.entries else key)
 
     def archive(self, name: str) -> Generator[tuple[str, Array], None, None]:
         """Its records, checked against the summary, in whose order they are."""

@@ -16,6 +16,7 @@ from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.training.trainer import Classes, Training
+from kaldi_vtln.voices.shipped import built_in
 
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
@@ -24,7 +25,7 @@ def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
 
 
 class Reference(Towards):
-    """The voice that speakers are normalised towards. `fit` and `Reference.load` make one."""
+    """The voice that speakers are normalised towards. `fit`, `built_in` and `load` make one."""
 
     def __init__(self, model: ReferenceModel) -> None:
         self.model = model
@@ -62,6 +63,11 @@ class Reference(Towards):
         except OSError as error:
             raise VtlnError(f"cannot make the directory {file.parent}: {error.strerror}") from error
         save_reference(file, self.model)
+
+    @classmethod
+    def built_in(cls, voice: str, front_end: FrontEnd) -> "Reference":
+        """A voice that ships with the package, "adults", "men" or "women", for features of any front end."""
+        return cls(built_in(voice, front_end))
 
     @classmethod
     def load(cls, path: Path | str) -> "Reference":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.families.family import WarpFamily
@@ -48,6 +49,20 @@ class Settings:
     def has_levels(self) -> bool:
         """Whether each result's level is stored, because its warp alone does not give it."""
         return self.header.get("target") == "reference" and self.header.get("format_version") != 1
+
+    @property
+    def towards(self) -> str:
+        """The target, in words."""
+        if self.header.get("voice"):
+            return f"the built-in voice of {self.header['voice']}"
+        return "a Kaldi model" if self.header.get("target") == "model" else "a reference voice"
+
+    def audio_warp(self, facts: dict[str, Any]) -> AudioWarp:
+        """Over the band that the result's matrices act on."""
+        band_hz = self.family.front_end.band_hz if self.family else DEFAULT_BAND_HZ
+        if self.family and (band := band_of(facts)):
+            band_hz = self.family.front_end.within(band).band_hz
+        return AudioWarp(facts["warp"], band_hz, self.options.warp_function)
 
     def warp_matrix(self, facts: dict[str, Any], *, applied: bool = True) -> Array:
         """`(D, D)`: a result's warp alone. Nothing else rebuilds it."""

@@ -13,6 +13,7 @@ from kaldi_vtln.api.array_corpus import checked_feats
 from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, affine, with_offset
+from kaldi_vtln.audio.envelope import AudioWarp
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.keys import encode, table_key
@@ -36,6 +37,7 @@ class Transform:
     fmllr_share: float | None = None  # with fMLLR: the weight of the speaker's frames against the warp
     # `(M, M+1)`, for a model's features, as in trans.ark. It is there from a `Model`, or with fMLLR.
     trans: Array | None = field(default=None, repr=False)
+    audio_warp: AudioWarp | None = field(default=None, repr=False)  # what `warp_audio` does with it
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
@@ -49,7 +51,14 @@ class Transform:
         if not (pipeline := settings.warping.pipeline).centres:
             before, after = (pipeline.remaining(Moments(each, np.ones_like(each))) for each in (mean, level))
             raw = with_offset(raw[:, :-1], affine(raw, before) - after)
-        return cls(**facts, mean=mean, level=level, raw=raw, trans=result.arrays.get("trans"))
+        return cls(
+            **facts,
+            mean=mean,
+            level=level,
+            raw=raw,
+            trans=result.arrays.get("trans"),
+            audio_warp=settings.audio_warp(result.facts),
+        )
 
     @cached_property
     def matrix(self) -> Array:

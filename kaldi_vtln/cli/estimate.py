@@ -1,5 +1,6 @@
 """`train` and `estimate`."""
 
+import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians, towards_model, towards_reference
 from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, load_reference, save_reference
-from kaldi_vtln.api.output_dir import check_output, write_output_dir
+from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request, parse_request
 from kaldi_vtln.corpus.corpus import Corpus
@@ -17,24 +18,29 @@ from kaldi_vtln.inputs.alignments import Alignments
 from kaldi_vtln.inputs.config_options import TargetOptions
 from kaldi_vtln.kaldi.system import System, target_system
 from kaldi_vtln.progress import log
+from kaldi_vtln.report.terminal import warp_table
 from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.voices.shipped import VOICES, built_in
+
+_FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
 
 
 def train(parser: Parser) -> None:
-    """Learn a reference voice from features alone, and write the transforms of its own speakers.
+    """Learn a reference voice from features or audio, and write the transforms of its own speakers.
 
     e.g.: kaldi-vtln train data/train exp/vtln
     """
     request, args = parse_request(parser, "vtln-dir")
-    run_estimate(
-        request, TargetOptions(model_dir=args.model_dir), args.vtln_dir, args.num_threads, train=True
-    )
+    run_estimate(request, TargetOptions(model_dir=args.model_dir), args.vtln_dir, train=True)
 
 
 def estimate(parser: Parser) -> None:
-    """Estimate each speaker's transform: towards a reference, a Kaldi model, or the data's average voice.
+    """Estimate each speaker's transform: towards a voice, a reference, a Kaldi model, or their own average.
 
-    e.g.: kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
+    <data-dir> may also be a folder of audio, with a sub-folder for each speaker, or one sound file.
+
+    e.g.: kaldi-vtln estimate --target=adults recordings warps
+          kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
           kaldi-vtln estimate --ali-dir=exp/tri1_ali --lang=data/lang data/train exp/tri1_vtln
           kaldi-vtln estimate --target=model --model-dir=exp/tri1 --lang=data/lang data/test exp/vtln_test
     """
@@ -47,9 +53,10 @@ def estimate(parser: Parser) -> None:
         request,
         parser.read(TargetOptions),
         args.out_dir,
-        args.num_threads,
         lang=vars(args).get("target_lang"),
     )
+    if sys.stdout.isatty():
+        print(warp_table(OutputDir(args.out_dir)))
 
 
 def _normaliser(
@@ -67,11 +74,16 @@ def _normaliser(
     return towards_reference(reference, options, system, labelled=True, source=corpus.source)
 
 
+def _is_too_few(corpus: Corpus, request: Request) -> bool:
+    """For audio only, and only if nothing in the request is about training."""
+    wants_training = search_of(request.options).model or request.train_options != TrainOptions()
+    return corpus.source.computed and len(corpus.spk2utt) < _FEWEST_SPEAKERS and not wants_training
+
+
 def run_estimate(
     request: Request,
     target: TargetOptions,
     out_dir: Path,
-    workers: int = 1,
     *,
     train: bool = False,
     lang: Path | None = None,
@@ -81,13 +93,14 @@ def run_estimate(
     `lang` goes with `target.model_dir`, where that is the target.
     """
     labels, options, vtln_dir = request.labels, request.options, target.vtln_dir
-    model = target_system(target.model_dir, lang) if target.target else None
+    model = target_system(target.model_dir, lang) if target.target == "model" else None
     systems = [model[0]] if model else [System(path) for path in (target.model_dir, labels.ali_dir) if path]
     read_only = [path for system in systems for path in (system.path, system.model_dir)]
     check_output(out_dir, [request.data, vtln_dir, labels.lang, lang, *read_only])
     if len(systems) > 1:
         raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
-    incidental = not (train or vtln_dir or labels.ali_dir or model)
+    voice = None if model else target.target
+    incidental = not (train or vtln_dir or labels.ali_dir or target.target)
     if incidental and holds_trained_reference(out_dir):
         raise VtlnError(
             f"{out_dir} holds a reference from `train`, which this would replace; "
@@ -100,9 +113,14 @@ def run_estimate(
     reference = load_reference(vtln_dir) if vtln_dir else None
     vowels = list(map(str, getattr(search_of(options).model_in(reference), "vowels", ())))
     with ExitStack() as stack:
-        corpus, alignments = request.open(stack, reread=train, vowels=vowels or None)
-        if train:
-            reference = request.start_training(corpus, alignments).finish(corpus, workers)
+        corpus, alignments = request.open(stack, target, reread=train, vowels=vowels or None)
+        if incidental and _is_too_few(corpus, request):
+            voice, train = VOICES[0], False
+            log.info("these are too few speakers to learn their average voice, so the target is '%s'", voice)
+        if voice:
+            reference = built_in(voice, corpus.front_end)
+        elif train:
+            reference = request.start_training(corpus, alignments).finish(corpus, request.num_workers)
         elif reference:
             reference.check_front_end(corpus.front_end, str(vtln_dir))
             if (function := reference.options.warp_function) != options.warp_function:
@@ -111,8 +129,10 @@ def run_estimate(
             normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
         else:
             normaliser = _normaliser(corpus, options, target, reference, alignments)
-        with write_output_dir(out_dir, normaliser.header(corpus), with_reference=train) as writer:
-            for result in normaliser.run(corpus, num_workers=workers):
+        with write_output_dir(
+            out_dir, normaliser.header(corpus), with_reference=train or incidental
+        ) as writer:
+            for result in normaliser.run(corpus, num_workers=request.num_workers):
                 writer.add(result)
             stack.close()
             writer.totals |= corpus.tally.totals()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import is_cut_manifest
+from kaldi_vtln.inputs.recordings import is_audio
 
 
 class InputKind(NamedTuple):
@@ -16,6 +17,7 @@ class InputKind(NamedTuple):
     recognises: Callable[[Path], bool]
     open: str  # with the arguments of `open_data_dir`
     apply: str  # with those of `apply_to_data_dir`
+    has_audio: bool = True  # that `find_recordings` can find
 
 
 def is_shar_dir(path: Path) -> bool:
@@ -27,8 +29,9 @@ def is_shar_dir(path: Path) -> bool:
 
 
 INPUT_KINDS = [  # the first that recognises a path takes it
-    InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest"),
-    InputKind(is_shar_dir, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest"),
+    InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
+    InputKind(is_shar_dir, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
+    InputKind(is_audio, "inputs.from_audio:open_audio", "outputs.normalised_dir:apply_to_audio"),
     InputKind(bool, "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"),
 ]
 

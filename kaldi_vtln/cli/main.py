@@ -12,9 +12,10 @@ from kaldi_vtln.errors import VtlnError
 GROUPS = {
     "Everyday commands": {
         "demo": ("demo", "try it: find the known warps of synthetic speakers"),
-        "train": ("estimate", "learn a reference voice from features alone"),
+        "train": ("estimate", "learn a reference voice from features or audio"),
         "estimate": ("estimate", "estimate a transform for each speaker"),
-        "apply": ("apply", "write a data directory of normalised features"),
+        "apply": ("apply", "write normalised features or, with --audio, warped audio"),
+        "warp-audio": ("warp_audio", "warp one recording by a given warp; a filter for wav.scp"),
         "report": ("report", "write a page of charts about an output directory"),
     },
     "To set up a recipe": {
@@ -50,7 +51,7 @@ def _usage() -> str:
         for title, group in GROUPS.items()
     )
     return (
-        "Vocal tract length normalisation as a matrix on stored features.\n\n"
+        "Vocal tract length normalisation of stored features, or of audio.\n\n"
         f"usage: kaldi-vtln <command> [options] <arguments>\n\n{rows}\n"
         "`kaldi-vtln <command> --help` lists a command's options."
     )

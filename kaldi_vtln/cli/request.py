@@ -13,7 +13,7 @@ from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.inputs.alignments import Alignments, open_alignments
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, Needs, TargetOptions
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 from kaldi_vtln.training.trainer import Training
 
@@ -29,9 +29,15 @@ class Request:
     labels: LabelOptions = LabelOptions()
     per_utt: bool = False
     is_part: bool = False
+    num_workers: int = 1
 
     def open(
-        self, stack: ExitStack, *, reread: bool = False, vowels: list[str] | None = None
+        self,
+        stack: ExitStack,
+        target: TargetOptions | None = None,
+        *,
+        reread: bool = False,
+        vowels: list[str] | None = None,
     ) -> tuple[Corpus, Alignments | None]:
         """Close `stack` before publishing results: that checks what was left unread."""
         search, scope = search_of(self.options), Scope(self.per_utt, self.options.max_utts, self.is_part)
@@ -40,7 +46,11 @@ class Request:
         alignments = open_alignments(self.labels, stack, reread=reread or bool(search.chooser), vowels=vowels)
         scope = alignments.narrow(scope) if alignments else scope
         open_corpus = imported(kind_of(self.data).open)
-        return open_corpus(self.data, self.front_end, scope, stack, search.needs_audio), alignments
+        target = target or TargetOptions()
+        needs = Needs(
+            search.needs_audio, target.vtln_dir, bool(alignments or target.model_dir), self.num_workers
+        )
+        return open_corpus(self.data, self.front_end, scope, stack, needs), alignments
 
     def start_training(self, corpus: Corpus, alignments: Alignments | None) -> Training:
         classes = alignments.classes if alignments else None
@@ -64,6 +74,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
     if vars(args).get("target"):
         if args.ali_dir or args.vtln_dir:
             raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
-        args.target_lang, args.lang = args.lang, None
+        if args.target == "model":
+            args.target_lang, args.lang = args.lang, None
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
-    return replace(Request(args.data_dir, *options), per_utt=args.per_utt), args
+    return replace(Request(args.data_dir, *options), per_utt=args.per_utt, num_workers=args.num_threads), args

@@ -10,7 +10,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.corpus.tally import BadUtterance, MissingUtterance, Tally
-from kaldi_vtln.corpus.workers import forked_map
+from kaldi_vtln.corpus.workers import check_workers, forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
@@ -31,7 +31,7 @@ class Corpus:
 
     def __init__(self, source: Source, config: FeatureConfig | None, scope: Scope) -> None:
         self.source, self.scope, self.name, self.spk2utt = source, scope, source.name, source.spk2utt
-        self.tally, self._recent = Tally(), Tally()
+        self.tally, self._recent = Tally(), Tally(bad=dict(source.unreadable))
         self._memos: dict[str, dict[Any, Any]] = {}
         self._computed: dict[str, Moments] = {}
         pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)
@@ -46,7 +46,9 @@ class Corpus:
         self.dim, self._why_dim = feats.shape[1], f"{key} has {feats.shape[1]}"
         spread = list(self.spk2utt.values())[1 :: 1 + len(self.spk2utt) // _UTTERANCES_TO_JUDGE]
         more = (each for _, each in self.readable(key for keys in spread for key in keys[:1]))
-        self._front_end = _checked_front_end(config, key, feats, more) if config else None
+        self._front_end = config.front_end if config else None
+        if config and not source.computed:
+            self._front_end = _checked_front_end(config, key, feats, more)
         self.framing = config.framing if config else None
 
     @property
@@ -169,8 +171,7 @@ class Corpus:
             recent, self._recent = self._recent, Tally()
             return result, recent
 
-        if not isinstance(num_workers, int) or num_workers < 1:
-            raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")
+        check_workers(num_workers)
         if num_workers > 1:
             self.scope.before_forking()
         slices = self._slices(num_workers)

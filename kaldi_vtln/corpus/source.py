@@ -29,6 +29,8 @@ class Source:
     header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
     unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
     centred: bool = False  # whether the features have been through CMVN already
+    unreadable: dict[str, str] = field(default_factory=dict)  # utterances that were left out, and why
+    computed: bool = False  # whether the features were made here, from audio
 
 
 class FeatureConfig(NamedTuple):

@@ -32,11 +32,17 @@ def _run(item: Any) -> Any:
     return _work(item)
 
 
+def check_workers(num_workers: int) -> None:
+    if not isinstance(num_workers, int) or num_workers < 1:
+        raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")
+
+
 def forked_map(
     work: Callable[[_Item], _Result], items: Sequence[_Item], num_workers: int
 ) -> Iterator[_Result]:
     """`map`, in order, with few results waiting at a time."""
-    if num_workers <= 1 or len(items) <= 1:
+    check_workers(num_workers)
+    if num_workers == 1 or len(items) <= 1:
         yield from map(work, items)
         return
     import multiprocessing

@@ -11,7 +11,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.estimator import Chooser, Estimator
 from kaldi_vtln.estimation.expansion import expanded
 from kaldi_vtln.estimation.fit import judged
-from kaldi_vtln.estimation.half_rate import at_half_rate
+from kaldi_vtln.estimation.half_rate import BUILT_IN_MARGIN, at_half_rate
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates
@@ -32,7 +32,10 @@ class BandEstimator:
         reference: ReferenceModel,
         options: Options,
         chooser_for: Callable[[Estimator, ReferenceModel], Chooser | None] | None = None,
+        *,
+        knows_rate: bool = False,
     ) -> None:
+        self._knows_rate = knows_rate
         self.reference, self.options, self._chooser_for = reference, options, chooser_for
         self.features = reference.features()
         self._made: dict[Band, tuple[SpeechMap, Estimator, Chooser | None]] = {}
@@ -69,9 +72,11 @@ class BandEstimator:
 
     def judged(self, found: Estimates, band: Band) -> Estimates:
         features, estimator, _ = self.for_band(band)
-        return judged(
-            estimator, found, self.reference.usual_fit, partial(at_half_rate, features, self.for_band)
-        )
+        if self._knows_rate:
+            return judged(estimator, found, self.reference.usual_fit)
+        margin = BUILT_IN_MARGIN * bool(self.reference.voice)
+        misread = partial(at_half_rate, features, self.for_band, least_margin=margin)
+        return judged(estimator, found, self.reference.usual_fit, misread)
 
     def estimate(self, speakers: Iterable[Speaker], pipeline: Pipeline) -> Iterator[Estimates]:
         """Of the stored features, after `pipeline`'s CMVN."""
@@ -92,6 +97,6 @@ class BandEstimator:
             features,
             stored,
             replace(found, band=band),
-            fits_offset=self.options.norm_type != "none",
+            fits_offset=self.options.norm_type != "none" and not self.reference.voice,
             heard=heard,
         )

@@ -20,6 +20,7 @@ _FRAMES = 200  # are needed, and are enough
 _SUSPECT, _LOWEST = 0.92, 0.72  # warps: such features get one below the first, and few voices the second
 _GOOD_FIT, _SURE_FRAMES = 0.05, 500
 _MARGIN, _MARGIN_AT_LOWEST = 0.055, 0.015  # of the fit; a small child gains up to 0.03
+BUILT_IN_MARGIN = 0.07  # at any warp: against a built-in voice, a small child gains up to 0.05
 
 
 def at_half_rate(
@@ -28,6 +29,7 @@ def at_half_rate(
     sample: Array,
     warp: float,
     fit: float,
+    least_margin: float = 0.0,
 ) -> bool:
     """`sample` has frames of `features`, and `for_band` gives the reference's estimator for a band."""
     stored, own, (low, high) = features.stored, features.cepstra, features.stored.band_hz
@@ -52,4 +54,4 @@ def at_half_rate(
         fit_of(estimator.target, estimator.space.apply(each, feats))
         for each in estimator.candidates(_WARPS, [])[0]
     )
-    return max(fits) - fit > margin
+    return max(fits) - fit > max(margin, least_margin)

@@ -44,6 +44,7 @@ class ReferenceModel:
     search_models: dict[str, Any] = field(default_factory=dict)  # by `SearchModel.name`
     history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each iteration of training
     usual_fit: float = USUAL_FIT  # the median of the training speakers
+    voice: str = ""  # the name of a built-in one. Its `habits` say nothing of a user's data
 
     def features(self) -> SpeechMap:
         return SpeechMap(self.front_end, self.band, self.train_options.speech_share)

@@ -54,10 +54,15 @@ def warped_edges_mel(
             front_end.within(band), warps, function=function
         )
         return edges
+    return hz_to_mel(warped_hz(mel_to_hz(front_end.edges_mel), warps, front_end, function))
+
+
+def warped_hz(hz: Array, warps: Array | float, front_end: FrontEnd, function: str) -> Array:
+    """`(..., len(hz))`: where each warp reads these frequencies of the front end's band from."""
     factors = np.asarray(warps, float)[..., None]
     if function not in WARP_FUNCTIONS:
         raise VtlnError(f"the warp function is {' or '.join(WARP_FUNCTIONS)}, not {function!r}")
     outside = factors[~((WARP_LIMITS[0] <= factors) & (factors <= WARP_LIMITS[1]))]
     if outside.size:
         raise VtlnError(f"a warp must be from {WARP_LIMITS[0]} to {WARP_LIMITS[1]}, not {outside[0]:g}")
-    return hz_to_mel(WARP_FUNCTIONS[function](mel_to_hz(front_end.edges_mel), factors, front_end))
+    return WARP_FUNCTIONS[function](hz, factors, front_end)

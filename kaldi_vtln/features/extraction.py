@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +23,14 @@ _WINDOWS: dict[str, Callable[[Array, float], Array]] = {
     "rectangular": lambda angle, _: np.ones_like(angle),
     "blackman": lambda angle, c: c - 0.5 * np.cos(angle) + (0.5 - c) * np.cos(2 * angle),
 }
+
+
+class Samples(Protocol):
+    """An array `(N,)`, or what reads slices of one."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -66,23 +76,21 @@ class Extractor:
     def fft_size(self) -> int:
         return 1 << (self._length - 1).bit_length() if self.framing.round_to_power_of_two else self._length
 
-    def frames(self, samples: Array, *, seed: int) -> Iterator[tuple[Array, Array]]:
+    def frames(self, samples: Samples, *, seed: int) -> Iterator[tuple[Array, Array]]:
         """Blocks of windowed frames `(T, length)`, each with its log energies `(T,)`."""
         options, length = self.framing, self._length
         shift = int(self.front_end.sample_rate_hz * 0.001 * options.frame_shift_ms)
         if options.snip_edges:
-            count = max(0, 1 + (len(samples) - length) // shift)
+            count, origin = 1 + (len(samples) - length) // shift, 0
         else:
-            count = (len(samples) + shift // 2) // shift
-            if count:
-                samples = np.pad(samples, length, mode="symmetric")[length + shift // 2 - length // 2 :]
-        if not count:
-            return
+            count, origin = (len(samples) + shift // 2) // shift, shift // 2 - length // 2
         window = _WINDOWS[options.window_type](np.linspace(0, 2 * np.pi, length), options.blackman_coeff)
-        views = np.lib.stride_tricks.sliding_window_view(samples, length)[::shift][:count]
         random = np.random.default_rng(seed)
         for start in range(0, count, _FRAMES_AT_ONCE):
-            frames = views[start : start + _FRAMES_AT_ONCE].astype(float)
+            first = origin + start * shift
+            end = first + (min(count - start, _FRAMES_AT_ONCE) - 1) * shift + length
+            block = _mirrored(samples, first, end)
+            frames = np.lib.stride_tricks.sliding_window_view(block, length)[::shift].astype(float)
             if options.dither:
                 frames += options.dither * random.standard_normal(frames.shape, np.float32)
             if options.remove_dc_offset:
@@ -127,13 +135,29 @@ class Extractor:
         return feats
 
 
-def resample(samples: Array, *, from_hz: int, to_hz: int) -> Array:
-    """Kaldi's `ResampleWaveform`: a Hann-windowed sinc with six zero crossings a side."""
+def _mirrored(samples: Samples, first: int, end: int) -> Array:
+    """A slice that may reach past either end, as with Kaldi's `--snip-edges=false`."""
+    before, after = max(-first, 0), max(end - len(samples), 0)
+    if not (before or after):
+        return samples[first:end]
+    read_from = max(min(first, len(samples) - after), 0)
+    padded = np.pad(samples[read_from : max(end, before)], (before, after), mode="symmetric")
+    return padded[first + before - read_from :][: end - first]
+
+
+@lru_cache(8)
+def _sinc(from_hz: int, to_hz: int, zero_crossings: int) -> Array:
+    common, cutoff_hz = math.lcm(from_hz, to_hz), 0.99 * min(from_hz, to_hz) / 2
+    reach = int(zero_crossings / (2 * cutoff_hz) * common)
+    crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
+    return (
+        2 * cutoff_hz / common * np.sinc(crossings) * (0.5 + 0.5 * np.cos(np.pi * crossings / zero_crossings))
+    )
+
+
+def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 6) -> Array:
+    """By a Hann-windowed sinc. With six zero crossings a side, it is Kaldi's `ResampleWaveform`."""
     from scipy.signal import resample_poly
 
-    common = math.lcm(from_hz, to_hz)
-    cutoff_hz = 0.99 * min(from_hz, to_hz) / 2
-    reach = int(6 / (2 * cutoff_hz) * common)
-    crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
-    taps = 2 * cutoff_hz / common * np.sinc(crossings) * (0.5 + 0.5 * np.cos(np.pi * crossings / 6))
+    common, taps = math.lcm(from_hz, to_hz), _sinc(from_hz, to_hz, zero_crossings)
     return resample_poly(samples.astype(float), common // from_hz, common // to_hz, window=taps)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kaldi_vtln.corpus.source import FeatureConfig
 from kaldi_vtln.errors import VtlnError
@@ -10,6 +10,7 @@ from kaldi_vtln.estimation.options import option
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.progress import log
+from kaldi_vtln.voices.shipped import VOICES
 
 DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
 
@@ -89,6 +90,15 @@ class LabelOptions:
             raise VtlnError("give --ali or --post, not both")
 
 
+class Needs(NamedTuple):
+    """What a command tells its input. All but the first matter only where features must be computed."""
+
+    audio: bool = False  # whether the search reads it
+    vtln_dir: Path | None = None  # of a reference that the features must suit
+    system: bool = False  # whether they must suit a Kaldi model
+    num_workers: int = 1
+
+
 def is_cut_manifest(path: Path) -> bool:
     return not path.is_dir() and path.name.removesuffix(".gz").endswith((".jsonl", ".json"))
 
@@ -101,5 +111,8 @@ class TargetOptions:
     model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
     lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
     target: str | None = option(
-        None, "model: the Gaussians in --model-dir, with no alignments", type=str, choices=("model",)
+        None,
+        "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments",
+        type=str,
+        choices=(*VOICES, "model"),
     )

@@ -1,6 +1,6 @@
 """A Kaldi data directory as a corpus."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.inputs.config_options import FrontEndOptions
+from kaldi_vtln.inputs.config_options import FrontEndOptions, Needs
 from kaldi_vtln.inputs.finding_config import found_config
-from kaldi_vtln.kaldi.archive_marks import is_marked
+from kaldi_vtln.kaldi.archive_marks import archives_of, is_marked, is_marked_audio
 from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
 from kaldi_vtln.kaldi.tables import ScriptTable
@@ -22,6 +23,10 @@ from kaldi_vtln.progress import log
 
 
 def has_normalised_features(data_dir: Path) -> bool:
+    """By their own mark, or by that of the audio that they were made from."""
+    with suppress(VtlnError):  # the features need no wav.scp
+        if is_marked_audio(archives_of(read_table(data_dir / "wav.scp").values(), "wav")):
+            return True
     return is_marked(read_table(data_dir / "feats.scp").values())
 
 
@@ -52,10 +57,6 @@ def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | 
             feats.name,
             strays[0],
         )
-    known: dict[str, dict[str, Any]] = {"sex": data.sexes(), "age": data.ages()}
-    facts = {
-        key: {name: values[key] for name, values in known.items() if key in values} for key in data.spk2utt
-    }
     first = next((key for key in data.spk2utt if cmvn and key in cmvn.entries), None)
     stats = cmvn.get(first) if first else None
     fake_dims = _fake_dims(stats)
@@ -67,7 +68,7 @@ def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | 
         audio = AudioTable(data.path, Extractor(audio_for.front_end, audio_for.framing)).get
     read_stats = cmvn.get if cmvn and not is_fake and (first or data.has_speakers) else None
     parts = feats.get, read_stats, vad and vad.get, audio, not is_fake, () if is_fake else fake_dims
-    return Source(str(data.path), data.spk2utt, *parts, facts)
+    return Source(str(data.path), data.spk2utt, *parts, data.facts())
 
 
 def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
@@ -77,10 +78,10 @@ def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
 
 
 def open_data_dir(
-    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
+    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
 ) -> Corpus:
     data = read_data_dir(path, needs_speakers=not scope.per_utt)
     if has_normalised_features(path):
         log.warning("%s has features that are already normalised; any warp found now is what that left", path)
     config = config_of(data, front_end) if front_end else None
-    return Corpus(data_dir_source(data, stack, config if needs_audio else None), config, scope)
+    return Corpus(data_dir_source(data, stack, config if needs.audio else None), config, scope)

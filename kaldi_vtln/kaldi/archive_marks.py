@@ -1,6 +1,6 @@
-"""The mark of normalised features. It lies beside their archive, so every copy of a data directory has it.
+"""The mark of normalised features or audio. It lies beside them, so every copy of a data directory has it.
 
-It names each archive with a fingerprint, so that features which are computed again there do not inherit it.
+It names each file with a fingerprint, so that what is computed again there does not inherit it.
 """
 
 import json
@@ -37,11 +37,11 @@ def _read_mark(directory: Path) -> dict[str, Any] | None:
     return mark if isinstance(mark, dict) else {}
 
 
-def archives_of(entries: Iterable[str]) -> dict[Path, None]:
+def archives_of(entries: Iterable[str], suffix: str = "ark") -> dict[Path, None]:
     """The files that scp entries such as `feats.ark:12[0:9]` point into, or that their commands name."""
     names = {split_offset(split_range(entry.strip())[0])[0]: None for entry in entries}
     commands = [name for name in names if name.endswith("|")]
-    named = (match for name in commands for match in re.findall(r"[^\s'\"|:,]+\.ark\b", name))
+    named = (match for name in commands for match in re.findall(rf"[^\s'\"|:,]+\.{suffix}\b", name))
     return dict.fromkeys(map(Path, [*(name for name in names if not name.endswith("|")), *named]))
 
 
@@ -68,3 +68,34 @@ def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
         listed |= {archive.name: _fingerprint(archive) for archive in own}
         with new_file(directory / MARK_FILE) as stream:
             stream.write(json.dumps(record | {"archives": listed}).encode() + b"\n")
+
+
+def marked_audio(directory: Path) -> dict[str, str]:
+    """The warped sound files in or below a directory that `apply --audio` wrote, with their fingerprints."""
+    listed = (_read_mark(directory) or {}).get("audio")
+    return listed if isinstance(listed, dict) else {}
+
+
+def is_marked_audio(files: Iterable[Path]) -> bool:
+    """Whether any of these is warped. Its mark may be in any directory above it."""
+
+    @cache
+    def listed(directory: Path) -> set[str]:
+        return set(map(str, marked_audio(directory).values()))
+
+    @cache
+    def marks_above(directory: Path) -> list[set[str]]:
+        whole = Path(os.path.realpath(directory))
+        return list(filter(None, map(listed, (whole, *whole.parents))))
+
+    return any(
+        os.path.isfile(file) and _fingerprint(file) in mark
+        for file in files
+        for mark in marks_above(file.parent)
+    )
+
+
+def write_audio_mark(directory: Path, names: Iterable[Path], record: dict[str, Any]) -> None:
+    """For files below a directory that is still being staged."""
+    listed = {str(name): _fingerprint(directory / name) for name in names}
+    (directory / MARK_FILE).write_text(json.dumps(record | {"archives": {}, "audio": listed}) + "\n")

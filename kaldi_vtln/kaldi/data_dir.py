@@ -36,6 +36,10 @@ class DataDir:
         table = self.optional_table("spk2age")
         return {key: float(age) for key, age in table.items() if age.replace(".", "", 1).isdecimal()}
 
+    def facts(self) -> dict[str, dict[str, Any]]:
+        known: dict[str, dict[str, Any]] = {"sex": self.sexes(), "age": self.ages()}
+        return {key: {name: each[key] for name, each in known.items() if key in each} for key in self.spk2utt}
+
 
 def is_split(name: str) -> bool:
     """Whether `utils/split_data.sh` gives this name to a directory of parts."""
@@ -65,20 +69,23 @@ def _read_utt2spk(path: Path) -> dict[str, str]:
     raise VtlnError(f"{path} has no utt2spk to say who speaks; without one, use `per_utt`")
 
 
-def read_data_dir(path: Path, *, needs_speakers: bool = True) -> DataDir:
-    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`."""
+def read_data_dir(path: Path, *, needs_speakers: bool = True, index: str = "feats.scp") -> DataDir:
+    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`.
+
+    `index` is the table of its utterances.
+    """
     if not path.is_dir():
-        raise VtlnError(f"{path}: no such data directory")
+        raise VtlnError(f"{path}: no such data directory, folder or file")
     for name in ("spk2warp", "utt2warp"):
         if (path / name).exists():
             raise VtlnError(
                 f"{path} has a {name}, which steps/make_mfcc.sh applies, so it is already warped; "
                 "use the directory of unwarped features"
             )
-    if not (path / "feats.scp").exists():
-        raise VtlnError(f"{path} has no feats.scp; make its features first, as with steps/make_mfcc.sh")
+    if not (path / index).exists():
+        raise VtlnError(f"{path} has no {index}, no wav.scp and no sound files")
     has_speakers = needs_speakers or (path / "utt2spk").exists() or (path / "spk2utt").exists()
-    utt2spk = _read_utt2spk(path) if has_speakers else {key: key for key in read_table(path / "feats.scp")}
+    utt2spk = _read_utt2spk(path) if has_speakers else {key: key for key in read_table(path / index)}
     if not utt2spk:
         raise VtlnError(f"{path} has no utterances")
     return DataDir(path, utt2spk, by_speaker(utt2spk), has_speakers)

@@ -1,6 +1,6 @@
 """`mfcc.conf`, `fbank.conf` and `plp.conf`."""
 
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
@@ -66,3 +66,20 @@ def read_feature_conf(path: Path, kind: str) -> Extractor:
         return Extractor(getattr(FrontEnd, kind)(**values[FrontEnd]), Framing(**values[Framing]))
     except VtlnError as error:
         raise VtlnError(f"{path}: {error}") from error
+
+
+def feature_conf_text(extractor: Extractor) -> str:
+    """The options that are not Kaldi's defaults."""
+    front_end = extractor.front_end
+    pairs = (front_end, getattr(FrontEnd, front_end.kind)()), (extractor.framing, Framing())
+    changed = {
+        _option_name(name): value
+        for own, default in pairs
+        for name, value in asdict(own).items()
+        if value != getattr(default, name) and name != "pitch_dims"
+    }
+    return "".join(
+        f"--{name}={str(value).lower()}\n"
+        for name, value in changed.items()
+        if front_end.kind in _ONLY_FOR.get(name, KINDS)
+    )

@@ -1,13 +1,18 @@
 """A data directory's audio: `wav.scp`, with files or commands, and `segments`."""
 
-import io
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import scratch_file
+from kaldi_vtln.audio.sound_features import INT16_SCALE
+from kaldi_vtln.audio.sound_files import Sound, UnreadableSound, copied, open_sound
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor, resample
 from kaldi_vtln.kaldi.streams import open_input
@@ -16,30 +21,63 @@ from kaldi_vtln.kaldi.text import read_table
 _MAX_OVERSHOOT_SECONDS = 0.5  # as in extract-segments
 
 
+class Segment(NamedTuple):
+    """In seconds. An `end` of -1 is that of the recording."""
+
+    recording: str
+    start: float = 0.0
+    end: float = -1.0
+    channel: int | None = None
+
+    @classmethod
+    def parse(cls, utterance: str, row: str, path: Path) -> "Segment":
+        try:
+            recording, first, last, *rest = row.split()
+            start, end, channel = float(first), float(last), int(rest[0]) if rest else None
+            if (channel or 0) >= 0 and 0 <= start < 1e9 and (start < end < 1e9 or end == -1):
+                return cls(recording, start, end, channel)
+        except ValueError:
+            pass
+        raise VtlnError(f"{path} has no valid line '{utterance} <recording> <start> <end>'")
+
+    def kaldis_channel(self, extractor: Extractor) -> int:
+        return max(extractor.framing.channel, 0) if self.channel is None else self.channel
+
+    def rows(self, utterance: str, length: int, rate: int) -> slice:
+        """Of a recording with so many samples."""
+        if self.end > length / rate + _MAX_OVERSHOOT_SECONDS:
+            raise UnreadableSound(f"segment {utterance} ends at {self.end:g} s, after the recording does")
+        return slice(int(self.start * rate + 0.5), None if self.end == -1 else int(self.end * rate + 0.5))
+
+
+@contextmanager
+def open_recording(source: str | Path) -> Iterator[Sound]:
+    """An entry of `wav.scp`; a `Path` is always a plain file."""
+    name = str(source).strip() if isinstance(source, str) else str(source)
+    if isinstance(source, Path) or (os.path.isfile(name) and not name.endswith(".gz")):
+        with open_sound(Path(name), name) as sound:
+            yield sound
+        return
+    with scratch_file() as copy:
+        try:
+            with open_input(source) as stream:
+                copied(stream, copy)
+        except VtlnError as error:
+            raise UnreadableSound(str(error)) from error
+        with open_sound(copy, "the standard input" if name == "-" else name) as sound:
+            yield sound
+
+
 def _decode(rxfilename: str) -> tuple[Array, int]:
     """Samples `(N, channels)` on the scale of 16-bit integers, and their rate."""
-    import soundfile
-
-    with open_input(rxfilename) as stream:
-        raw = stream.read(8)
-        in_archive = stream.seekable() and stream.tell() > 8 and raw.startswith(b"RIFF")
-        raw += stream.read(int.from_bytes(raw[4:], "little") if in_archive else -1)
-    data = raw.find(b"data", 12, 4096) if raw.startswith(b"RIFF") else -1
-    if data > 0 and raw[data + 4 : data + 8] == bytes(4):  # a program that writes to a pipe leaves no length
-        raw = raw[: data + 4] + (len(raw) - data - 8).to_bytes(4, "little") + raw[data + 8 :]
-    try:
-        samples, rate = soundfile.read(io.BytesIO(raw), dtype="float32", always_2d=True)
-    except RuntimeError as error:
-        raise VtlnError(
-            f"{rxfilename} does not give audio: {getattr(error, 'error_string', error)}"
-        ) from error
-    if not np.isfinite(samples).all():
-        raise VtlnError(f"{rxfilename} has samples that are not finite numbers")
-    samples *= 32768
-    return samples, rate
+    with open_recording(rxfilename) as sound:
+        blocks = [np.zeros((0, sound.channels)), *(INT16_SCALE * block for block in sound.blocks())]
+        return np.concatenate(blocks, dtype=np.float32), sound.rate
 
 
 class AudioTable:
+    """The audio of stored features, as Kaldi gave it to their extractor."""
+
     def __init__(self, data_dir: Path, extractor: Extractor) -> None:
         self._wav_scp, self._segments_path = data_dir / "wav.scp", data_dir / "segments"
         if not self._wav_scp.exists():
@@ -51,19 +89,10 @@ class AudioTable:
         self._extractor = extractor
         self._decode = lru_cache(1)(_decode)  # the segments of a recording usually come together
 
-    def _segment(self, utterance: str) -> tuple[str, float, float, int]:
-        """The recording, start and end in seconds (-1 for its end), and channel."""
-        channel = max(self._extractor.framing.channel, 0)
+    def _segment(self, utterance: str) -> Segment:
         if self._segments is None:
-            return utterance, 0, -1, channel
-        try:
-            recording, first, last, *rest = self._segments[utterance].split()
-            start, end, channel = float(first), float(last), int(rest[0]) if rest else channel
-            if channel >= 0 and 0 <= start < 1e9 and (start < end < 1e9 or end == -1):
-                return recording, start, end, channel
-        except (KeyError, ValueError):
-            pass
-        raise VtlnError(f"{self._segments_path} has no valid line '{utterance} <recording> <start> <end>'")
+            return Segment(utterance)
+        return Segment.parse(utterance, self._segments.get(utterance, ""), self._segments_path)
 
     def get(self, utterance: str) -> Callable[[], Array] | None:
         """What reads its samples, if it has any."""
@@ -73,20 +102,18 @@ class AudioTable:
 
     def samples(self, utterance: str) -> Array:
         """One channel, at the front end's rate."""
-        recording, start, end, channel = self._segment(utterance)
-        where = f"{self._wav_scp}, key {recording}"
+        segment = self._segment(utterance)
+        where, channel = f"{self._wav_scp}, key {segment.recording}", segment.kaldis_channel(self._extractor)
         try:
-            samples, rate = self._decode(self._recordings[recording])
+            samples, rate = self._decode(self._recordings[segment.recording])
+            rows = segment.rows(utterance, len(samples), rate)
         except VtlnError as error:
             raise VtlnError(f"{where}: {error}") from error
         if channel >= samples.shape[1]:
             raise VtlnError(f"{where}: it has no channel {channel}")
-        if end > len(samples) / rate + _MAX_OVERSHOOT_SECONDS:
-            raise VtlnError(f"{where}: segment {utterance} ends at {end:g} s, after the recording does")
-        samples = samples[int(start * rate + 0.5) : None if end == -1 else int(end * rate + 0.5), channel]
         wanted, framing = round(self._extractor.front_end.sample_rate_hz), self._extractor.framing
         if rate == wanted:
-            return samples
+            return samples[rows, channel]
         if not (framing.allow_downsample if rate > wanted else framing.allow_upsample):
             raise VtlnError(f"{where}: the audio is at {rate} Hz but the feature config says {wanted} Hz")
-        return resample(samples, from_hz=rate, to_hz=wanted)
+        return resample(samples[rows, channel], from_hz=rate, to_hz=wanted)

@@ -11,6 +11,7 @@ from kaldi_vtln.lhotse.dataset import NormalisedFeatures, RandomWarp
 from kaldi_vtln.lhotse.export import export_data_dir
 from kaldi_vtln.lhotse.extractors import front_end_of
 from kaldi_vtln.lhotse.fitting import estimate, fit
+from kaldi_vtln.lhotse.lazy_audio import WarpAudio, warp_audio
 from kaldi_vtln.lhotse.marks import attach_warps
 from kaldi_vtln.lhotse.normalise import load_normalised, store_normalised
 from kaldi_vtln.lhotse.recipes import prepare_an4, prepare_speechocean762
@@ -18,6 +19,7 @@ from kaldi_vtln.lhotse.recipes import prepare_an4, prepare_speechocean762
 __all__ = [
     "NormalisedFeatures",
     "RandomWarp",
+    "WarpAudio",
     "attach_warps",
     "estimate",
     "export_data_dir",
@@ -27,4 +29,5 @@ __all__ = [
     "prepare_an4",
     "prepare_speechocean762",
     "store_normalised",
+    "warp_audio",
 ]

@@ -11,7 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from uuid import uuid4
 
-from lhotse import Features, LilcomChunkyWriter
+from lhotse import Features, LilcomChunkyWriter, Recording
 from lhotse.cut import Cut
 from lhotse.features.io import FeaturesWriter
 from lhotse.utils import fastcopy
@@ -80,10 +80,21 @@ def _holds_normalised(cut: Cut) -> bool:
     return not all(rules_out(each, feats) for each in fingerprints)
 
 
+def has_normalised_audio(recording: Recording | None) -> bool:
+    """Whether `warp_audio` has given it its speaker's warp."""
+    return any(
+        each.get("kwargs", {}).get("normalises")
+        if isinstance(each, dict)
+        else getattr(each, "normalises", False)
+        for each in getattr(recording, "transforms", None) or []
+    )
+
+
 def is_normalised(cut: Cut) -> bool:
-    """Whether the stored features of any track are."""
-    return cut.has_features and any(
-        track.cut.has_features and _holds_normalised(track.cut) for track in tracks_of(cut)
+    """Whether the stored features of any track are, or the audio that they come from."""
+    parts = [track.cut for track in tracks_of(cut)]
+    return any(has_normalised_audio(getattr(part, "recording", None)) for part in parts) or (
+        cut.has_features and any(part.has_features and _holds_normalised(part) for part in parts)
     )
 
 

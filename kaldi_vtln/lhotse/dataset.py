@@ -71,7 +71,7 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
                 raise VtlnError(f"cut {cut.id} has no stored features; give OnTheFlyFeatures as the strategy")
             if stored:
                 check_stored(cut, self.transforms.front_end)
-                refuse_normalised(cut)
+            refuse_normalised(cut if stored else cut.drop_features())
         batch = self.strategy(cuts, **self._padding(pad_direction), **options)
         kept = (
             batch[-1] if isinstance(batch[-1], CutSet) else cuts

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from lhotse.cut import Cut
 
 from kaldi_vtln.api.model import Model
 from kaldi_vtln.api.reference import Reference, check_reference, training_options
+from kaldi_vtln.api.towards import changed_options
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.lhotse.cut_corpus import cut_corpus
 from kaldi_vtln.lhotse.extractors import (
@@ -24,6 +27,11 @@ from kaldi_vtln.lhotse.extractors import (
 from kaldi_vtln.training.trainer import Training
 
 
+def _described(extractor: ExtractorLike | None, first: Cut) -> ExtractorLike | None:
+    imported = isinstance(extractor, FrontEnd) and first.has_features and stored_type(first) == FROM_KALDI
+    return with_pitch_of(first, extractor) if imported and extractor else extractor
+
+
 def fit(
     cuts: Iterable[Cut], extractor: ExtractorLike | None = None, *, num_workers: int = 1, **options: Any
 ) -> Reference:
@@ -33,19 +41,14 @@ def fit(
     features are taken to have lhotse's default config.
     """
     chosen, train_options = training_options(options)
-
-    def describe(first: Cut) -> ExtractorLike | None:
-        imported = isinstance(extractor, FrontEnd) and first.has_features and stored_type(first) == FROM_KALDI
-        return with_pitch_of(first, extractor) if imported and extractor else extractor
-
     with ExitStack() as stack:
-        corpus = cut_corpus(cuts, describe, stack, Scope(max_utts=chosen.max_utts))
+        corpus = cut_corpus(cuts, partial(_described, extractor), stack, Scope(max_utts=chosen.max_utts))
         return Reference(Training.start(corpus, chosen, train_options).finish(corpus, num_workers))
 
 
 def estimate(
     cuts: Iterable[Cut],
-    reference: Reference | Model,
+    reference: Reference | Model | str,
     extractor: ExtractorLike | None = None,
     *,
     per_utt: bool = False,
@@ -54,8 +57,16 @@ def estimate(
 ) -> Transforms:
     """A transform for each supervision speaker, or each cut that has none; with `per_utt`, each supervision.
 
-    Without `extractor`, the cuts must have stored features, from the reference's front end.
+    Without `extractor`, the cuts must have stored features, from the reference's front end. `reference` may
+    name a built-in voice: then `extractor` is as for `fit`.
     """
+    if isinstance(reference, str):
+        chosen = changed_options(options, Options())[0]
+        with ExitStack() as stack:
+            corpus = cut_corpus(cuts, partial(_described, extractor), stack, Scope(per_utt, chosen.max_utts))
+            return Reference.built_in(reference, corpus.front_end).estimate_corpus(
+                corpus, chosen, num_workers
+            )
     if not isinstance(reference, Model):
         check_reference(reference)
     chosen = reference.options(**options)

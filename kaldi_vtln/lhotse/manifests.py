@@ -19,7 +19,7 @@ from kaldi_vtln.atomic import new_files
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, is_cut_manifest
+from kaldi_vtln.inputs.config_options import FrontEndOptions, Needs, is_cut_manifest
 from kaldi_vtln.keys import table_key
 from kaldi_vtln.lhotse.cut_corpus import cut_corpus
 from kaldi_vtln.lhotse.extractors import (
@@ -59,12 +59,12 @@ def _has_lines(manifest: Path) -> bool:
 
 
 def open_manifest(
-    path: Path, source: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs_audio: bool
+    path: Path, source: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
 ) -> Corpus:
     """A config is an extractor's YAML file, or Kaldi's own for stored features."""
     if source is None:
         raise VtlnError("--lvtln needs a Kaldi data directory, not a cut manifest")
-    if needs_audio:
+    if needs.audio:
         raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
 
     given = bool(source.given)
@@ -90,6 +90,8 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
     """Write the manifest `new_path`, or `cuts.jsonl.gz` in it, and beside that `<its name>.feats/`."""
     if options.spectrum not in (None, "stored") or options.warp_frames != "all":
         raise VtlnError("--spectrum and --warp-frames need the audio of a Kaldi data directory")
+    if options.warp_only:
+        raise VtlnError("--warp-only needs a Kaldi data directory, not a cut manifest")
     cuts = _read_cuts(path)
     manifest = new_path if is_cut_manifest(new_path) else new_path / _DEFAULT_MANIFEST
     storage = f"{manifest.name}.feats"

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.archive_marks import MARK_FILE
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE, marked_audio
 from kaldi_vtln.kaldi.data_dir import DataDir, DataDirWriter, is_split
 from kaldi_vtln.kaldi.text import read_table, words
 from kaldi_vtln.progress import log
@@ -14,15 +14,25 @@ from kaldi_vtln.progress import log
 _REMADE = ("feats.scp", "cmvn.scp", "feats.ark", "cmvn.ark", "utt2spk", "spk2utt", "spk2gender")
 
 
-def replaceable_files(new_dir: Path, data: DataDir) -> list[str]:
+def check_new_dir(data: DataDir, out_dir: Path, new_dir: Path) -> None:
+    if new_dir.resolve() in (data.path.resolve(), out_dir.resolve()):
+        raise VtlnError(f"{new_dir} is an input, and inputs are never written to; name a new directory")
+    if any((new_dir / name).exists() for name in ("spk2warp", "utt2warp")):
+        raise VtlnError(
+            f"{new_dir} has a spk2warp or utt2warp, which steps/make_mfcc.sh would apply; name another"
+        )
+
+
+def replaceable_files(new_dir: Path, data: DataDir, *, audio: bool = False) -> list[str]:
     """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
     names = os.listdir(new_dir) if new_dir.is_dir() else []
     ours = [name for name in names if _kind(name) or name in (*_REMADE, MARK_FILE, "conf") or is_split(name)]
-    if MARK_FILE in names:
+    if MARK_FILE in names and bool(marked_audio(new_dir)) == audio:
         return ours
     if taken := ours + [name for name in names if (data.path / name).is_file()]:
+        command = "`apply --audio`" if audio else "`apply`"
         raise VtlnError(
-            f"{new_dir} has a {taken[0]} that `apply` did not make; remove it or name another directory"
+            f"{new_dir} has a {taken[0]} that {command} did not make; remove it or name another directory"
         )
     return []
 

@@ -10,13 +10,16 @@ from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.api.results import Result, band_of
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.families.matrices import band_matrix
 from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features import lpc
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.features.utterances import Utterance
 from kaldi_vtln.kaldi.tables import Table
+
+_FEWEST_CHANNELS = 3
 
 # For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
 Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
@@ -67,6 +70,25 @@ def by_matrix(
         return Moments(*np.where(wanted, for_offset, true))
 
     return make, for_cmvn
+
+
+def by_warp(stored: OutputDir, front_end: FrontEnd, speaker: str) -> Maker:
+    """The warp alone, on any front end. A band that was found to be narrow keeps its place in hertz."""
+    settings = stored.settings
+
+    @lru_cache(1)
+    def matrix(key: str) -> Array:
+        facts, band, hz = stored.warp_facts(key), front_end.whole_band, front_end.centres_hz
+        if settings.family and (found := band_of(facts)):
+            own = settings.family.front_end
+            low, high = own.centres_hz[[found.first, found.end - 1]] * [0.99, 1.01]
+            inside = Band(int((hz < low).sum()) * (found.first > 0), int((hz <= high).sum()))
+            inside = inside._replace(end=band.end) if found.end == own.num_mel_bins else inside
+            band = inside if inside.size >= _FEWEST_CHANNELS else band
+        method, function = settings.options.form, settings.options.warp_function
+        return band_matrix(front_end, band, facts["warp"], method, function).T.astype(np.float32)
+
+    return lambda each: each.feats @ matrix(each.key if settings.per_utt else speaker), lambda true: true
 
 
 def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Maker:

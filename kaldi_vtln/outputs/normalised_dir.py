@@ -1,5 +1,7 @@
 """`apply`: a new data directory of normalised features."""
 
+import shutil
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,26 +10,35 @@ import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import FeatureConfig, Scope
+from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import option
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.inputs.alignments import open_alignments
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.inputs.finding_config import saved_configs
+from kaldi_vtln.inputs.from_audio import audio_source, extractor_of
 from kaldi_vtln.inputs.from_data_dir import config_of, data_dir_source, has_normalised_features
+from kaldi_vtln.inputs.recordings import find_recordings
 from kaldi_vtln.kaldi.archive_marks import MARK_FILE
-from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir, write_data_dir
+from kaldi_vtln.kaldi.data_dir import DataDirWriter, read_data_dir, write_data_dir
+from kaldi_vtln.kaldi.feature_conf import feature_conf_text
 from kaldi_vtln.kaldi.tables import ArchiveTable
-from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
-from kaldi_vtln.outputs.new_features import by_matrix, from_audio
+from kaldi_vtln.keys import kaldi_sorted
+from kaldi_vtln.outputs.copied_tables import check_new_dir, copy_tables, replaceable_files
+from kaldi_vtln.outputs.new_features import by_matrix, by_warp, from_audio
 from kaldi_vtln.progress import log, progress
 
 
 @dataclass(frozen=True)
 class ApplyOptions:
-    """How the new features are made."""
+    """What is written."""
 
+    audio: bool = option(False, "write warped audio, not features")
+    warp_only: bool = option(
+        False, "apply just each speaker's warp, to features of any front end; they keep their level"
+    )
     compress: bool = option(False, "compress the features, as steps/make_mfcc.sh does")
     spectrum: str | None = option(
         None,
@@ -43,17 +54,89 @@ class ApplyOptions:
         "level (default: as in the estimate, unless cmvn.scp is fake)",
         type=bool,
     )
+    num_threads: int = option(1, "cores to use on audio")
 
 
-def _check_front_end(given: FrontEndOptions, data: DataDir, stored: OutputDir) -> None:
-    """The recipe's own configs are no evidence here: the transforms record which one was used."""
-    if given.given or saved_configs(data.path):
-        config, theirs = config_of(data, given), stored.settings.warping.front_end
-        if differences := replace(config.front_end, pitch_dims=theirs.pitch_dims).differences(theirs):
-            raise VtlnError(
-                f"{config.name} is not the front end that {stored.path} was estimated for "
-                f"({'; '.join(differences)}); run `estimate` on these features"
-            )
+def _check_config(config: FeatureConfig, stored: OutputDir) -> None:
+    theirs = stored.settings.warping.front_end
+    if differences := replace(config.front_end, pitch_dims=theirs.pitch_dims).differences(theirs):
+        raise VtlnError(
+            f"{config.name} is not the front end that {stored.path} was estimated for "
+            f"({'; '.join(differences)}); run `estimate` on these features, or give --warp-only"
+        )
+
+
+def _spectrum(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) -> str:
+    """What the new features are made from."""
+    settings, which = stored.settings, options.warp_frames
+    spectrum = options.spectrum or (
+        "fft" if settings.options.form.from_audio and not options.warp_only else "stored"
+    )
+    if spectrum == "stored" and which != "all":
+        raise VtlnError(f"--warp-frames={which} needs --spectrum=lpc or fft")
+    if spectrum != "stored" and options.warp_only:
+        raise VtlnError("--warp-only acts on the stored features, so leave out --spectrum")
+    if spectrum != "stored" and settings.framing is None:
+        raise VtlnError(
+            f"{stored.path} was not estimated with a Kaldi feature config, so audio cannot be used"
+        )
+    if which == "vowels" and not labels.ali_dir:
+        raise VtlnError("--warp-frames=vowels needs --ali-dir and --lang")
+    return spectrum
+
+
+def _recorded_config(stored: OutputDir) -> FeatureConfig:
+    settings = stored.settings
+    return FeatureConfig(
+        settings.warping.front_end, f"the front end recorded in {stored.path}", settings.framing
+    )
+
+
+def _write_features(
+    new: DataDirWriter,
+    source: Source,
+    config: FeatureConfig,
+    stored: OutputDir,
+    options: ApplyOptions,
+    labels: LabelOptions,
+    ids: Mapping[str, str],
+) -> Tally:
+    """And their CMVN statistics and mark. `ids` has any new names of utterances."""
+    spectrum, which = _spectrum(stored, options, labels), options.warp_frames
+    if spectrum != "stored" and (
+        stored.settings.options.form.full or stored.settings.options.form.shift_basis
+    ):
+        log.warning(
+            "--spectrum=%s applies only the warp of --method=%s", spectrum, stored.settings.options.method
+        )
+    with ExitStack() as stack:
+        vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
+        corpus = Corpus(replace(source, voiced=None), config, vowels.narrow(Scope()) if vowels else Scope())
+        tables = {
+            name: stack.enter_context(ArchiveTable(stored.archive(name), str(stored.path), reread=True))
+            for name in ["raw_trans", "levels"][: (1 + stored.settings.has_levels) * (not options.warp_only)]
+        }
+        centres = source.normalised_means if options.norm_means is None else options.norm_means
+        all_fake = not (source.normalised_means or centres)
+        fake = np.isin(np.arange(corpus.dim), source.fake_dims) | all_fake
+        for speaker, keys in progress(source.spk2utt.items(), total=len(source.spk2utt), what="applying"):
+            if options.warp_only:
+                make, for_cmvn = by_warp(stored, corpus.front_end, speaker)
+            elif spectrum == "stored":
+                make, for_cmvn = by_matrix(stored, tables, corpus, speaker, centres)
+            else:
+                make, for_cmvn = from_audio(stored, speaker, spectrum, which)
+            stats = np.zeros((2, corpus.dim + 1))
+            for utterance in corpus.utterances(keys):
+                feats = make(utterance)
+                new.write_feats(ids.get(utterance.key, utterance.key), feats)
+                stats += cmvn_stats(feats)
+            if count := stats[0, -1]:
+                moments = Moments(*np.where(fake, [[0], [1]], for_cmvn(Moments.from_stats(stats))))
+                new.stats[speaker] = moments.stats(1 if all_fake else count)
+        corpus.settle()
+    new.normalised_by = {"data": source.name, "transforms": str(stored.path), "spectrum": spectrum}
+    return corpus.tally
 
 
 def apply_to_data_dir(
@@ -68,55 +151,66 @@ def apply_to_data_dir(
     data = read_data_dir(data_path, needs_speakers=not stored.settings.per_utt)
     if has_normalised_features(data_path):
         raise VtlnError(f"{data_path} has features that are already warped; use the original directory")
-    if new_dir.resolve() in (data_path.resolve(), out_dir.resolve()):
-        raise VtlnError(f"{new_dir} is an input, and inputs are never written to; name a new directory")
-    if any((new_dir / name).exists() for name in ("spk2warp", "utt2warp")):
-        raise VtlnError(
-            f"{new_dir} has a spk2warp or utt2warp, which steps/make_mfcc.sh would apply; name another"
-        )
+    check_new_dir(data, out_dir, new_dir)
     owned = replaceable_files(new_dir, data)
-    settings, which = stored.settings, options.warp_frames
-    spectrum = options.spectrum or ("fft" if settings.options.form.from_audio else "stored")
-    config = FeatureConfig(
-        settings.warping.front_end, f"the front end recorded in {out_dir}", settings.framing
-    )
-    _check_front_end(front_end, data, stored)
-    if spectrum == "stored" and which != "all":
-        raise VtlnError(f"--warp-frames={which} needs --spectrum=lpc or fft")
-    if spectrum != "stored" and settings.framing is None:
-        raise VtlnError(f"{out_dir} was not estimated with a Kaldi feature config, so audio cannot be used")
-    if spectrum != "stored" and (settings.options.form.full or settings.options.form.shift_basis):
-        log.warning("--spectrum=%s applies only the warp of --method=%s", spectrum, settings.options.method)
-    if which == "vowels" and not labels.ali_dir:
-        raise VtlnError("--warp-frames=vowels needs --ali-dir and --lang")
-    writing = write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress)
-    with ExitStack() as stack:
-        source = replace(data_dir_source(data, stack, None if spectrum == "stored" else config), voiced=None)
-        vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
-        corpus = Corpus(source, config, vowels.narrow(Scope()) if vowels else Scope())
-        tables = {
-            name: stack.enter_context(ArchiveTable(stored.archive(name), str(out_dir), reread=True))
-            for name in ["raw_trans", "levels"][: 1 + settings.has_levels]
+    if options.warp_only:
+        config = config_of(data, front_end)
+    else:
+        config = _recorded_config(stored)
+        if front_end.given or saved_configs(data.path):  # the recipe's own configs are no evidence here
+            _check_config(config_of(data, front_end), stored)
+    audio_for = None if _spectrum(stored, options, labels) == "stored" else config
+    with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
+        with ExitStack() as stack:
+            source = data_dir_source(data, stack, audio_for)
+            tally = _write_features(new, source, config, stored, options, labels, {})
+        copy_tables(data, new, tally.used)
+    log.info("wrote %s, with %s", new_dir, tally)
+
+
+def _ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
+    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
+    for separator in ("", "-", "!"):
+        ids = {
+            key: f"{speaker}{separator}{key}" if separator else key
+            for speaker in spk2utt
+            for key in spk2utt[speaker]
         }
-        centres = source.normalised_means if options.norm_means is None else options.norm_means
-        all_fake = not (source.normalised_means or centres)
-        fake = np.isin(np.arange(corpus.dim), source.fake_dims) | all_fake
-        with writing as new:
-            for speaker, keys in progress(data.spk2utt.items(), total=len(data.spk2utt), what="applying"):
-                if spectrum == "stored":
-                    make, for_cmvn = by_matrix(stored, tables, corpus, speaker, centres)
-                else:
-                    make, for_cmvn = from_audio(stored, speaker, spectrum, which)
-                stats = np.zeros((2, corpus.dim + 1))
-                for utterance in corpus.utterances(keys):
-                    feats = make(utterance)
-                    new.write_feats(utterance.key, feats)
-                    stats += cmvn_stats(feats)
-                if count := stats[0, -1]:
-                    moments = Moments(*np.where(fake, [[0], [1]], for_cmvn(Moments.from_stats(stats))))
-                    new.stats[speaker] = moments.stats(1 if all_fake else count)
-            corpus.settle()
-            stack.close()
-            copy_tables(data, new, corpus.tally.used)
-            new.normalised_by = {"data": str(data_path), "transforms": str(out_dir), "spectrum": spectrum}
-    log.info("wrote %s, with %s", new_dir, corpus.tally)
+        if list(ids.values()) == kaldi_sorted(set(ids.values())):
+            break
+    return ids
+
+
+def apply_to_audio(
+    path: Path,
+    out_dir: Path,
+    new_dir: Path,
+    options: ApplyOptions,
+    front_end: FrontEndOptions,
+    labels: LabelOptions,
+) -> None:
+    """The features are computed as they were for the estimate, and their config is saved with them."""
+    stored, recordings = OutputDir(out_dir), find_recordings(path)
+    if recordings.are_warped():
+        raise VtlnError(f"{path} has audio that is already warped; use the original")
+    check_new_dir(recordings.data, out_dir, new_dir)
+    owned = replaceable_files(new_dir, recordings.data)
+    config = front_end.read() if front_end.given else _recorded_config(stored)
+    if not options.warp_only:
+        _check_config(config, stored)
+    extractor, with_audio = extractor_of(config), _spectrum(stored, options, labels) != "stored"
+    with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
+        with ExitStack() as stack:
+            source = audio_source(
+                recordings, extractor, stack, with_audio=with_audio, num_workers=options.num_threads
+            )
+            ids = _ids_in_speaker_order(source.spk2utt) if recordings.root else {}
+            tally = _write_features(new, source, config, stored, options, labels, ids)
+        if recordings.root:
+            new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in tally.used}
+        else:
+            copy_tables(recordings.data, new, tally.used)
+        shutil.rmtree(new.stage / "conf", ignore_errors=True)
+        (new.stage / "conf").mkdir()
+        (new.stage / f"conf/{extractor.front_end.kind}.conf").write_text(feature_conf_text(extractor))
+    log.info("wrote %s, with %s", new_dir, tally)

@@ -36,10 +36,9 @@ def _headline(found: Findings) -> str:
     facts["at a limit"] = f"{found.at_limit.sum():,}"
     facts["utterances skipped"] = f"{totals.get('utterances_bad', 0) + totals.get('utterances_missing', 0):,}"
     items = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items())
-    target = "a Kaldi model" if found.settings.header.get("target") == "model" else "a reference voice"
     method = f"--method={found.options.method}" if found.settings.family else "--lvtln"
     how = f"{code(method)} and {code(f'--search={found.options.search}')}"
-    return f"<p>Normalised towards {target}, with {how}.</p><dl>{items}</dl>"
+    return f"<p>Normalised towards {text(found.settings.towards)}, with {how}.</p><dl>{items}</dl>"
 
 
 def _settings(found: Findings) -> str:

@@ -1,0 +1,102 @@
+"""A caller's samples: to a warp, and to warped samples."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_vtln.api.array_corpus import as_array
+from kaldi_vtln.api.reference import Reference
+from kaldi_vtln.api.towards import Towards
+from kaldi_vtln.api.transforms import Transform
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import BLOCK_SAMPLES
+from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, on_tape
+from kaldi_vtln.audio.sound_files import RATES_HZ, full_scale_of
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor
+
+_MOST_CHANNELS = 64
+
+
+def _checked_rate(rate: Any) -> int:
+    if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
+        raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
+    return round(float(rate))
+
+
+def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
+    """The array, a view of it as `(N, channels)`, and its full scale."""
+    array = as_array(samples, "the samples", "fi", "floats or signed integers")
+    if array.ndim not in (1, 2) or (array.ndim == 2 and min(array.shape) > _MOST_CHANNELS):
+        raise VtlnError(
+            f"the samples have the shape {array.shape}; give (N,), (N, channels) or (channels, N)"
+        )
+    peak = max(float(array.max(initial=0)), -float(array.min(initial=0)))
+    if not np.isfinite(peak):
+        raise VtlnError("the samples are not all finite numbers")
+    if array.dtype.kind == "f":
+        scale = full_scale_of(peak)
+    else:  # a wide type often holds the values of a narrower one
+        bits = next(bits for bits in (16, 24, 32, 64) if peak <= 2.0 ** (bits - 1))
+        scale = 2.0 ** (min(bits, 8 * array.itemsize) - 1)
+    return array, _upright(array), scale
+
+
+def _upright(array: Array) -> Array:
+    return array[:, None] if array.ndim == 1 else array.T if 0 < array.shape[0] < array.shape[1] else array
+
+
+def _blocks(columns: Array, scale: float) -> Iterator[Array]:
+    return (
+        columns[start : start + BLOCK_SAMPLES].astype(float) / scale
+        for start in range(0, len(columns), BLOCK_SAMPLES)
+    )
+
+
+def estimate_warp(
+    samples: ArrayLike | list[ArrayLike], sample_rate: int, target: str | Towards = "adults", **options: Any
+) -> Transform:
+    """One speaker's warp, from one recording or a list of them, at any rate and with any channels.
+
+    `target` is a built-in voice, a `Reference` or a `Model`. `options` are those of `Reference.estimate`.
+    """
+    rate = _checked_rate(sample_rate)
+    towards = (
+        target if isinstance(target, Towards) else Reference.built_in(target, DEFAULT_EXTRACTOR.front_end)
+    )
+    extractor, feats = Extractor(towards.front_end, DEFAULT_EXTRACTOR.framing), []
+    if extractor.front_end.pitch_dims:
+        raise VtlnError("the target is for features with pitch, which is not computed here")
+    several = isinstance(samples, (list, tuple)) and all(
+        hasattr(each, "shape") and np.ndim(each) for each in samples
+    )
+    for recording in samples if several else [samples]:  # type: ignore[union-attr]
+        with on_tape(_blocks(*_columns(recording)[1:]), rate, extractor.front_end) as tape:  # type: ignore[arg-type]
+            feats.append(features_of(tape, extractor))
+    if not any(map(len, feats)):
+        raise VtlnError("there is less than a frame of audio")
+    return towards.estimate([each for each in feats if len(each)], **options)
+
+
+def audio_warp_of(warp: float | Transform) -> AudioWarp:
+    if isinstance(warp, Transform):
+        return warp.audio_warp or AudioWarp(warp.warp)
+    return AudioWarp(warp).checked()
+
+
+def warp_audio(samples: ArrayLike, sample_rate: int, warp: float | Transform) -> Array:
+    """The samples with their formants moved, in the same shape and type, at the same level and pitch.
+
+    A warp below 1 lowers the formants. A `Transform` also knows the band that the speech fills.
+    """
+    (array, columns, scale), turns = _columns(samples), [Turn(audio_warp_of(warp))]
+    out, done = np.empty_like(array), 0
+    for block in warped(_blocks(columns, scale), _checked_rate(sample_rate), turns):
+        block *= scale
+        _upright(out)[done : done + len(block)] = block if array.dtype.kind == "f" else np.rint(block)
+        done += len(block)
+    return out

@@ -1,0 +1,1 @@
+"""Samples: sound files, their features, and the warp of the sound itself."""

@@ -1,0 +1,48 @@
+"""Sound at any rate, and with any number of channels, to a front end's features."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import lru_cache
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import Tape, resampled, taped
+from kaldi_vtln.features.extraction import Extractor, Framing, Samples
+from kaldi_vtln.features.front_end import FrontEnd
+
+INT16_SCALE = 32768
+# For audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
+DEFAULT_EXTRACTOR = Extractor(FrontEnd.mfcc(use_energy=False), Framing(dither=0.0))
+
+
+def _one_channel(block: Array, channel: int | None) -> Array:
+    """With none named, their mean. One that is wired the other way round would cancel the rest."""
+    if channel is not None or block.shape[1] == 1:
+        return block[:, channel or 0]
+    products = block.T @ block
+    signs = np.where(products[np.diag(products).argmax()] < -0.5 * np.diag(products), -1, 1)
+    return block @ (signs / len(signs)).astype(block.dtype)
+
+
+def on_tape(
+    blocks: Iterable[Array], rate: int, front_end: FrontEnd, channel: int | None = None
+) -> AbstractContextManager[Tape]:
+    """As an `Extractor` takes it."""
+    mono = (INT16_SCALE * _one_channel(block, channel) for block in blocks)
+    return taped(resampled(mono, rate, round(front_end.sample_rate_hz)))
+
+
+@lru_cache(4)
+def _filterbank(extractor: Extractor) -> Array:
+    return extractor.filterbanks(extractor.front_end.edges_mel[None])
+
+
+def features_of(samples: Samples, extractor: Extractor, *, seed: int = 0) -> Array:
+    """`(T, dim)`, as from Kaldi's `compute-*-feats`."""
+    blocks = [
+        extractor.features(extractor.fft_power(frames), energies, _filterbank(extractor))[0]
+        for frames, energies in extractor.frames(samples, seed=seed)
+    ]
+    feats = np.concatenate([np.zeros((0, extractor.front_end.dim), np.float32), *blocks])
+    return feats - feats.mean(0) if extractor.framing.subtract_mean and len(feats) else feats

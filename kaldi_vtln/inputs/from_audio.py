@@ -1,0 +1,184 @@
+"""Recordings as a corpus. Their features are computed once, and wait in a temporary file."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.api.npz_files import load_reference
+from kaldi_vtln.api.output_dir import SUMMARY_FILE, OutputDir
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import Tape
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, on_tape
+from kaldi_vtln.audio.sound_files import UnreadableSound
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.corpus.workers import forked_map
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.front_end import KINDS
+from kaldi_vtln.inputs.config_options import DEFAULT_MFCC_CONFIG, FrontEndOptions, Needs
+from kaldi_vtln.inputs.finding_config import saved_configs
+from kaldi_vtln.inputs.recordings import Recordings, find_recordings
+from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.keys import by_speaker
+from kaldi_vtln.progress import log, progress
+from kaldi_vtln.spool import Spool
+
+_ENOUGH_FRAMES, _ENOUGH_SHARE = 1000, 1 / 3  # either, of a speaker's at one rate, to estimate on those alone
+
+
+class _Stored(NamedTuple):
+    offset: int
+    frames: int
+    rate: int  # of the recording, up to that of the front end
+
+
+def extractor_of(config: FeatureConfig) -> Extractor:
+    if config.front_end.pitch_dims or config.pitch_dims:
+        raise VtlnError(f"{config.name} has pitch, which is not computed here; make the features with Kaldi")
+    return Extractor(config.front_end, config.framing or DEFAULT_EXTRACTOR.framing)
+
+
+@contextmanager
+def _tape(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[Tape, int]]:
+    """The whole channel that an utterance is in, and its own rate. A folder's channels are mixed."""
+    segment = recordings.segments[key]
+    channel = None if recordings.root and extractor.framing.channel < 0 else segment.kaldis_channel(extractor)
+    with open_recording(recordings.sources[segment.recording]) as sound:
+        if (channel or 0) >= sound.channels:
+            raise UnreadableSound(f"{sound.name} has no channel {channel}")
+        with on_tape(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as tape:
+            yield tape, sound.rate
+
+
+def _part(tape: Tape, recordings: Recordings, key: str, extractor: Extractor) -> Tape:
+    return tape.part(recordings.segments[key].rows(key, len(tape), round(extractor.front_end.sample_rate_hz)))
+
+
+def _computed(
+    recordings: Recordings, extractor: Extractor, keys: list[str]
+) -> dict[str, tuple[Array, int] | str]:
+    """For the utterances of one channel: the features and the rate, or why there are none."""
+    found: dict[str, tuple[Array, int] | str] = {}
+    try:
+        with _tape(recordings, keys[0], extractor) as (tape, rate):
+            for key in keys:
+                try:
+                    found[key] = features_of(_part(tape, recordings, key, extractor), extractor), rate
+                except UnreadableSound as error:
+                    found[key] = str(error)
+    except UnreadableSound as error:
+        return dict.fromkeys(keys, str(error))
+    return found
+
+
+def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dict[str, int]:
+    """One speaker has one band. So of their recordings, those count that have the best rate with enough."""
+    aside: dict[str, int] = {}
+    for keys in spk2utt.values():
+        own, frames = [key for key in keys if key in stored], Counter[int]()
+        for key in own:
+            frames[stored[key].rate] += stored[key].frames
+        if len(frames) > 1:
+            enough = min(_ENOUGH_FRAMES, _ENOUGH_SHARE * frames.total(), max(frames.values()))
+            best = max(rate for rate, count in frames.items() if count >= enough)
+            aside |= {key: stored[key].frames for key in own if stored[key].rate != best}
+    return aside
+
+
+def audio_source(
+    recordings: Recordings,
+    extractor: Extractor,
+    stack: ExitStack,
+    *,
+    with_audio: bool = False,
+    per_utt: bool = False,
+    num_workers: int = 1,
+) -> Source:
+    """With `per_utt`, a speaker's recordings at each rate are taken for another speaker's."""
+    spool, data, top = (
+        stack.enter_context(closing(Spool())),
+        recordings.data,
+        extractor.front_end.sample_rate_hz,
+    )
+    places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
+    groups, stored, unreadable = list(by_speaker(places).values()), {}, {}
+    work = forked_map(partial(_computed, recordings, extractor), groups, num_workers)
+    for found in progress(work, total=len(groups), what="computing features"):
+        for key, outcome in found.items():
+            if isinstance(outcome, str):
+                unreadable[key] = outcome
+            else:
+                stored[key] = _Stored(spool.put(outcome[0]), len(outcome[0]), min(outcome[1], round(top)))
+    utt2spk = {key: speaker for key, speaker in data.utt2spk.items() if key not in unreadable}
+    facts, aside = data.facts(), _set_aside(by_speaker(utt2spk), stored)
+    if per_utt:
+        utt2spk, aside = utt2spk | {key: f"{utt2spk[key]}@{stored[key].rate}" for key in aside}, {}
+    elif aside:
+        log.info("%d recordings have another band than their speaker's others, and follow those", len(aside))
+
+    def samples(key: str) -> Array:
+        with _tape(recordings, key, extractor) as (tape, _):
+            return _part(tape, recordings, key, extractor)[:]
+
+    def audio(key: str) -> Callable[[], Array]:
+        return partial(samples, key)
+
+    return Source(
+        str(data.path),
+        by_speaker(utt2spk),
+        lambda key: spool.get(stored[key].offset) if key in stored else None,
+        voiced=lambda key: np.zeros(aside[key]) if key in aside else None,
+        audio=audio if with_audio else None,
+        facts=facts,
+        unreadable=unreadable,
+        computed=True,
+    )
+
+
+def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Needs) -> FeatureConfig:
+    """The one that was named; a reference's; a data directory's or its recipe's; or else our own."""
+    if options.given:
+        return options.read()
+    if needs.vtln_dir:
+        trained = (
+            OutputDir(needs.vtln_dir).settings.framing if (needs.vtln_dir / SUMMARY_FILE).exists() else None
+        )
+        return FeatureConfig(load_reference(needs.vtln_dir).front_end, str(needs.vtln_dir), trained)
+    if saved := {} if recordings.root else saved_configs(recordings.data.path):
+        return options.naming(*next(iter(saved.items()))).read()
+    if needs.system or (not recordings.root and DEFAULT_MFCC_CONFIG.exists()):
+        return (
+            options.naming("mfcc", DEFAULT_MFCC_CONFIG).read()
+            if DEFAULT_MFCC_CONFIG.exists()
+            else options.read()
+        )
+    return FeatureConfig(DEFAULT_EXTRACTOR.front_end, "the default front end")
+
+
+def open_audio(
+    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
+) -> Corpus:
+    if front_end is None:
+        raise VtlnError(f"--lvtln needs stored features, and {path} has no feats.scp")
+    recordings = find_recordings(path)
+    if recordings.are_warped():
+        log.warning("%s has audio that is already normalised; any warp found now is what that left", path)
+    config = _chosen_config(recordings, front_end, needs)
+    extractor = extractor_of(config)
+    kind, rate = KINDS[extractor.front_end.kind], extractor.front_end.sample_rate_hz
+    log.info("computing %s at %g Hz from the audio, as in %s", kind, rate, config.name)
+    source = audio_source(
+        recordings,
+        extractor,
+        stack,
+        with_audio=needs.audio,
+        per_utt=scope.per_utt,
+        num_workers=needs.num_workers,
+    )
+    return Corpus(source, config._replace(framing=extractor.framing), scope)

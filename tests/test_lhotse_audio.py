@@ -1,0 +1,69 @@
+"""Cuts against a built-in voice, and audio that is warped as it is loaded."""
+
+import os
+
+import numpy as np
+import pytest
+
+if os.environ.get("CI") != "true":
+    pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
+
+from lhotse import CutSet, Fbank, Recording, SupervisionSegment
+from lhotse.utils import fastcopy
+
+import kaldi_vtln
+from kaldi_vtln import lhotse as vtln
+
+
+@pytest.fixture(scope="module")
+def cuts(synthetic):
+    def cut(file):
+        said = Recording.from_file(file)
+        spoken = SupervisionSegment(said.id, said.id, 0, said.duration, speaker=said.id[0])
+        return fastcopy(said.to_cut(), supervisions=[spoken])
+
+    return CutSet.from_cuts(map(cut, sorted(synthetic.glob("wav/*"))))
+
+
+@pytest.fixture(scope="module")
+def reference(cuts):
+    return vtln.fit(cuts, Fbank())
+
+
+def test_a_voice_by_name_is_the_built_in_reference(cuts):
+    voice = kaldi_vtln.Reference.built_in("women", vtln.front_end_of(Fbank()))
+    assert vtln.estimate(cuts, "women", Fbank()).warps == vtln.estimate(cuts, voice, Fbank()).warps
+
+
+def test_a_recording_is_warped_when_it_is_loaded(cuts):
+    old = cuts[0].recording
+    new = Recording.from_dict(vtln.warp_audio(old, 0.85).to_dict())
+    expected = kaldi_vtln.warp_audio(old.load_audio(), 16000, 0.85)
+    np.testing.assert_allclose(new.load_audio(), expected, atol=1e-6)
+    part = new.load_audio(offset=0.503, duration=1)
+    assert np.corrcoef(part[0], expected[0, 8048:24048])[0, 1] > 0.99
+    assert old.transforms is None and new.perturb_speed(1.1).load_audio().size < expected.size
+
+
+def test_cuts_get_their_speakers_warps_once(cuts, reference, tmp_path):
+    transforms = vtln.estimate(cuts, reference, Fbank())
+    cuts.to_file(tmp_path / "old.jsonl")
+    vtln.warp_audio(CutSet.from_jsonl_lazy(tmp_path / "old.jsonl"), transforms).to_file(
+        tmp_path / "new.jsonl"
+    )
+    new = CutSet.from_file(tmp_path / "new.jsonl").to_eager()
+    assert new[0].vtln_warp == transforms["a"].warp < 0.95
+    assert list(vtln.estimate(new, reference, Fbank()).warps.values()) == pytest.approx([1] * 4, abs=0.03)
+    for twice in (vtln.warp_audio, lambda *given: vtln.load_normalised(*given, Fbank())):
+        with pytest.raises(kaldi_vtln.VtlnError, match="already normalised"):
+            twice(new[0], transforms)
+    joined = vtln.warp_audio(cuts[0].append(cuts[15]).pad(9), transforms).load_audio()
+    expected = np.hstack([new[0].load_audio(), new[15].load_audio()])
+    np.testing.assert_allclose(joined[:, : expected.size], expected, atol=1e-6)
+
+
+def test_one_cut_cannot_have_two_warps(cuts, reference):
+    (said,) = cuts[0].supervisions
+    shared = fastcopy(cuts[0], supervisions=[said, fastcopy(said, id="other", speaker="d")])
+    with pytest.raises(kaldi_vtln.VtlnError, match="trim_to_supervisions"):
+        vtln.warp_audio(shared, vtln.estimate(cuts, reference, Fbank()))
