@@ -83,10 +83,11 @@ start_data_dir() {
   if [ -d "$1/conf" ]; then cp -RL "$1/conf" "$2" && chmod -R u+w "$2/conf"; fi
 }
 
-# run [JOB=1:<nj>] <log> <command>...: runs jobs through $cmd; on failure, shows why and stops.
+# run [JOB=1:<nj> | --num-threads <n>] <log> <command>...: runs jobs through $cmd; on failure, shows why and stops.
 run() {
   local runner log=$1
   if [[ $1 == JOB=* ]]; then log=$2; fi
+  if [ "$1" = --num-threads ]; then log=$3; fi
   read -ra runner <<<"$cmd"
   if ! "${runner[@]}" "$@"; then
     log=${log/JOB/*}
@@ -155,13 +156,21 @@ normalise() {
   write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
 }
 
-# search_needs <audio|reference|alignments|trans|model>: whether the estimate in $vtln_opts does.
-search_needs() {
-  local needs words
+list_needs() {
+  local words
   split_words "$vtln_opts"
-  needs=$(kaldi-vtln needs --print-args=false ${words[@]+"${words[@]}"}) || exit 1
+  kaldi-vtln needs --print-args=false ${words[@]+"${words[@]}"}
+}
+
+# search_needs <audio|reference|alignments|trans>: whether the estimate in $vtln_opts does.
+search_needs() {
+  local needs
+  needs=$(list_needs) || exit 1
   [[ $needs == *"$1"* ]]
 }
+
+# Prints the --target in $vtln_opts, if there is one.
+target_in_options() { list_needs | sed -n 's/^target=//p'; }
 
 # Prints the reference that an estimate from alignments needs beside them, if the search has a model
 # there. The acoustic model is the target.

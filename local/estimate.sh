@@ -22,6 +22,7 @@ help_message="Usage: $0 [options] <data-dir> <out-dir>
 Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_jobs for Kaldi's
 --transform-dir. If no target is named, it is the data's average voice.
   --target model        target: the Gaussians in --model-dir; needs no first pass
+  --target <voice>      target: a built-in voice (adults, men or women)
   --vtln-dir <dir>      target: a reference from train_reference.sh; needs no first pass
   --ali-dir <dir>       target: the model behind these alignments or first-pass lattices
   --lang <dir>          the lang or graph directory that goes with --ali-dir or --target
@@ -38,7 +39,7 @@ num_args=2
 data=$1
 dir=$2
 
-if [ -z "$target$vtln_dir$ali_dir" ] && search_needs model; then target=model; fi
+if [ -z "$target$vtln_dir$ali_dir" ]; then target=$(target_in_options); fi
 require_plain_paths "$target"
 require_unwarped "$data"
 require_own_directory "$dir"
@@ -55,7 +56,8 @@ if [ -z "$target$vtln_dir$ali_dir" ]; then
 fi
 
 read -ra estimate <<<"kaldi-vtln estimate --part=true $vtln_opts"
-if [ -n "$target" ]; then estimate+=("--target=$target" ${lang:+"--lang=$lang"}); fi
+if [ -n "$target" ]; then estimate+=("--target=$target"); fi
+if [ "$target" = model ]; then estimate+=(${lang:+"--lang=$lang"}); fi
 if [ -n "$vtln_dir" ]; then
   require_files "$vtln_dir/reference.npz"
   estimate+=("--vtln-dir=$vtln_dir")

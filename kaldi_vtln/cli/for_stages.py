@@ -16,7 +16,8 @@ def needs(parser: Parser) -> None:
     """Print what the search in these options of `estimate` needs, a word on each line.
 
     "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it. And
-    "trans", if the method's whole transform is only in trans.ark; "model", if that is the target.
+    "trans", if the method's whole transform is only in trans.ark; "model", if that is the target;
+    and any --target as "target=NAME".
 
     e.g.: kaldi-vtln needs --search=formant
     """
@@ -27,6 +28,7 @@ def needs(parser: Parser) -> None:
     _, audio, model = search_of(options)
     needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
     needed |= {"trans": options.form.full, "model": args.target == "model"}
+    needed |= {f"target={args.target}": args.target}
     sys.stdout.writelines(f"{name}\n" for name in needed if needed[name])
 
 

@@ -1,0 +1,96 @@
+#!/usr/bin/env bash
+# Normalises the high-resolution data of a neural recipe where it lies, so that the i-vector, training
+# and decoding scripts that follow need no change.
+set -euo pipefail
+
+stage=0
+nj=4
+cmd=run.pl
+target=
+vtln_dir=
+vtln_opts=
+audio=false
+
+help_message="Usage: $0 [options] <data-dir> <hires-data-dir>
+ e.g.: $0 --vtln-dir exp/vtln data/train data/train_sp_hires
+       $0 --target adults --audio true data/test data/test_hires
+Estimates warps on <data-dir>, and applies them to <hires-data-dir>, whose front end may be any other.
+A speed-perturbed speaker who is not in <data-dir> gets the warp of the original. The warps, the new
+data and the old tables (in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those.
+  --vtln-dir <dir>      target: a reference from train_reference.sh
+  --target <voice>      target: a built-in voice (adults, men or women)
+  --audio <bool>        point wav.scp at warped audio, and make any MFCCs again from it; if false,
+                        multiply the stored features by each warp's matrix ($audio)
+  --vtln-opts <string>  options of 'kaldi-vtln estimate'
+  --nj <n>, --cmd <runner>, --stage <0: estimate, 1: apply>"
+
+num_args=2
+# shellcheck source=local/common.sh
+. "$(dirname "$0")/common.sh"
+data=$1
+hires=${2%/}
+work=$hires/vtln
+
+case ${target:+target}${vtln_dir:+reference} in
+  target | reference) ;;
+  *) die "give --vtln-dir or --target, and the same one for training and test data" ;;
+esac
+table=feats.scp
+if $audio; then table=wav.scp; fi
+require_files "$hires/$table" "$hires/utt2spk" "$hires/spk2utt"
+if $audio && [ -f "$hires/feats.scp" ] && [ ! -f "$hires/conf/mfcc.conf" ]; then
+  die "$hires has no conf/mfcc.conf to make its features again with; run this before they are made"
+fi
+if [ -e "$work" ] && [ ! -d "$work/warps" ]; then die "$work exists, and this script did not make it"; fi
+
+# replace_tables <from-dir>: gives $hires that directory's audio, or features, or both.
+replace_tables() {
+  local file
+  rm -rf "$hires"/split[0-9]* "$hires"/{feats,cmvn}.scp
+  for file in "$1"/{utt2*,spk2*,reco2*,text,segments,{wav,vad,cmvn,feats}.scp}; do
+    if [ -f "$file" ]; then cp "$file" "$hires"; fi
+  done
+}
+
+# keep_tables <to-dir>
+keep_tables() {
+  rm -rf "$1.partial"
+  start_data_dir "$hires" "$1.partial"
+  for file in "$hires"/{feats,cmvn}.scp; do
+    if [ -f "$file" ]; then cp "$file" "$1.partial"; fi
+  done
+  rm -rf "$1"
+  mv "$1.partial" "$1"
+}
+
+if [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$hires"/{feats,wav}.scp; then
+  echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
+  replace_tables "$work/unwarped"
+fi
+jobs_for() { awk -v nj="$nj" 'END { print NR < nj ? NR : nj }' "$1/spk2utt"; }
+
+if [ "$stage" -le 0 ]; then
+  mkdir -p "$work/warps"
+  require_unwarped "$data"
+  "$here/estimate.sh" --nj "$(jobs_for "$data")" --cmd "$cmd" --target "$target" --vtln-dir "$vtln_dir" \
+    --vtln-opts "$vtln_opts" "$data" "$work/warps"
+fi
+
+keep_tables "$work/unwarped"
+if $audio; then
+  # One job, as several speakers may share a recording.
+  run --num-threads "$nj" "$work/log/apply.log" \
+    kaldi-vtln apply --audio "--num-threads=$nj" "$work/unwarped" "$work/warps" "$work/audio"
+  if [ -f "$hires/feats.scp" ]; then
+    run_stock "$work/audio/log" steps/make_mfcc.sh --nj "$(jobs_for "$hires")" --cmd "$cmd" \
+      --mfcc-config "$hires/conf/mfcc.conf" "$work/audio"
+    run_stock "$work/audio/log" steps/compute_cmvn_stats.sh "$work/audio"
+  fi
+  replace_tables "$work/audio"
+else
+  "$here/make_data.sh" --nj "$(jobs_for "$hires")" --cmd "$cmd" --apply-opts "--warp-only --compress" \
+    "$work/unwarped" "$work/warps" "$work/features"
+  replace_tables "$work/features"
+fi
+utils/fix_data_dir.sh "$hires"
+echo "$0: normalised $hires by the warps of $data"
