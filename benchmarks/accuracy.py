@@ -6,7 +6,21 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import AN4, OCEAN, TASKS, aligned, auc, by_model, column, first_pass, summary, table, vtln, wer
+from common import (
+    AN4,
+    OCEAN,
+    TASKS,
+    aligned,
+    auc,
+    by_model,
+    column,
+    first_pass,
+    summary,
+    table,
+    voice,
+    vtln,
+    wer,
+)
 
 from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
@@ -19,6 +33,7 @@ ROUTES = {
     "reference, `--per-utt`": ("reference", ["--per-utt"], "raw_trans"),
     "reference, `bli+cox`": ("reference", ["--method=bli+cox"], "raw_trans"),
     "reference, `bli+fmllr`": ("reference", ["--method=bli+fmllr"], "trans"),
+    "built-in voice": ("voice", [], "raw_trans"),
     "model": ("model", [], "trans"),
     "model, `--per-utt`": ("model", ["--per-utt"], "trans"),
     "model, `bli+fmllr`": ("model", ["--method=bli+fmllr"], "trans"),
@@ -63,14 +78,17 @@ def score(scratch: Path, task: str, options: list[str], ark: str) -> float:
     return wer(task, scratch / f"out/{ark}.ark", *["--means"] * (ark == "mean_trans"))
 
 
-def routes(scratch: Path, tasks: list[str]) -> Iterator[list[object]]:
+def routes(scratch: Path, tasks: list[str], targets_wanted: list[str]) -> Iterator[list[object]]:
     kinds = {
         "reference": lambda task: [reference(scratch, task), f"--model-dir={TASKS[task][2]}"],
+        "voice": lambda task: [voice(task), f"--model-dir={TASKS[task][2]}"],
         "model": by_model,
         "first pass": first_pass,
     }
     yield ["no adaptation", *map(wer, tasks)]
     for name, (kind, options, ark) in ROUTES.items():
+        if kind not in targets_wanted:
+            continue
         targets = map(kinds[kind], tasks)
         yield [
             name,
@@ -115,10 +133,13 @@ def main() -> None:
     parser.add_argument(
         "--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="children is the slow one"
     )
-    tasks = parser.parse_args().tasks
+    kinds = list(dict.fromkeys(kind for kind, _, _ in ROUTES.values()))
+    parser.add_argument("--targets", nargs="+", choices=kinds, default=kinds, help="the rows to measure")
+    args = parser.parse_args()
+    tasks = args.tasks
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        table("%WER", ["route", *(f"`{task}`" for task in tasks)], routes(scratch, tasks))
+        table("%WER", ["route", *(f"`{task}`" for task in tasks)], routes(scratch, tasks, args.targets))
         table(
             "%WER of `trans.ark` from the first pass",
             ["task", "options", "%WER"],

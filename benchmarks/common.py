@@ -50,6 +50,11 @@ def by_model(task: str) -> list[str]:
     return ["--target=model", f"--model-dir={TASKS[task][2]}", "--lang=data/lang"]
 
 
+def voice(task: str) -> str:
+    """The built-in one that is like the model's training data."""
+    return "--target=men" if TASKS[task][3] == "data/male" else "--target=adults"
+
+
 def wer(task: str, *arguments: object) -> float:
     return float(re.findall(r"%WER (\S+)", run([sys.executable, "wer.py", task, *arguments], SHARED))[0])
 

@@ -8,9 +8,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import chain, cycle, islice
 from pathlib import Path
 
-from common import OCEAN, PROGRAM, table, vtln
+import numpy as np
+import soundfile
+from common import AN4, OCEAN, PROGRAM, by_model, table, vtln
 
 ALI = OCEAN / "exp/tri_adult_ali"
 FRAMES_AN_HOUR = 360_000
@@ -94,7 +97,7 @@ def rows(scratch: Path, largest: int) -> Iterator[list[object]]:
     ten_hours = round(size * 10 * FRAMES_AN_HOUR / sum(len(ids.split()) for ids in alignments().values()))
     cases: dict[str, Callable[[Path], Path]] = {
         f"{times} times": lambda path, times=times: replicated(path, times * size)
-        for times in sorted({1, 10, largest})
+        for times in sorted({1, largest})
     }
     cases[f"{1000 * largest:,} utterances, `--per-utt`"] = lambda path: replicated(path, 1000 * largest)
     cases["one speaker of 10 hours"] = lambda path: replicated(path, ten_hours, one_speaker=True)
@@ -112,17 +115,57 @@ def rows(scratch: Path, largest: int) -> Iterator[list[object]]:
                 *measure("estimate", *mode, f"--vtln-dir={scratch}/reference", data, out),
             ]
             if not mode:
-                yield ["", "`train`", *measure("train", data, out)]
+                yield [
+                    "",
+                    "`estimate --target=model`",
+                    *measure("estimate", *by_model("children"), data, out),
+                ]
+            yield ["", "`train`", *measure("train", *mode, data, out)]
+
+
+def many_files(path: Path, count: int) -> Path:
+    """AN4's, again and again under new speakers' names."""
+    files = sorted(AN4.glob("audio/*/*.flac"))
+    for number, file in enumerate(islice(cycle(files), count)):
+        speaker = path / f"{number // len(files)}-{file.parent.name}"
+        speaker.mkdir(parents=True, exist_ok=True)
+        (speaker / file.name).symlink_to(file)
+    return path
+
+
+def one_long_file(path: Path) -> Path:
+    """An hour of stereo at 48 kHz."""
+    path.mkdir()
+    with soundfile.SoundFile(path / "hour.wav", "w", 48000, 2, "PCM_16") as out:
+        for file in cycle(sorted(AN4.glob("audio/f*/*.flac"))):
+            samples = soundfile.read(file, dtype="int16")[0].repeat(3)[: 3600 * 48000 - out.frames]
+            if not len(samples):
+                return path
+            out.write(np.stack([samples, samples // 2], 1))
+    return path
+
+
+def audio_rows(scratch: Path, count: int) -> Iterator[list[object]]:
+    cases: dict[str, Callable[[Path], Path]] = {
+        f"a folder of {count:,} files": lambda path: many_files(path, count),
+        "an hour of stereo at 48 kHz": one_long_file,
+    }
+    for name, make in cases.items():
+        with tempfile.TemporaryDirectory(dir=scratch) as directory:
+            data, out = make(Path(directory) / "data"), Path(directory) / "out"
+            yield [name, "`estimate --target=adults`", *measure("estimate", "--target=adults", data, out)]
+            yield ["", "`apply --audio`", *measure("apply", "--audio", data, out, Path(directory) / "new")]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--largest", type=int, default=100, help="times the corpus; 100 takes 30 minutes and 5 GB"
+        "--largest", type=int, default=100, help="times the corpus; 100 takes 20 minutes and 5 GB"
     )
+    largest = parser.parse_args().largest
     with tempfile.TemporaryDirectory() as scratch:
         header = ["data", "command", "CPU s", "peak MB", "open files"]
-        table("Scale", header, rows(Path(scratch), parser.parse_args().largest))
+        table("Scale", header, chain(rows(Path(scratch), largest), audio_rows(Path(scratch), 100 * largest)))
 
 
 if __name__ == "__main__":

@@ -130,6 +130,37 @@ def trained(recipe):
     return recipe
 
 
+@pytest.mark.parametrize("audio", ["false", "true"])
+def test_hires_data_are_normalised_in_place_and_only_once(recipe, audio):
+    recipe.run(f"""
+        local/vtln/train_reference.sh --nj 2 --train-opts --train-iters=3 data/male exp/men
+        rm -rf data/hires data/plain
+        utils/data/perturb_data_dir_speed.sh 1.0 data/female data/hires
+        steps/make_mfcc.sh --nj 2 --mfcc-config conf/mfcc_hires.conf data/hires
+        steps/compute_cmvn_stats.sh data/hires
+        utils/copy_data_dir.sh data/hires data/plain
+        for run in 1 2; do
+          local/vtln/warp_hires.sh --nj 2 --vtln-dir exp/men --audio {audio} data/female data/hires
+        done
+        utils/validate_data_dir.sh data/hires
+        kaldi-vtln train --mfcc-config=conf/mfcc_hires.conf data/hires exp/left
+        kaldi-vtln estimate --mfcc-config=conf/mfcc_hires.conf --vtln-dir=exp/left data/plain exp/undone
+    """)
+    warps, undone = recipe.warps("data/hires/vtln/warps"), recipe.warps("exp/undone")
+    assert max(warps.values()) < 0.95
+    assert list(undone.values()) == pytest.approx(list(warps.values()), abs=0.03)
+    assert "--vtln-dir or --target" in recipe.error_of("local/vtln/warp_hires.sh data/female data/hires")
+
+
+def test_a_built_in_voice_is_the_same_target_by_either_option(recipe):
+    recipe.run(f"""
+        local/vtln/estimate.sh --nj 2 --vtln-opts --target=men data/female exp/by_option
+        local/vtln/decode.sh --nj 1 --target men --decode-opts '{SEARCH}' --skip-scoring true \
+          exp/tri/graph data/female exp/tri/decode_men
+    """)
+    assert recipe.warps("exp/by_option") == recipe.warps("exp/tri/decode_men/vtln")
+
+
 def test_second_pass_has_fewer_errors_than_the_first(decoded_an4):
     assert decoded_an4.wer("exp/tri/decode") < 0.75 * decoded_an4.wer("exp/tri/decode.pass1")
     assert max(decoded_an4.warps("exp/tri/decode/vtln").values()) < 0.95

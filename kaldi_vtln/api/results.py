@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp
+from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, PASSBAND, AudioWarp
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.families.family import WarpFamily
@@ -58,11 +58,13 @@ class Settings:
         return "a Kaldi model" if self.header.get("target") == "model" else "a reference voice"
 
     def audio_warp(self, facts: dict[str, Any]) -> AudioWarp:
-        """Over the band that the result's matrices act on."""
-        band_hz = self.family.front_end.band_hz if self.family else DEFAULT_BAND_HZ
-        if self.family and (band := band_of(facts)):
-            band_hz = self.family.front_end.within(band).band_hz
-        return AudioWarp(facts["warp"], band_hz, self.options.warp_function)
+        """Over the band that the result's matrices act on, short of any recorder's filter."""
+        low, high = DEFAULT_BAND_HZ
+        if self.family:
+            front_end = self.family.front_end
+            low, high = front_end.within(band_of(facts) or front_end.whole_band).band_hz
+            high = min(high, PASSBAND * front_end.sample_rate_hz / 2)
+        return AudioWarp(facts["warp"], (low, high), self.options.warp_function)
 
     def warp_matrix(self, facts: dict[str, Any], *, applied: bool = True) -> Array:
         """`(D, D)`: a result's warp alone. Nothing else rebuilds it."""

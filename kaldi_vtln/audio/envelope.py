@@ -19,7 +19,10 @@ from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
 from kaldi_vtln.features.speech import running
 
-DEFAULT_BAND_HZ = FrontEnd().band_hz
+PASSBAND = (
+    0.95  # of half the sample rate. Above it a recorder's filter falls off, and that must not move down
+)
+DEFAULT_BAND_HZ = FrontEnd.low_freq_hz, PASSBAND * FrontEnd.sample_rate_hz / 2
 _NARROWEST_HZ = 1000.0
 _HOP_SECONDS, _OVERLAP = 0.008, 4
 _REACH_HZ, _REACH_MEL = 175.0, 80.0  # of a filter to each side: the greater. Less would move a child's pitch
@@ -82,12 +85,12 @@ def _triangles(hz: Array, centres: Array, reaches: Array) -> Array:
 
 @lru_cache(64)
 def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
-    hz, high = np.fft.rfftfreq(size, 1 / rate), min(warp.band_hz[1], rate / 2)
+    hz, high = np.fft.rfftfreq(size, 1 / rate), min(warp.band_hz[1], PASSBAND * rate / 2)
     hz, low = hz[hz <= high + 1e-6], min(warp.band_hz[0], high / 2)
     steps = np.cumsum(_FILTERS_PER_REACH * hz[1] / _reach_hz(hz))
     places = np.interp(np.linspace(steps[0], steps[-1], round(steps[-1]) + 1), steps, hz)
     front_end = FrontEnd(
-        sample_rate_hz=2.0 * max(high, DEFAULT_BAND_HZ[1]), low_freq_hz=low, high_freq_hz=high
+        sample_rate_hz=max(2.0 * high, FrontEnd.sample_rate_hz), low_freq_hz=low, high_freq_hz=high
     )
     sources = np.where(places > low, warped_hz(places, warp.warp, front_end, warp.function), places)
     stretch, reaches = (

@@ -142,9 +142,9 @@ def train_update(parser: Parser) -> None:
     (training, job), (stamp, total) = _load_state(args.state), _sum([args.acc])
     if stamp != _stamp(training):
         raise VtlnError(f"{args.acc} was not accumulated with {args.state}")
-    if len(total["keys"]) != job["num_keys"]:
+    if total["covered"] != job["num_keys"]:
         raise VtlnError(
-            f"{args.acc} covers {len(total['keys'])} speakers of {job['num_keys']}; a job is missing"
+            f"{args.acc} covers {total['covered']} speakers of {job['num_keys']}; a job is missing"
         )
     check_totals({name: int(total[name]) for name in Tally().totals()}, "the training data")
     training.update(total)

@@ -1,6 +1,6 @@
 """Speakers and their utterances, read on demand from wherever they are kept, and checked on the way."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, groupby, islice
 from typing import Any, TypeVar
@@ -133,19 +133,20 @@ class Corpus:
         return moments
 
     def speakers(self, keys: Sequence[str], remember: bool = False) -> Iterator[Speaker]:
+        in_part = self.scope.per_utt or self.scope.max_utts or self.scope.labels or self.source.audio
         for speaker, own in groupby(keys, self.speaker_of):
             moments, memo = self.moments(speaker), self._memos.setdefault(speaker, {}) if remember else {}
-            whole = partial(self._unlabelled, self.spk2utt[speaker])
+            whole = partial(self._unlabelled, self.spk2utt[speaker]) if in_part else None
             for key in own:
                 utterances = [key] if self.scope.per_utt else self.spk2utt[key]
                 yield Speaker(key, moments, partial(self.utterances, utterances), whole, memo)
 
-    def _slices(self, num_workers: int) -> list[list[str]]:
+    def _slices(self, keys: Sequence[str], num_workers: int) -> list[list[str]]:
         size = count = _UTTERANCES_PER_SLICE
         if num_workers > 1:
             size = min(size, sum(map(len, self.spk2utt.values())) // (8 * num_workers))
         slices: list[list[str]] = []
-        for key in self.keys:
+        for key in keys:
             if count >= size:
                 slices.append([])
                 count = 0
@@ -159,22 +160,22 @@ class Corpus:
         *,
         what: str,
         num_workers: int = 1,
-        remember: bool = False,
+        only: Collection[str] | None = None,
     ) -> Iterator[_T]:
         """`work` on one slice of the speakers after another. It ends in an error if most were bad.
 
-        With `remember`, what is learned of a speaker is kept for the next time.
+        With `only`, just those keys are taken, and what is learned of them is kept for the next time.
         """
 
         def run(keys: list[str]) -> tuple[_T, Tally]:
-            result = work(self.speakers(keys, remember))
+            result = work(self.speakers(keys, remember=only is not None))
             recent, self._recent = self._recent, Tally()
             return result, recent
 
         check_workers(num_workers)
         if num_workers > 1:
             self.scope.before_forking()
-        slices = self._slices(num_workers)
+        slices = self._slices([key for key in self.keys if only is None or key in only], num_workers)
         for result, recent in progress(forked_map(run, slices, num_workers), total=len(slices), what=what):
             self.tally.absorb(recent)
             yield result

@@ -17,13 +17,14 @@ from kaldi_vtln.estimation.spaces import space_of
 from kaldi_vtln.estimation.stats import Stats
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import FeatureMap, Frames
+from kaldi_vtln.features.maps import FeatureMap, Frames, Sample, UnlabelledMap
 from kaldi_vtln.features.utterances import Speaker
 
 HEAD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_SETTLED = 0.002  # change of warp at which iteration stops
-_COARSE_WARPS, _COARSE_STRIDE = 7, 4
+_SETTLED, _NEARLY_SETTLED = 0.002, 0.004  # change of warp at which iteration stops, or goes to all the sample
+_COARSE_WARPS, _COARSE_STRIDE, _COARSE_FRAMES = 7, 4, 250
+SAMPLE_FRAMES, _ITERATED_FRAMES = 2000, 700  # the most of a speaker's that count, and that are iterated on
 _UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a reference, whose few Gaussians say less than a model's
 
 
@@ -35,6 +36,10 @@ class _Member(NamedTuple):
     head: list[Frames]
     tail: Iterator[Frames]
     choice: Choice | None
+    sample: Sample | None = None  # if the warp comes from that, and not from all of the head and the tail
+
+    def part(self, most: int) -> list[Frames]:
+        return [Frames(self.sample.thinned(most).feats)] if self.sample and self.head else self.head
 
 
 class Estimator(Solver):
@@ -49,6 +54,14 @@ class Estimator(Solver):
         if not self.rounds and self.target.needs_iteration:
             rounds, prior = [self.target] * _UBM_ROUNDS, _UBM_PRIOR * prior
         return Fmllr(rounds, self.space, self.family.movable, prior, self.inside)
+
+    @cached_property
+    def _coarse_grid(self) -> Array:
+        return np.linspace(self.grid[0], self.grid[-1], _COARSE_WARPS)
+
+    @cached_property
+    def _coarse(self) -> Array | None:
+        return None if self.family.depends_on_speaker else self.candidates(self._coarse_grid[None], [])[0]
 
     @classmethod
     def of_warps(
@@ -70,23 +83,40 @@ class Estimator(Solver):
         for batch in self._batches(speakers, choose):
             yield self._estimate(batch, start)
 
+    def _member(self, speaker: Speaker, choose: Chooser | None) -> _Member:
+        choice, features = choose(speaker) if choose else None, self.features
+        if choose and not choice:
+            return _Member(speaker, [], iter(()), None)
+        if isinstance(features, UnlabelledMap) and not self.options.exhaustive:
+            sample = features.sample(speaker, HEAD_FRAMES if self.options.form.full else SAMPLE_FRAMES)
+            return _Member(
+                speaker, [Frames(sample.feats)] * (len(sample.feats) > 0), iter(()), choice, sample
+            )
+        stream, head, count = features.frames(speaker), [], 0
+        while count < HEAD_FRAMES and (frames := next(stream, None)):
+            head.append(frames)
+            count += len(frames.feats)
+        speaker.scratch.clear()
+        return _Member(speaker, head, stream, choice)
+
     def _batches(self, speakers: Iterable[Speaker], choose: Chooser | None) -> Iterator[list[_Member]]:
         batch: list[_Member] = []
         held, most = 0, max(1, _BATCH_VALUES // self.space.size**3)
         for speaker in speakers:
-            choice = choose(speaker) if choose else None
-            stream = iter(()) if choose and not choice else self.features.frames(speaker)
-            head, count = [], 0
-            while count < HEAD_FRAMES and (frames := next(stream, None)):
-                head.append(frames)
-                count += len(frames.feats)
-            batch.append(_Member(speaker, head, stream, choice))
-            held += count
+            batch.append(self._member(speaker, choose))
+            held += sum(len(frames.feats) for frames in batch[-1].head)
             if held >= HEAD_FRAMES or len(batch) == most:
                 yield batch
                 batch, held = [], 0
         if batch:
             yield batch
+
+    def _gather(self, stats: Stats, index: int, member: _Member, most: int, lifted: Array | None) -> None:
+        stats.clear(index)
+        for frames in member.part(most):
+            self.accumulate(stats, index, frames, lifted)
+        if member.sample and member.head:
+            stats.scale(index, member.sample.total)
 
     def accumulate(self, stats: Stats, index: int, frames: Frames, lifted: Array | None) -> None:
         """Add frames to a speaker's statistics, with the posteriors that they have after `lifted`."""
@@ -111,16 +141,21 @@ class Estimator(Solver):
             return start[member.speaker.key]
         if self.options.num_iters == 1 or not member.head:
             return 1.0
-        columns = zip(*member.head, strict=True)
-        joined = [
-            None if parts[0] is None else np.concatenate([p[::_COARSE_STRIDE] for p in parts])
-            for parts in columns
-        ]
-        sample = Frames(*joined)  # type: ignore[arg-type]
-        coarse = np.linspace(self.grid[0], self.grid[-1], _COARSE_WARPS)
-        lifted = self.candidates(coarse[None], [member.speaker.moments])[0]
+        if member.sample:
+            sample = Frames(
+                member.sample.thinned(min(_COARSE_FRAMES, 1 + member.sample.total // _COARSE_STRIDE)).feats
+            )
+            stride = member.sample.total / len(sample.feats)
+        else:
+            sample, stride = Frames.joined(member.head, _COARSE_STRIDE), _COARSE_STRIDE
+        coarse = self._coarse_grid
+        lifted = (
+            self._coarse
+            if self._coarse is not None
+            else self.candidates(coarse[None], [member.speaker.moments])[0]
+        )
         scores = np.array([self.target.log_likelihood(self._moved(sample, matrix)) for matrix in lifted])
-        evidence = _COARSE_STRIDE * self.target.evidence_scale * np.nan_to_num(scores)
+        evidence = stride * self.target.evidence_scale * np.nan_to_num(scores)
         return find_peaks(coarse, evidence[None], prior=self.options.warp_prior).warps[0]
 
     def _estimate(self, batch: list[_Member], start: Mapping[str, float] | None) -> Estimates:
@@ -131,28 +166,38 @@ class Estimator(Solver):
             warps = np.array([self._first_warp(member, start) for member in batch])
             current = list(self.candidates(warps[:, None], [speaker.moments for speaker in speakers])[:, 0])
         moving = np.ones(len(batch), bool)
+        sampled = np.array(
+            [bool(each.sample and len(each.sample.feats) > _ITERATED_FRAMES) for each in batch]
+        )
         for remaining in reversed(range(self.options.num_iters if self.target.needs_iteration else 1)):
             for index in np.flatnonzero(moving).tolist():
-                stats.clear(index)
-                for frames in batch[index].head:
-                    self.accumulate(stats, index, frames, current[index])
+                self._gather(stats, index, batch[index], _ITERATED_FRAMES, current[index])
             if not remaining:
                 break
             found = self.solve(stats, speakers, choices)
-            moving &= (np.abs(found.warps - warps) > _SETTLED) | (remaining == self.options.num_iters - 1)
-            if not moving.any():
-                break
+            moved, was_moving = (
+                np.abs(found.warps - warps) > np.where(sampled, _NEARLY_SETTLED, _SETTLED),
+                moving,
+            )
+            moving = moving & (moved | (remaining == self.options.num_iters - 1) & ~sampled)
             warps = found.warps
             lifted = self.candidates(warps[:, None], found.moments)[:, 0]
             lifted[..., -1] = self.space.lift(found.raw)[..., -1]
-            current = [new if moves else old for new, old, moves in zip(lifted, current, moving, strict=True)]
+            for index in np.flatnonzero(np.where(sampled, was_moving, moving)).tolist():
+                current[index] = lifted[index]
+            if not moving.any():
+                break
         mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), self.space.size)
         for index, member in enumerate(batch):
+            if sampled[index]:
+                self._gather(stats, index, member, SAMPLE_FRAMES, current[index])
             for number, frames in enumerate(chain(member.head, member.tail)):
                 if number >= len(member.head):
                     self.accumulate(stats, index, frames, current[index])
                 if mean_stats:
                     self._accumulate_means(mean_stats, index, frames, current[index])
+            if mean_stats and member.sample and member.head:
+                mean_stats.scale(index, member.sample.total)
         found = self.solve(stats, speakers, choices)
         if self.target.rewards_shrinking:
             found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]

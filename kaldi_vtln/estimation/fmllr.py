@@ -25,11 +25,6 @@ _FRAMES_AT_ONCE = 4096
 _ROUGHLY = 1e-3  # the tolerance of a fit that is only judged, or only gives posteriors
 
 
-def _joined(pieces: list[Frames]) -> Frames:
-    feats, pdfs, weights = zip(*((*each[:2], frame_weights(each)) for each in pieces), strict=True)
-    return Frames(np.concatenate(feats), np.concatenate(pdfs), np.concatenate(weights))
-
-
 def _stats(target: Target, frames: Frames, rows: Array, current: Array) -> FullStats:
     """Of some frames, with the posteriors that they have after `current`."""
     stats = Stats.zeros(1, len(current))
@@ -63,7 +58,7 @@ class Fmllr:
         full, raw = self._space.full(self._space.lift(found.raw)).copy(), found.raw.copy()
         shares, gains = np.zeros(len(full)), found.gains.copy()
         for index in np.flatnonzero(found.frames >= _FEWEST_FRAMES):
-            frames = _joined(speech[index])
+            frames = Frames.joined(speech[index])
             frames = frames._replace(feats=affine(full[index].astype(np.float32), frames.feats))
             if not (fitted := self._fit(frames)):
                 continue
@@ -80,6 +75,7 @@ class Fmllr:
         """The last round's statistics, without the prior and with it."""
         (count, dim), first = frames.feats.shape, self._rounds[0]
         rows, current = np.arange(count), np.eye(dim, dim + 1)
+        frames = frames._replace(weights=frame_weights(frames))
         if not len(frames.pdfs):
             frames = frames._replace(pdfs=0 * rows)
         halves = [_stats(first, frames, rows[rows // _RUN_FRAMES % 2 == half], current) for half in (0, 1)]

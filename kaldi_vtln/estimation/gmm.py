@@ -46,7 +46,7 @@ class Gmm:
         scores = self.coefficients @ powers(feats).T
         best = scores.max(0)
         scores -= best
-        shares = np.exp(np.maximum(scores, _LOG_FLOOR, out=scores), out=scores)
+        shares = np.exp(scores.clip(_LOG_FLOOR, 0, out=scores), out=scores)
         total = shares.sum(0)
         shares *= 1 / total
         return shares, best + np.log(total)
@@ -71,11 +71,15 @@ class Gmm:
 
 
 def powers(feats: Array) -> Array:
-    """`(T, 2M+1)`: x, x squared and 1. Weighted sums of these are a Gaussian's statistics."""
+    """`(T, 2M+1)`: x, x squared and 1. Weighted sums of these are a Gaussian's statistics.
+
+    They are stored column by column, which makes every step a long run for numpy.
+    """
     dim = feats.shape[1]
-    out = np.empty((len(feats), 2 * dim + 1), np.float32)
-    out[:, :dim], out[:, dim:-1], out[:, -1] = feats, feats * feats, 1
-    return out
+    out = np.empty((2 * dim + 1, len(feats)), np.float32)
+    out[:dim], out[-1] = feats.T, 1
+    np.square(out[:dim], out=out[dim:-1])
+    return out.T
 
 
 def from_stats(stats: Array, *, prior_frames: float = 1e-3) -> Gmm:

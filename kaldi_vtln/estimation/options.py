@@ -50,6 +50,9 @@ class Options:
     merge_mixtures: bool = option(True, "merge each pdf of a Kaldi model into one Gaussian")
     num_iters: int = option(8, "most re-estimations against mixtures or a UBM", within=(1, 100))
     max_utts: int = option(0, "use only each speaker's first N utterances; 0 for all", within=(0, 10**9))
+    exhaustive: bool = option(
+        False, "with no labels, use every frame and train on every speaker, not a sample"
+    )
     num_bands: int = option(4, "bands of Cox's shift", within=(1, 512))
     cox_prior: float = option(1.0, "standard deviation of Cox's coefficients", within=(1e-4, 100))
     residual_prior: float = option(

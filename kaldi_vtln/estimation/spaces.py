@@ -46,8 +46,12 @@ class Space(ABC):
         return lifted
 
     def apply(self, lifted: Array, feats: Array) -> Array:
-        """Transform the model's features `(T, M)`."""
+        """Transform the model's features `(T, M)`. They stay stored by rows, or by columns."""
         matrix = lifted.astype(np.float32)
+        if not feats.flags.c_contiguous:
+            columns = matrix[:, :-1] @ feats.T.reshape(-1, self.size, len(feats))
+            columns[0] += matrix[:, -1:]
+            return columns.reshape(feats.shape[::-1]).T
         out = (feats.reshape(-1, self.size) @ matrix[:, :-1].T).reshape(feats.shape)
         out[:, : self.size] += matrix[:, -1]
         return out

@@ -17,6 +17,11 @@ def _packing(size: int) -> tuple[list[int], Array]:
     return starts_of(np.arange(size, 0, -1)).tolist(), np.maximum(places, places.T)
 
 
+def _side_by_side(values: Array, size: int) -> Array:
+    """`(T, B * size)` as `(size, B * T)`."""
+    return values.T.reshape(-1, size, len(values)).transpose(1, 0, 2).reshape(size, -1)
+
+
 @dataclass(frozen=True)
 class Stats:
     """fMLLR's statistics for N speakers and a transform `(S, S+1)`.
@@ -47,18 +52,28 @@ class Stats:
     def clear(self, speaker: int) -> None:
         self.counts[speaker] = self.linear[speaker] = self.packed[speaker] = 0
 
+    def scale(self, speaker: int, count: float) -> None:
+        """Let the frames that were added stand for so many."""
+        factor, self.counts[speaker] = count / self.counts[speaker], count
+        self.linear[speaker] *= factor
+        self.packed[speaker] *= factor
+
     def add(self, speaker: int, feats: Array, precisions: Array, scaled_means: Array, count: float) -> None:
         """All `(T, M)` float32, with M a multiple of S. Products are float32 and the totals float64."""
         size = self.size
         columns = np.zeros((size + 1, feats.size // size), np.float32)
-        columns[:size] = feats.reshape(-1, size).T
-        columns[size, :: feats.shape[1] // size] = 1
+        if feats.flags.c_contiguous:
+            columns[:size], columns[size, :: feats.shape[1] // size] = feats.reshape(-1, size).T, 1
+            precisions, scaled_means = precisions.reshape(-1, size), scaled_means.reshape(-1, size)
+        else:  # stored by columns: the blocks then follow each other, not the frames
+            columns[:size], columns[size, : len(feats)] = _side_by_side(feats, size), 1
+            precisions, scaled_means = (_side_by_side(each, size).T for each in (precisions, scaled_means))
         starts = _packing(size + 1)[0]
         products = np.empty((starts[-1], columns.shape[1]), np.float32)
         for row in range(size + 1):
             np.multiply(columns[row:], columns[row], out=products[starts[row] : starts[row + 1]])
-        self.packed[speaker] += (products @ precisions.reshape(-1, size)).T
-        self.linear[speaker] += (columns @ scaled_means.reshape(-1, size)).T
+        self.packed[speaker] += (products @ precisions).T
+        self.linear[speaker] += (columns @ scaled_means).T
         self.counts[speaker] += count
 
 

@@ -129,8 +129,8 @@ class Ubm(Target):
         return Shares(rows, gaussians, shares[rows, gaussians])
 
     def expectations(self, frames: Frames) -> tuple[Array, Array]:
-        shares = self.gmm.posteriors(frames.feats)[0].T
-        return shares @ self.gmm.precisions, shares @ self.gmm.scaled_means
+        shares = self.gmm.posteriors(frames.feats)[0]
+        return (self.gmm.precisions.T @ shares).T, (self.gmm.scaled_means.T @ shares).T
 
     def log_likelihood(self, frames: Frames) -> float:
         return float(self.gmm.posteriors(frames.feats)[1].sum(dtype=float))

@@ -1,9 +1,16 @@
 """LILT and BLI: weights `(..., size)` on the log mel channels, for a filter at each of some positions."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import cosine_basis
+
+
+@lru_cache(16)
+def _dct(size: int) -> Array:
+    return cosine_basis(np.arange(size), size).T
 
 
 def lilt(positions: Array, size: int) -> Array:
@@ -19,4 +26,4 @@ def bli(positions: Array, size: int) -> Array:
 
     This is band-limited like the paper's equation 5, but needs no half filters at zero and Nyquist.
     """
-    return cosine_basis(positions, size) @ cosine_basis(np.arange(size), size).T
+    return cosine_basis(positions, size) @ _dct(size)

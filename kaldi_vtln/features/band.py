@@ -1,5 +1,7 @@
 """Which mel channels hold a speaker's speech. An empty band's edge does not move with the vocal tract."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from kaldi_vtln.arrays import Array
@@ -15,11 +17,18 @@ _LOW_DROP, _LOW_SLOPE = 2.6, 1.5
 _FEWEST_CHANNELS = 8
 
 
+@lru_cache(8)
 def _tilt(front_end: FrontEnd) -> Array:
     """What the front end adds to each log channel."""
     turns = np.exp(2j * np.pi * front_end.centres_hz / front_end.sample_rate_hz)
     loudness = equal_loudness(front_end.centres_hz) if front_end.kind == "plp" else 1
     return np.log(np.abs(1 - _USUAL_PREEMPHASIS * turns) ** 2 * loudness)
+
+
+@lru_cache(8)
+def _flat_spectrum(front_end: FrontEnd) -> Array:
+    """Its log channels, which widen as well."""
+    return _tilt(front_end) + np.log(np.gradient(front_end.centres_hz))
 
 
 def log_channels(feats: Array, front_end: FrontEnd) -> Array:
@@ -37,8 +46,8 @@ def _end(speech: Array, contrast: Array, front_end: FrontEnd) -> int:
     size, edges = len(speech), front_end.edges_mel
     reach = max(2, round(_CLIFF_MEL / (edges[1] - edges[0])))
     from_here_up = np.maximum.accumulate(speech[::-1])[::-1]
-    below = np.concatenate([speech[:1].repeat(reach), speech])
-    drops = np.lib.stride_tricks.sliding_window_view(below, reach)[:size].max(1) - from_here_up
+    below = np.maximum(np.arange(size) - np.arange(1, reach + 1)[:, None], 0)
+    drops = speech[below].max(0) - from_here_up
     faint = np.maximum.accumulate(contrast[::-1])[::-1] < _FAINT
     none = np.cumsum(contrast[::-1])[::-1] < _NONE * np.arange(size, 0, -1)
     gone = np.flatnonzero((drops > _CLIFF) | faint & ((drops > _STEP) | none))
@@ -59,7 +68,7 @@ def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> i
     low, middle = ((lower <= hz) & (hz <= upper) for lower, upper in (_LOW_HZ, _MIDDLE_HZ))
     if not (low.any() and middle.any()):
         return first
-    speech, pauses = (each - _tilt(front_end) - np.log(np.gradient(hz)) for each in (speech, pauses))
+    speech, pauses = (each - _flat_spectrum(front_end) for each in (speech, pauses))
     drop, in_pauses = (each[middle].mean() - each[low].mean() for each in (speech, pauses))
     if min(drop, drop + in_pauses) > _LOW_DROP:
         return max(first, int(np.argmax((speech > speech[middle].mean() - _LOW_SLOPE) & (hz > _LOW_HZ[0]))))

@@ -30,7 +30,7 @@ _TIGHT, _LOOSE = 0.3, 0.5  # shares of pause between which the speaker's mean gi
 _CLEAN, _NOISY = 4.0, 3.0  # levels of speech over noise between which subtraction fades in
 _OVERSUBTRACTION, _LEAST_GAIN = 1.2, 0.08
 _LEAST_CONTRAST, _MOST_DROPPED = 1.0, 0.5
-_FRAMES_AT_ONCE = 8192
+_FRAMES_AT_ONCE, _LEVELS_AT_ONCE, _SUMMED_AT_ONCE = 8192, 2**15, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Conditions:
         if utterance.voiced is not None:
             return np.flatnonzero(utterance.voiced)
         level = levels(utterance.feats, self.noise.front_end)
-        bursts = self.bursts[utterance.key] if utterance.key in self.bursts else find_bursts(level)
+        bursts = self.bursts[utterance.key] if utterance.key in self.bursts else find_bursts([level])[0]
         rows = rows_of(
             level, [each for each in bursts if however_faint or self.loudness.owns(each)], self.share
         )[1]
@@ -93,30 +93,58 @@ class Conditions:
 class _Piece(NamedTuple):
     feats: Array
     loud: Array  # rows
+    loudest: np.intp
     burst: Burst | None  # None where a VAD chose the frames
 
 
-def _pieces(utterance: Utterance, front_end: FrontEnd, share: float) -> Iterator[_Piece]:
-    feats = utterance.feats
-    if utterance.voiced is not None:
-        voiced = utterance.voiced.astype(bool)
-        if (near := running(np.maximum, voiced, MARGIN_FRAMES)).any():
-            yield _Piece(feats[near], np.flatnonzero(voiced[near]), None)
-        return
-    level = levels(feats, front_end)
-    for burst in find_bursts(level):
-        own = slice(burst.start, burst.end)
-        yield _Piece(feats[own].copy(), loudest_rows(level[own], share), burst)
+class Heard(NamedTuple):
+    """What a survey looked at."""
+
+    feats: Array  # of the speaker's own bursts, end to end
+    rows: Array  # of the speech among them
+    phases: Array  # of those rows, counted from the loudest frame of their burst
+
+
+def _in_batches(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
+    batch: list[Utterance] = []
+    longest = 0
+    for utterance in utterances:
+        longest = max(longest, len(utterance.feats))
+        if batch and longest * (len(batch) + 1) > _LEVELS_AT_ONCE:
+            yield batch
+            batch, longest = [], len(utterance.feats)
+        batch.append(utterance)
+    yield from [batch] * bool(batch)
+
+
+def _pieces(
+    utterances: Iterable[Utterance], front_end: FrontEnd, share: float
+) -> Iterator[tuple[Utterance, list[_Piece]]]:
+    for batch in _in_batches(utterances):
+        levels_of = [levels(utterance.feats, front_end) for utterance in batch]
+        unmarked = [level for level, each in zip(levels_of, batch, strict=True) if each.voiced is None]
+        found = iter(find_bursts(unmarked) if unmarked else ())
+        for utterance, level in zip(batch, levels_of, strict=True):
+            feats, pieces = utterance.feats, []
+            if utterance.voiced is None:
+                for burst in next(found):
+                    own = slice(burst.start, burst.end)
+                    part = feats[own] if 4 * (burst.end - burst.start) > len(feats) else feats[own].copy()
+                    pieces.append(_Piece(part, loudest_rows(level[own], share), level[own].argmax(), burst))
+            elif (near := running(np.maximum, utterance.voiced.astype(bool), MARGIN_FRAMES)).any():
+                pieces.append(
+                    _Piece(feats[near], np.flatnonzero(utterance.voiced[near]), level[near].argmax(), None)
+                )
+            yield utterance, pieces
 
 
 def survey(
     utterances: Iterable[Utterance], moments: Moments, front_end: FrontEnd, share: float
-) -> Conditions:
+) -> tuple[Conditions, Heard]:
     """`moments` are those of the user's CMVN. They stand in for what there is no speech to measure."""
     pieces: list[_Piece] = []
     bursts, seen, held = {}, 0, 0
-    for utterance in utterances:
-        own = list(_pieces(utterance, front_end, share))
+    for utterance, own in _pieces(utterances, front_end, share):
         bursts[utterance.key] = [piece.burst for piece in own if piece.burst]
         pieces += own
         seen, held = seen + len(utterance.feats), held + sum(len(piece.feats) for piece in own)
@@ -128,7 +156,10 @@ def survey(
     ]
     if not pieces:
         silence = Noise(front_end, front_end.whole_band, moments.mean, 0.0)
-        return Conditions(silence, share, loudness, -np.inf, moments.mean, moments.mean, moments, bursts)
+        nothing = Heard(np.zeros((0, front_end.dim), np.float32), *np.zeros((2, 0), np.intp))
+        return Conditions(
+            silence, share, loudness, -np.inf, moments.mean, moments.mean, moments, bursts
+        ), nothing
     starts = starts_of([len(piece.feats) for piece in pieces])
     paused = float(np.interp(1 - starts[-1] / seen, [_TIGHT, _LOOSE], [0, 1]))
     kept = pieces[: np.searchsorted(starts, SURVEY_FRAMES)]
@@ -145,14 +176,28 @@ def survey(
         own_moments = np.array(Moments.from_stats(cmvn_stats(feats)))
         weights = paused * (np.arange(front_end.dim) < front_end.dim - front_end.pitch_dims)
         unpaused = Moments(*(weights * own_moments + (1 - weights) * np.array(moments)))
-    means = (each[loud].mean(0, dtype=float) for each in (feats, noise.removed(feats)))
-    return Conditions(noise, share, loudness, least, next(means), next(means), unpaused, bursts)
+    mean = _mean_of(feats, loud)
+    clean_mean = _mean_of(noise.removed(feats), loud) if noise.strength else mean
+    loudest = starts[: len(kept)] + [piece.loudest for piece in kept]
+    heard = Heard(feats, loud, loud - loudest[np.searchsorted(starts, loud, "right") - 1])
+    return Conditions(noise, share, loudness, least, mean, clean_mean, unpaused, bursts), heard
+
+
+def _mean_of(feats: Array, rows: Array) -> Array:
+    """Products are far quicker than picking the rows. They are in blocks, for float32's sake."""
+    chosen = np.zeros(len(feats), np.float32)
+    chosen[rows] = 1
+    blocks = (slice(start, start + _SUMMED_AT_ONCE) for start in range(0, len(feats), _SUMMED_AT_ONCE))
+    return np.sum([chosen[block] @ feats[block] for block in blocks], 0, float) / len(rows)
 
 
 def _noise(feats: Array, level: Array, loud: Array, front_end: FrontEnd) -> Noise:
     count = max(1, int(_QUIET_SHARE * len(feats)))
     quiet = np.argpartition(smoothed(level), count - 1)[:count]
-    speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
+    means = np.array([_mean_of(feats, rows) for rows in (loud, quiet)])
+    speech, pauses = log_channels(means, front_end)
+    if front_end.energy_column is not None:  # the channels are then not linear in the features
+        speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
     band = usable_band(speech, pauses, front_end) if len(loud) >= _FEWEST_FOR_A_BAND else front_end.whole_band
     strength = float(np.interp((speech - pauses)[band.channels].mean(), [_NOISY, _CLEAN], [1, 0]))
-    return Noise(front_end, band, feats[quiet].mean(0), strength)
+    return Noise(front_end, band, means[1].astype(np.float32), strength)

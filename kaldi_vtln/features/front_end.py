@@ -154,13 +154,13 @@ class FrontEnd:
             upper = high - (high - lower) / 16
         return lower, upper
 
-    @property
+    @cached_property
     def edges_mel(self) -> Array:
         """`(num_mel_bins + 2,)`: filter n rises from edge n, peaks at n+1 and ends at n+2."""
         low, high = self.band_hz
         return np.linspace(hz_to_mel(low), hz_to_mel(high), self.num_mel_bins + 2)
 
-    @property
+    @cached_property
     def centres_hz(self) -> Array:
         return mel_to_hz(self.edges_mel[1:-1])
 
@@ -236,6 +236,11 @@ class FrontEnd:
     def to_channels(self) -> Array:
         """`B`, `(num_mel_bins, dim)`: the smoothest channels that give the features."""
         return self._as_stored(self._cepstra[1].T if self.is_cepstral else np.eye(self.num_mel_bins)).T
+
+    @cached_property
+    def to_level(self) -> Array:
+        """`(dim,)`: features to the mean of their log channels."""
+        return self.to_channels.mean(0).astype(np.float32)
 
     @cached_property
     def spectral(self) -> Array:

@@ -1,13 +1,15 @@
 """How stored features become the frames that a target scores."""
 
-from collections.abc import Iterator
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.conditions import Conditions, survey
+from kaldi_vtln.features.conditions import SURVEY_FRAMES, Conditions, survey
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
@@ -20,6 +22,35 @@ class Frames(NamedTuple):
     feats: Array  # `(T, M)` float32, in the model's space
     pdfs: Array = NO_LABELS.pdfs
     weights: Array | None = None
+
+    @classmethod
+    def joined(cls, pieces: list["Frames"], stride: int = 1) -> "Frames":
+        columns = (
+            None if parts[0] is None else np.concatenate([part[::stride] for part in parts])
+            for parts in zip(*pieces, strict=True)
+        )
+        return cls(*columns)  # type: ignore[arg-type]
+
+
+class Sample(NamedTuple):
+    feats: Array  # `(T, M)`, as in `Frames`
+    total: int  # of the frames that they stand for
+
+    @classmethod
+    def joined(cls, pieces: Iterable[Array], dim: int) -> "Sample":
+        """Of the first that a survey would look at. The rest are only read."""
+        held, count = [np.zeros((0, dim), np.float32)], 0
+        for piece in pieces:
+            if count < SURVEY_FRAMES:
+                held.append(piece)
+                count += len(piece)
+        return cls(np.concatenate(held), count)
+
+    def thinned(self, most: int) -> "Sample":
+        """And stored by columns, on which a mixture's arithmetic is quicker."""
+        return self._replace(
+            feats=np.asfortranarray(self.feats[:: max(1, math.ceil(len(self.feats) / most))])
+        )
 
 
 class FeatureMap:
@@ -95,15 +126,41 @@ class UnlabelledMap(FeatureMap):
     stored: FrontEnd
     _share: float
 
+    def _survey(self, speaker: Speaker) -> None:
+        key, utterances = (self.stored, self._share), iter((speaker.whole or speaker.utterances)())
+        audible = (each for each in utterances if not _is_digital_silence(each.feats))
+        speaker.memo[key], heard = survey(audible, speaker.moments, *key)
+        if not speaker.whole:
+            speaker.scratch[key] = heard
+            deque(utterances, 0)  # the rest are checked and counted
+
     def conditions(self, speaker: Speaker) -> Conditions:
         if (key := (self.stored, self._share)) not in speaker.memo:
-            heard = (
-                each
-                for each in (speaker.whole or speaker.utterances)()
-                if not _is_digital_silence(each.feats)
-            )
-            speaker.memo[key] = survey(heard, speaker.moments, *key)
+            self._survey(speaker)
         return speaker.memo[key]
+
+    def sample(self, speaker: Speaker, most: int) -> Sample:
+        """Every second, third or later frame of the speech, so that there are about `most` or fewer.
+
+        They are counted from each burst's loudest frame, so pauses and the order of speech change nothing.
+        """
+        if speaker.whole:
+            pieces = (frames.feats for frames in self.frames(speaker))
+            return Sample.joined(pieces, len(self.pipeline.matrix)).thinned(most)
+        if (own := (self.stored, self._share, self.band, most)) not in speaker.memo:
+            if own[:2] not in speaker.scratch:
+                self._survey(speaker)
+            feats, rows, phases = speaker.scratch.pop(own[:2])
+            chosen, found = (
+                rows[phases % max(1, math.ceil(len(rows) / most)) == 0],
+                self.pipeline.matrix.T[:0],
+            )
+            if len(chosen):
+                normalised = self.normalise(self.cleaned(feats, speaker), self.centre(speaker))
+                found = self.pipeline.expand(self.pipeline.splice(normalised), chosen)
+            speaker.memo[own] = Sample(np.asfortranarray(found), len(rows))
+        speaker.scratch.clear()
+        return speaker.memo[own]
 
     def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
         """An utterance that is to get its own transform counts even if the person's others are far louder."""

@@ -12,6 +12,7 @@ from kaldi_vtln.errors import VtlnError
 
 _MAX_CONTEXT = 50
 _VARIANCE_FLOOR = 1e-20  # apply-cmvn's
+_ONES = np.ones(2048, np.float32)
 
 
 class Moments(NamedTuple):
@@ -36,6 +37,16 @@ def cmvn_stats(feats: Array) -> Array:
     stats[0, :-1], stats[0, -1] = feats.sum(0, dtype=float), len(feats)
     stats[1, :-1] = np.einsum("td,td->d", feats, feats, dtype=float)
     return stats
+
+
+def add_cmvn_stats(stats: Array, feats: Array) -> None:
+    """The same, added to `stats`. It is several times quicker, with float32's precision in each block."""
+    for start in range(0, len(feats), len(_ONES)):
+        block = feats[start : start + len(_ONES)]
+        ones = _ONES[: len(block)]
+        stats[0, :-1] += ones.dot(block)
+        stats[1, :-1] += ones.dot(block * block)
+    stats[0, -1] += len(feats)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,8 @@ The floor and the peak are taken from the seconds around a frame, so steady hum,
 of gain make no difference. What stands out is a burst. Bursts far below the speaker's own are not theirs.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +37,17 @@ def levels(feats: Array, front_end: FrontEnd) -> Array:
     """`(T,)`: the log energy where it is stored, or else the mean of the log channels."""
     if front_end.energy_column is not None:
         return feats[:, front_end.energy_column]
-    return feats @ front_end.to_channels.mean(0).astype(np.float32)
+    return feats @ front_end.to_level
 
 
 def _padded(values: Array, reach: int) -> Array:
-    return np.concatenate([values[:1].repeat(reach, 0), values, values[-1:].repeat(reach, 0)])
+    padded = np.empty((len(values) + 2 * reach, *values.shape[1:]), values.dtype)
+    padded[:reach], padded[reach : reach + len(values)], padded[reach + len(values) :] = (
+        values[:1],
+        values,
+        values[-1:],
+    )
+    return padded
 
 
 def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
@@ -52,13 +60,25 @@ def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
 
 def smoothed(values: Array) -> Array:
     padded = _padded(values, _SMOOTHING_FRAMES // 2)
-    return np.add.reduce([padded[n : n + len(values)] for n in range(_SMOOTHING_FRAMES)]) / _SMOOTHING_FRAMES
+    total = padded[: len(values)].copy()
+    for shift in range(1, _SMOOTHING_FRAMES):
+        total += padded[shift : shift + len(values)]
+    return total / _SMOOTHING_FRAMES
 
 
-def _lower_envelope(values: Array) -> Array:
+def _held(values: Array, first: Array, last: Array) -> Array:
+    """Each column of `(T, U)` with its own first and last row repeated beyond them."""
+    rows, columns = np.arange(len(values), dtype=np.int32)[:, None], np.arange(values.shape[1])
+    values = np.where(rows > last.astype(np.int32), values[last, columns], values)
+    head = slice(first.max())
+    values[head] = np.where(rows[head] < first, values[first, columns], values[head])
+    return values
+
+
+def _lower_envelope(values: Array, last: Array) -> Array:
     """What is left without any rise that is shorter than the window, even at the ends."""
-    least, reach = running(np.minimum, values, _FLOOR_REACH), min(_FLOOR_REACH, (len(values) - 1) // 2)
-    return running(np.maximum, _padded(least[reach : len(values) - reach], reach), _FLOOR_REACH)
+    least, reach = running(np.minimum, values, _FLOOR_REACH), np.minimum(_FLOOR_REACH, last // 2)
+    return running(np.maximum, _held(least, reach, last - reach), _FLOOR_REACH)
 
 
 def _only_fades(level: Array) -> bool:
@@ -67,26 +87,39 @@ def _only_fades(level: Array) -> bool:
     return len(level) < _LONGEST_BANG and not held.any() and not (rises > 0.5).any()
 
 
-def find_bursts(level: Array) -> list[Burst]:
-    """Less clicks, which are too short, and bangs, which are loudest at once and then only fade."""
-    smooth = smoothed(level)
-    floor, ripple = (_lower_envelope(each) for each in (smooth, running(np.maximum, smooth, _RIPPLE_REACH)))
+def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
+    """From the levels of each. They are worked on side by side, so they should be of like lengths."""
+    last = np.array([len(level) - 1 for level in utterances])
+    levels = np.empty((last.max() + 1, len(last)), utterances[0].dtype)
+    for column, level in enumerate(utterances):
+        levels[: len(level), column], levels[len(level) :, column] = level, level[-1]
+    smooth = _held(smoothed(levels), 0 * last, last)
+    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), 0 * last, last)
+    floor, ripple = (_lower_envelope(each, last) for each in (smooth, tops))
     peak = running(np.maximum, smooth, _PEAK_REACH)
     height = np.minimum(peak - floor, _WIDEST_RANGE)
     loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
-    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max()) / 2)
-    rows, bursts = np.flatnonzero(loud), []
-    for own in np.split(rows, 1 + np.flatnonzero(rows[1:] - rows[:-1] > 2 * MARGIN_FRAMES)):
-        if len(own) < _FEWEST_LOUD_FRAMES:
+    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max(0)) / 2)
+    columns = zip(utterances, loud.T, smooth.T, ripple.T, peak.T, height.T, strict=True)
+    return [list(_bursts(*own)) for own in columns]
+
+
+def _bursts(
+    level: Array, loud: Array, smooth: Array, ripple: Array, peak: Array, height: Array
+) -> Iterator[Burst]:
+    """Less clicks, which are too short, and bangs, which are loudest at once and then only fade."""
+    (rows,) = loud[: len(level)].nonzero()
+    (gaps,) = (rows[1:] - rows[:-1] > 2 * MARGIN_FRAMES).nonzero()
+    for before, after in pairwise([-1, *gaps.tolist(), len(rows) - 1]):
+        if len(own := rows[before + 1 : after + 1]) < _FEWEST_LOUD_FRAMES:
             continue
         top = level[own].argmax()
-        start, end = max(own[0] - MARGIN_FRAMES, 0), min(own[-1] + 1 + MARGIN_FRAMES, len(level))
-        before = slice(start, max(own[top] - _ATTACK_FRAMES, 0))
-        has_onset = top >= _ATTACK_FRAMES or (level[before] > ripple[before] + _ONSET).any()
-        if own[0] and not has_onset and _only_fades(smooth[own[top] + 2 : own[-1] + 1]):
-            continue
-        bursts.append(Burst(start, end, len(own), float(peak[own[top]]), float(height[own[top]])))
-    return bursts
+        first, last, loudest = int(own[0]), int(own[-1]), int(own[top])
+        start, end = max(first - MARGIN_FRAMES, 0), min(last + 1 + MARGIN_FRAMES, len(level))
+        lead = slice(start, max(loudest - _ATTACK_FRAMES, 0))
+        has_onset = top >= _ATTACK_FRAMES or (level[lead] > ripple[lead] + _ONSET).any()
+        if has_onset or not first or not _only_fades(smooth[loudest + 2 : last + 1]):
+            yield Burst(start, end, len(own), float(peak[loudest]), float(height[loudest]))
 
 
 class Loudness(NamedTuple):
@@ -114,7 +147,9 @@ class Loudness(NamedTuple):
 def loudest_rows(energy: Array, share: float) -> Array:
     """Strictly above the threshold, so that digital silence is never taken for speech."""
     quiet = max(int(len(energy) * (1 - share)) - 1, 0)
-    return np.flatnonzero(energy > np.partition(energy, quiet)[quiet])
+    ordered = energy.copy()
+    ordered.partition(quiet)
+    return (energy > ordered[quiet]).nonzero()[0]
 
 
 def rows_of(level: Array, bursts: list[Burst], share: float) -> tuple[Array, Array]:

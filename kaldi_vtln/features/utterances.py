@@ -70,6 +70,7 @@ class Speaker:
     utterances: Callable[[], Iterable[Utterance]]  # reads them afresh
     whole: Callable[[], Iterable[Utterance]] | None = None  # all that the person said, if that is more
     memo: dict[Any, Any] = field(default_factory=dict)  # of what has been learned from the whole
+    scratch: dict[Any, Any] = field(default_factory=dict)  # the same, but too large to keep for another pass
 
     def only(self, utterances: list[Utterance]) -> "Speaker":
         return replace(self, utterances=lambda: utterances, whole=self.whole or self.utterances)
@@ -79,6 +80,9 @@ def fault_in(feats: Array) -> str | None:
     """Why an utterance's features cannot be used, if they cannot."""
     if not feats.size:
         return "it is empty"
+    flat = feats.ravel("K")
+    if flat.dtype.kind == "f" and np.vdot(flat, flat) < MAX_FEATURE**2:  # one quick pass clears nearly all
+        return None
     if not (feats.max() < MAX_FEATURE and feats.min() > -MAX_FEATURE):
         return "it has NaN, infinite or huge values"
     return None

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable
 from functools import cache
 from itertools import groupby
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,12 @@ def _read_mark(directory: Path) -> dict[str, Any] | None:
 
 def archives_of(entries: Iterable[str], suffix: str = "ark") -> dict[Path, None]:
     """The files that scp entries such as `feats.ark:12[0:9]` point into, or that their commands name."""
-    names = {split_offset(split_range(entry.strip())[0])[0]: None for entry in entries}
+    parts = map(methodcaller("rpartition", ":"), entries)
+    distinct = {
+        f"{name}:1" if name and place.isdecimal() else name + colon + place: None
+        for name, colon, place in parts
+    }
+    names = {split_offset(split_range(entry.strip())[0])[0]: None for entry in distinct}
     commands = [name for name in names if name.endswith("|")]
     named = (match for name in commands for match in re.findall(rf"[^\s'\"|:,]+\.{suffix}\b", name))
     return dict.fromkeys(map(Path, [*(name for name in names if not name.endswith("|")), *named]))

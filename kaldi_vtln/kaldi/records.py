@@ -7,7 +7,9 @@ alignments, and the usual compressed form of features.
 """
 
 import io
+import os
 import struct
+from functools import lru_cache
 from typing import IO
 
 import kaldiio
@@ -18,16 +20,39 @@ from kaldi_vtln.kaldi.scanner import Scanner
 
 _ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
 _COMPRESSED_HEADER = struct.Struct("<ffii")
+_USUAL_HEAD, _FLOAT_HEAD, _USUAL_VALUES = struct.Struct("<5sffii"), struct.Struct("<6sibi"), 2**22
 CELL = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary 32-bit number, after its size
 # A compressed byte lies on straight lines between its column's 0th, 25th, 75th and 100th percentiles.
 _BYTE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)])
 
 
+@lru_cache(8)
+def _column_starts(cols: int) -> Array:
+    return np.arange(0, 256 * cols, 256)[:, None]
+
+
 def _decompress(payload: bytes, low: float, span: float, rows: int, cols: int) -> Array:
-    percentiles = low + span / 65535 * np.frombuffer(payload, "<u2", 4 * cols).reshape(cols, 4)
-    table = (percentiles @ _BYTE_WEIGHTS).astype(np.float32)
-    codes = np.frombuffer(payload, np.uint8, offset=8 * cols).reshape(cols, rows)
-    return table.take(codes + np.arange(0, 256 * cols, 256, dtype=np.int32)[:, None], mode="wrap").T
+    percentiles = low + span / 65535 * np.ndarray((cols, 4), "<u2", payload)
+    table = percentiles.dot(_BYTE_WEIGHTS).astype(np.float32)
+    codes = np.ndarray((cols, rows), np.uint8, payload, 8 * cols).astype(np.intp)
+    codes += _column_starts(cols)
+    return table.take(codes, mode="wrap").T
+
+
+def read_usual_matrix(file: int, offset: int) -> Array | None:
+    """A sound float or compressed matrix from a file descriptor, in few steps; or else None."""
+    head = os.pread(file, _USUAL_HEAD.size, offset)
+    if len(head) < _USUAL_HEAD.size:
+        return None
+    kind, low, span, rows, cols = _USUAL_HEAD.unpack(head)
+    if kind == b"\0BCM " and rows > 0 < cols and rows * cols < _USUAL_VALUES and abs(low) + abs(span) < 1e30:
+        payload = os.pread(file, size := (rows + 8) * cols, offset + len(head))
+        return _decompress(payload, low, span, rows, cols) if len(payload) == size else None
+    kind, rows, four, cols = _FLOAT_HEAD.unpack_from(head)
+    if kind == b"\0BFM \4" and four == 4 and rows > 0 < cols and rows * cols < _USUAL_VALUES:
+        record = os.pread(file, size := _FLOAT_HEAD.size + 4 * rows * cols, offset)
+        return kaldiio.matio.read_matrix_or_vector(io.BytesIO(record)) if len(record) == size else None
+    return None
 
 
 def _read_binary(scanner: Scanner, kinds: tuple[str, ...]) -> Array:

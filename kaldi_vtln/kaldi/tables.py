@@ -3,13 +3,14 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.kaldi.records import read_matrix, read_usual_matrix
 from kaldi_vtln.kaldi.scanner import Scanner, scan, scan_object
 from kaldi_vtln.kaldi.specifiers import parse_rspecifier, split_range, take_range
 from kaldi_vtln.kaldi.streams import open_file, split_offset
@@ -73,6 +74,11 @@ class ScriptTable(Table[Value]):
         return list(self.entries)
 
     def _load(self, entry: str) -> Value:
+        name, _, place = entry.rpartition(":")
+        if self._parser is read_matrix and name in self._files and place.isdecimal() and len(place) < 19:
+            with suppress(OSError):  # the long way round says what is wrong
+                if (matrix := read_usual_matrix(self._files[name].fileno(), int(place))) is not None:
+                    return matrix  # type: ignore[return-value]
         location, spans = split_range(entry)
         path, offset = split_offset(location)
         if offset:

@@ -55,13 +55,21 @@ def by_matrix(
     level = np.where(fixed, moments.mean - (matrix[:, -1] - remaining) / gains, level)
     for_offset = Moments(level, moments.variance / gains**2)
 
-    def make(utterance: Utterance) -> Array:
-        own, own_levels = read_last(utterance.key if settings.per_utt else speaker)
+    mean = (moments.mean * ~fixed).astype(np.float32)[:, None]
+
+    @lru_cache(1)
+    def columns(key: str) -> Array:
+        own, own_levels = read_last(key)
         offset = own[:, -1] + pipeline.shift(for_offset) if with_offset else own_levels[0]
-        centred = utterance.feats - moments.mean.astype(np.float32)
-        feats = centred @ own[:, :-1].T.astype(np.float32) + offset.astype(np.float32)
-        feats[:, fixed] = utterance.feats[:, fixed]
-        return feats
+        whole = np.column_stack([own[:, :-1], offset - own[:, :-1] @ (moments.mean * fixed)])
+        whole[fixed] = np.eye(*whole.shape)[fixed]
+        return np.ascontiguousarray(whole.T, np.float32)
+
+    def make(utterance: Utterance) -> Array:
+        centred = np.empty((corpus.dim + 1, len(utterance.feats)), np.float32)
+        np.subtract(utterance.feats.T, mean, out=centred[:-1])
+        centred[-1] = 1
+        return centred.T @ columns(utterance.key if settings.per_utt else speaker)
 
     def for_cmvn(true: Moments) -> Moments:
         if not with_offset:

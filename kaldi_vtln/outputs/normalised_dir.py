@@ -14,7 +14,7 @@ from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import option
-from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.features.pipeline import Moments, add_cmvn_stats
 from kaldi_vtln.inputs.alignments import open_alignments
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.inputs.finding_config import saved_configs
@@ -113,7 +113,9 @@ def _write_features(
         vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
         corpus = Corpus(replace(source, voiced=None), config, vowels.narrow(Scope()) if vowels else Scope())
         tables = {
-            name: stack.enter_context(ArchiveTable(stored.archive(name), str(stored.path), reread=True))
+            name: stack.enter_context(
+                ArchiveTable(stored.archive(name), str(stored.path), reread=stored.settings.per_utt)
+            )
             for name in ["raw_trans", "levels"][: (1 + stored.settings.has_levels) * (not options.warp_only)]
         }
         centres = source.normalised_means if options.norm_means is None else options.norm_means
@@ -130,7 +132,7 @@ def _write_features(
             for utterance in corpus.utterances(keys):
                 feats = make(utterance)
                 new.write_feats(ids.get(utterance.key, utterance.key), feats)
-                stats += cmvn_stats(feats)
+                add_cmvn_stats(stats, feats)
             if count := stats[0, -1]:
                 moments = Moments(*np.where(fake, [[0], [1]], for_cmvn(Moments.from_stats(stats))))
                 new.stats[speaker] = moments.stats(1 if all_fake else count)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
 from kaldi_vtln.estimation.reference_model import Habits
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
@@ -20,7 +21,7 @@ _SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are mo
 def habit_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
     for speaker in speakers:
         yield {"moments": np.array(speaker.moments)}
-        if next(features.speech(speaker), None):
+        if len(features.sample(speaker, SAMPLE_FRAMES).feats):
             heard, (mean, variance) = features.conditions(speaker), speaker.moments
             unpaused = heard.unpaused
             sums = [

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation import gmm
 from kaldi_vtln.estimation.by_band import BandEstimator
-from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, Estimator
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.peaks import WARP_DECIMALS
@@ -26,7 +27,7 @@ from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
-from kaldi_vtln.features.maps import CepstralMap, Frames
+from kaldi_vtln.features.maps import CepstralMap, Frames, SpeechMap
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
@@ -34,6 +35,7 @@ from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
 from kaldi_vtln.training.habits import fit_habits, habit_stats
+from kaldi_vtln.training.sampling import sampled_keys
 
 DRIFT = 0.04  # the training paper's threshold for a speaker having moved
 _SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
@@ -41,6 +43,7 @@ _FRAMES_PER_GAUSSIAN = 100
 _MIN_FRAMES = 20
 _PDF_PRIOR_FRAMES = 3.0
 _GROWTH = 4
+_FITTED_FRAMES = 100_000  # so that few speakers each give more than their warp needs
 
 
 class Classes(NamedTuple):
@@ -57,12 +60,14 @@ class Training:
 
     reference: ReferenceModel
     stages: list[str]
+    sample: list[str]  # the keys that the UBM, and any search's model, learn from
     num_pdfs: int = 0
     vowels: list[str] = field(default_factory=list)
     passes: int = 0
     fitting: bool = True  # within "ubm" and "pdfs": whether the next pass fits the model or finds warps
     growing: bool = True
     warps: dict[str, float] = field(default_factory=dict)  # as last estimated
+    first_warps: dict[str, float] = field(default_factory=dict)
     average: float = 1.0  # that the warps are scaled to when the model is fitted
     log_likelihood: float = 0.0
 
@@ -101,7 +106,9 @@ class Training:
         reference = ReferenceModel(
             front_end, options, train_options, *flat, np.eye(dim), None, tree_signature
         )
-        return cls(reference, stages, num_pdfs, vowels)
+        return cls(
+            reference, stages, corpus.keys if options.exhaustive else sampled_keys(corpus), num_pdfs, vowels
+        )
 
     @property
     def _labelled(self) -> bool:
@@ -153,8 +160,10 @@ class Training:
 
     def accumulate(self, corpus: Corpus, num_workers: int) -> Accumulator:
         what = f"training, pass {self.passes + 1}"
+        only = None if self._labelled else set(self.sample)
+        parts = corpus.map(self._accumulate, what=what, num_workers=num_workers, only=only)
         return accumulators.merge(
-            corpus.map(self._accumulate, what=what, num_workers=num_workers, remember=True)
+            chain(parts, [{"keys": np.array([], str), "covered": np.array(len(corpus.keys))}])
         )
 
     def _accumulate(self, speakers: Iterable[Speaker]) -> Accumulator:
@@ -191,10 +200,16 @@ class Training:
         for speaker in speakers:
             if estimator:
                 lifted = estimator.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
-            for number, frames in enumerate(features.frames(speaker)):
+            for number, frames in enumerate(self._frames(features, speaker)):
                 if estimator:
                     frames = frames._replace(feats=estimator.space.apply(lifted, frames.feats))
                 yield self._frame_stats(frames, f"{speaker.key} {number}")
+
+    def _frames(self, features: CepstralMap, speaker: Speaker) -> Iterable[Frames]:
+        if self.reference.options.exhaustive or not isinstance(features, SpeechMap):
+            return features.frames(speaker)
+        most = max(SAMPLE_FRAMES, _FITTED_FRAMES // len(self.sample))
+        return [Frames(feats)] if len(feats := features.sample(speaker, most).feats) else []
 
     def _frame_stats(self, frames: Frames, key: str) -> Accumulator:
         if self._labelled:
@@ -265,7 +280,9 @@ class Training:
         keys, warps = total["keys"][order].tolist(), total["warps"][order]
         history, options = self._history, self.reference.train_options
         changes = np.abs(warps - [self.warps.get(key, 1.0) for key in keys])
-        drifts = np.abs(warps - history[0]["warps"]) if history else np.zeros_like(warps)
+        found = dict(zip(keys, warps.tolist(), strict=True))
+        self.first_warps = found | self.first_warps if history else found
+        drifts = np.abs(warps - [self.first_warps[key] for key in keys])
         entry = {
             "target": self.stages[0],
             "iteration": len(history) + 1,
@@ -281,7 +298,7 @@ class Training:
             entry,
         )
         self._keep(history=[*self.reference.history, entry | {"warps": warps.tolist()}])
-        self.warps = dict(zip(keys, warps.tolist(), strict=True))
+        self.warps = found
         # Estimates have a slight bias, so the average that the model is fitted to leans the other way.
         if history:
             self.average = float(np.clip(self.average / warps.mean(), 0.9, 1.1))
