@@ -243,6 +243,29 @@ def test_nothing_of_the_users_is_lost_and_nothing_is_warped_twice(plain, cli):
     assert snapshot("plain") == before and not os.path.exists("twice")
 
 
+def test_runs_into_one_folder_add_up(takes, cli):
+    for name in ("a/a-1", "b/b-1"):
+        cli("estimate", TARGET, f"plain/{name}.wav", "found")
+        cli("apply", "--audio", f"plain/{name}.wav", "found", "new")
+    assert "already warped" in cli("apply", "--audio", "new/a-1.wav", "found", "twice", status=1).err
+    Path("new/b-1.wav").write_text("mine")
+    assert "is not from" in cli("apply", "--audio", "plain/b/b-1.wav", "found", "new", status=1).err
+    assert "is a folder" in cli("apply", "--audio", "plain/b/b-1.wav", "found", "b.wav", status=1).err
+
+
+def test_speakers_one_level_too_deep_are_pointed_out(takes, cli):
+    shutil.copytree("plain", "corpus/wav")
+    assert "give corpus/wav itself" in cli("estimate", TARGET, "corpus", "found").err
+
+
+def test_a_segment_past_the_end_is_left_out(meeting, cli):
+    for name, lines in {"segments": "a-3 room 90 99\ny-1 room 90 99\n", "utt2spk": "a-3 a\ny-1 y\n"}.items():
+        Path("data", name).write_text(Path("data", name).read_text() + lines)
+    assert "3 bad" in cli("estimate", TARGET, "data", "found").err
+    assert "3 bad" in cli("apply", "--audio", "data", "found", "new").err
+    assert list(rows("new/segments")) == sorted(meeting)
+
+
 def test_the_filter(takes, cli):
     original, old = Path("plain/a/a-1.wav").read_bytes(), read("plain/a/a-1.wav")
     streamed = original[:40] + bytes(4) + original[44:]  # with no length, as from a pipe

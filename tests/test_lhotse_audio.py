@@ -45,6 +45,12 @@ def test_a_recording_is_warped_when_it_is_loaded(cuts):
     assert old.transforms is None and new.perturb_speed(1.1).load_audio().size < expected.size
 
 
+def test_resampling_afterwards_does_not_change_the_warp(cuts):
+    old = cuts[0].recording.resample(48000)
+    later, sooner = vtln.warp_audio(old, 0.8).resample(16000), vtln.warp_audio(old.resample(16000), 0.8)
+    assert np.corrcoef(later.load_audio()[0], sooner.load_audio()[0])[0, 1] > 0.99
+
+
 def test_cuts_get_their_speakers_warps_once(cuts, reference, tmp_path):
     transforms = vtln.estimate(cuts, reference, Fbank())
     cuts.to_file(tmp_path / "old.jsonl")

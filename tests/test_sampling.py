@@ -31,7 +31,7 @@ def test_a_sample_gives_the_warp_of_all_the_frames_in_any_order(synthetic, synth
     assert found.frames == whole.frames > 4000 and found.gain != whole.gain
     assert (found.warp, found.uncertainty) == pytest.approx((whole.warp, whole.uncertainty), abs=0.002)
     assert (found.transform(speech[0]) - whole.transform(speech[0])).std() < 0.02 * speech[0].std()
-    assert reference.estimate(speech[::-1]).warp == pytest.approx(found.warp, abs=0.001)
+    assert reference.estimate(speech[::-1]).warp == pytest.approx(found.warp, abs=2e-4)
 
 
 def test_real_warps_are_near_the_exhaustive_ones(an4, cli, tmp_path):

@@ -140,7 +140,10 @@ class OutputDir:
     def facts(self, key: str) -> dict[str, Any]:
         if key not in self.entries:
             kind = "utterance" if self.settings.per_utt else "speaker"
-            raise VtlnError(f"{self.path} has no transform for {kind} {key}; run `estimate` on this data")
+            raise VtlnError(
+                f"{self.path} has no transform for {kind} {key}; "
+                "run `estimate` on this data, or give the data that it ran on"
+            )
         return self.entries[key]
 
     def warp_facts(self, key: str) -> dict[str, Any]:

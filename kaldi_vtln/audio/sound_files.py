@@ -1,7 +1,6 @@
 """Reading and writing sound files, through libsndfile. Samples are `(N, channels)`, and full scale is 1."""
 
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,6 +11,14 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, scratch_file
 from kaldi_vtln.audio.envelope import Turn, warped
+from kaldi_vtln.audio.repairs import (
+    HEAD_BYTES,
+    LARGEST_WAV,
+    copied,
+    is_chained_ogg,
+    missing_length,
+    unmeasured_mp3,
+)
 from kaldi_vtln.errors import VtlnError
 
 READ_SUFFIXES = (
@@ -22,8 +29,6 @@ OTHER_SUFFIXES = (".m4a", ".m4b", ".mp4", ".aac", ".wma", ".amr", ".3gp", ".webm
 RATES_HZ = (4000, 384_000)
 _BITS = {"PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 32, "DOUBLE": 64}
 _FLOATS = ("FLOAT", "DOUBLE")
-_LARGEST_WAV = 2**32 - 2**16
-_HEAD_BYTES = 4096
 _HUGE = 1e12
 
 
@@ -77,19 +82,20 @@ class Sound:
         scale = self.full_scale()
         return (block / scale for block in self.blocks())
 
-    def write(self, file: Path | IO[bytes], blocks: Iterable[Array], subtype: str | None = None) -> None:
-        """A WAV file of other samples, with this one's rate and channels."""
+    def write(self, file: Path | IO[bytes], blocks: Iterable[Array], subtype: str | None = None) -> int:
+        """A WAV file of other samples, with this one's rate and channels; and their number."""
         import soundfile
 
         subtype = subtype or self.subtype
         bits = _BITS[subtype]
         size = self._file.frames * self.channels * bits // 8  # a stream of unknown length claims 2**63
-        kind = "RF64" if _LARGEST_WAV < size < 2**60 else "WAV"
+        kind = "RF64" if LARGEST_WAV < size < 2**60 else "WAV"
         target = os.fsencode(file) if isinstance(file, Path) else file
         try:
             with soundfile.SoundFile(target, "w", self.rate, self.channels, subtype, format=kind) as out:
                 for block in blocks:
                     out.write(block if subtype in _FLOATS else to_integers(block, bits) << (32 - bits))
+                return out.frames
         except RuntimeError as error:
             raise OSError(f"the audio of {self.name} could not be stored; is the disk full?") from error
 
@@ -105,28 +111,6 @@ def to_integers(samples: Array, bits: int) -> Array:
     return np.rint(samples.astype(float) * scale).clip(-scale, scale - 1).astype(np.int32)
 
 
-def _missing_length(head: bytes) -> int:
-    """Where a WAV header has 0 for the length, as a program leaves it that writes to a pipe; or 0."""
-    data = head.find(b"data", 12) if head.startswith(b"RIFF") else -1
-    return data + 4 if data > 0 and head[data + 4 : data + 8] == bytes(4) else 0
-
-
-def copied(stream: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
-    """The rest of a stream, or one WAV file of an archive, as a file that can be read at any place."""
-    head = stream.read(8)
-    if stream.seekable() and stream.tell() > 8 and head.startswith(b"RIFF"):
-        copy.write(head + stream.read(int.from_bytes(head[4:], "little")))
-    else:
-        copy.write(head)
-        shutil.copyfileobj(stream, copy)
-    size, _ = copy.tell(), copy.seek(0)
-    if place := _missing_length(copy.read(_HEAD_BYTES)):
-        copy.seek(place)
-        copy.write(min(size - place - 4, _LARGEST_WAV).to_bytes(4, "little"))
-    copy.seek(0)
-    return copy
-
-
 @contextmanager
 def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
     import soundfile
@@ -137,21 +121,32 @@ def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
             return False
 
     with ExitStack() as stack:
-        if isinstance(source, Path):
+        stream, path = source, None
+        if isinstance(stream, Path):
             try:
-                with open(source, "rb") as stream:
-                    if not stream.seekable() or _missing_length(stream.peek(_HEAD_BYTES)):
-                        source = copied(stream, stack.enter_context(scratch_file()))
+                path, stream = os.fsencode(stream), stack.enter_context(open(stream, "rb"))
+                if not stream.seekable() or missing_length(os.pread(stream.fileno(), HEAD_BYTES, 0)):
+                    path, stream = None, copied(stream, stack.enter_context(scratch_file()))
             except OSError as error:
                 raise UnreadableSound(f"cannot read {name}: {error.strerror}") from error
         with _blaming(name):
-            file = stack.enter_context(InOrder(os.fsencode(source) if isinstance(source, Path) else source))
+            file = stack.enter_context(InOrder(path or stream))
+            if file.format in ("MP3", "OGG"):
+                file.close()
+                if file.format == "OGG" and is_chained_ogg(stream):
+                    raise UnreadableSound(
+                        f"{name} is several Ogg streams end to end; convert it to WAV or FLAC"
+                    )
+                pipe = stack.enter_context(unmeasured_mp3(stream)) if file.format == "MP3" else None
+                if pipe is None:
+                    stream.seek(0)
+                file = stack.enter_context(InOrder(path or stream if pipe is None else pipe))
         yield Sound(file, name)
 
 
-def write_warped(sound: Sound, turns: Sequence[Turn], file: Path | IO[bytes], *, sixteen_bits: bool) -> None:
+def write_warped(sound: Sound, turns: Sequence[Turn], file: Path | IO[bytes], *, sixteen_bits: bool) -> int:
+    """The number of samples."""
     if sixteen_bits:
-        sound.write(file, warped(sound.unit_blocks(), sound.rate, turns), "PCM_16")
-    else:
-        full_scale = sound.full_scale()
-        sound.write(file, warped(sound.blocks(), sound.rate, turns, full_scale))
+        return sound.write(file, warped(sound.unit_blocks(), sound.rate, turns), "PCM_16")
+    full_scale = sound.full_scale()
+    return sound.write(file, warped(sound.blocks(), sound.rate, turns, full_scale))

@@ -11,7 +11,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.fit import sample_of
 from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.peaks import find_peaks
+from kaldi_vtln.estimation.peaks import WARP_DECIMALS, find_peaks
 from kaldi_vtln.estimation.solver import Choice, Estimates, Solver
 from kaldi_vtln.estimation.spaces import space_of
 from kaldi_vtln.estimation.stats import Stats
@@ -22,9 +22,11 @@ from kaldi_vtln.features.utterances import Speaker
 
 HEAD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_SETTLED, _NEARLY_SETTLED = 0.002, 0.004  # change of warp at which iteration stops, or goes to all the sample
+_SETTLED, _NEARLY_SETTLED = 0.002, 0.008  # change of warp at which iteration stops, or goes to all the sample
 _COARSE_WARPS, _COARSE_STRIDE, _COARSE_FRAMES = 7, 4, 250
-SAMPLE_FRAMES, _ITERATED_FRAMES = 2000, 700  # the most of a speaker's that count, and that are iterated on
+SAMPLE_FRAMES, _ITERATED_FRAMES = 3000, 700  # the most of a speaker's that count, and that are iterated on
+_CLEAR_LEAD = 0.3  # in log-likelihood, of a coarse warp that so few frames may choose
+_STRIDES = 2.0  # an estimate goes about half of the way that is left
 _UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a reference, whose few Gaussians say less than a model's
 
 
@@ -141,26 +143,42 @@ class Estimator(Solver):
             return start[member.speaker.key]
         if self.options.num_iters == 1 or not member.head:
             return 1.0
-        if member.sample:
-            sample = Frames(
-                member.sample.thinned(min(_COARSE_FRAMES, 1 + member.sample.total // _COARSE_STRIDE)).feats
-            )
-            stride = member.sample.total / len(sample.feats)
-        else:
-            sample, stride = Frames.joined(member.head, _COARSE_STRIDE), _COARSE_STRIDE
-        coarse = self._coarse_grid
-        lifted = (
-            self._coarse
-            if self._coarse is not None
-            else self.candidates(coarse[None], [member.speaker.moments])[0]
-        )
-        scores = np.array([self.target.log_likelihood(self._moved(sample, matrix)) for matrix in lifted])
-        evidence = stride * self.target.evidence_scale * np.nan_to_num(scores)
-        return find_peaks(coarse, evidence[None], prior=self.options.warp_prior).warps[0]
+        if not member.sample:
+            return self._coarse_peak(
+                member.speaker, Frames.joined(member.head, _COARSE_STRIDE), _COARSE_STRIDE
+            )[0]
+        quarter = 1 + len(member.sample.feats) // _COARSE_STRIDE
+        for most in sorted({min(_COARSE_FRAMES, quarter), quarter}):
+            (few,) = member.part(most)
+            warp, lead = self._coarse_peak(member.speaker, few, member.sample.total / len(few.feats))
+            if lead > _CLEAR_LEAD:
+                break
+        return warp
+
+    def _coarse_peak(self, speaker: Speaker, frames: Frames, stride: float) -> tuple[float, float]:
+        """Also by how much a frame is likelier there than at any warp but its neighbours."""
+        grid, lifted = self._coarse_grid, self._coarse
+        if lifted is None:
+            lifted = self.candidates(grid[None], [speaker.moments])[0]
+        scores = np.nan_to_num([self.target.log_likelihood(self._moved(frames, matrix)) for matrix in lifted])
+        evidence = stride * self.target.evidence_scale * scores
+        others = scores[np.abs(np.arange(len(grid)) - scores.argmax()) > 1]
+        peak = find_peaks(grid, evidence[None], prior=self.options.warp_prior).warps[0]
+        return peak, (scores.max() - others.max()) / len(frames.feats)
+
+    def _next_transforms(self, found: Estimates, warps: Array) -> Array:
+        """To take posteriors under: these warps, with the offsets that were found."""
+        lifted = self.candidates(warps[:, None], found.moments)[:, 0]
+        lifted[..., -1] = self.space.lift(found.raw)[..., -1]
+        return lifted
+
+    def _ahead(self, before: Array, after: Array) -> Array:
+        """Where warps are heading. An estimate falls short, as it keeps the old posteriors."""
+        return np.clip(before + _STRIDES * (after - before), self.grid[0], self.grid[-1]).round(WARP_DECIMALS)
 
     def _estimate(self, batch: list[_Member], start: Mapping[str, float] | None) -> Estimates:
         speakers, choices = [member.speaker for member in batch], [member.choice for member in batch]
-        stats = Stats.zeros(len(batch), self.space.size)
+        stats, warps = Stats.zeros(len(batch), self.space.size), np.ones(len(batch))
         current: list[Array | None] = [None] * len(batch)
         if self.target.needs_iteration:
             warps = np.array([self._first_warp(member, start) for member in batch])
@@ -169,23 +187,21 @@ class Estimator(Solver):
         sampled = np.array(
             [bool(each.sample and len(each.sample.feats) > _ITERATED_FRAMES) for each in batch]
         )
-        for remaining in reversed(range(self.options.num_iters if self.target.needs_iteration else 1)):
+        rounds = self.options.num_iters if self.target.needs_iteration else 1
+        for number in range(1, rounds + 1):
+            moving &= ~sampled | (number < rounds)  # their last round is on all of the sample
             for index in np.flatnonzero(moving).tolist():
                 self._gather(stats, index, batch[index], _ITERATED_FRAMES, current[index])
-            if not remaining:
+            if number == rounds:
                 break
             found = self.solve(stats, speakers, choices)
-            moved, was_moving = (
-                np.abs(found.warps - warps) > np.where(sampled, _NEARLY_SETTLED, _SETTLED),
-                moving,
-            )
-            moving = moving & (moved | (remaining == self.options.num_iters - 1) & ~sampled)
-            warps = found.warps
-            lifted = self.candidates(warps[:, None], found.moments)[:, 0]
-            lifted[..., -1] = self.space.lift(found.raw)[..., -1]
-            for index in np.flatnonzero(np.where(sampled, was_moving, moving)).tolist():
-                current[index] = lifted[index]
-            if not moving.any():
+            new = np.where(sampled, self._ahead(warps, found.warps), found.warps)
+            going = np.abs(found.warps - warps) > np.where(sampled, _NEARLY_SETTLED, _SETTLED)
+            going = moving & (going | (number == 1) & ~sampled)
+            lifted = self._next_transforms(found, new)
+            for index in np.flatnonzero(going | moving & sampled).tolist():
+                current[index], warps[index] = lifted[index], new[index]
+            if not (moving := going).any():
                 break
         mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), self.space.size)
         for index, member in enumerate(batch):
@@ -199,6 +215,11 @@ class Estimator(Solver):
             if mean_stats and member.sample and member.head:
                 mean_stats.scale(index, member.sample.total)
         found = self.solve(stats, speakers, choices)
+        if sampled.any() and rounds > 1:
+            last = zip(choices, sampled, self._ahead(warps, found.warps), strict=True)
+            found = self.solve(
+                stats, speakers, [own or (Choice(warp) if goes else None) for own, goes, warp in last]
+            )
         if self.target.rewards_shrinking:
             found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]
         found = self.adjust(found, stats, mean_stats)

@@ -34,6 +34,9 @@ class Frames(NamedTuple):
 
 class Sample(NamedTuple):
     feats: Array  # `(T, M)`, as in `Frames`
+    phases: (
+        Array  # `(T,)`: they count the frames from each burst's loudest, so order and pauses do not matter
+    )
     total: int  # of the frames that they stand for
 
     @classmethod
@@ -44,13 +47,20 @@ class Sample(NamedTuple):
             if count < SURVEY_FRAMES:
                 held.append(piece)
                 count += len(piece)
-        return cls(np.concatenate(held), count)
+        return cls(np.concatenate(held), np.concatenate([np.arange(len(piece)) for piece in held]), count)
 
     def thinned(self, most: int) -> "Sample":
         """And stored by columns, on which a mixture's arithmetic is quicker."""
-        return self._replace(
-            feats=np.asfortranarray(self.feats[:: max(1, math.ceil(len(self.feats) / most))])
-        )
+        rows, phases = _thinning(self.phases, most)
+        feats = self.feats if len(rows) == len(self.feats) else self.feats.T.take(rows, 1).T
+        return Sample(np.asfortranarray(feats), phases, self.total)
+
+
+def _thinning(phases: Array, most: int) -> tuple[Array, Array]:
+    """The places of every second, third or later frame, so that about `most` are left; and their phases."""
+    stride = max(1, math.ceil(len(phases) / most))
+    (rows,) = (phases % stride == 0).nonzero()
+    return (rows, phases[rows] // stride) if len(rows) else (np.arange(len(phases)), phases)
 
 
 class FeatureMap:
@@ -140,10 +150,7 @@ class UnlabelledMap(FeatureMap):
         return speaker.memo[key]
 
     def sample(self, speaker: Speaker, most: int) -> Sample:
-        """Every second, third or later frame of the speech, so that there are about `most` or fewer.
-
-        They are counted from each burst's loudest frame, so pauses and the order of speech change nothing.
-        """
+        """About `most` frames of the speech, evenly spread, or all of it."""
         if speaker.whole:
             pieces = (frames.feats for frames in self.frames(speaker))
             return Sample.joined(pieces, len(self.pipeline.matrix)).thinned(most)
@@ -151,14 +158,11 @@ class UnlabelledMap(FeatureMap):
             if own[:2] not in speaker.scratch:
                 self._survey(speaker)
             feats, rows, phases = speaker.scratch.pop(own[:2])
-            chosen, found = (
-                rows[phases % max(1, math.ceil(len(rows) / most)) == 0],
-                self.pipeline.matrix.T[:0],
-            )
+            (chosen, phases), found = _thinning(phases, most), self.pipeline.matrix.T[:0]
             if len(chosen):
                 normalised = self.normalise(self.cleaned(feats, speaker), self.centre(speaker))
-                found = self.pipeline.expand(self.pipeline.splice(normalised), chosen)
-            speaker.memo[own] = Sample(np.asfortranarray(found), len(rows))
+                found = self.pipeline.expand(self.pipeline.splice(normalised), rows[chosen])
+            speaker.memo[own] = Sample(np.asfortranarray(found), phases, len(rows))
         speaker.scratch.clear()
         return speaker.memo[own]
 

@@ -81,6 +81,15 @@ def _in_folder(path: Path) -> Recordings:
     keys = _unique([(name.stem, str(name.with_suffix("")), str(name)) for name in names])
     tops = {name.parts[0]: len(name.parts) > 1 for name in names}
     speakers = _unique([[top] if is_folder else [Path(top).stem, top] for top, is_folder in tops.items()])
+    if (
+        len(tops) == 1
+        and min(len(name.parts) for name in names) > 2
+        and len({name.parts[1] for name in names}) > 1
+    ):
+        inner = root / names[0].parts[0]
+        log.warning(
+            "taking all of %s for one speaker; if its folders are the speakers, give %s itself", inner, inner
+        )
     speaker_of = dict(zip(tops, speakers, strict=True))
     utt2spk = {key: speaker_of[name.parts[0]] for key, name in zip(keys, names, strict=True)}
     data = DataDir(path, utt2spk, by_speaker(utt2spk))

@@ -82,6 +82,16 @@ def marked_audio(directory: Path) -> dict[str, str]:
     return listed if isinstance(listed, dict) else {}
 
 
+def unchanged_audio(directory: Path) -> dict[str, str]:
+    """Those of them that are still there, as they were written."""
+    listed = marked_audio(directory).items()
+    return {
+        name: own
+        for name, own in listed
+        if os.path.isfile(directory / name) and _fingerprint(directory / name) == own
+    }
+
+
 def is_marked_audio(files: Iterable[Path]) -> bool:
     """Whether any of these is warped. Its mark may be in any directory above it."""
 
@@ -101,7 +111,9 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
     )
 
 
-def write_audio_mark(directory: Path, names: Iterable[Path], record: dict[str, Any]) -> None:
+def write_audio_mark(
+    directory: Path, names: Iterable[Path], record: dict[str, Any], earlier: dict[str, str]
+) -> None:
     """For files below a directory that is still being staged."""
-    listed = {str(name): _fingerprint(directory / name) for name in names}
+    listed = earlier | {str(name): _fingerprint(directory / name) for name in names}
     (directory / MARK_FILE).write_text(json.dumps(record | {"archives": {}, "audio": listed}) + "\n")

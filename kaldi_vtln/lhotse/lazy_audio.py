@@ -33,6 +33,7 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
     high_freq_hz: float = DEFAULT_BAND_HZ[1]
     function: str = DEFAULT_WARP_FUNCTION
     normalises: bool = False  # whether the warp is the speaker's own, and not an augmentation
+    sampling_rate: int | None = None  # at this step. lhotse passes the rate after any later resampling
 
     def __post_init__(self) -> None:
         self.warp = self._warp.warp
@@ -44,7 +45,7 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
         """`(channels, N)`."""
         scale = full_scale_of(float(np.abs(samples).max(initial=0)))
-        blocks = warped([samples.T], sampling_rate, [Turn(self._warp)], scale)
+        blocks = warped([samples.T], self.sampling_rate or sampling_rate, [Turn(self._warp)], scale)
         return np.ascontiguousarray(np.concatenate([samples.T[:0], *blocks]).T)
 
     def reverse_timestamps(
@@ -57,7 +58,7 @@ def _recording(recording: Recording, warp: float | Transform) -> Recording:
     own, normalises = audio_warp_of(warp), isinstance(warp, Transform)
     if normalises and has_normalised_audio(recording):
         raise VtlnError(f"the audio of {recording.id} is already normalised; use the original")
-    added = WarpAudio(own.warp, *own.band_hz, own.function, normalises)
+    added = WarpAudio(own.warp, *own.band_hz, own.function, normalises, recording.sampling_rate)
     return fastcopy(recording, transforms=[*(recording.transforms or []), added])
 
 

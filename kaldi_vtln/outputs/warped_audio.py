@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,14 +14,15 @@ import numpy as np
 from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.audio.envelope import Turn
-from kaldi_vtln.audio.sound_files import UnreadableSound, write_warped
-from kaldi_vtln.corpus.tally import MissingUtterance, Tally
+from kaldi_vtln.audio.sound_files import UnreadableSound, is_sound_file, write_warped
+from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.recordings import Recordings, find_recordings
-from kaldi_vtln.kaldi.archive_marks import MARK_FILE, marked_audio, write_audio_mark
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE, marked_audio, unchanged_audio, write_audio_mark
 from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.outputs.copied_tables import check_new_dir, copy_tables, replaceable_files
 from kaldi_vtln.progress import log, progress
 
@@ -43,9 +44,9 @@ def _clash(one: Turn, other: Turn) -> bool:
     return same_channel and one.warp != other.warp and overlap > _SHORTEST_OVERLAP
 
 
-def _copies(recording: str, recordings: Recordings, stored: OutputDir) -> Iterator[_Copy]:
+def _copies(recording: str, keys: list[str], recordings: Recordings, stored: OutputDir) -> Iterator[_Copy]:
     settings, turns = stored.settings, {}
-    for key in recordings.utterances[recording]:
+    for key in keys:
         facts = stored.warp_facts(key if settings.per_utt else recordings.data.utt2spk[key])
         _, start, end, channel = recordings.segments[key]
         turns[key] = Turn(settings.audio_warp(facts), start, np.inf if end == -1 else end, channel)
@@ -65,24 +66,32 @@ def _copies(recording: str, recordings: Recordings, stored: OutputDir) -> Iterat
         yield _Copy(key, recording, own)
 
 
+def _within(recordings: Recordings, keys: Iterable[str], length: int, rate: int) -> Tally:
+    """Which segments a recording with so many samples holds."""
+    tally = Tally()
+    for key in keys:
+        try:
+            recordings.segments[key].rows(key, length, rate)
+            tally.used.add(key)
+        except UnreadableSound as error:
+            tally.bad[key] = str(error)
+    return tally
+
+
 def _planned(recordings: Recordings, stored: OutputDir, tally: Tally) -> Iterator[_Copy]:
+    lacking = kaldi_sorted(recordings.data.utt2spk.keys() - recordings.segments.keys())
+    tally.absorb(Tally(missing=dict.fromkeys(lacking, "it has no audio")))
     for recording, keys in recordings.utterances.items():
         try:
-            yield from _copies(recording, recordings, stored)
-        except VtlnError:  # there is no warp, which is in order if the estimate could not read it either
+            yield from _copies(recording, keys, recordings, stored)
+        except VtlnError:  # a warp is missing, which is in order if the estimate could not read that either
             try:
                 with open_recording(recordings.sources[recording]) as sound:
-                    length = sum(map(len, sound.blocks()))
-                for key in keys:
-                    recordings.segments[key].rows(key, length, sound.rate)
+                    found = _within(recordings, keys, sum(map(len, sound.blocks())), sound.rate)
             except UnreadableSound as error:
-                tally.absorb(Tally(bad=dict.fromkeys(keys, str(error))))
-            else:
-                raise
-    lacking = Tally()
-    for key in recordings.data.utt2spk.keys() - recordings.segments.keys():
-        lacking.skip(key, MissingUtterance("it has no audio"))
-    tally.absorb(lacking)
+                found = Tally(bad=dict.fromkeys(keys, str(error)))
+            tally.absorb(Tally(bad=found.bad))
+            yield from _copies(recording, kaldi_sorted(found.used), recordings, stored)
 
 
 def _names(copies: list[_Copy], recordings: Recordings) -> list[Path]:
@@ -112,51 +121,47 @@ def _names(copies: list[_Copy], recordings: Recordings) -> list[Path]:
     return names
 
 
-def _write(recordings: Recordings, stage: Path, job: tuple[_Copy, Path]) -> str:
-    """Why it could not be written, if it could not. Kaldi reads only 16 bits."""
-    (copy, name), for_kaldi = job, not recordings.root
+def _write(recordings: Recordings, stage: Path, job: tuple[_Copy, Path]) -> Tally:
+    """Kaldi reads only 16 bits."""
+    (copy, name), for_kaldi, tally = job, not recordings.root, Tally()
     (stage / name).parent.mkdir(parents=True, exist_ok=True)
     try:
         with open_recording(recordings.sources[copy.recording]) as sound:
-            write_warped(sound, list(copy.turns.values()), stage / name, sixteen_bits=for_kaldi)
+            length = write_warped(sound, list(copy.turns.values()), stage / name, sixteen_bits=for_kaldi)
+        tally = _within(recordings, copy.turns, length, sound.rate)
     except UnreadableSound as error:
+        tally.bad = dict.fromkeys(copy.turns, str(error))
+    if not tally.used:
         (stage / name).unlink(missing_ok=True)
-        return str(error)
-    return ""
+    return tally
 
 
 def _write_all(
-    recordings: Recordings,
-    stored: OutputDir,
-    jobs: list[tuple[_Copy, Path]],
-    stage: Path,
-    tally: Tally,
-    workers: int,
+    recordings: Recordings, jobs: list[tuple[_Copy, Path]], stage: Path, tally: Tally, workers: int
 ) -> list[tuple[_Copy, Path]]:
     """Those that could be read."""
-    written, faults = [], forked_map(partial(_write, recordings, stage), jobs, workers)
-    for job, fault in zip(jobs, progress(faults, total=len(jobs), what="warping"), strict=True):
-        tally.absorb(
-            Tally(bad=dict.fromkeys(job[0].turns, fault)) if fault else Tally(used=set(job[0].turns))
-        )
-        written += [job] * (not fault)
+    written, counts = [], forked_map(partial(_write, recordings, stage), jobs, workers)
+    for job, own in zip(jobs, progress(counts, total=len(jobs), what="warping"), strict=True):
+        tally.absorb(own)
+        written += [job] * bool(own.used)
     tally.check(str(recordings.data.path))
-    record = {"data": str(recordings.data.path), "transforms": str(stored.path)}
-    write_audio_mark(stage, [name for _, name in written], record)
     return written
 
 
-def _keep_others(new_dir: Path, folders: set[str], stage: Path) -> None:
-    """What the user has put among the files of an earlier run, such as transcripts, outlasts them."""
-    ours = marked_audio(new_dir)
+def _keep_others(
+    new_dir: Path, folders: set[str], stage: Path, ours: Collection[str], stale: Collection[str]
+) -> None:
+    """The folders are replaced whole, so what else is in them, such as transcripts, is carried over."""
     for top in (new_dir / name for name in folders):
         for file in top.rglob("*") if top.is_dir() else [top]:
             name = file.relative_to(new_dir)
-            if (file.is_file() or file.is_symlink()) and str(name) not in ours:
-                if (stage / name).exists():
-                    raise VtlnError(
-                        f"{file} is not from `apply --audio`; remove it or name another directory"
-                    )
+            if (stage / name).is_file() and file.exists() and str(name) not in ours:
+                raise VtlnError(f"{file} is not from `apply --audio`; remove it or name another directory")
+            if (
+                (file.is_file() or file.is_symlink())
+                and not (stage / name).exists()
+                and str(name) not in stale
+            ):
                 (stage / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(file, stage / name, follow_symlinks=False)
 
@@ -168,8 +173,18 @@ def _index(new: DataDirWriter, new_dir: Path, written: list[tuple[_Copy, Path]])
     for copy in (copy for copy, _ in written if copy.key != copy.recording):
         for table in by_recording:
             table |= {copy.key: table[copy.recording]} if copy.recording in table else {}
-        for key in copy.turns:
+        for key in copy.turns.keys() & new.tables["segments"].keys():
             new.tables["segments"][key] = copy.key + new.tables["segments"][key].removeprefix(copy.recording)
+
+
+def _check_folder(new_dir: Path) -> None:
+    if is_sound_file(new_dir) and not new_dir.is_dir():
+        raise VtlnError(f"the result is a folder, so do not call it {new_dir}; `warp-audio` writes one file")
+    is_ours = marked_audio(new_dir) and not (new_dir / "wav.scp").exists()
+    if not is_ours and new_dir.is_dir() and any(new_dir.glob("[!.]*")):
+        raise VtlnError(
+            f"{new_dir} is not empty, and is not a folder that `apply --audio` made; name another"
+        )
 
 
 def write_warped_audio(path: Path, out_dir: Path, new_dir: Path, num_workers: int = 1) -> None:
@@ -184,25 +199,20 @@ def write_warped_audio(path: Path, out_dir: Path, new_dir: Path, num_workers: in
         log.warning("audio gets only the warp of --method=%s", stored.settings.options.method)
     copies = list(_planned(recordings, stored, tally))
     jobs = list(zip(copies, _names(copies, recordings), strict=True))
-    earlier = {Path(name).parts[0] for name in marked_audio(new_dir)}
-    folders = {name.parts[0] for _, name in jobs} | earlier & set(os.listdir(new_dir) if earlier else ())
+    ours, folders = unchanged_audio(new_dir), {name.parts[0] for _, name in jobs}
+    record = {"data": str(path), "transforms": str(out_dir)}
     if recordings.root:
-        if (
-            new_dir.is_dir()
-            and any(new_dir.glob("[!.]*"))
-            and (not earlier or (new_dir / "wav.scp").exists())
-        ):
-            raise VtlnError(
-                f"{new_dir} is not empty, and is not a folder that `apply --audio` made; name another"
-            )
+        _check_folder(new_dir)
         with new_files(new_dir, owned=folders, marker=MARK_FILE, claim=MARK_FILE) as stage:
-            _write_all(recordings, stored, jobs, stage, tally, num_workers)
-            _keep_others(new_dir, folders, stage)
+            written = _write_all(recordings, jobs, stage, tally, num_workers)
+            _keep_others(new_dir, folders, stage, ours, stale=())
+            write_audio_mark(stage, [name for _, name in written], record, earlier=ours)
     else:
         owned = [*replaceable_files(new_dir, recordings.data, audio=True), *folders]
         with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, marker="wav.scp") as new:
-            written = _write_all(recordings, stored, jobs, new.stage, tally, num_workers)
-            _keep_others(new_dir, folders, new.stage)
+            written = _write_all(recordings, jobs, new.stage, tally, num_workers)
+            _keep_others(new_dir, folders, new.stage, ours, stale=ours)
+            write_audio_mark(new.stage, [name for _, name in written], record, earlier={})
             copy_tables(recordings.data, new, tally.used)
             _index(new, new_dir, written)
     log.info("wrote %s, with the audio of %s", new_dir, tally)
