@@ -3,17 +3,6 @@
 # the job runners, and calls most of these functions through each_condition.
 # shellcheck disable=SC2154
 
-# The methods tried on a model that was trained without VTLN: "<directory> <option> <description>".
-first_pass_methods=(
-  "bli --method=bli BLI"
-  "lilt --method=lilt LILT"
-  "fft --method=fft FFT"
-  "cox --method=cox Cox's shift of the features"
-  "bli_cox --method=bli+cox BLI, then Cox's shift"
-  "lilt_cox --method=lilt+cox LILT, then Cox's shift"
-  "vote --search=vote per-sentence voting"
-)
-
 # prepare_corpus <name>: writes data/train, data/test and data/lang.
 prepare_corpus() {
   if [ -z "$corpus" ]; then
@@ -90,22 +79,17 @@ kaldi_lvtln() {
     --transform-dir "$exp/tri2_lvtln/decode"
 }
 
-# lda_and_sat <training data> <test data> <suffix of the systems>: stock Kaldi throughout.
+# lda_and_sat <training data> <suffix of the systems>: stock Kaldi throughout.
 lda_and_sat() {
-  align "$1" "tri2$3"
-  train_stock "$1" "tri2$3" "tri3$3" steps/train_lda_mllt.sh \
+  align "$1" "tri2${2-}"
+  train_stock "$1" "tri2${2-}" "tri3${2-}" steps/train_lda_mllt.sh \
     --splice-opts "--left-context=3 --right-context=3"
-  make_graph "tri3$3"
-  decode_stock "$2" "tri3$3/decode" steps/decode.sh
-  align "$1" "tri3$3"
-  train_stock "$1" "tri3$3" "tri4$3" steps/train_sat.sh
-  make_graph "tri4$3"
-  decode_stock "$2" "tri4$3/decode" steps/decode_fmllr.sh
+  align "$1" "tri3${2-}"
+  train_stock "$1" "tri3${2-}" "tri4${2-}" steps/train_sat.sh
 }
 
-lda_and_sat_without_vtln() {
-  lda_and_sat "data/$train" "data/$test" ""
-}
+# It aligns the data of the chain systems.
+sat() { lda_and_sat "data/$train"; }
 
 vtln() {
   train_ours "data/$train" tri1 tri2_vtln local/vtln/train.sh
@@ -113,38 +97,20 @@ vtln() {
   decode_ours "data/$test" tri2_vtln/decode local/vtln/decode.sh
 }
 
-# Both data directories were normalised by the reference alone, with no transcript or decode.
-lda_and_sat_with_vtln() {
-  lda_and_sat "$exp/tri2_vtln/data" "$exp/tri2_vtln/decode.pass1/data" _vtln
+# The model without VTLN is its own target, and is decoded once.
+model_as_target() {
+  decode_ours "data/$test" tri2/decode_model local/vtln/decode.sh --target model
+  decode_ours "data/$test" tri2/decode_model_fmllr local/vtln/decode.sh --target model \
+    --vtln-opts --method=bli+fmllr
 }
 
-# second_pass <system> <name> [<option>...]: starts from the system's unnormalised decode.
-second_pass() {
-  decode_ours "data/$test" "$1/decode_$2" local/vtln/decode.sh --si-dir "$exp/$1/decode" "${@:3}"
-}
-
-methods_with_first_pass() {
-  local method directory option
-  for method in "${first_pass_methods[@]}"; do
-    read -r directory option _ <<<"$method"
-    second_pass tri2 "$directory" --vtln-opts "$option"
+# With VTLN, both data directories were normalised by the reference alone, with no transcript or decode.
+sat_with_and_without_vtln() {
+  local suffix data
+  lda_and_sat "$exp/tri2_vtln/data" _vtln
+  for suffix in "" _vtln; do
+    data=${suffix:+$exp/tri2_vtln/decode.pass1/data}
+    make_graph "tri4$suffix"
+    decode_stock "${data:-data/$test}" "tri4$suffix/decode" steps/decode_fmllr.sh
   done
-  decode_stock "data/$test" tri2/decode_cox_means local/common/decode_cox_means.sh \
-    --transform-dir "$exp/tri2/decode_cox/vtln"
-}
-
-# train_reference <search> [<option>...]
-train_reference() {
-  step "$name/vtln_$1" local/vtln/train_reference.sh --nj "$nj" --cmd "$train_cmd" \
-    --vtln-opts "--search=$1" "${@:2}" "data/$train" "$exp/vtln_$1"
-}
-
-methods_with_reference() {
-  decode_ours "data/$test" tri2/decode_reference local/vtln/decode.sh --first-pass false \
-    --vtln-dir "$exp/tri2_vtln/vtln"
-  train_reference hierarchical
-  decode_ours "data/$test" tri2/decode_hierarchical local/vtln/decode.sh --first-pass false \
-    --vtln-dir "$exp/vtln_hierarchical" --vtln-opts --search=hierarchical
-  train_reference formant --ali-dir "$exp/tri1_ali" --lang data/lang
-  second_pass tri2 formant --vtln-dir "$exp/vtln_formant" --vtln-opts --search=formant
 }

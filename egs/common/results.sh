@@ -39,37 +39,39 @@ row() {
     "$better" "$worse" "$(best_point "$1" | tr ' ' /)" "$2" "$1"
 }
 
-common_tables() {
-  table "VTLN in training and test, on deltas" tri2_lvtln/decode
+gmm_tables() {
+  table "GMM on deltas" tri2/decode
   row tri2/decode "no VTLN"
+  row tri2/decode_model "--target=model, test time only, one pass"
+  row tri2/decode_model_fmllr "the same with bli+fmllr"
+  row tri2_vtln/decode.pass1 "VTLN in training and test, one pass"
+  row tri2_vtln/decode "the same, two passes"
+  $compare || return 0
+
+  table "The same, beside Kaldi's LVTLN" tri2_lvtln/decode_again
   row tri2_lvtln/decode "Kaldi's train_lvtln.sh and decode_lvtln.sh"
   row tri2_lvtln/decode_again "the same, then a second search"
-  row tri2_vtln/decode.pass1 "kaldi-vtln, one pass"
-  row tri2_vtln/decode "kaldi-vtln, two passes"
-
-  table "The same, against Kaldi's LVTLN with a second search" tri2_lvtln/decode_again
-  row tri2_lvtln/decode_again "Kaldi's transforms in steps/decode.sh"
-  row tri2_vtln/decode "kaldi-vtln, two passes"
-
-  local method directory description
-  table "Each method at test time only, on the model without VTLN" tri2/decode
-  row tri2/decode "no VTLN"
-  for method in "${first_pass_methods[@]}"; do
-    read -r directory _ description <<<"$method"
-    row "tri2/decode_$directory" "$description"
-  done
-  row tri2/decode_cox_means "Cox's shift of the means"
-  row tri2/decode_formant "formants"
-  row tri2/decode_reference "reference voice, no first pass"
-  row tri2/decode_hierarchical "hierarchical selection, no first pass"
-
-  table "LDA+MLLT" tri3/decode
-  row tri3/decode "no VTLN"
-  row tri3_vtln/decode "kaldi-vtln, one pass"
+  row tri2_vtln/decode "kaldi-vtln in training and test, two passes"
+  row tri2/decode_model_fmllr "--target=model with bli+fmllr, one pass"
 
   table "LDA+MLLT and SAT, decoded with fMLLR" tri4/decode
   row tri4/decode "no VTLN"
   row tri4_vtln/decode "kaldi-vtln"
+}
+
+# Each seed's systems are compared with that seed's baseline.
+chain_tables() {
+  local seed system
+  for seed in $seeds; do
+    table "Chain TDNN-F with speed perturbation and i-vectors, seed $seed" "chain/plain/seed$seed/decode_plain"
+    row "chain/plain/seed$seed/decode_plain" "no VTLN"
+    row "chain/plain/seed$seed/decode_matrices" "test time only, by matrices"
+    row "chain/plain/seed$seed/decode_audio" "test time only, by warped audio"
+    for system in $(systems_with_seed "$seed"); do
+      [ "$system" = plain ] ||
+        row "chain/$system/seed$seed/decode_$(test_data_of "$system")" "training and test, $(describe "$system")"
+    done
+  done
 }
 
 # condition_tables <function>...
@@ -104,10 +106,13 @@ END
 write_results() {
   {
     cat <<END
-Written by run.sh, with $leaves leaves, $gaussians Gaussians and --nj $nj.
+Written by run.sh --nj $nj --compare $compare, from stage $stage, on $(date -u +%F).
+The GMMs have $leaves leaves and $gaussians Gaussians. conf/chain.conf sizes the chain systems.
+$about
 
-%WER           at the best point of the grid in conf/score.conf, chosen on the test set, as is
-               Kaldi's habit; "weights" gives that LM weight and insertion penalty
+%WER           at the best point of a grid (conf/score.conf; for chain systems, LM weights from
+               3 to 11), chosen on the test set, as is Kaldi's habit;
+               "weights" gives that LM weight and insertion penalty
 95% interval   compute-wer-bootci: 10,000 resamplings of the utterances
 better, worse  the percentage of the same resamplings in which the system makes fewer, or more,
                errors than the row marked "-"; 97.5 or more is significant at the 5% level

@@ -30,6 +30,7 @@ read_options() {
   --corpus <dir>                 the corpus; without it, it is downloaded to corpus/
   --corpus-url <url>             where from
   --prepare-with <shell|lhotse>  what writes data/train and data/test ($prepare_with)
+  --compare <bool>               also compare methods, rivals and seeds, which takes far longer ($compare)
   --stage <n>, --stop-stage <n>  the first and last stage to run; see the end of run.sh
   --nj <n>                       parallel jobs ($nj); cmd.sh says how they are run"
   if [ "${1:-}" = --help ]; then # Even with no Kaldi, whose option parser would print it.
@@ -43,6 +44,7 @@ read_options() {
 $help_message"
   [[ $stage =~ ^[0-9]+$ && $stop_stage =~ ^[0-9]+$ && $nj =~ ^[1-9][0-9]*$ ]] ||
     die "--stage, --stop-stage and --nj take numbers, not '$stage', '$stop_stage' and '$nj'"
+  [[ $compare =~ ^(true|false)$ ]] || die "--compare is true or false, not '$compare'"
   [[ $prepare_with =~ ^(shell|lhotse)$ ]] ||
     die "--prepare-with is shell or lhotse, not '$prepare_with'"
   # run.sh has moved to its own directory, and a relative path is meant from the caller's.
@@ -61,6 +63,27 @@ stage() {
   fi
 }
 
+# comparison <number> <command>...: a stage that only --compare true runs.
+comparison() {
+  if $compare; then stage "$@"; else rm -f "exp/log/times.$1"; fi
+}
+
+# side_by_side <function> <argument>...: calls it with each, $nj at a time. A failure ends the recipe.
+side_by_side() {
+  local argument running=0 failed=false
+  for argument in "${@:2}"; do
+    if [ "$running" -eq "$nj" ]; then
+      wait -n || failed=true
+      running=$((running - 1))
+    fi
+    if $failed; then break; fi
+    "$1" "$argument" &
+    running=$((running + 1))
+  done
+  for ((; running > 0; running--)); do wait -n || failed=true; done
+  if $failed; then exit 1; fi
+}
+
 # step <name> <command>...: runs the command with its output in exp/log/<name>.log, and adds its
 # user, system and wall seconds to exp/log/times.<stage>. A failure ends the recipe.
 step() {
@@ -75,6 +98,12 @@ step() {
     die "stage $current_stage failed; its log is $PWD/$log
 Remove the cause, then resume with the same options and --stage $current_stage"
   fi
+}
+
+# first_condition <function>: like each_condition, for what one condition is enough to show.
+first_condition() {
+  local conditions=("${conditions[0]}")
+  each_condition "$@"
 }
 
 # each_condition <function>: calls it for every "<name> <training set> <test set>" in $conditions,

@@ -10,8 +10,10 @@ nj=2
 corpus=
 corpus_url=https://github.com/jimbozhang/speechocean762/archive/613968e3b0b789fc33936fb5eba1973176ba7d11.tar.gz
 prepare_with=shell
+compare=false
 leaves=600
 gaussians=5000
+chain_leaves=500
 
 # "<name> <training set> <test set>"
 conditions=("adults_to_children adults children")
@@ -23,9 +25,16 @@ cd "$(dirname "$0")"
 . local/common/stages.sh
 # shellcheck source=egs/common/experiment.sh
 . local/common/experiment.sh
+# shellcheck source=egs/common/chain.sh
+. local/common/chain.sh
 # shellcheck source=egs/common/results.sh
 . local/common/results.sh
 read_options "$@"
+
+chain_systems="plain before" seeds=1
+about="
+The language model contains the test prompts, and the searches are narrow (conf/*decode.conf): compare
+these figures only with each other. Thin lattices hurt decode_lvtln.sh, which only rescores them."
 
 select_sets() {
   step select_adults local/common/select_speakers.sh spk2age 'value >= 18' data/adults data/train
@@ -36,10 +45,10 @@ stage 0 prepare_corpus speechocean762
 stage 1 select_sets
 stage 2 make_features adults children
 stage 3 each_condition baseline
-stage 4 each_condition kaldi_lvtln
-stage 5 each_condition lda_and_sat_without_vtln
-stage 6 each_condition vtln
-stage 7 each_condition lda_and_sat_with_vtln
-stage 8 each_condition methods_with_first_pass
-stage 9 each_condition methods_with_reference
-stage 10 write_results common_tables
+stage 4 each_condition model_as_target
+stage 5 each_condition vtln
+stage 6 each_condition sat
+stage 7 each_condition chain
+comparison 8 each_condition kaldi_lvtln
+comparison 9 each_condition sat_with_and_without_vtln
+stage 10 write_results gmm_tables chain_tables

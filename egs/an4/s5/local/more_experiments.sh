@@ -4,6 +4,48 @@
 
 front_ends=(fft bli lilt)
 
+# The methods tried on a model that was trained without VTLN: "<directory> <option> <description>".
+first_pass_methods=(
+  "bli --method=bli BLI"
+  "lilt --method=lilt LILT"
+  "fft --method=fft FFT"
+  "cox --method=cox Cox's shift of the features"
+  "bli_cox --method=bli+cox BLI, then Cox's shift"
+  "lilt_cox --method=lilt+cox LILT, then Cox's shift"
+  "vote --search=vote per-sentence voting"
+)
+
+# second_pass <system> <name> [<option>...]: starts from the system's unnormalised decode.
+second_pass() {
+  decode_ours "data/$test" "$1/decode_$2" local/vtln/decode.sh --si-dir "$exp/$1/decode" "${@:3}"
+}
+
+methods_with_first_pass() {
+  local method directory option
+  for method in "${first_pass_methods[@]}"; do
+    read -r directory option _ <<<"$method"
+    second_pass tri2 "$directory" --vtln-opts "$option"
+  done
+  decode_stock "data/$test" tri2/decode_cox_means local/common/decode_cox_means.sh \
+    --transform-dir "$exp/tri2/decode_cox/vtln"
+}
+
+# train_reference <search> [<option>...]
+train_reference() {
+  step "$name/vtln_$1" local/vtln/train_reference.sh --nj "$nj" --cmd "$train_cmd" \
+    --vtln-opts "--search=$1" "${@:2}" "data/$train" "$exp/vtln_$1"
+}
+
+methods_with_reference() {
+  decode_ours "data/$test" tri2/decode_reference local/vtln/decode.sh --first-pass false \
+    --vtln-dir "$exp/tri2_vtln/vtln"
+  train_reference hierarchical
+  decode_ours "data/$test" tri2/decode_hierarchical local/vtln/decode.sh --first-pass false \
+    --vtln-dir "$exp/vtln_hierarchical" --vtln-opts --search=hierarchical
+  train_reference formant --ali-dir "$exp/tri1_ali" --lang data/lang
+  second_pass tri2 formant --vtln-dir "$exp/vtln_formant" --vtln-opts --search=formant
+}
+
 # Our outputs, handed to Kaldi's own scripts.
 stock_scripts() {
   local transforms=$exp/tri2/decode_bli/vtln
@@ -25,6 +67,29 @@ stock_scripts() {
   decode_stock "$exp/tri2_vtln/decode/data" tri2_vtln/decode_fmllr steps/decode_fmllr.sh
 }
 
+# data_with_filter <data-dir> <spk2warp> <new-data-dir>: its wav.scp warps each file as it is read.
+data_with_filter() {
+  rm -rf "$3"
+  utils/copy_data_dir.sh "$1" "$3" && rm "$3"/{feats,cmvn}.scp &&
+    utils/apply_map.pl -f 2 "$2" <"$1/utt2spk" | join - "$1/wav.scp" |
+    awk '{ print $1, "kaldi-vtln warp-audio --print-args=false --warp=" $2, $3, "- |" }' >"$3/wav.scp"
+}
+
+# The baseline network, in Kaldi's online decoder, which reads the audio itself.
+online_decoding() {
+  local online=$exp/chain/plain/online kind data
+  step "$name/chain/plain/online" steps/online/nnet3/prepare_online_decoding.sh \
+    --mfcc-config conf/mfcc_hires.conf data/lang_chain "$exp/chain/plain/extractor" \
+    "$exp/chain/plain/seed1" "$online"
+  step "$name/chain/test_filter" data_with_filter "data/$test" \
+    "data/${test}_hires_audio/vtln/warps/spk2warp" "data/${test}_filter"
+  for kind in plain filter; do
+    if [ "$kind" = plain ]; then data=data/$test; else data=data/${test}_filter; fi
+    step "$name/chain/plain/online/decode_$kind" steps/online/nnet3/decode.sh --nj "$nj" \
+      --cmd "$decode_cmd" "${chain_search[@]}" "$exp/chain/tree/graph" "$data" "$online/decode_$kind"
+  done
+}
+
 # Table 3 of the LILT paper: a model trained with each front end, decoded with each.
 cross_front_ends() {
   local trained decoded
@@ -40,6 +105,25 @@ cross_front_ends() {
 }
 
 more_tables() {
+  $compare || return 0
+  local method directory description
+  table "Each method at test time only, on the model without VTLN" tri2/decode
+  row tri2/decode "no VTLN"
+  for method in "${first_pass_methods[@]}"; do
+    read -r directory _ description <<<"$method"
+    row "tri2/decode_$directory" "$description"
+  done
+  row tri2/decode_cox_means "Cox's shift of the means"
+  row tri2/decode_formant "formants"
+  row tri2/decode_reference "reference voice, no first pass"
+  row tri2/decode_hierarchical "hierarchical selection, no first pass"
+
+  [ "$name" = men_to_women ] || return 0
+
+  table "Chain, in online2-wav-nnet3-latgen-faster" chain/plain/online/decode_plain
+  row chain/plain/online/decode_plain "no VTLN"
+  row chain/plain/online/decode_filter "kaldi-vtln warp-audio in wav.scp"
+
   table "Our outputs in Kaldi's scripts" tri2/decode_bli
   row tri2/decode_bli "BLI, through a normalised data directory"
   row tri2/decode_transform_dir "its trans.JOB in steps/decode.sh"
