@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation import estimator as estimator_module
+from kaldi_vtln.estimation import members
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm, fit_gmm
 from kaldi_vtln.estimation.linear_fit import fit_linear
@@ -182,7 +182,7 @@ def test_the_order_of_utterances_does_not_matter(order, target):
 def test_frames_beyond_those_held_in_memory_still_count(monkeypatch, target):
     utterances = [utterance(warp_matrix(FRONT_END, 0.9), 500, seed) for seed in range(6)]
     held = estimate(utterances, target, method="cox")
-    monkeypatch.setattr(estimator_module, "HEAD_FRAMES", 900)
+    monkeypatch.setattr(members, "HEAD_FRAMES", 900)
     streamed = estimate(utterances, target, method="cox")
     assert streamed.frames == 3000
     np.testing.assert_allclose(streamed.raw, held.raw, atol=1e-3)

@@ -202,20 +202,17 @@ def towards_model(
     search, pipeline = search_of(options), _pipeline(system, corpus.dim, corpus.source)
     options, features = search.within_reach(options, reference), FeatureMap(pipeline)
     target = system.target(pipeline, silence, merge=options.merge_mixtures)
+    rounds = []
+    if options.form.full:
+        # A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them.
+        merge = options.merge_mixtures and options.fmllr_prior > 0
+        rounds = [system.target(pipeline, silence, merge=merge, adapted=True)]
+        rounds += system.speech(pipeline, silence, adapted=True).rounds()[1:] if options.fmllr_prior else []
     if lvtln:
         front_end, estimator = None, _lvtln_estimator(lvtln, features, target, options)
     else:
-        front_end, estimator = (
-            corpus.front_end,
-            Estimator.of_warps(features, corpus.front_end, target, options),
-        )
-    if options.form.full:
-        # A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them.
-        free = system.speech(pipeline, silence, adapted=True).rounds()[1:] if options.fmllr_prior else []
-        labelled = system.target(
-            pipeline, silence, merge=options.merge_mixtures and options.fmllr_prior > 0, adapted=True
-        )
-        estimator.rounds = [labelled, *free]
+        front_end = corpus.front_end
+        estimator = Estimator.of_warps(features, front_end, target, options, rounds)
     choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
     estimate = partial(estimator.estimate, choose=choose)
     return Normaliser(estimator.options, estimate, front_end, pipeline, estimator.space, history, system)

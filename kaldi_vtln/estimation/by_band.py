@@ -8,10 +8,11 @@ from itertools import groupby
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.estimator import Chooser, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.expansion import expanded
 from kaldi_vtln.estimation.fit import judged
 from kaldi_vtln.estimation.half_rate import BUILT_IN_MARGIN, at_half_rate
+from kaldi_vtln.estimation.members import Chooser
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.estimation.solver import Estimates

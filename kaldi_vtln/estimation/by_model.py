@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, inverted, with_offset
-from kaldi_vtln.estimation.estimator import Chooser, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.fit import USUAL_FIT, judged
 from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.members import Chooser
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.selection import SelectedUbm, clustered, clusters
 from kaldi_vtln.estimation.solver import Estimates
@@ -77,12 +78,11 @@ class ModelEstimator:
             speech = ModelSpeech(*(_projected(each, projection, self._centre) for each in speech))
         target = Ubm(clustered(speech.pdfs, _WARP_GAUSSIANS), speech.pdfs.covariance())
         family = replace(options.family(self._front_end, self._pipeline, self._covariance), band=band)
-        estimator = Estimator(features, target, options, space, family)
-        if options.form.full:
-            estimator.rounds, estimator.inside = (
-                speech.rounds(),
-                features.inside if features.is_narrow else None,
-            )
+        rounds, inside = (
+            speech.rounds() if options.form.full else (),
+            features.inside if features.is_narrow else None,
+        )
+        estimator = Estimator(features, target, options, space, family, rounds, inside)
         return features, estimator, self._chooser_for(estimator)
 
     def estimate(self, speakers: Iterable[Speaker]) -> Iterator[Estimates]:

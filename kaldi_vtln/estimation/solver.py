@@ -14,7 +14,7 @@ from kaldi_vtln.estimation.stats import RowTerms, Stats, transform_stats
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.families.family import Family
 from kaldi_vtln.features.front_end import Band
-from kaldi_vtln.features.maps import FeatureMap
+from kaldi_vtln.features.maps import FeatureMap, Frames
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.features.utterances import Speaker
 
@@ -67,6 +67,9 @@ class Solver:
         """The lifted transforms `(N or 1, W, S, S+1)` that warps `(N or 1, W)` are scored as."""
         lifted = self.space.lift(self.family.at(warps, moments))
         return self.space.restore_variances(lifted) if self.options.normalize_var else lifted
+
+    def moved(self, frames: Frames, lifted: Array | None) -> Frames:
+        return frames if lifted is None else frames._replace(feats=self.space.apply(lifted, frames.feats))
 
     def _logdets(self, lifted: Array) -> Array:
         return self.space.blocks * np.maximum(np.linalg.slogdet(lifted[..., :-1])[1], -1e3)

@@ -1,17 +1,17 @@
 """How stored features become the frames that a target scores."""
 
-import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.conditions import SURVEY_FRAMES, Conditions, survey
+from kaldi_vtln.features.conditions import Conditions, survey
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.features.sample import Sample, thinning
 from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 
 ANALYSIS_CEPS = 13
@@ -30,37 +30,6 @@ class Frames(NamedTuple):
             for parts in zip(*pieces, strict=True)
         )
         return cls(*columns)  # type: ignore[arg-type]
-
-
-class Sample(NamedTuple):
-    feats: Array  # `(T, M)`, as in `Frames`
-    phases: (
-        Array  # `(T,)`: they count the frames from each burst's loudest, so order and pauses do not matter
-    )
-    total: int  # of the frames that they stand for
-
-    @classmethod
-    def joined(cls, pieces: Iterable[Array], dim: int) -> "Sample":
-        """Of the first that a survey would look at. The rest are only read."""
-        held, count = [np.zeros((0, dim), np.float32)], 0
-        for piece in pieces:
-            if count < SURVEY_FRAMES:
-                held.append(piece)
-                count += len(piece)
-        return cls(np.concatenate(held), np.concatenate([np.arange(len(piece)) for piece in held]), count)
-
-    def thinned(self, most: int) -> "Sample":
-        """And stored by columns, on which a mixture's arithmetic is quicker."""
-        rows, phases = _thinning(self.phases, most)
-        feats = self.feats if len(rows) == len(self.feats) else self.feats.T.take(rows, 1).T
-        return Sample(np.asfortranarray(feats), phases, self.total)
-
-
-def _thinning(phases: Array, most: int) -> tuple[Array, Array]:
-    """The places of every second, third or later frame, so that about `most` are left; and their phases."""
-    stride = max(1, math.ceil(len(phases) / most))
-    (rows,) = (phases % stride == 0).nonzero()
-    return (rows, phases[rows] // stride) if len(rows) else (np.arange(len(phases)), phases)
 
 
 class FeatureMap:
@@ -158,7 +127,7 @@ class UnlabelledMap(FeatureMap):
             if own[:2] not in speaker.scratch:
                 self._survey(speaker)
             feats, rows, phases = speaker.scratch.pop(own[:2])
-            (chosen, phases), found = _thinning(phases, most), self.pipeline.matrix.T[:0]
+            (chosen, phases), found = thinning(phases, most), self.pipeline.matrix.T[:0]
             if len(chosen):
                 normalised = self.normalise(self.cleaned(feats, speaker), self.centre(speaker))
                 found = self.pipeline.expand(self.pipeline.splice(normalised), rows[chosen])

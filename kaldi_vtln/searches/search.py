@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Chooser, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.members import Chooser
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.families.warp_functions import WARP_LIMITS

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
+from kaldi_vtln.estimation.members import SAMPLE_FRAMES
 from kaldi_vtln.estimation.reference_model import Habits
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause

@@ -19,8 +19,9 @@ from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation import gmm
 from kaldi_vtln.estimation.by_band import BandEstimator
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.members import SAMPLE_FRAMES
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.peaks import WARP_DECIMALS
 from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
