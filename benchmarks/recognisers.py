@@ -24,6 +24,7 @@ from kaldi_vtln.kaldi.text import read_table
 
 Recogniser = Callable[[np.ndarray], str]  # of 16-bit samples
 DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+MOST_HMMS = 3000  # a frame; PocketSphinx's own limit is ten times that, and children keep it there
 MOST_TOKENS = 40  # twice what any prompt needs; it ends Whisper's loops
 
 
@@ -41,7 +42,9 @@ def pocketsphinx(model_dir: Path) -> Recogniser:
     from pocketsphinx import Decoder
 
     files = {"hmm": "en-us", "lm": "en-us.lm.bin", "dict": "cmudict-en-us.dict"}
-    decoder = Decoder(**{name: str(model_dir / file) for name, file in files.items()}, loglevel="FATAL")
+    decoder = Decoder(
+        **{name: str(model_dir / file) for name, file in files.items()}, maxhmmpf=MOST_HMMS, loglevel="FATAL"
+    )
 
     def recognise(samples: np.ndarray) -> str:
         decoder.start_utt()

@@ -12,7 +12,7 @@ vtln_opts=
 audio=false
 
 help_message="Usage: $0 [options] <data-dir> <hires-data-dir>
- e.g.: $0 --vtln-dir exp/vtln data/train data/train_sp_hires
+ e.g.: $0 --vtln-dir exp/vtln data/train_sp data/train_sp_hires
        $0 --target adults --audio true data/test data/test_hires
 Estimates warps on <data-dir>, and applies them to <hires-data-dir>, whose front end may be any other.
 A speed-perturbed speaker who is not in <data-dir> gets the warp of the original. The warps, the new

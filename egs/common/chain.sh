@@ -6,7 +6,7 @@
 #   plain   not at all
 #   after   by matrices, with a warp for each speed-perturbed copy of a speaker
 #   before  by matrices, with the original's warp for each copy, so that the copies still differ
-#   audio   like "before", by warped audio
+#   audio   like "after", by warped audio
 # Each has data/<set>_hires_<system> and $exp/chain/<system>, and a network for each seed.
 
 # features <data-dir> [<option of steps/make_mfcc.sh>...]
@@ -63,8 +63,8 @@ normalised_test_data() {
 
 # chain_inputs <system>
 chain_inputs() {
-  local warps=$train options=()
-  if [ "$1" = after ]; then warps=${train}_sp; fi
+  local warps=${train}_sp options=()
+  if [ "$1" = before ]; then warps=$train; fi
   if [ "$1" = audio ]; then options=(--audio true); fi
   if [ "$1" != plain ]; then
     step "$name/chain/$1/data" warped_copy "$warps" "${train}_sp_hires" "$1" ${options[@]+"${options[@]}"}

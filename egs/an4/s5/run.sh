@@ -33,8 +33,8 @@ cd "$(dirname "$0")"
 . local/more_experiments.sh
 read_options "$@"
 
-chain_systems="plain before" seeds=1
-if $compare; then chain_systems="plain before after audio" seeds="1 2"; fi
+chain_systems="plain after" seeds=1
+if $compare; then chain_systems="plain after before audio" seeds="1 2"; fi
 about="
 O and OH sound alike and are equally likely in this language model, so rounding decides between them.
 The matched test set has moved by more than a point with --nj alone: read nothing into that much."

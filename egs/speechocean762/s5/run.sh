@@ -31,7 +31,7 @@ cd "$(dirname "$0")"
 . local/common/results.sh
 read_options "$@"
 
-chain_systems="plain before" seeds=1
+chain_systems="plain after" seeds=1
 about="
 The language model contains the test prompts, and the searches are narrow (conf/*decode.conf): compare
 these figures only with each other. Thin lattices hurt decode_lvtln.sh, which only rescores them."
