@@ -86,7 +86,7 @@ chain_network() {
 }
 
 chain_search=(--config conf/chain_decode.conf --acwt 1.0 --post-decode-acwt 10.0
-  --scoring-opts "--min-lmwt 3 --max-lmwt 11")
+  --scoring-opts "--min-lmwt 3 --max-lmwt 16")
 
 # chain_decode <system> <plain|matrices|audio> <seed>...
 chain_decode() {

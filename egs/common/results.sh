@@ -111,7 +111,7 @@ The GMMs have $leaves leaves and $gaussians Gaussians. conf/chain.conf sizes the
 $about
 
 %WER           at the best point of a grid (conf/score.conf; for chain systems, LM weights from
-               3 to 11), chosen on the test set, as is Kaldi's habit;
+               3 to 16), chosen on the test set, as is Kaldi's habit;
                "weights" gives that LM weight and insertion penalty
 95% interval   compute-wer-bootci: 10,000 resamplings of the utterances
 better, worse  the percentage of the same resamplings in which the system makes fewer, or more,
