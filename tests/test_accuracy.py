@@ -55,7 +55,7 @@ def test_from_the_model_alone(an4, cli, wer, tmp_path, task, data, system, warp_
 
 def test_no_word_of_an4_is_taken_for_a_bang(an4):
     feats = matrices("scp:data/train/feats.scp")
-    assert [key for key, each in feats.items() if not find_bursts(levels(each, MFCC))] == []
+    assert [key for key, each in feats.items() if not find_bursts([levels(each, MFCC)])[0]] == []
 
 
 def test_from_a_reference(an4, cli, wer, tmp_path, an4_reference):
