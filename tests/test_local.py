@@ -295,7 +295,7 @@ def test_failed_job_shows_its_error_and_its_log(decoded):
         ("estimate.sh --nj 1 data/female exp/tri", "a directory of their own"),
         ("make_data.sh --nj 1 data/female exp/tri/decode/vtln data/male", "not a normalised"),
         ("decode.sh --first-pass false exp/tri/graph data/female exp/tri/new", "--vtln-dir"),
-        ("decode.sh --target men exp/tri/graph data/female exp/tri/new", "--target takes 'model'"),
+        ("decode.sh --target cats exp/tri/graph data/female exp/tri/new", "--target takes 'model'"),
         ("decode.sh --target model --si-dir exp/a exp/tri/graph data/female exp/tri/new", "neither"),
     ],
 )
