@@ -195,8 +195,9 @@ def _noise(feats: Array, level: Array, loud: Array, front_end: FrontEnd) -> Nois
     count = max(1, int(_QUIET_SHARE * len(feats)))
     quiet = np.argpartition(smoothed(level), count - 1)[:count]
     means = np.array([_mean_of(feats, rows) for rows in (loud, quiet)])
-    speech, pauses = log_channels(means, front_end)
-    if front_end.energy_column is not None:  # the channels are then not linear in the features
+    if front_end.energy_column is None:
+        speech, pauses = log_channels(means, front_end)
+    else:  # the channels are then not linear in the features
         speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
     band = usable_band(speech, pauses, front_end) if len(loud) >= _FEWEST_FOR_A_BAND else front_end.whole_band
     strength = float(np.interp((speech - pauses)[band.channels].mean(), [_NOISY, _CLEAN], [1, 0]))

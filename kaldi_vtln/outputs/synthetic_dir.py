@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_vtln.families.warp_functions import warped_edges_mel
+from kaldi_vtln.audio.sound_features import features_of
 from kaldi_vtln.features import synthesis
 from kaldi_vtln.kaldi.data_dir import write_data_dir
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
@@ -22,19 +22,12 @@ def make_data_dir(path: Path, tracts_cm: dict[str, float], *, utterances_each: i
         (new.stage / "wav").mkdir()
         (new.stage / "mfcc.conf").write_text("--use-energy=false\n")
         extractor = read_feature_conf(new.stage / "mfcc.conf", "mfcc")
-        filterbank = extractor.filterbanks(
-            warped_edges_mel(extractor.front_end, np.ones(1), function="kaldi")
-        )
         for key, speaker in sorted(utt2spk.items()):
             pitch_hz = 110 * (synthesis.STANDARD_TRACT_CM / tracts_cm[speaker]) ** 2
             samples = synthesis.utterance(tracts_cm[speaker], pitch_hz, random)
             with open(new.stage / "wav" / f"{key}.wav", "wb") as stream:
                 soundfile.write(stream, samples, synthesis.SAMPLE_RATE_HZ, format="WAV")
-            blocks = extractor.frames(samples, seed=seed)
-            feats = [
-                extractor.features(extractor.fft_power(f), energies, filterbank)[0] for f, energies in blocks
-            ]
-            new.write_feats(key, np.concatenate(feats))
+            new.write_feats(key, features_of(samples, extractor, seed=seed))
         new.tables |= {
             "utt2spk": utt2spk,
             "wav.scp": {key: str(path.resolve() / "wav" / f"{key}.wav") for key in utt2spk},
