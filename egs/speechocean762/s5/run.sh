@@ -29,6 +29,8 @@ cd "$(dirname "$0")"
 . local/common/chain.sh
 # shellcheck source=egs/common/results.sh
 . local/common/results.sh
+# shellcheck source=egs/speechocean762/s5/local/more_experiments.sh
+. local/more_experiments.sh
 read_options "$@"
 
 chain_systems="plain after" seeds=1
@@ -51,4 +53,5 @@ stage 6 each_condition sat
 stage 7 each_condition chain
 comparison 8 each_condition kaldi_lvtln
 comparison 9 each_condition sat_with_and_without_vtln
-stage 10 write_results gmm_tables chain_tables
+comparison 10 each_condition chain_remedies
+stage 11 write_results gmm_tables chain_tables more_tables
