@@ -5,7 +5,6 @@ from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
-from kaldi_vtln.outputs.warped_audio import write_warped_audio
 
 
 def apply(parser: Parser) -> None:
@@ -33,7 +32,7 @@ def apply(parser: Parser) -> None:
     elif kind_of(args.data_dir).has_audio:
         if options.spectrum or options.compress or options.warp_frames != ApplyOptions.warp_frames:
             raise VtlnError("--spectrum, --warp-frames and --compress are for features, so not for --audio")
-        write_warped_audio(*paths, options.num_threads)
+        imported("outputs.warped_audio:write_warped_audio")(*paths, options.num_threads)
     else:
         raise VtlnError(
             "--audio does not take cuts; kaldi_vtln.lhotse.warp_audio warps theirs as it is loaded"

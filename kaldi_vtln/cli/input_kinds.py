@@ -31,7 +31,7 @@ def is_shar_dir(path: Path) -> bool:
 INPUT_KINDS = [  # the first that recognises a path takes it
     InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
     InputKind(is_shar_dir, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
-    InputKind(is_audio, "inputs.from_audio:open_audio", "outputs.normalised_dir:apply_to_audio"),
+    InputKind(is_audio, "inputs.from_audio:open_audio", "outputs.dir_from_audio:apply_to_audio"),
     InputKind(bool, "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"),
 ]
 

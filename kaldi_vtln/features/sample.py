@@ -12,9 +12,7 @@ from kaldi_vtln.features.conditions import SURVEY_FRAMES
 
 class Sample(NamedTuple):
     feats: Array  # `(T, M)`, as in `Frames`
-    phases: (
-        Array  # `(T,)`: they count the frames from each burst's loudest, so order and pauses do not matter
-    )
+    phases: Array  # `(T,)`: counted from each burst's loudest frame, so order and pauses do not matter
     total: int  # of the frames that they stand for
 
     @classmethod

@@ -1,6 +1,5 @@
 """`apply`: a new data directory of normalised features."""
 
-import shutil
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -18,14 +17,10 @@ from kaldi_vtln.features.pipeline import Moments, add_cmvn_stats
 from kaldi_vtln.inputs.alignments import open_alignments
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.inputs.finding_config import saved_configs
-from kaldi_vtln.inputs.from_audio import audio_source, extractor_of
 from kaldi_vtln.inputs.from_data_dir import config_of, data_dir_source, has_normalised_features
-from kaldi_vtln.inputs.recordings import find_recordings
 from kaldi_vtln.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.kaldi.data_dir import DataDirWriter, read_data_dir, write_data_dir
-from kaldi_vtln.kaldi.feature_conf import feature_conf_text
 from kaldi_vtln.kaldi.tables import ArchiveTable
-from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.outputs.copied_tables import check_new_dir, copy_tables, replaceable_files
 from kaldi_vtln.outputs.new_features import by_matrix, by_warp, from_audio
 from kaldi_vtln.progress import log, progress
@@ -57,7 +52,7 @@ class ApplyOptions:
     num_threads: int = option(1, "cores to use on audio")
 
 
-def _check_config(config: FeatureConfig, stored: OutputDir) -> None:
+def check_config(config: FeatureConfig, stored: OutputDir) -> None:
     theirs = stored.settings.warping.front_end
     if differences := replace(config.front_end, pitch_dims=theirs.pitch_dims).differences(theirs):
         raise VtlnError(
@@ -66,7 +61,7 @@ def _check_config(config: FeatureConfig, stored: OutputDir) -> None:
         )
 
 
-def _spectrum(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) -> str:
+def spectrum_of(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) -> str:
     """What the new features are made from."""
     settings, which = stored.settings, options.warp_frames
     spectrum = options.spectrum or (
@@ -85,14 +80,14 @@ def _spectrum(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) ->
     return spectrum
 
 
-def _recorded_config(stored: OutputDir) -> FeatureConfig:
+def recorded_config(stored: OutputDir) -> FeatureConfig:
     settings = stored.settings
     return FeatureConfig(
         settings.warping.front_end, f"the front end recorded in {stored.path}", settings.framing
     )
 
 
-def _write_features(
+def write_features(
     new: DataDirWriter,
     source: Source,
     config: FeatureConfig,
@@ -102,7 +97,7 @@ def _write_features(
     ids: Mapping[str, str],
 ) -> Tally:
     """And their CMVN statistics and mark. `ids` has any new names of utterances."""
-    spectrum, which = _spectrum(stored, options, labels), options.warp_frames
+    spectrum, which = spectrum_of(stored, options, labels), options.warp_frames
     if spectrum != "stored" and (
         stored.settings.options.form.full or stored.settings.options.form.shift_basis
     ):
@@ -158,61 +153,13 @@ def apply_to_data_dir(
     if options.warp_only:
         config = config_of(data, front_end)
     else:
-        config = _recorded_config(stored)
+        config = recorded_config(stored)
         if front_end.given or saved_configs(data.path):  # the recipe's own configs are no evidence here
-            _check_config(config_of(data, front_end), stored)
-    audio_for = None if _spectrum(stored, options, labels) == "stored" else config
+            check_config(config_of(data, front_end), stored)
+    audio_for = None if spectrum_of(stored, options, labels) == "stored" else config
     with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
         with ExitStack() as stack:
             source = data_dir_source(data, stack, audio_for)
-            tally = _write_features(new, source, config, stored, options, labels, {})
+            tally = write_features(new, source, config, stored, options, labels, {})
         copy_tables(data, new, tally.used)
-    log.info("wrote %s, with %s", new_dir, tally)
-
-
-def _ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
-    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
-    for separator in ("", "-", "!"):
-        ids = {
-            key: f"{speaker}{separator}{key}" if separator else key
-            for speaker in spk2utt
-            for key in spk2utt[speaker]
-        }
-        if list(ids.values()) == kaldi_sorted(set(ids.values())):
-            break
-    return ids
-
-
-def apply_to_audio(
-    path: Path,
-    out_dir: Path,
-    new_dir: Path,
-    options: ApplyOptions,
-    front_end: FrontEndOptions,
-    labels: LabelOptions,
-) -> None:
-    """The features are computed as they were for the estimate, and their config is saved with them."""
-    stored, recordings = OutputDir(out_dir), find_recordings(path)
-    if recordings.are_warped():
-        raise VtlnError(f"{path} has audio that is already warped; use the original")
-    check_new_dir(recordings.data, out_dir, new_dir)
-    owned = replaceable_files(new_dir, recordings.data)
-    config = front_end.read() if front_end.given else _recorded_config(stored)
-    if not options.warp_only:
-        _check_config(config, stored)
-    extractor, with_audio = extractor_of(config), _spectrum(stored, options, labels) != "stored"
-    with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
-        with ExitStack() as stack:
-            source = audio_source(
-                recordings, extractor, stack, with_audio=with_audio, num_workers=options.num_threads
-            )
-            ids = _ids_in_speaker_order(source.spk2utt) if recordings.root else {}
-            tally = _write_features(new, source, config, stored, options, labels, ids)
-        if recordings.root:
-            new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in tally.used}
-        else:
-            copy_tables(recordings.data, new, tally.used)
-        shutil.rmtree(new.stage / "conf", ignore_errors=True)
-        (new.stage / "conf").mkdir()
-        (new.stage / f"conf/{extractor.front_end.kind}.conf").write_text(feature_conf_text(extractor))
     log.info("wrote %s, with %s", new_dir, tally)
