@@ -136,10 +136,8 @@ class Kaldi:
         return "out/trans.ark"
 
 
-def rows(task: str, scratch: Path) -> Iterator[list[object]]:
+def rows(task: str, scratch: Path, with_kaldi: bool) -> Iterator[list[object]]:
     kaldi, full = Kaldi(task, scratch), "--method=bli+fmllr"
-    kaldi.train_lvtln()
-    kaldi.train_basis()
 
     def second_pass(amount: int) -> str:
         ali = kaldi.decode(kaldi.ours(amount, *by_model(task), full))
@@ -149,12 +147,18 @@ def rows(task: str, scratch: Path) -> Iterator[list[object]]:
         ("`--target=model`", 0): lambda amount: kaldi.ours(amount, *by_model(task)),
         ("that, `bli+fmllr`", 0): lambda amount: kaldi.ours(amount, *by_model(task), full),
         ("that, a decode, `bli+fmllr` again", 1): second_pass,
+    }
+    theirs = {
         ("Kaldi: LVTLN, then fMLLR", 2): lambda _: kaldi.lvtln_then_fmllr(),
         ("Kaldi: fMLLR, iterated", 3): lambda _: kaldi.iterated("gmm-est-fmllr-gpost"),
         ("Kaldi: basis fMLLR, iterated", 3): lambda _: kaldi.iterated(
             "gmm-est-basis-fmllr-gpost", f"{kaldi.dir}/basis"
         ),
     }
+    if with_kaldi:
+        kaldi.train_lvtln()
+        kaldi.train_basis()
+        routes |= theirs
     for (name, decodes), route in routes.items():
         cells = []
         for amount in AMOUNTS:
@@ -168,16 +172,17 @@ def main() -> None:
     parser.add_argument(
         "--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="children is the slow one"
     )
-    tasks = parser.parse_args().tasks
+    parser.add_argument("--only-ours", action="store_true", help="leave out Kaldi's rows, which are slow")
+    args = parser.parse_args()
     if not shutil.which("gmm-est-basis-fmllr-gpost"):
         sys.exit("Kaldi's binaries are not on PATH")
-    for task in tasks:
+    for task in args.tasks:
         with tempfile.TemporaryDirectory() as scratch:
             header = ["route", "decodes first", *(amount or "all" for amount in AMOUNTS)]
             table(
                 f"%WER on `{task}`, by utterances of each speaker",
                 list(map(str, header)),
-                rows(task, Path(scratch)),
+                rows(task, Path(scratch), not args.only_ours),
             )
 
 
