@@ -20,6 +20,7 @@ from kaldi_vtln.features.utterances import Utterance
 from kaldi_vtln.kaldi.tables import Table
 
 _FEWEST_CHANNELS = 3
+_MATRICES_KEPT = 256  # of one speaker's utterances: each is needed for their mean, and then by itself
 
 # For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
 Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
@@ -39,6 +40,7 @@ def by_matrix(
     # Without CMVN, only a model that was trained without it knows a better level than the speaker's own.
     with_offset = centres if pipeline.norm_means else settings.header.get("target") == "model"
 
+    @lru_cache(_MATRICES_KEPT)
     def read(key: str) -> tuple[Array, Array]:
         """Its matrix for features less their mean, without CMVN's scaling; and its levels."""
         facts = stored.facts(key)
@@ -47,9 +49,8 @@ def by_matrix(
         matrix[:, -1] += matrix[:, :-1] @ remaining
         return matrix, settings.levels(Result(key, facts, arrays | {"means": moments.mean}))
 
-    read_last = lru_cache(1)(read)
     matrix, level = np.zeros((corpus.dim, corpus.dim + 1)), np.zeros(corpus.dim)
-    for own, own_levels in map(read_last, keys):
+    for own, own_levels in map(read, keys):
         matrix, level = matrix + own / len(keys), level + own_levels[1] / len(keys)
     gains = np.where(fixed, np.diag(matrix), 1)  # long pauses change what CMVN does to the energy too
     level = np.where(fixed, moments.mean - (matrix[:, -1] - remaining) / gains, level)
@@ -59,7 +60,7 @@ def by_matrix(
 
     @lru_cache(1)
     def columns(key: str) -> Array:
-        own, own_levels = read_last(key)
+        own, own_levels = read(key)
         offset = own[:, -1] + pipeline.shift(for_offset) if with_offset else own_levels[0]
         whole = np.column_stack([own[:, :-1], offset - own[:, :-1] @ (moments.mean * fixed)])
         whole[fixed] = np.eye(*whole.shape)[fixed]
