@@ -160,7 +160,7 @@ def audio_rows(scratch: Path, count: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--largest", type=int, default=100, help="times the corpus; 100 takes 20 minutes and 5 GB"
+        "--largest", type=int, default=100, help="times the corpus; 100 takes 30 minutes and 5 GB"
     )
     largest = parser.parse_args().largest
     with tempfile.TemporaryDirectory() as scratch:
