@@ -182,6 +182,23 @@ def test_apply_then_cmvn_is_cmvn_then_the_transform(cli, recipe, male_reference,
         assert Path("new", table).read_text() == Path("data", table).read_text()
 
 
+@pytest.mark.parametrize("from_alignments", [False, True])
+def test_apply_gives_each_utterance_its_own_matrix_however_many_are_held(
+    cli, recipe, male_reference, monkeypatch, from_alignments
+):
+    target = SMALL_PASS if from_alignments else ("--vtln-dir", male_reference)
+    cli("estimate", *target, "--per-utt", "data", "out")
+    cli("apply", "data", "out", "whole")
+    monkeypatch.setattr("kaldi_vtln.outputs.new_features._VALUES_AT_ONCE", 4 * 23**2)
+    assert all(len(keys) > 4 and len(keys) % 4 for keys in rows("data/spk2utt").values())
+    cli("apply", "data", "out", "new")
+    raw, new, whole = matrices("ark:out/raw_trans.ark"), after_cmvn("new"), matrices("scp:whole/feats.scp")
+    for key, feats in after_cmvn("data").items():
+        np.testing.assert_allclose(new[key], transform(raw[key], feats), atol=2e-3)
+    for key, feats in matrices("scp:new/feats.scp").items():
+        np.testing.assert_allclose(feats, whole[key], atol=1e-4)
+
+
 def test_whatever_the_cmvn_options_the_stored_features_move_alike(cli, recipe, male_reference):
     results = []
     for options in ("", "--norm-vars=true", "--norm-means=false"):

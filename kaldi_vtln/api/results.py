@@ -1,5 +1,6 @@
 """What estimation finds for one speaker, and the settings that a set of such results share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -66,10 +67,14 @@ class Settings:
             high = min(high, PASSBAND * front_end.sample_rate_hz / 2)
         return AudioWarp(facts["warp"], (low, high), self.options.warp_function)
 
-    def warp_matrix(self, facts: dict[str, Any], *, applied: bool = True) -> Array:
-        """`(D, D)`: a result's warp alone. Nothing else rebuilds it."""
-        family, warp = replace(self.warping, band=band_of(facts)), np.array(facts["warp"])
-        return family.applied(warp) if applied else family.plain(warp)
+    def warp_matrices(self, entries: Sequence[dict[str, Any]], *, applied: bool = True) -> Array:
+        """`(N, D, D)`: the warps alone, from the facts of N results. Nothing else rebuilds them."""
+        warps, bands = np.array([facts["warp"] for facts in entries]), [band_of(facts) for facts in entries]
+        matrices = np.empty((len(entries), *[self.warping.front_end.dim] * 2))
+        for band in set(bands):
+            family, rows = replace(self.warping, band=band), np.array([each == band for each in bands])
+            matrices[rows] = family.applied(warps[rows]) if applied else family.plain(warps[rows])
+        return matrices
 
     def levels(self, result: Result) -> Array:
         """`(2, D)`: a speaker's mean after a transform that keeps the level, and what CMVN should remove.
@@ -78,7 +83,11 @@ class Settings:
         """
         if "levels" in result.arrays:
             return result.arrays["levels"].astype(float)
-        return np.tile(self.warp_matrix(result.facts) @ result.arrays["means"].astype(float), (2, 1))
+        return self.warped_levels([result.facts], result.arrays["means"].astype(float))[0]
+
+    def warped_levels(self, entries: Sequence[dict[str, Any]], mean: Array) -> Array:
+        """`(N, 2, D)`: the same for results that have a mean in common, and no stored levels."""
+        return (self.warp_matrices(entries) @ mean)[:, None].repeat(2, 1)
 
 
 def band_of(facts: dict[str, Any]) -> Band | None:

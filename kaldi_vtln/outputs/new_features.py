@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
-from kaldi_vtln.api.results import Result, band_of
+from kaldi_vtln.api.results import band_of
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.families.matrices import band_matrix
@@ -20,7 +20,7 @@ from kaldi_vtln.features.utterances import Utterance
 from kaldi_vtln.kaldi.tables import Table
 
 _FEWEST_CHANNELS = 3
-_MATRICES_KEPT = 256  # of one speaker's utterances: each is needed for their mean, and then by itself
+_VALUES_AT_ONCE = 2**20  # of the matrices of a speaker's utterances, which are worked on side by side
 
 # For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
 Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
@@ -40,18 +40,24 @@ def by_matrix(
     # Without CMVN, only a model that was trained without it knows a better level than the speaker's own.
     with_offset = centres if pipeline.norm_means else settings.header.get("target") == "model"
 
-    @lru_cache(_MATRICES_KEPT)
-    def read(key: str) -> tuple[Array, Array]:
-        """Its matrix for features less their mean, without CMVN's scaling; and its levels."""
-        facts = stored.facts(key)
-        arrays = {name: np.asarray(table.get(key)) for name, table in tables.items()}
-        matrix = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
-        matrix[:, -1] += matrix[:, :-1] @ remaining
-        return matrix, settings.levels(Result(key, facts, arrays | {"means": moments.mean}))
+    size = max(1, _VALUES_AT_ONCE // corpus.front_end.num_mel_bins**2)
+    blocks = [keys[start : start + size] for start in range(0, len(keys), size)]
+    places = {key: divmod(number, size) for number, key in enumerate(keys)}
+
+    @lru_cache(1)
+    def read(block: int) -> tuple[Array, Array]:
+        """Its matrices for features less their mean, without CMVN's scaling; and their levels."""
+        facts = [stored.facts(key) for key in blocks[block]]
+        arrays = {name: np.array([table.get(key) for key in blocks[block]]) for name, table in tables.items()}
+        matrices = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
+        matrices[..., -1] += matrices[..., :-1] @ remaining
+        if "levels" in arrays:
+            return matrices, arrays["levels"].astype(float)
+        return matrices, settings.warped_levels(facts, moments.mean)
 
     matrix, level = np.zeros((corpus.dim, corpus.dim + 1)), np.zeros(corpus.dim)
-    for own, own_levels in map(read, keys):
-        matrix, level = matrix + own / len(keys), level + own_levels[1] / len(keys)
+    for matrices, levels in map(read, range(len(blocks))):
+        matrix, level = matrix + matrices.sum(0) / len(keys), level + levels[:, 1].sum(0) / len(keys)
     gains = np.where(fixed, np.diag(matrix), 1)  # long pauses change what CMVN does to the energy too
     level = np.where(fixed, moments.mean - (matrix[:, -1] - remaining) / gains, level)
     for_offset = Moments(level, moments.variance / gains**2)
@@ -59,18 +65,20 @@ def by_matrix(
     mean = (moments.mean * ~fixed).astype(np.float32)[:, None]
 
     @lru_cache(1)
-    def columns(key: str) -> Array:
-        own, own_levels = read(key)
-        offset = own[:, -1] + pipeline.shift(for_offset) if with_offset else own_levels[0]
-        whole = np.column_stack([own[:, :-1], offset - own[:, :-1] @ (moments.mean * fixed)])
-        whole[fixed] = np.eye(*whole.shape)[fixed]
-        return np.ascontiguousarray(whole.T, np.float32)
+    def columns(block: int) -> Array:
+        matrices, levels = read(block)
+        offsets = matrices[..., -1] + pipeline.shift(for_offset) if with_offset else levels[:, 0]
+        whole = matrices.copy()
+        whole[..., -1] = offsets - matrices[..., :-1] @ (moments.mean * fixed)
+        whole[:, fixed] = np.eye(*whole.shape[1:])[fixed]
+        return np.ascontiguousarray(whole.swapaxes(1, 2), np.float32)
 
     def make(utterance: Utterance) -> Array:
         centred = np.empty((corpus.dim + 1, len(utterance.feats)), np.float32)
         np.subtract(utterance.feats.T, mean, out=centred[:-1])
         centred[-1] = 1
-        return centred.T @ columns(utterance.key if settings.per_utt else speaker)
+        block, row = places[utterance.key if settings.per_utt else speaker]
+        return centred.T @ columns(block)[row]
 
     def for_cmvn(true: Moments) -> Moments:
         if not with_offset:

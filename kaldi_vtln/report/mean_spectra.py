@@ -30,7 +30,7 @@ def before_and_after(found: Findings) -> tuple[Array, Array]:
     )
     for kind, first in enumerate(firsts):
         matrix, rows = (
-            settings.warp_matrix(entries[first] | {"warp": rounded[first]}, applied=False),
+            settings.warp_matrices([entries[first] | {"warp": rounded[first]}], applied=False)[0],
             kinds.ravel() == kind,
         )
         warped[rows] = means[rows] @ matrix.T
