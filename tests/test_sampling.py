@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_vtln import Reference
+from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.features.speech import find_bursts
 from kaldi_vtln.training import sampling, trainer
 
@@ -20,6 +21,17 @@ def test_an_utterances_bursts_do_not_depend_on_its_neighbours(lengths, seed):
         (random.normal(0, 3, n).repeat(25)[:n] + random.normal(0, 0.3, n)).astype("f4") for n in lengths
     ]
     assert find_bursts(levels) == [find_bursts([level])[0] for level in levels]
+
+
+@given(st.integers(1, 30), st.integers(0, 3), st.integers(1, 3), st.booleans(), st.integers(0, 99))
+def test_scattered_frames_get_the_features_that_they_have_among_all(count, order, window, has_lda, seed):
+    random = np.random.default_rng(seed)
+    lda = random.normal(size=(4, 9 * 5)) if has_lda else None
+    pipeline = Pipeline(5, delta_order=order, delta_window=window, lda=lda)
+    feats, chosen = random.normal(size=(count, 5)).astype("f4"), random.integers(count, size=7)
+    found = pipeline.expand_by_columns(np.asfortranarray(feats), chosen)
+    np.testing.assert_allclose(found, pipeline.expand(pipeline.splice(feats), chosen), atol=1e-5)
+    assert found.flags.f_contiguous and found.dtype == np.float32
 
 
 def test_a_sample_gives_the_warp_of_all_the_frames_in_any_order(synthetic, synthetic_reference):

@@ -1,5 +1,6 @@
 """Diagonal Gaussian mixtures."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,15 +42,27 @@ class Gmm:
         constant -= 0.5 * (self.means**2 / self.variances).sum(1)
         return np.column_stack([self.scaled_means, -0.5 * self.precisions, constant]).astype(np.float32)
 
-    def posteriors(self, feats: Array) -> tuple[Array, Array]:
-        """Each Gaussian's share of each frame `(G, T)`, and the frames' log-likelihoods `(T,)`."""
-        scores = self.coefficients @ powers(feats).T
+    def _densities(self, terms: Array) -> tuple[Array, Array]:
+        """Of `powers`: each Gaussian's weighted density `(G, T)` over the highest, and the log of that."""
+        scores = self.coefficients @ terms.T
         best = scores.max(0)
         scores -= best
-        shares = np.exp(scores.clip(_LOG_FLOOR, 0, out=scores), out=scores)
+        return np.exp(scores.clip(_LOG_FLOOR, 0, out=scores), out=scores), best
+
+    def posteriors_of(self, terms: Array) -> tuple[Array, Array]:
+        """`posteriors`, from the frames' `powers`."""
+        shares, best = self._densities(terms)
         total = shares.sum(0)
         shares *= 1 / total
         return shares, best + np.log(total)
+
+    def posteriors(self, feats: Array) -> tuple[Array, Array]:
+        """Each Gaussian's share of each frame `(G, T)`, and the frames' log-likelihoods `(T,)`."""
+        return self.posteriors_of(powers(feats))
+
+    def log_likelihood(self, feats: Array) -> float:
+        densities, best = self._densities(powers(feats))
+        return float((best + np.log(densities.sum(0))).sum(dtype=float))
 
     def covariance(self) -> Array:
         """`(M, M)`, of the whole mixture."""
@@ -93,15 +106,22 @@ def from_stats(stats: Array, *, prior_frames: float = 1e-3) -> Gmm:
     return Gmm(stats[:, -1] / stats[:, -1].sum(), moments[:, :dim], variances)
 
 
-def expected_stats(gmm: Gmm, feats: Array) -> tuple[Array, float]:
-    """The E step: statistics for `from_stats`, and the total log-likelihood."""
-    stats, total = np.zeros((len(gmm.weights), 2 * feats.shape[1] + 1)), 0.0
-    for start in range(0, len(feats), _FRAMES_AT_ONCE):
-        block = feats[start : start + _FRAMES_AT_ONCE]
-        shares, log_likelihoods = gmm.posteriors(block)
-        stats += shares @ powers(block)
+def _powers_in_blocks(feats: Array) -> Iterator[Array]:
+    return (powers(feats[start : start + _FRAMES_AT_ONCE]) for start in range(0, len(feats), _FRAMES_AT_ONCE))
+
+
+def _expected_stats(gmm: Gmm, blocks: Iterable[Array]) -> tuple[Array, float]:
+    stats, total = np.zeros(gmm.coefficients.shape), 0.0
+    for terms in blocks:
+        shares, log_likelihoods = gmm.posteriors_of(terms)
+        stats += shares @ terms
         total += log_likelihoods.sum(dtype=float)
     return stats, total
+
+
+def expected_stats(gmm: Gmm, feats: Array) -> tuple[Array, float]:
+    """The E step: statistics for `from_stats`, and the total log-likelihood."""
+    return _expected_stats(gmm, _powers_in_blocks(feats))
 
 
 def _split_heaviest(gmm: Gmm, count: int, random: "np.random.Generator") -> Gmm:
@@ -121,8 +141,9 @@ def fit_gmm(feats: Array, size: int, *, seed: int = 0) -> Gmm:
     """Grow a mixture by splitting, with EM after each split."""
     random = np.random.default_rng(seed)
     gmm = from_stats(powers(feats).sum(0, dtype=float)[None])
+    blocks = list(_powers_in_blocks(feats))
     while (have := len(gmm.weights)) < size:
         gmm = _split_heaviest(gmm, min(have, size - have), random)
         for _ in range(_ITERS_PER_SPLIT if len(gmm.weights) < size else _FINAL_ITERS):
-            gmm = from_stats(expected_stats(gmm, feats)[0])
+            gmm = from_stats(_expected_stats(gmm, blocks)[0])
     return gmm

@@ -133,4 +133,4 @@ class Ubm(Target):
         return (self.gmm.precisions.T @ shares).T, (self.gmm.scaled_means.T @ shares).T
 
     def log_likelihood(self, frames: Frames) -> float:
-        return float(self.gmm.posteriors(frames.feats)[1].sum(dtype=float))
+        return self.gmm.log_likelihood(frames.feats)

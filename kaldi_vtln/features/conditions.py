@@ -100,7 +100,7 @@ class _Piece(NamedTuple):
 class Heard(NamedTuple):
     """What a survey looked at."""
 
-    feats: Array  # of the speaker's own bursts, end to end
+    feats: Array  # of the speaker's own bursts, end to end, and without the noise
     rows: Array  # of the speech among them
     phases: Array  # of those rows, counted from the loudest frame of their burst
 
@@ -176,10 +176,10 @@ def survey(
         own_moments = np.array(Moments.from_stats(cmvn_stats(feats)))
         weights = paused * (np.arange(front_end.dim) < front_end.dim - front_end.pitch_dims)
         unpaused = Moments(*(weights * own_moments + (1 - weights) * np.array(moments)))
-    mean = _mean_of(feats, loud)
-    clean_mean = _mean_of(noise.removed(feats), loud) if noise.strength else mean
+    mean, clean = _mean_of(feats, loud), noise.removed(feats)
+    clean_mean = _mean_of(clean, loud) if noise.strength else mean
     loudest = starts[: len(kept)] + [piece.loudest for piece in kept]
-    heard = Heard(feats, loud, loud - loudest[np.searchsorted(starts, loud, "right") - 1])
+    heard = Heard(clean, loud, loud - loudest[np.searchsorted(starts, loud, "right") - 1])
     return Conditions(noise, share, loudness, least, mean, clean_mean, unpaused, bursts), heard
 
 

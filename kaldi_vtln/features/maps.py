@@ -129,8 +129,8 @@ class UnlabelledMap(FeatureMap):
             feats, rows, phases = speaker.scratch.pop(own[:2])
             (chosen, phases), found = thinning(phases, most), self.pipeline.matrix.T[:0]
             if len(chosen):
-                normalised = self.normalise(self.cleaned(feats, speaker), self.centre(speaker))
-                found = self.pipeline.expand(self.pipeline.splice(normalised), rows[chosen])
+                normalised = self.normalise(self._placed(feats, speaker), self.centre(speaker))
+                found = self.pipeline.expand_by_columns(normalised, rows[chosen])
             speaker.memo[own] = Sample(np.asfortranarray(found), phases, len(rows))
         speaker.scratch.clear()
         return speaker.memo[own]
@@ -146,7 +146,11 @@ class UnlabelledMap(FeatureMap):
                     yield utterance, Labels(rows, rows)
 
     def cleaned(self, feats: Array, speaker: Speaker) -> Array:
-        return self.conditions(speaker).noise.removed(feats)
+        return self._placed(self.conditions(speaker).noise.removed(feats), speaker)
+
+    def _placed(self, feats: Array, speaker: Speaker) -> Array:
+        """What is left of `cleaned` once the noise is gone."""
+        return feats
 
 
 class SpeechMap(UnlabelledMap, CepstralMap):
@@ -185,8 +189,7 @@ class ModelMap(UnlabelledMap):
             np.maximum(heard.noise.strength, is_adrift) * self.stored.spectral * (wanted - heard.clean_mean)
         )
 
-    def cleaned(self, feats: Array, speaker: Speaker) -> Array:
-        feats = super().cleaned(feats, speaker)
+    def _placed(self, feats: Array, speaker: Speaker) -> Array:
         if self.is_narrow:
             mean = self.conditions(speaker).clean_mean.astype(np.float32)
             feats = mean + (feats - mean) @ self.inside.T.astype(np.float32)

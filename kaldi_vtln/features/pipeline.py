@@ -94,18 +94,20 @@ class Pipeline:
         return sum(self.context) + 1
 
     @cached_property
-    def matrix(self) -> Array:
-        """`(M, width * dim)`: spliced frames to the model's features.
-
-        As in `add-deltas`, each order is one filter over the static features, not deltas of deltas.
-        """
-        if self.lda is not None:
-            return self.lda[:, : self.width * self.dim]
+    def _delta_filters(self) -> Array:
+        """`(delta_order + 1, width)`. As in `add-deltas`, each is over the statics, not deltas of deltas."""
         ramp = np.arange(-self.delta_window, self.delta_window + 1.0)
         filters = [np.ones(1)]
         for _ in range(self.delta_order):
             filters.append(np.convolve(filters[-1], ramp / (ramp @ ramp)))
-        return np.kron([np.pad(taps, (self.width - len(taps)) // 2) for taps in filters], np.eye(self.dim))
+        return np.array([np.pad(taps, (self.width - len(taps)) // 2) for taps in filters])
+
+    @cached_property
+    def matrix(self) -> Array:
+        """`(M, width * dim)`: spliced frames to the model's features."""
+        if self.lda is not None:
+            return self.lda[:, : self.width * self.dim]
+        return np.kron(self._delta_filters, np.eye(self.dim))
 
     @property
     def constant(self) -> Array:
@@ -157,3 +159,15 @@ class Pipeline:
     def expand(self, spliced: Array, rows: Array) -> Array:
         """The model's features `(len(rows), M)` of some frames."""
         return spliced[rows] @ self._transposed
+
+    def expand_by_columns(self, feats: Array, rows: Array) -> Array:
+        """The same from features `(T, dim)`, and stored by columns. It is quicker for scattered rows."""
+        if self.lda is not None:
+            return np.asfortranarray(self.expand(self.splice(feats), rows))
+        left, right = self.context
+        around = np.ascontiguousarray(feats, np.float32).take(
+            np.arange(-left, right + 1)[:, None] + rows, 0, mode="clip"
+        )
+        deltas = self._delta_filters.astype(np.float32) @ around.reshape(self.width, -1)
+        columns = np.ascontiguousarray(deltas.reshape(-1, len(rows), self.dim).swapaxes(1, 2))
+        return columns.reshape(-1, len(rows)).T

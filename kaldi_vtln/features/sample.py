@@ -35,5 +35,6 @@ class Sample(NamedTuple):
 def thinning(phases: Array, most: int) -> tuple[Array, Array]:
     """The places of every second, third or later frame, so that about `most` are left; and their phases."""
     stride = max(1, math.ceil(len(phases) / most))
-    (rows,) = (phases % stride == 0).nonzero()
-    return (rows, phases[rows] // stride) if len(rows) else (np.arange(len(phases)), phases)
+    steps = phases // stride  # numpy divides far quicker than it finds remainders
+    (rows,) = (steps * stride == phases).nonzero()
+    return (rows, steps[rows]) if len(rows) else (np.arange(len(phases)), phases)

@@ -67,11 +67,9 @@ def smoothed(values: Array) -> Array:
 
 
 def _held(values: Array, first: Array, last: Array) -> Array:
-    """Each column of `(T, U)` with its own first and last row repeated beyond them."""
-    rows, columns = np.arange(len(values), dtype=np.int32)[:, None], np.arange(values.shape[1])
-    values = np.where(rows > last.astype(np.int32), values[last, columns], values)
-    head = slice(first.max())
-    values[head] = np.where(rows[head] < first, values[first, columns], values[head])
+    """In place: each column of `(T, U)` gets its own first and last row repeated beyond them."""
+    for column, start, end in zip(values.T, first.tolist(), last.tolist(), strict=True):
+        column[:start], column[end:] = column[start], column[end]
     return values
 
 

@@ -98,7 +98,7 @@ class GmmSelection:
 
     def _score(self, gmm: Gmm, pieces: list[Array]) -> float:
         self.models_scored += 1
-        return sum(float(gmm.posteriors(feats)[1].sum(dtype=float)) for feats in pieces)
+        return sum(map(gmm.log_likelihood, pieces))
 
     def __call__(self, speaker: Speaker) -> Choice | None:
         options, models, warps = self._options, self._hierarchy.models, self._hierarchy.warps
