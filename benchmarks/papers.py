@@ -89,7 +89,7 @@ def drift(scratch: Path) -> Iterator[list[object]]:
 
 
 def selection(scratch: Path) -> Iterator[list[object]]:
-    """The searches alone, in this process, on features that have been read."""
+    """The searches alone, in this process, once the features are read and their speech is found."""
     for train, test in (("train", "train"), ("train", "test"), ("male", "female")):
         if not (scratch / train).exists():
             vtln(AN4, "train", "--search=hierarchical", f"data/{train}", scratch / train)
@@ -103,11 +103,14 @@ def selection(scratch: Path) -> Iterator[list[object]]:
         with ExitStack() as stack:
             corpus = open_data_dir(data, None, Scope(), stack, Needs())
             speakers = [speaker.only(list(speaker.utterances())) for speaker in corpus.speakers(corpus.keys)]
+        estimator = reference.estimator(Options())
+        for speaker in speakers:  # or the first search alone would pay for it
+            estimator.features.conditions(speaker)
         start = time.process_time()
-        full = np.concatenate([found.warps for found in reference.estimator(Options()).estimate(speakers)])
+        full = np.concatenate([found.warps for found in estimator.estimate(speakers)])
         yield [f"`{train}`", f"`{test}`", "ml", "", "", 1000 * (time.process_time() - start) / len(speakers)]
         for search in ("hierarchical", "flat"):
-            select = SEARCHES[search].chooser_for(reference.estimator(Options()), reference)
+            select = SEARCHES[search].chooser_for(estimator, reference)
             start = time.process_time()
             warps = np.array([select(speaker).warp for speaker in speakers])
             cost = 1000 * (time.process_time() - start) / len(speakers)
