@@ -1,5 +1,6 @@
 """Estimation and training on samples of the frames and of the speakers."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_vtln import Reference
+from kaldi_vtln.api.npz_files import load_reference
+from kaldi_vtln.estimation.members import ITERATED_FRAMES, SAMPLE_FRAMES
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.features.speech import find_bursts
 from kaldi_vtln.training import sampling, trainer
@@ -44,6 +47,26 @@ def test_a_sample_gives_the_warp_of_all_the_frames_in_any_order(synthetic, synth
     assert (found.warp, found.uncertainty) == pytest.approx((whole.warp, whole.uncertainty), abs=0.002)
     assert (found.transform(speech[0]) - whole.transform(speech[0])).std() < 0.02 * speech[0].std()
     assert reference.estimate(speech[::-1]).warp == pytest.approx(found.warp, abs=2e-4)
+
+
+@pytest.mark.parametrize("copies", [1, 2, 64])
+def test_a_warp_is_not_overshot_where_the_posteriors_do_not_hold_it_back(
+    synthetic, synthetic_reference, copies
+):
+    model, feats = load_reference(synthetic_reference), list(matrices(synthetic / "feats.scp").values())
+    one = model.ubm.merged(np.array([0, len(model.ubm.weights)]))
+    reference = Reference(replace(model, ubm=one.subset(np.zeros(copies, int))))
+    found, whole = (reference.estimate(feats[:4] * 2, exhaustive=each) for each in (False, True))
+    assert ITERATED_FRAMES < found.frames < SAMPLE_FRAMES and not whole.flags
+    assert found.warp == pytest.approx(whole.warp, abs=2e-4)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_tiny_reference_settles_on_the_exhaustive_warps(an4, cli, tmp_path, size):
+    for name in ("false", "true"):
+        cli("train", f"--num-gauss={size}", f"--exhaustive={name}", "data/train", tmp_path / name)
+    assert np.abs(column(tmp_path / "true") - column(tmp_path / "false")).mean() < 0.003
+    assert len(summary(tmp_path / "false")["training"]) <= len(summary(tmp_path / "true")["training"]) < 10
 
 
 def test_real_warps_are_near_the_exhaustive_ones(an4, cli, tmp_path):

@@ -24,7 +24,8 @@ from kaldi_vtln.features.utterances import Speaker
 
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
 _SETTLED, _NEARLY_SETTLED = 0.002, 0.008  # change of warp at which iteration stops, or goes to all the sample
-_STRIDES = 2.0  # an estimate goes about half of the way that is left
+_STRIDES = 2.0  # an estimate goes about half of the way that is left,
+_FEWEST_TO_LAG, _REBOUND = 8, 0.8  # but all of it with fewer Gaussians, or if this share of a step comes back
 _UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a reference, whose few Gaussians say less than a model's
 
 
@@ -124,11 +125,16 @@ class Estimator(Solver):
     ) -> Estimates:
         return self.solve(stats, [each.speaker for each in batch], choices or [each.choice for each in batch])
 
-    def _ahead(self, batch: list[Member], found: Estimates) -> Array:
-        """Where the warps are heading, for those who get few rounds. Old posteriors hold an estimate back."""
-        before = np.array([member.warp for member in batch])
-        ahead = np.clip(before + _STRIDES * (found.warps - before), self.grid[0], self.grid[-1])
-        return np.where([each.iterates_on_part for each in batch], ahead.round(WARP_DECIMALS), found.warps)
+    def _ahead(self, member: Member, found: float) -> float:
+        """Where a warp is heading, for those who get few rounds. Old posteriors hold an estimate back."""
+        if not member.iterates_on_part:
+            return found
+        step = found - member.warp
+        if abs(member.step) > _NEARLY_SETTLED and step / member.step < -_REBOUND:
+            member.overshot = True
+        member.step, lags = step, len(self.target.gmm.weights) >= _FEWEST_TO_LAG and not member.overshot
+        ahead = member.warp + _STRIDES * step if lags else found
+        return np.clip(ahead, self.grid[0], self.grid[-1]).round(WARP_DECIMALS)
 
     def _iterate(self, stats: Stats, batch: list[Member], start: Mapping[str, float] | None) -> None:
         """Every round but the last. Those who settle keep their statistics, unless those are of a part."""
@@ -142,7 +148,8 @@ class Estimator(Solver):
             for index in moving:
                 self._gather(stats, index, batch[index], ITERATED_FRAMES)
             found = self._solved(stats, batch)
-            warps = self._ahead(batch, found)
+            warps = found.warps.copy()
+            warps[moving] = [self._ahead(batch[index], found.warps[index]) for index in moving]
             new = self.candidates(warps[:, None], found.moments)[:, 0]
             new[..., -1] = self.space.lift(found.raw)[..., -1]
             for index in moving:
@@ -169,7 +176,7 @@ class Estimator(Solver):
                 mean_stats.scale(index, member.sample.total)
         found = self._solved(stats, batch)
         if self.options.num_iters > 1 and any(member.iterates_on_part for member in batch):
-            ahead = zip(batch, self._ahead(batch, found), strict=True)
+            ahead = zip(batch, map(self._ahead, batch, found.warps), strict=True)
             found = self._solved(stats, batch, [member.choice or Choice(warp) for member, warp in ahead])
         if self.target.rewards_shrinking:
             found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]

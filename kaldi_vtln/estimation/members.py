@@ -26,6 +26,8 @@ class Member:
     warp: float = 1.0
     lifted: Array | None = None  # the transform that posteriors are taken under
     settled: bool = False
+    step: float = 0.0  # from its warp to its estimate, in the last round
+    overshot: bool = False  # once it has, its estimates are taken as they are
 
     @classmethod
     def of(cls, speaker: Speaker, features: FeatureMap, options: Options, choose: Chooser | None) -> "Member":
