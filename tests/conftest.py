@@ -40,7 +40,7 @@ def shared():
 def kaldi():
     """For tests that run Kaldi's programs."""
     if not all(map(shutil.which, ["gmm-est-lvtln-trans", "transform-feats", "ali-to-post"])):
-        pytest.skip("Kaldi's binaries are not on PATH")
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Kaldi's binaries are not on PATH")
 
 
 @pytest.fixture(scope="session")
