@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from kaldi_vtln.errors import VtlnError
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "FrontEnd",
     "Model",
