@@ -158,7 +158,9 @@ def test_frame_options_match_kaldi_native_fbank(framing):
     theirs = knf.OnlineMfcc(options)
     theirs.accept_waveform(16000, samples.tolist())
     theirs.input_finished()
-    ours = extract(Extractor(FrontEnd(), replace(Framing(**framing), dither=0)), samples, [1.0])[0]
+    own = {name: value for name, value in framing.items() if name != "frame_shift_ms"}
+    front_end = FrontEnd(frame_shift_ms=framing.get("frame_shift_ms", 10))
+    ours = extract(Extractor(front_end, replace(Framing(**own), dither=0)), samples, [1.0])[0]
     np.testing.assert_allclose(ours, [theirs.get_frame(i) for i in range(theirs.num_frames_ready)], atol=5e-3)
 
 

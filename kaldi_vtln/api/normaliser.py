@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.api.concerns import Concerns
-from kaldi_vtln.api.results import Result
+from kaldi_vtln.api.results import ALSO_IN_FRAMING, Result
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Source
@@ -54,6 +54,7 @@ class Normaliser:
     def header(self, corpus: Corpus | None = None) -> dict[str, Any]:
         """The settings in summary.json."""
         unusual = (name for name in ("skip_dims", "reverse") if getattr(self.pipeline, name))
+        shared = {name: getattr(self.front_end, name) for name in ALSO_IN_FRAMING if self.front_end}
         return {
             "target": self.target,
             **({"model_checksum": self.system.checksum} if self.system else {}),
@@ -65,7 +66,7 @@ class Normaliser:
             **(corpus.source.header if corpus else {}),
             "data": corpus and corpus.name,
             "per_utt": corpus and corpus.scope.per_utt,
-            "framing": asdict(corpus.framing) if corpus and corpus.framing else None,
+            "framing": asdict(corpus.framing) | shared if corpus and corpus.framing else None,
             "training": self.history,
         }
 

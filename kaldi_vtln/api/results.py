@@ -16,6 +16,8 @@ from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.searches.choices import search_of
 
+ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")  # of the front end. Formats 1 and 2 have them only there
+
 
 class Result(NamedTuple):
     key: str
@@ -30,10 +32,12 @@ class Settings:
         self.header, self.name, self.options = header, name, Options(**header["options"])
         search_of(self.options)
         self.per_utt: bool = header["per_utt"]
-        self.framing = Framing(**header["framing"]) if header.get("framing") else None
+        framing = dict(header.get("framing") or {})
+        shared = {name: framing.pop(name) for name in ALSO_IN_FRAMING if name in framing}
+        self.framing = Framing(**framing) if framing else None
         self.family: WarpFamily | None = None  # for Kaldi's own matrices
         if header["front_end"] is not None:
-            front_end = FrontEnd(**header["front_end"])
+            front_end = FrontEnd(**header["front_end"] | shared)
             self.family = self.options.family(front_end, Pipeline(front_end.dim, **header["cmvn"]))
 
     @property

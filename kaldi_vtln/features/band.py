@@ -32,8 +32,8 @@ def _flat_spectrum(front_end: FrontEnd) -> Array:
 
 
 def log_channels(feats: Array, front_end: FrontEnd) -> Array:
-    """`(T, num_mel_bins)`. Where the energy has replaced C0, the level is the one that gives that energy."""
-    channels = feats @ front_end.to_channels.T.astype(np.float32)
+    """`(T, num_mel_bins)`, of power. Where the energy has replaced C0, the level is the one that gives it."""
+    channels = feats @ (front_end.to_log_power * front_end.to_channels.T).astype(np.float32)
     if not front_end.is_cepstral or front_end.energy_column is None:
         return channels
     flat = channels - _tilt(front_end).astype(np.float32)

@@ -51,7 +51,7 @@ class Noise:
     def _change(self, feats: Array) -> Array:
         front_end, band = self.front_end, self.band
         above = log_channels(feats, front_end) - log_channels(self.mean[None], front_end)
-        change = self._log_gains(above[:, band.channels])
+        change = self._log_gains(above[:, band.channels]) / np.float32(front_end.to_log_power)
         change = change @ front_end.from_channels[:, band.channels].T.astype(np.float32)
         if (column := front_end.energy_column) is not None:
             change[:, column] = self._log_gains(feats[:, column] - self.mean[column])

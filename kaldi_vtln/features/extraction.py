@@ -38,7 +38,6 @@ class Framing:
     """The options of Kaldi's feature programs that matter only when starting from audio."""
 
     frame_length_ms: float = 25.0
-    frame_shift_ms: float = 10.0
     dither: float = 1.0
     preemphasis_coefficient: float = 0.97
     remove_dc_offset: bool = True
@@ -48,7 +47,6 @@ class Framing:
     snip_edges: bool = True
     raw_energy: bool = True
     energy_floor: float = 0.0
-    use_power: bool = True
     allow_downsample: bool = False
     allow_upsample: bool = False
     channel: int = -1
@@ -57,8 +55,8 @@ class Framing:
     def __post_init__(self) -> None:
         if self.window_type not in _WINDOWS:
             raise VtlnError(f"window-type is one of {', '.join(_WINDOWS)}, not {self.window_type!r}")
-        if not (1 <= self.frame_length_ms <= 1000 and 1 <= self.frame_shift_ms <= 1000):
-            raise VtlnError("frame-length and frame-shift must be from 1 to 1000 ms")
+        if not 1 <= self.frame_length_ms <= 1000:
+            raise VtlnError("frame-length must be from 1 to 1000 ms")
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class Extractor:
     def frames(self, samples: Samples, *, seed: int) -> Iterator[tuple[Array, Array]]:
         """Blocks of windowed frames `(T, length)`, each with its log energies `(T,)`."""
         options, length = self.framing, self._length
-        shift = int(self.front_end.sample_rate_hz * 0.001 * options.frame_shift_ms)
+        shift = int(self.front_end.sample_rate_hz * 0.001 * self.front_end.frame_shift_ms)
         if options.snip_edges:
             count, origin = 1 + (len(samples) - length) // shift, 0
         else:
@@ -122,7 +120,7 @@ class Extractor:
 
     def features(self, power: Array, log_energy: Array, filterbanks: Array) -> Array:
         """`(W, T, dim)` from spectra `(T, num_points)`. Pitch columns are left at zero."""
-        spectrum = (power if self.framing.use_power else np.sqrt(power)).astype(np.float32)
+        spectrum = (power if self.front_end.use_power else np.sqrt(power)).astype(np.float32)
         channels, front_end = np.maximum(spectrum @ filterbanks.transpose(0, 2, 1), _FLOOR), self.front_end
         if front_end.kind == "plp":
             cepstra = np.roll(plp_cepstra(np.concatenate(channels), front_end), -front_end.htk_compat, axis=1)

@@ -13,6 +13,7 @@ from kaldi_vtln.errors import VtlnError
 KINDS = {"mfcc": "MFCCs", "fbank": "filterbank channels", "plp": "PLP"}
 MAX_MEL_BINS = 512
 MAX_PITCH_DIMS = 512
+USUAL_SHIFT_MS = 10.0  # every constant that counts frames is for this shift
 
 
 def hz_to_mel(hz: Array | float) -> Array:
@@ -65,6 +66,7 @@ class FrontEnd:
     Build one with `FrontEnd.mfcc(...)`, `.fbank(...)` or `.plp(...)`, with Kaldi's defaults. As in Kaldi,
     a `high_freq_hz` of zero or less, or a negative `vtln_high_hz`, counts back from the Nyquist frequency.
     `pitch_dims` columns follow the spectral ones. They and the energy column are never transformed.
+    Without `use_power`, the filters sum the spectrum's magnitude.
     """
 
     kind: str = "mfcc"
@@ -82,6 +84,8 @@ class FrontEnd:
     lpc_order: int = 12  # this and the next two are PLP's
     compress_factor: float = 0.33333
     cepstral_scale: float = 1.0
+    use_power: bool = True
+    frame_shift_ms: float = USUAL_SHIFT_MS
 
     @classmethod
     def mfcc(cls, **options: Any) -> "FrontEnd":
@@ -120,6 +124,8 @@ class FrontEnd:
             raise VtlnError("compress-factor must be above 0 and at most 1, and cepstral-scale must not be 0")
         if not 0 <= self.pitch_dims <= MAX_PITCH_DIMS:
             raise VtlnError(f"pitch-dims is {self.pitch_dims}; it must be from 0 to {MAX_PITCH_DIMS}")
+        if not 1 <= self.frame_shift_ms <= 1000:
+            raise VtlnError(f"frame-shift is {self.frame_shift_ms:g}; it must be from 1 to 1000 ms")
         low, high = self.band_hz
         if not 0 <= low < high - 1 < self.sample_rate_hz / 2 <= 1e6 or high > self.sample_rate_hz / 2:
             raise VtlnError(
@@ -131,6 +137,20 @@ class FrontEnd:
 
     def _lifter_is_invertible(self) -> bool:
         return abs(self.cepstral_lifter) > 1e-3 and bool(np.abs(self.lifter).min() > 1e-6)
+
+    @property
+    def to_log_power(self) -> float:
+        """What a log channel is multiplied by to give the log of a power."""
+        return 1.0 if self.use_power else 2.0
+
+    @property
+    def frame_weight(self) -> float:
+        """How many frames at the usual shift one of these lasts."""
+        return self.frame_shift_ms / USUAL_SHIFT_MS
+
+    def in_frames(self, usual_frames: float) -> int:
+        """How many of these frames last as long as so many at the usual shift. It is at least 1."""
+        return max(1, round(usual_frames / self.frame_weight))
 
     @property
     def band_hz(self) -> tuple[float, float]:
@@ -239,8 +259,8 @@ class FrontEnd:
 
     @cached_property
     def to_level(self) -> Array:
-        """`(dim,)`: features to the mean of their log channels."""
-        return self.to_channels.mean(0).astype(np.float32)
+        """`(dim,)`: features to the mean log power of their channels."""
+        return (self.to_log_power * self.to_channels.mean(0)).astype(np.float32)
 
     @cached_property
     def spectral(self) -> Array:
@@ -248,7 +268,10 @@ class FrontEnd:
         return np.count_nonzero(self.from_channels, axis=1) > 0
 
     def differences(self, other: "FrontEnd") -> list[str]:
-        """What makes the two give different features or warps, as "name is x, not y"."""
+        """What makes the two give different features or warps, as "name is x, not y".
+
+        `use_power` and the frame shift are not among them: neither changes a warp's matrix.
+        """
         names = ["kind", "sample_rate_hz", "num_mel_bins", "band_hz", "knees_hz", "use_energy", "pitch_dims"]
         if self.is_cepstral and other.is_cepstral:
             names += ["num_ceps", "cepstral_lifter"]

@@ -13,6 +13,7 @@ from kaldi_vtln.lhotse.extractors import (
     check_rate,
     check_stored,
     default_front_end,
+    with_shift_of,
 )
 from kaldi_vtln.lhotse.frames import hop_samples
 from kaldi_vtln.lhotse.storage import stored_features
@@ -30,7 +31,7 @@ class CutFeatures:
     def of(cls, extractor: ExtractorLike | None, first: Cut) -> "CutFeatures":
         _check_content(first)
         if isinstance(extractor, FrontEnd):
-            return cls(extractor, None)
+            return cls(with_shift_of(first, extractor), None)
         if extractor is not None:
             config = extractor if isinstance(extractor, ExtractorConfig) else ExtractorConfig.of(extractor)
             return cls(config.front_end(first.sampling_rate), config)

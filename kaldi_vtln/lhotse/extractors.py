@@ -45,6 +45,7 @@ _FIELDS = {
     "cepstral_lifter": "cepstral_lifter",
     "use_energy": "use_energy",
     "htk_compat": "htk_compat",
+    "use_power": "use_power",
 }
 _REQUIRED = {  # option: the only value that is supported, and why
     "vtln_warp": (1, "its features are already warped"),
@@ -120,6 +121,9 @@ class ExtractorConfig:
                 field: options[option] for option, field in _FIELDS.items() if options.get(option) is not None
             }
             values = {field: type(getattr(FrontEnd, field))(value) for field, value in values.items()}
+            values["frame_shift_ms"] = round(1000.0 * self.frame_shift, 6)
+        if options.get("use_fft_mag"):
+            values["use_power"] = False
         if library == "lhotse" and kind == "mfcc":
             values["cepstral_lifter"] = max(values["cepstral_lifter"], 0.0)
         return FrontEnd(kind=kind, **values)
@@ -166,13 +170,23 @@ def with_known_pitch(extractor: ExtractorLike, known: FrontEnd) -> ExtractorLike
 
 
 def default_front_end(cut: Cut) -> FrontEnd:
-    """The defaults of the extractor that a cut's stored features name, with their size and rate."""
+    """The defaults of the extractor that a cut's stored features name, with their size and rates."""
     name = _checked_type(cut)
     if name not in SUPPORTED:
         raise VtlnError(f"the features of cut {cut.id} are of the type {name}; describe their front end")
     front_end = ExtractorConfig(name, FEATURE_EXTRACTORS[name].config_type()).front_end(16000)
     size = "num_ceps" if front_end.kind == "mfcc" else "num_mel_bins"
-    return replace(front_end, sample_rate_hz=float(cut.sampling_rate), **{size: cut.num_features})
+    front_end = replace(front_end, sample_rate_hz=float(cut.sampling_rate), **{size: cut.num_features})
+    return with_shift_of(cut, front_end)
+
+
+def with_shift_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
+    """With the frame shift of the cut's stored features, which a manifest does record."""
+    return (
+        replace(front_end, frame_shift_ms=round(1000.0 * cut.frame_shift, 6))
+        if cut.has_features
+        else front_end
+    )
 
 
 def _checked_type(cut: Cut) -> str:

@@ -11,13 +11,14 @@ from kaldi_vtln.report.svg import Axis, Chart, Series
 _TICKS_HZ = (200, 500, 1000, 2000, 4000, 7000, 12000, 20000)
 
 
-def _shapes_db(front_end: FrontEnd, means: Array, db_per_unit: float) -> Array:
+def _shapes_db(front_end: FrontEnd, means: Array) -> Array:
     """`(N, num_mel_bins)`, without level and tilt.
 
     Those are mostly gain, pre-emphasis and the microphone, and with `--use-energy` the level is not stored.
     """
     line = np.vander(np.arange(front_end.num_mel_bins), 2)
     channels = means @ front_end.to_channels.T
+    db_per_unit = 10 / np.log(10) * front_end.to_log_power
     return db_per_unit * (channels - channels @ np.linalg.pinv(line).T @ line.T)
 
 
@@ -34,9 +35,7 @@ def before_and_after(found: Findings) -> tuple[Array, Array]:
             kinds.ravel() == kind,
         )
         warped[rows] = means[rows] @ matrix.T
-    db_per_unit = (20 if settings.framing and not settings.framing.use_power else 10) / np.log(10)
-    front_end = settings.warping.front_end
-    return _shapes_db(front_end, means, db_per_unit), _shapes_db(front_end, warped, db_per_unit)
+    return _shapes_db(settings.warping.front_end, means), _shapes_db(settings.warping.front_end, warped)
 
 
 def _drawing(front_end: FrontEnd, lines: dict[Series, Array], covers: Array) -> str:

@@ -23,8 +23,8 @@ def warp_table(stored: OutputDir) -> str:
     """If there are many, those with flags are the ones that are shown."""
     settings, entries = stored.settings, stored.entries
     kind, seconds = "utterance" if settings.per_utt else "speaker", 0.01
-    if settings.framing:
-        seconds = settings.framing.frame_shift_ms / 1000
+    if settings.family:
+        seconds = settings.family.front_end.frame_shift_ms / 1000
     shown = set(sorted(entries, key=lambda key: not entries[key].get("flags"))[:_MOST_ROWS])
     rows = [[kind, "warp", "+/-", "speech (s)", "flags"]]
     rows += [_row(key, facts, seconds) for key, facts in entries.items() if key in shown]
