@@ -79,8 +79,13 @@ def _listed(utterances: Any, speaker: str) -> list[Speech]:
     return [each if isinstance(each, Speech) else Speech(each) for each in utterances]
 
 
-def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope) -> tuple[Corpus, int]:
-    """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n"."""
+def array_corpus(
+    speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope, recorded_hz: int | None = None
+) -> tuple[Corpus, int]:
+    """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n".
+
+    `recorded_hz` is the sample rate of the recordings, if the features were computed here.
+    """
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"the front end must be a FrontEnd, not {type(front_end).__name__}")
     if not isinstance(speakers, Mapping) or not all(isinstance(name, str) and name for name in speakers):
@@ -103,7 +108,14 @@ def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope:
     if labels and not any(each.rows.size for each in labels.values()):
         raise VtlnError("every frame is labelled as silence")
     corpus = Corpus(
-        Source("the input", spk2utt, feats.get, voiced=voiced.get),
+        Source(
+            "the input",
+            spk2utt,
+            feats.get,
+            voiced=voiced.get,
+            computed=bool(recorded_hz),
+            highest_hz=dict.fromkeys(spk2utt, (recorded_hz or np.inf) / 2),
+        ),
         FeatureConfig(front_end, "the front end", remedy="give the FrontEnd that made these features"),
         scope._replace(labels=lambda key, *_: labels[key]) if labels else scope,
     )

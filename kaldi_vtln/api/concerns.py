@@ -5,19 +5,14 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.api.results import Result, band_of
+from kaldi_vtln.estimation.confidence import FLAGS
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.progress import log
 
-FLAGS = {
-    "no_speech": "no usable frames, so the transform is the identity",
-    "poor_fit": "does not fit the target as speech does, so the transform is the identity",
-    "half_rate": "fits better if the features were made at half the sample rate that the config says",
-    "at_limit": "the warp is at a limit; see `min_warp` and `max_warp`",
-}
 _MAX_LISTED = 5
-_LOW, _HIGH = 0.72, 1.28  # few real voices lie beyond these
+_LOW, _HIGH = 0.56, 1.28  # few real voices lie beyond these
 
 
 def _listed(keys: list[str]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians
 from kaldi_vtln.api.towards import Towards, changed_options
+from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import FrontEnd
@@ -39,7 +40,7 @@ class Model(Towards):
     def options(self, **changes: Any) -> Options:
         return changed_options(changes, Options())[0]
 
-    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
+    def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:
         if num_classes:
             raise VtlnError("a Model takes speech with no labels")
-        return towards_gaussians(self._system, self._silence, self.front_end, options)
+        return towards_gaussians(self._system, self._silence, corpus.front_end, options)

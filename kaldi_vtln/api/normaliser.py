@@ -15,16 +15,15 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Source
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.by_band import BandEstimator
-from kaldi_vtln.estimation.by_model import ModelEstimator
 from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.expansion import expanded
+from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.peaks import at_limit
 from kaldi_vtln.estimation.reference_model import ReferenceModel
-from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
 from kaldi_vtln.estimation.targets import Target
+from kaldi_vtln.estimation.to_model import ModelEstimator
+from kaldi_vtln.estimation.to_reference import ReferenceEstimator, estimate_by_labels
 from kaldi_vtln.families.family import TabulatedFamily
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.maps import FeatureMap
@@ -34,6 +33,7 @@ from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.voices.shipped import usual_spreads
 
 
 @dataclass(frozen=True)
@@ -84,18 +84,12 @@ class Normaliser:
         arrays |= {"curves": found.curves, "means": np.array([each.mean for each in found.moments])}
         if found.levels is not None:
             arrays["levels"] = found.levels
-        flags = {
-            "no_speech": found.frames == 0,
-            "poor_fit": found.unchanged & (found.frames > 0),
-            "half_rate": found.unchanged & found.half_rate,
-            "at_limit": ~found.unchanged & at_limit(self.options.grid, found.warps),
-        }
         columns = {
             "frames": found.frames.round(1),
             "warp": found.warps,
             "uncertainty": found.uncertainties.round(4),
             "gain": found.gains.round(4),
-            "at_limit": flags["at_limit"],
+            "at_limit": np.array(["at_limit" in each for each in found.flags]),
             **({} if found.fits is None else {"fit": found.fits.round(3)}),
             **({} if found.fmllr_shares is None else {"fmllr_share": found.fmllr_shares.round(3)}),
         }
@@ -108,7 +102,7 @@ class Normaliser:
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         for index, (key, row) in enumerate(zip(found.keys, rows, strict=True)):
             facts: dict[str, Any] = dict(zip(columns, row, strict=True)) | band
-            facts["flags"] = [flag for flag, raised in flags.items() if raised[index]]
+            facts["flags"] = list(found.flags[index])
             for side, shifts in found.shifts.items():
                 alpha, beta, gamma = shifts[index].T
                 named = {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": alpha - gamma}
@@ -171,24 +165,13 @@ def towards_reference(
     )
     estimate: Callable[[Iterable[Speaker]], Iterable[Estimates]]
     if labelled:
-        estimate = partial(_by_labels, reference, options, pipeline)
+        estimate = partial(estimate_by_labels, reference, options, pipeline, search.source_for)
     else:
-        bands = BandEstimator(
-            reference, options, search.chooser_for, knows_rate=bool(source and source.computed)
+        bands = ReferenceEstimator(
+            reference, options, search.source_for, knows_rate=bool(source and source.computed)
         )
         estimate = partial(bands.estimate, pipeline=pipeline)
     return Normaliser(options, estimate, front_end, pipeline, space, reference.history, voice=reference.voice)
-
-
-def _by_labels(
-    reference: ReferenceModel, options: Options, pipeline: Pipeline, speakers: Iterable[Speaker]
-) -> Iterator[Estimates]:
-    estimator, stored = (
-        reference.estimator(options, labelled=True),
-        options.family(reference.front_end, pipeline),
-    )
-    for found in estimator.estimate(speakers, choose=search_of(options).chooser_for(estimator, reference)):
-        yield expanded(reference.labelled_features(), stored, found)
 
 
 def towards_model(
@@ -210,13 +193,15 @@ def towards_model(
         rounds = [system.target(pipeline, silence, merge=merge, adapted=True)]
         rounds += system.speech(pipeline, silence, adapted=True).rounds()[1:] if options.fmllr_prior else []
     if lvtln:
-        front_end, estimator = None, _lvtln_estimator(lvtln, features, target, options)
+        front_end, solver = None, _lvtln_solver(lvtln, features, target, options)
     else:
-        front_end = corpus.front_end
-        estimator = Estimator.of_warps(features, front_end, target, options, rounds)
-    choose, history = search.chooser_for(estimator, reference), reference.history if reference else []
-    estimate = partial(estimator.estimate, choose=choose)
-    return Normaliser(estimator.options, estimate, front_end, pipeline, estimator.space, history, system)
+        front_end, solver = corpus.front_end, Solver.of_warps(features, corpus.front_end, target, options)
+    estimator, history = (
+        Estimator(solver, fmllr=Fmllr.after_warps_of(solver, rounds)),
+        reference.history if reference else [],
+    )
+    estimate = partial(estimator.estimate, search=search.source_for(estimator, reference))
+    return Normaliser(solver.options, estimate, front_end, pipeline, solver.space, history, system)
 
 
 def towards_gaussians(
@@ -228,16 +213,23 @@ def towards_gaussians(
     speech_share: float = TrainOptions.speech_share,
 ) -> Normaliser:
     """A Kaldi system, with no labels."""
-    pipeline, chooser_for = _pipeline(system, front_end.dim, source), search_of(options).chooser_for
+    pipeline, search = _pipeline(system, front_end.dim, source), search_of(options)
     log.info("the target is the Gaussians of %s", system.model_path)
     speech = system.speech(pipeline, silence, adapted=options.form.full)
+    spreads = usual_spreads(front_end) if pipeline.norm_vars else None
     estimator = ModelEstimator(
-        speech, front_end, pipeline, options, lambda each: chooser_for(each, None), speech_share
+        speech,
+        front_end,
+        pipeline,
+        options,
+        lambda each: search.source_for(each, None),
+        speech_share,
+        spreads,
     )
     return Normaliser(options, estimator.estimate, front_end, pipeline, estimator.space, [], system)
 
 
-def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: Options) -> Estimator:
+def _lvtln_solver(path: Path, features: FeatureMap, target: Target, options: Options) -> Solver:
     if options.method != Options.method or search_of(options).model:
         raise VtlnError(
             "`lvtln` brings its own matrices; it takes no `method`, and no search that is trained"
@@ -257,4 +249,4 @@ def _lvtln_estimator(path: Path, features: FeatureMap, target: Target, options: 
         max_warp=min(options.max_warp, float(warps[-1])),
     )
     family = TabulatedFamily(warps, lvtln.matrices[order])
-    return Estimator(features, target, options, BlockSpace(dim, 1), family)
+    return Solver(features, target, options, BlockSpace(dim, 1), family)

@@ -12,20 +12,21 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.fit import USUAL_FIT
+from kaldi_vtln.estimation.confidence import USUAL_FIT
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
+from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import CepstralMap
 from kaldi_vtln.kaldi.scanner import MAX_VALUES
 from kaldi_vtln.kaldi.streams import open_file
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT_1_SHARE = 0.7  # its default, which kept about as much of tightly cut speech as today's does
+_LEGACY_MIN_WARP = 0.7  # the default of formats 1 and 2
 REFERENCE_FILE = "reference.npz"
-_MODELS: dict[str, Any] = {"habits": Habits, "ubm": Gmm, "pdfs": Gmm}
+_MODELS: dict[str, Any] = {"habits": CmvnOffsets, "ubm": Gmm, "pdfs": Gmm}
 _MODELS |= {search.model.name: search.model.kind for search in SEARCHES.values() if search.model}
 
 
@@ -74,9 +75,11 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "tree_signature": reference.tree_signature,
         "history": reference.history,
         "voice": reference.voice,
+        "trained_shift_ms": reference.trained_shift_ms,
+        "is_legacy": reference.is_legacy,
     }
     models = {
-        "habits": reference.habits,
+        "habits": reference.offsets,
         "ubm": reference.ubm,
         "pdfs": reference.pdfs,
         **reference.search_models,
@@ -108,12 +111,16 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
     if not all(
         np.isfinite(each).all() and each.shape == (front_end.dim,) for each in astuple(models["habits"])
     ):
-        raise ValueError("its habits do not fit its front end")
+        raise ValueError("its offsets do not fit its front end")
     learned = models.pop("habits"), models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
     rest = meta["tree_signature"], models, meta["history"], float(meta.get("usual_fit", USUAL_FIT))
-    return ReferenceModel(
-        front_end, options, train_options, band, *learned, *rest, str(meta.get("voice", ""))
-    )
+    shift, is_legacy = float(meta.get("trained_shift_ms", 0)), meta["format_version"] < 3
+    if not 0 <= shift < np.inf:
+        raise ValueError("its frame shift is not one")
+    if is_legacy and options.min_warp == _LEGACY_MIN_WARP:
+        options = replace(options, min_warp=Options.min_warp)
+    more = str(meta.get("voice", "")), shift, is_legacy or bool(meta["is_legacy"])
+    return ReferenceModel(front_end, options, train_options, band, *learned, *rest, *more)
 
 
 def _from_format_1(
@@ -132,9 +139,9 @@ def _from_format_1(
         for name, model in models.items()
         if name != "pdfs" and hasattr(model, "variances")
     }
-    habits = Habits(speech_mean, np.zeros(front_end.dim), np.ones(front_end.dim))
+    offsets = CmvnOffsets(speech_mean, np.zeros(front_end.dim), np.ones(front_end.dim))
     share = min(1.0, round(options.speech_share * TrainOptions.speech_share / _FORMAT_1_SHARE, 4))
-    return models | centred | {"habits": habits}, replace(options, speech_share=share)
+    return models | centred | {"habits": offsets}, replace(options, speech_share=share)
 
 
 def save_reference(path: Path, reference: ReferenceModel, *, incidental: bool = False) -> None:

@@ -9,6 +9,7 @@ from kaldi_vtln.api.array_corpus import Utterances, array_corpus
 from kaldi_vtln.api.normaliser import Normaliser, towards_reference
 from kaldi_vtln.api.npz_files import REFERENCE_FILE, load_reference, save_reference
 from kaldi_vtln.api.towards import Towards, changed_options
+from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
@@ -46,12 +47,13 @@ class Reference(Towards):
             )
         return changed_options(changes, own)[0]
 
-    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
+    def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:
         known = len(self.model.pdfs.weights) if self.model.pdfs else 0
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
-        return towards_reference(self.model, options, labelled=num_classes > 0)
+        model = self.model.for_features(corpus.front_end, "the reference")
+        return towards_reference(model, options, labelled=num_classes > 0, source=corpus.source)
 
     def save(self, path: Path | str) -> None:
         """To a `.npz` file, or else into a directory. Either serves `kaldi-vtln estimate --vtln-dir`."""

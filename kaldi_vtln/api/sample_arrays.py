@@ -79,7 +79,7 @@ def estimate_warp(
             feats.append(features_of(tape, extractor))
     if not any(map(len, feats)):
         raise VtlnError("there is less than a frame of audio")
-    return towards.estimate([each for each in feats if len(each)], **options)
+    return towards.estimate_recorded([each for each in feats if len(each)], rate, options)
 
 
 def audio_warp_of(warp: float | Transform) -> AudioWarp:

@@ -11,8 +11,8 @@ from kaldi_vtln.api.results import Settings
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.online import OnlineEstimator
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.running import RunningEstimate
 from kaldi_vtln.features.utterances import fault_in
 
 _FEWEST_WINDOW_FRAMES = 100
@@ -21,8 +21,8 @@ _FEWEST_WINDOW_FRAMES = 100
 class StreamingEstimator:
     """Takes one speaker's features in chunks of any size. Until there is speech, the warp is 1.
 
-    The estimate is renewed every `update_frames`, from the latest `window_frames` and the statistics of all
-    the earlier ones. `options` are those of `Reference.estimate`; the search is always "ml".
+    The estimate is renewed every `update_frames`, from the latest `window_frames` and a sample of all the
+    earlier speech. `options` are those of `Reference.estimate`; the search is always "ml".
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class StreamingEstimator:
             )
         self.front_end, self._normaliser = reference.front_end, towards_reference(reference.model, chosen)
         self._settings = Settings(self._normaliser.header())
-        self._stream = RunningEstimate(reference.model, chosen, window_frames, update_frames)
+        self._stream = OnlineEstimator(reference.model, chosen, window_frames, update_frames)
         self._current: Transform | None = None
 
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:

@@ -8,6 +8,7 @@ from typing import Any, overload
 from kaldi_vtln.api.array_corpus import Utterances, array_corpus
 from kaldi_vtln.api.normaliser import Normaliser
 from kaldi_vtln.api.transforms import Transform, Transforms
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
@@ -39,6 +40,7 @@ def changed_options(given: dict[str, Any], *defaults: Any) -> list[Any]:
 
 
 _LONE_SPEAKER = "speaker"
+_PER_UTT_NEEDS = 'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
 
 
 class Towards(ABC):
@@ -50,16 +52,26 @@ class Towards(ABC):
     def options(self, **changes: Any) -> Options: ...
 
     @abstractmethod
-    def _normaliser(self, options: Options, num_classes: int) -> Normaliser:
-        """For speech with so many kinds of label."""
+    def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:
+        """For that corpus, whose speech has so many kinds of label."""
 
     def estimate_corpus(
         self, corpus: Corpus, options: Options, num_workers: int, num_classes: int = 0
     ) -> Transforms:
-        normaliser = self._normaliser(options, num_classes)
+        normaliser = self._normaliser(corpus, options, num_classes)
         with_trans = options.form.full or normaliser.target == "model"
         results = list(normaliser.run(corpus, num_workers=num_workers, with_trans=with_trans))
         return Transforms(normaliser.header(corpus), results, corpus.tally.totals())
+
+    def estimate_recorded(self, feats: list[Array], recorded_hz: int, options: dict[str, Any]) -> Transform:
+        """From one speaker's features that were computed here, from recordings at that sample rate."""
+        if options.pop("per_utt", False):
+            raise VtlnError(_PER_UTT_NEEDS)
+        num_workers, chosen = options.pop("num_workers", 1), self.options(**options)
+        corpus, _ = array_corpus(
+            {_LONE_SPEAKER: feats}, self.front_end, Scope(max_utts=chosen.max_utts), recorded_hz
+        )
+        return self.estimate_corpus(corpus, chosen, num_workers)[_LONE_SPEAKER]
 
     @overload
     def estimate(
@@ -78,9 +90,7 @@ class Towards(ABC):
         """
         chosen, several = self.options(**options), isinstance(speech, Mapping)
         if per_utt and not several:
-            raise VtlnError(
-                'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
-            )
+            raise VtlnError(_PER_UTT_NEEDS)
         corpus, num_classes = array_corpus(
             speech if several else {_LONE_SPEAKER: speech}, self.front_end, Scope(per_utt, chosen.max_utts)
         )

@@ -11,8 +11,8 @@ from kaldi_vtln.arrays import affine
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.families.methods import PLAIN_METHODS
 from kaldi_vtln.features.maps import FeatureMap
 from kaldi_vtln.features.pipeline import Moments, Pipeline
@@ -42,13 +42,13 @@ def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
     return parser.parse()
 
 
-def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Estimator, dict[str, Moments]]:
+def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Solver, dict[str, Moments]]:
     """What `estimate` would search, and each speaker's moments where the matrices depend on them."""
     front_end, system = parser.read(FrontEndOptions).read_with_pitch(), System(args.model_dir)
     pipeline, moments = system.pipeline(front_end.dim), {}
     target = system.target(pipeline, silence_phones(args.lang) if args.lang else [])
-    estimator = Estimator.of_warps(FeatureMap(pipeline), front_end, target, parser.read(Options))
-    if estimator.family.depends_on_speaker:
+    solver = Solver.of_warps(FeatureMap(pipeline), front_end, target, parser.read(Options))
+    if solver.family.depends_on_speaker:
         for speaker, stats in read_in_order(args.cmvn, read_matrix) if args.cmvn else ():
             if stats.shape != (2, front_end.dim + 1) or not np.isfinite(stats).all():
                 raise VtlnError(
@@ -60,7 +60,7 @@ def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Estimator, 
                 f"with the cmvn_opts of {args.model_dir}, a warp depends on the features' means and "
                 "variances; give them with --cmvn=scp:data/train/cmvn.scp"
             )
-    return estimator, moments
+    return solver, moments
 
 
 def _files_for_decoding(system: System, new_dir: Path) -> dict[str, bytes]:
@@ -91,7 +91,7 @@ def make_lvtln(parser: Parser) -> None:
     parser.positional("lvtln-out", str)
     parser.option("copy-system", bool, "put beside it all else that decode_lvtln.sh needs", default=False)
     args = _parse_warps(parser, "min_warp", "max_warp", "warp_step")
-    estimator, moments = _system_warps(parser, args)
+    solver, moments = _system_warps(parser, args)
     out = Path(args.lvtln_out)
     if args.copy_system:
         if out.name != "final.lvtln" or args.lvtln_out.startswith("|"):
@@ -109,8 +109,8 @@ def make_lvtln(parser: Parser) -> None:
             out.parent,
         )
     # Kaldi's search fits the offset, so the file holds only square matrices, for an average speaker.
-    grid, average = estimator.grid, [Moments(*np.mean(list(moments.values()), axis=0))] if moments else []
-    matrices = estimator.space.model_transform(estimator.candidates(grid[None], average)[0])[..., :-1]
+    grid, average = solver.grid, [Moments(*np.mean(list(moments.values()), axis=0))] if moments else []
+    matrices = solver.space.model_transform(solver.candidates(grid[None], average)[0])[..., :-1]
     logdets = np.maximum(np.linalg.slogdet(matrices)[1], -1e3)
     write_lvtln(args.lvtln_out, LinearVtln(matrices, logdets, grid, int(np.abs(grid - 1).argmin())))
     log.info("wrote %d matrices of %d dimensions to %s", *matrices.shape[:2], args.lvtln_out)
@@ -128,8 +128,8 @@ def warp_to_trans(parser: Parser) -> None:
     parser.option("utt2spk", str, "for an utt2warp with --cmvn", metavar="RSPECIFIER")
     args, count = _parse_warps(parser), 0
     if args.model_dir:
-        estimator, moments = _system_warps(parser, args)
-        family, space = estimator.family, None if args.raw else estimator.space
+        solver, moments = _system_warps(parser, args)
+        family, space = solver.family, None if args.raw else solver.space
     elif args.lang or args.cmvn:
         raise VtlnError("--lang and --cmvn need --model-dir")
     else:  # variances can be kept only with a model, which is where their covariance comes from

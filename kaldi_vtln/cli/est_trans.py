@@ -61,7 +61,7 @@ def est_trans(parser: Parser) -> None:
     options, feats = parser.read(Options), args.feature_rspecifier
     with ExitStack() as outputs, ExitStack() as stack:
         parse: Any = {"ali": read_integers, "post": read_posterior}[args.input]
-        labels = open_table(args.label_rspecifier, parse, reread=bool(search_of(options).chooser))
+        labels = open_table(args.label_rspecifier, parse, reread=bool(search_of(options).source))
         alignments = Alignments(System(args.model_dir), args.lang, stack.enter_context(labels))
         cmvn = alignments.system.feature_options()
         if cmvn.get("norm_vars") and not args.cmvn:

@@ -122,7 +122,7 @@ def run_estimate(
         elif train:
             reference = request.start_training(corpus, alignments).finish(corpus, request.num_workers)
         elif reference:
-            reference.check_front_end(corpus.front_end, str(vtln_dir))
+            reference = reference.for_features(corpus.front_end, str(vtln_dir))
             if (function := reference.options.warp_function) != options.warp_function:
                 log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
         if model:

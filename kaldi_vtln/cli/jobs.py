@@ -113,7 +113,7 @@ def train_acc(parser: Parser) -> None:
     request = Request(args.data_dir, *options, job["per_utt"], is_part=True)
     with ExitStack() as stack:
         corpus, _ = request.open(stack, vowels=training.vowels or None)
-        reference.check_front_end(corpus.front_end, str(args.state))
+        reference.for_features(corpus.front_end, str(args.state))
         total = training.accumulate(corpus, args.num_threads)
     total |= {name: np.array(count) for name, count in corpus.tally.totals().items()}
     save_npz(args.acc_out, _ACCUMULATOR, {"stamp": _stamp(training)}, total)

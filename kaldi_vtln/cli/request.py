@@ -43,7 +43,7 @@ class Request:
         search, scope = search_of(self.options), Scope(self.per_utt, self.options.max_utts, self.is_part)
         if search.model and search.model.needs_vowels:
             vowels = vowels or []
-        alignments = open_alignments(self.labels, stack, reread=reread or bool(search.chooser), vowels=vowels)
+        alignments = open_alignments(self.labels, stack, reread=reread or bool(search.source), vowels=vowels)
         scope = alignments.narrow(scope) if alignments else scope
         open_corpus = imported(kind_of(self.data).open)
         target = target or TargetOptions()

@@ -137,9 +137,12 @@ class Corpus:
         for speaker, own in groupby(keys, self.speaker_of):
             moments, memo = self.moments(speaker), self._memos.setdefault(speaker, {}) if remember else {}
             whole = partial(self._unlabelled, self.spk2utt[speaker]) if in_part else None
+            highest_hz = self.source.highest_hz.get(speaker, np.inf)
             for key in own:
                 utterances = [key] if self.scope.per_utt else self.spk2utt[key]
-                yield Speaker(key, moments, partial(self.utterances, utterances), whole, memo)
+                yield Speaker(
+                    key, moments, partial(self.utterances, utterances), whole, memo, highest_hz=highest_hz
+                )
 
     def _slices(self, keys: Sequence[str], num_workers: int) -> list[list[str]]:
         size = count = _UTTERANCES_PER_SLICE

@@ -31,6 +31,7 @@ class Source:
     centred: bool = False  # whether the features have been through CMVN already
     unreadable: dict[str, str] = field(default_factory=dict)  # utterances that were left out, and why
     computed: bool = False  # whether the features were made here, from audio
+    highest_hz: dict[str, float] = field(default_factory=dict)  # by speaker: half their recordings' rate
 
 
 class FeatureConfig(NamedTuple):

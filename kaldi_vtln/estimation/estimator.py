@@ -1,186 +1,217 @@
-"""The estimation loop: speakers' frames to statistics, again and again where the posteriors can change."""
+"""The estimation loop: read each speaker, add up their curves, decide on a warp, and make its transform."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.coarse import CoarseSearch
-from kaldi_vtln.estimation.fit import sample_of
+from kaldi_vtln.estimation.confidence import Fit, FitCheck, decide
+from kaldi_vtln.estimation.curves import find_peaks, values_at
+from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.members import HEAD_FRAMES, ITERATED_FRAMES, SAMPLE_FRAMES, Chooser, Member
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.peaks import WARP_DECIMALS
-from kaldi_vtln.estimation.solver import Choice, Estimates, Solver
-from kaldi_vtln.estimation.spaces import Space, space_of
+from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
-from kaldi_vtln.estimation.targets import Target
-from kaldi_vtln.families.family import Family
-from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import FeatureMap, Frames
+from kaldi_vtln.features.maps import Frames, UnlabelledMap
+from kaldi_vtln.features.sample import Sample
 from kaldi_vtln.features.utterances import Speaker
 
+HELD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
+SAMPLE_FRAMES = 3000  # the most of a sample that count
+_STATS_FRAMES, _ITERATED_FRAMES = 3000, 700  # of those: for the last statistics, and for the rounds before
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_SETTLED, _NEARLY_SETTLED = 0.002, 0.008  # change of warp at which iteration stops, or goes to all the sample
-_STRIDES = 2.0  # an estimate goes about half of the way that is left,
-_FEWEST_TO_LAG, _REBOUND = 8, 0.8  # but all of it with fewer Gaussians, or if this share of a step comes back
-_UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a reference, whose few Gaussians say less than a model's
+_SETTLED = 0.002  # change of warp at which iteration stops
+# The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
+# share of the say falls with the frames of speech, and is gone at a small child's warps.
+_WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES, _WHOLE_BAND_WARPS = (100, 300, 900), (0.6, 0.4, 0.2), (0.68, 0.76)
+
+CurveSource = Callable[[Speaker], Array | None]  # gives None where the speaker gave it nothing to go on
 
 
-class Estimator(Solver):
-    """Normalises speakers towards a target. The most likely warp wins, unless a search chooses."""
+class BandScoring(NamedTuple):
+    """How speech with no labels is scored."""
 
-    def __init__(
-        self,
-        features: FeatureMap,
-        target: Target,
-        options: Options,
-        space: Space,
-        family: Family,
-        rounds: Sequence[Target] = (),
-        inside: Array | None = None,
-    ) -> None:
-        """For fMLLR: its targets, if they are not the warp's; and a projection `(D, D)` on to the band."""
-        super().__init__(features, target, options, space, family)
-        self._rounds, self._inside = rounds, inside
+    fixed_band: FixedBand
+    check_fit: FitCheck
+    is_legacy: bool = False  # whether adults get the whole band's warp, as from a reference of format 1 or 2
 
-    @cached_property
-    def _coarse(self) -> CoarseSearch:
-        return CoarseSearch(self)
 
-    @cached_property
-    def _fmllr(self) -> Fmllr:
-        rounds, prior = self._rounds or [self.target], self.options.fmllr_prior
-        if not self._rounds and self.target.needs_iteration:
-            rounds, prior = [self.target] * _UBM_ROUNDS, _UBM_PRIOR * prior
-        return Fmllr(rounds, self.space, self.family.movable, prior, self._inside)
+class SpeakerFrames(NamedTuple):
+    speaker: Speaker
+    held: list[Frames]
+    rest: Iterator[Frames]
+    sample: Sample | None = None  # of speech with no labels
+    is_thinned: bool = False  # whether `held` is only that sample
 
     @classmethod
-    def of_warps(
-        cls,
-        features: FeatureMap,
-        front_end: FrontEnd,
-        target: Target,
-        options: Options,
-        rounds: Sequence[Target] = (),
-    ) -> "Estimator":
-        """Over the method's matrices, for the front end that `features.pipeline` takes."""
-        space = space_of(features.pipeline, target)
-        family = options.family(front_end, features.pipeline, space.raw_covariance(target))
-        return cls(features, target, options, space, family, rounds)
+    def of_sample(cls, speaker: Speaker, sample: Sample) -> "SpeakerFrames":
+        if not sample.total:
+            return cls(speaker, [], iter(()))
+        return cls(speaker, [Frames(sample.feats)], iter(()), sample, is_thinned=True)
 
-    def estimate(
-        self,
-        speakers: Iterable[Speaker],
-        *,
-        choose: Chooser | None = None,
-        start: Mapping[str, float] | None = None,
-    ) -> Iterator[Estimates]:
-        """`start` has earlier warps to iterate from."""
-        for batch in self._batches(speakers, choose):
-            yield self._estimate(batch, start)
+    def at_most(self, count: int) -> list[Frames]:
+        return [Frames(self.sample.feats_of(count))] if self.sample and self.is_thinned else self.held
 
-    def _batches(self, speakers: Iterable[Speaker], choose: Chooser | None) -> Iterator[list[Member]]:
-        batch: list[Member] = []
-        held, most = 0, max(1, _BATCH_VALUES // self.space.size**3)
+
+class Evidence(NamedTuple):
+    """What is known of a speaker before their statistics are gathered."""
+
+    curve: Array  # `(W,)`, from the fixed band
+    stats_share: float  # of the likelihood's say that the statistics' own curve will have
+    fit: Fit = Fit()
+    searched: Array | None = None  # a search's curve, which then decides
+
+
+def _deciding(evidence: Sequence[Evidence], curves: Iterable[Array]) -> Array:
+    pairs = zip(evidence, curves, strict=True)
+    return np.array([curve if each.searched is None else each.searched for each, curve in pairs])
+
+
+class Estimator:
+    """Normalises speakers towards the solver's target. Without `scoring`, their frames have labels."""
+
+    def __init__(
+        self, solver: Solver, scoring: BandScoring | None = None, fmllr: Fmllr | None = None
+    ) -> None:
+        self.solver, self.scoring, self._fmllr = solver, scoring, fmllr
+        self.features, self.options, self.grid = solver.features, solver.options, solver.grid
+
+    def estimate(self, speakers: Iterable[Speaker], search: CurveSource | None = None) -> Iterator[Estimates]:
+        """The curve of a `search` takes the place of the likelihood's."""
+        batch: list[tuple[SpeakerFrames, Evidence]] = []
+        held, most = 0, max(1, _BATCH_VALUES // self.solver.space.size**3)
         for speaker in speakers:
-            batch.append(Member.of(speaker, self.features, self.options, choose))
-            held += sum(len(frames.feats) for frames in batch[-1].head)
-            if held >= HEAD_FRAMES or len(batch) == most:
-                yield batch
+            curve = search(speaker) if search else None
+            frames = SpeakerFrames(speaker, [], iter(())) if search and curve is None else self._read(speaker)
+            batch.append((frames, self.evidence(frames, curve)))
+            held += sum(len(piece.feats) for piece in frames.held)
+            if held >= HELD_FRAMES or len(batch) == most:
+                yield self.estimate_batch(*zip(*batch, strict=True))
                 batch, held = [], 0
         if batch:
-            yield batch
+            yield self.estimate_batch(*zip(*batch, strict=True))
 
-    def accumulate(self, stats: Stats, index: int, frames: Frames, lifted: Array | None) -> None:
-        """Add frames to a speaker's statistics, with the posteriors that they have after `lifted`."""
-        count = len(frames.feats) if frames.weights is None else float(frames.weights.sum())
-        stats.add(index, frames.feats, *self.target.expectations(self.moved(frames, lifted)), count)
+    def _read(self, speaker: Speaker) -> SpeakerFrames:
+        options, sample = self.options, None
+        if isinstance(self.features, UnlabelledMap):
+            sample = self.features.sample(
+                speaker, HELD_FRAMES if options.form.full or options.exhaustive else SAMPLE_FRAMES
+            )
+            if not (options.exhaustive and sample.total):
+                return SpeakerFrames.of_sample(speaker, sample)
+        stream, held, count = self.features.frames(speaker), [], 0
+        while count < HELD_FRAMES and (frames := next(stream, None)):
+            held.append(frames)
+            count += len(frames.feats)
+        return SpeakerFrames(speaker, held, stream, sample)
 
-    def _accumulate_means(self, stats: Stats, index: int, frames: Frames, lifted: Array | None) -> None:
-        """The same with the roles exchanged: the model's means are transformed to fit the frames."""
-        rows, gaussians, weights = self.target.shares(self.moved(frames, lifted))
-        precisions = self.target.gmm.precisions[gaussians] * weights[:, None].astype(np.float32)
-        means = self.target.gmm.means[gaussians].astype(np.float32)
-        stats.add(index, means, precisions, precisions * frames.feats[rows], weights.sum())
+    def evidence(self, frames: SpeakerFrames, searched: Array | None = None) -> Evidence:
+        if not (self.scoring and frames.sample):
+            return Evidence(0 * self.grid, 1.0, searched=searched)
+        match = self.scoring.fixed_band.match(frames.sample)
+        fit = self.scoring.check_fit(frames.sample, match)
+        share = float(np.interp(match.warp, _WHOLE_BAND_WARPS, [0, 1]))
+        if not self.scoring.is_legacy:
+            count = frames.sample.total * self.solver.frame_weight
+            share *= float(np.interp(count, _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES))
+        return Evidence(match.curve, share, fit, searched)
 
-    def _gather(self, stats: Stats, index: int, member: Member, most: int) -> None:
-        stats.clear(index)
-        for frames in member.part(most):
-            self.accumulate(stats, index, frames, member.lifted)
-        if member.sample:
-            stats.scale(index, member.sample.total)
-
-    def _first_warp(self, member: Member, start: Mapping[str, float] | None) -> float:
-        if member.choice:
-            return member.choice.warp
-        if start and member.speaker.key in start:
-            return start[member.speaker.key]
-        return self._coarse(member) if self.options.num_iters > 1 and member.head else 1.0
-
-    def _solved(
-        self, stats: Stats, batch: list[Member], choices: list[Choice | None] | None = None
-    ) -> Estimates:
-        return self.solve(stats, [each.speaker for each in batch], choices or [each.choice for each in batch])
-
-    def _ahead(self, member: Member, found: float) -> float:
-        """Where a warp is heading, for those who get few rounds. Old posteriors hold an estimate back."""
-        if not member.iterates_on_part:
-            return found
-        step = found - member.warp
-        if abs(member.step) > _NEARLY_SETTLED and step / member.step < -_REBOUND:
-            member.overshot = True
-        member.step, lags = step, len(self.target.gmm.weights) >= _FEWEST_TO_LAG and not member.overshot
-        ahead = member.warp + _STRIDES * step if lags else found
-        return np.clip(ahead, self.grid[0], self.grid[-1]).round(WARP_DECIMALS)
-
-    def _iterate(self, stats: Stats, batch: list[Member], start: Mapping[str, float] | None) -> None:
-        """Every round but the last. Those who settle keep their statistics, unless those are of a part."""
-        warps = np.array([self._first_warp(member, start) for member in batch])
-        first = self.candidates(warps[:, None], [member.speaker.moments for member in batch])[:, 0]
-        for member, warp, lifted in zip(batch, warps, first, strict=True):
-            member.warp, member.lifted = warp, lifted
-        for number in range(self.options.num_iters - 1):
-            if not (moving := [index for index, member in enumerate(batch) if not member.settled]):
-                return
-            for index in moving:
-                self._gather(stats, index, batch[index], ITERATED_FRAMES)
-            found = self._solved(stats, batch)
-            warps = found.warps.copy()
-            warps[moving] = [self._ahead(batch[index], found.warps[index]) for index in moving]
-            new = self.candidates(warps[:, None], found.moments)[:, 0]
-            new[..., -1] = self.space.lift(found.raw)[..., -1]
-            for index in moving:
-                member, change = batch[index], abs(found.warps[index] - batch[index].warp)
-                in_part = member.iterates_on_part
-                member.settled = change <= _NEARLY_SETTLED if in_part else number > 0 and change <= _SETTLED
-                if in_part or not member.settled:
-                    member.warp, member.lifted = warps[index], new[index]
-
-    def _estimate(self, batch: list[Member], start: Mapping[str, float] | None) -> Estimates:
-        stats = Stats.zeros(len(batch), self.space.size)
-        mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), self.space.size)
-        if self.target.needs_iteration:
-            self._iterate(stats, batch, start)
-        for index, member in enumerate(batch):
-            if member.iterates_on_part or not member.settled:
-                self._gather(stats, index, member, SAMPLE_FRAMES)
-            for number, frames in enumerate(chain(member.head, member.tail)):
-                if number >= len(member.head):
-                    self.accumulate(stats, index, frames, member.lifted)
-                if mean_stats:
-                    self._accumulate_means(mean_stats, index, frames, member.lifted)
-            if mean_stats and member.sample:
-                mean_stats.scale(index, member.sample.total)
-        found = self._solved(stats, batch)
-        if self.options.num_iters > 1 and any(member.iterates_on_part for member in batch):
-            ahead = zip(batch, map(self._ahead, batch, found.warps), strict=True)
-            found = self._solved(stats, batch, [member.choice or Choice(warp) for member, warp in ahead])
-        if self.target.rewards_shrinking:
-            found.samples = [sample_of([frames.feats for frames in member.head]) for member in batch]
-        found = self.adjust(found, stats, mean_stats)
-        return (
-            self._fmllr.after(found, [member.head for member in batch]) if self.options.form.full else found
+    def estimate_batch(self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]) -> Estimates:
+        solver, moments = self.solver, [each.speaker.moments for each in batch]
+        stats, lifted, pending = self._iterate(batch, evidence)
+        mean_stats = self._gather_last(stats, batch, lifted, pending)
+        likelihoods, frames = solver.likelihoods(stats, moments)
+        curves = self._total(evidence, likelihoods)
+        warps, uncertainties, flags = decide(
+            _deciding(evidence, curves), frames, [each.fit for each in evidence], self.options
         )
+        counts = np.maximum(frames, 1e-3)
+        scale = (EVIDENCE_SCALE if self.scoring else solver.target.evidence_scale) * solver.frame_weight
+        at_one = values_at(self.grid, curves, np.ones(len(batch)))[:, None] if self.scoring else 0
+        changed = np.array([not {"no_speech", "poor_fit"} & set(each) for each in flags])
+        found = Estimates(
+            keys=[each.speaker.key for each in batch],
+            moments=moments,
+            frames=frames,
+            warps=warps,
+            uncertainties=uncertainties,
+            flags=flags,
+            changed=changed,
+            gains=changed * values_at(self.grid, likelihoods, warps) / counts,
+            curves=(curves - at_one) / (scale * counts[:, None]),
+            raw=solver.transforms(stats, warps, moments, changed),
+            fits=np.nan_to_num([each.fit.value for each in evidence], posinf=0) if self.scoring else None,
+        )
+        found = solver.adjust(found, stats, mean_stats)
+        return self._fmllr.after(found, [each.held for each in batch]) if self._fmllr else found
+
+    def _total(self, evidence: Sequence[Evidence], likelihoods: Array) -> Array:
+        """`(N, W)`. The fixed band and the statistics hear the same frames, so they share one say."""
+        shares = np.array([[each.stats_share] for each in evidence])
+        scale = self.solver.target.evidence_scale * self.solver.frame_weight
+        return (1 - shares) * [each.curve for each in evidence] + shares * scale * likelihoods
+
+    def _iterate(
+        self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]
+    ) -> tuple[Stats, list[Array | None], Array]:
+        """Every round but the last: statistics, the transforms for posteriors, and who needs a last."""
+        solver, moments, prior = (
+            self.solver,
+            [each.speaker.moments for each in batch],
+            self.options.warp_prior,
+        )
+        stats, moving = Stats.zeros(len(batch), solver.space.size), np.ones(len(batch), bool)
+        if not solver.target.needs_iteration:
+            return stats, [None] * len(batch), moving
+        warps = find_peaks(
+            self.grid, _deciding(evidence, [each.curve for each in evidence]), prior=prior
+        ).warps
+        lifted = solver.candidates(warps[:, None], moments)[:, 0]
+        in_part = np.array(
+            [
+                bool(each.sample and each.is_thinned and len(each.sample.phases) > _ITERATED_FRAMES)
+                for each in batch
+            ]
+        )
+        for number in range(self.options.num_iters - 1):
+            for index in np.flatnonzero(moving).tolist():
+                self._gather(stats, index, batch[index], lifted[index], _ITERATED_FRAMES)
+            likelihoods, frames = solver.likelihoods(stats, moments)
+            found = find_peaks(
+                self.grid, _deciding(evidence, self._total(evidence, likelihoods)), prior=prior
+            ).warps
+            new = solver.candidates(found[:, None], moments)[:, 0]
+            new[..., -1] = solver.space.lift(solver.transforms(stats, found, moments, frames > 0))[..., -1]
+            lifted[moving] = new[moving]
+            moving &= (np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
+            warps = found
+            if not moving.any():
+                break
+        return stats, list(lifted), moving | in_part
+
+    def _gather(
+        self, stats: Stats, index: int, frames: SpeakerFrames, lifted: Array | None, most: int
+    ) -> None:
+        stats.clear(index)
+        for piece in frames.at_most(most):
+            self.solver.accumulate(stats, index, piece, lifted)
+        if frames.sample and frames.is_thinned:
+            stats.scale(index, frames.sample.total)
+
+    def _gather_last(
+        self, stats: Stats, batch: Sequence[SpeakerFrames], lifted: list[Array | None], pending: Array
+    ) -> Stats | None:
+        """With the frames that were not held. For Cox's shift alone, also the statistics of the means."""
+        mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), stats.size)
+        for index, frames in enumerate(batch):
+            if pending[index]:
+                self._gather(stats, index, frames, lifted[index], _STATS_FRAMES)
+            for number, piece in enumerate(chain(frames.held, frames.rest)):
+                if number >= len(frames.held):
+                    self.solver.accumulate(stats, index, piece, lifted[index])
+                if mean_stats:
+                    self.solver.accumulate_means(mean_stats, index, piece, lifted[index])
+            if mean_stats and frames.sample and frames.is_thinned:
+                mean_stats.scale(index, frames.sample.total)
+        return mean_stats

@@ -5,14 +5,14 @@ transform is fitted on one half and judged on the other, and if no prior gains t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, affine, compose, with_offset
-from kaldi_vtln.estimation.full_fit import FullStats
-from kaldi_vtln.estimation.linear_fit import fit_linear
-from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.adjustments import fit_linear
+from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.spaces import Space
 from kaldi_vtln.estimation.stats import Stats
 from kaldi_vtln.estimation.targets import Target, frame_weights
@@ -23,6 +23,74 @@ _RUN_FRAMES = 100  # go to each half in turn; neighbouring frames would vouch fo
 _PRIOR_FACTORS = (1, 4, 16)
 _FRAMES_AT_ONCE = 4096
 _ROUGHLY = 1e-3  # the tolerance of a fit that is only judged, or only gives posteriors
+_MAX_STEPS, _MAX_HALVINGS = 200, 30
+_RIDGE = 1e-9  # as a share of the diagonal, for features that do not fill their space
+
+
+@dataclass(frozen=True)
+class FullStats:
+    """One speaker's `Stats`, for a transform `(M, M+1)`."""
+
+    quadratic: Array  # `(M, M+1, M+1)`
+    linear: Array  # `(M, M+1)`
+    count: float
+
+    @classmethod
+    def expected(cls, gmm: Gmm) -> "FullStats":
+        """Of one frame drawn from the mixture itself. The best transform for these is the identity."""
+        means, dim = with_offset(gmm.means, 1.0), gmm.means.shape[1]
+        precisions = gmm.weights[:, None] / gmm.weights.sum() / gmm.variances
+        quadratic = np.array([means.T * row @ means for row in precisions.T])
+        quadratic[:, np.arange(dim), np.arange(dim)] += precisions.T @ gmm.variances
+        return cls(quadratic, (precisions * gmm.means).T @ means, 1.0)
+
+    def plus(self, other: "FullStats", weight: float = 1.0) -> "FullStats":
+        return FullStats(
+            self.quadratic + weight * other.quadratic,
+            self.linear + weight * other.linear,
+            self.count + weight * other.count,
+        )
+
+    def _pulled(self, transform: Array) -> Array:
+        return (self.quadratic @ transform[..., None])[..., 0]
+
+    def objective(self, transform: Array) -> float:
+        """The log-likelihood with its Jacobian, less a constant."""
+        sign, logdet = np.linalg.slogdet(transform[:, :-1])
+        fit = np.vdot(transform, self.linear - self._pulled(transform) / 2)
+        return float(fit + self.count * logdet) if sign > 0 else -np.inf
+
+    def gain(self, transform: Array) -> float:
+        return self.objective(transform) - self.objective(np.eye(*transform.shape))
+
+    def best(self, tolerance: float = 1e-5) -> Array:
+        """By conjugate gradients from the identity, until a step promises less than `tolerance` a frame.
+
+        Kaldi's row-by-row update finds the same peak, but it would be a loop in Python.
+        """
+        dim = len(self.linear)
+        inverses = np.linalg.inv(self.quadratic * (1 + _RIDGE * np.eye(dim + 1)) + _RIDGE * np.eye(dim + 1))
+        transform = np.eye(dim, dim + 1)
+        value, direction, last, last_promise = self.objective(transform), 0 * transform, 0 * transform, 1.0
+        for _ in range(_MAX_STEPS):
+            inverse = np.linalg.inv(transform[:, :-1])
+            gradient = self.linear - self._pulled(transform) + self.count * with_offset(inverse.T)
+            scaled = (inverses @ gradient[..., None])[..., 0]
+            if (promise := np.vdot(gradient, scaled)) < tolerance * self.count:
+                break
+            direction = scaled + max(0, (promise - np.vdot(gradient, last)) / last_promise) * direction
+            last, last_promise = scaled, promise
+            relative, bend = inverse @ direction[:, :-1], np.vdot(direction, self._pulled(direction))
+            bend = max(bend + self.count * np.vdot(relative, relative.T), 0.1 * bend)  # it is not concave
+            step = np.vdot(gradient, direction) / bend * direction
+            for _ in range(_MAX_HALVINGS):
+                if (reached := self.objective(transform + step)) >= value:
+                    break
+                step /= 2
+            else:
+                break
+            transform, value = transform + step, reached
+        return transform
 
 
 def _stats(target: Target, frames: Frames, rows: Array, current: Array) -> FullStats:
@@ -53,11 +121,21 @@ class Fmllr:
         self._basis = np.eye(dim * (dim + 1))[cells].reshape(-1, dim, dim + 1)
         self._lifted_basis = space.lift(self._basis)
 
+    @classmethod
+    def after_warps_of(
+        cls, solver: Solver, rounds: Sequence[Target], inside: Array | None = None, prior_factor: float = 1
+    ) -> "Fmllr | None":
+        """If the solver's method has fMLLR."""
+        options = solver.options
+        if not options.form.full:
+            return None
+        return cls(rounds, solver.space, solver.family.movable, prior_factor * options.fmllr_prior, inside)
+
     def after(self, found: Estimates, speech: list[list[Frames]]) -> Estimates:
         """`speech` has each speaker's frames, before any transform."""
         full, raw = self._space.full(self._space.lift(found.raw)).copy(), found.raw.copy()
         shares, gains = np.zeros(len(full)), found.gains.copy()
-        for index in np.flatnonzero(found.frames >= _FEWEST_FRAMES):
+        for index in np.flatnonzero(found.changed & (found.frames >= _FEWEST_FRAMES)):
             frames = Frames.joined(speech[index])
             frames = frames._replace(feats=affine(full[index].astype(np.float32), frames.feats))
             if not (fitted := self._fit(frames)):

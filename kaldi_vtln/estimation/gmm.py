@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, starts_of
 
 _VARIANCE_FLOOR = 0.01  # as a share of the data's variance
 _LOG_FLOOR = -60.0  # keeps posteriors out of the slow, subnormal range of float32
 _ITERS_PER_SPLIT, _FINAL_ITERS = 4, 8
 _FRAMES_AT_ONCE = 2048
+_CLUSTER_ITERS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,3 +148,22 @@ def fit_gmm(feats: Array, size: int, *, seed: int = 0) -> Gmm:
         for _ in range(_ITERS_PER_SPLIT if len(gmm.weights) < size else _FINAL_ITERS):
             gmm = from_stats(_expected_stats(gmm, blocks)[0])
     return gmm
+
+
+def clusters(gmm: Gmm, count: int) -> tuple[Array, Array]:
+    """At most `count`, by k-means: an order of the Gaussians, and where in it each cluster starts."""
+    if len(gmm.weights) <= count:
+        return np.arange(len(gmm.weights)), np.arange(len(gmm.weights) + 1)
+    points = gmm.means / np.sqrt(np.average(gmm.variances, 0, gmm.weights))
+    centres = points[np.linspace(0, len(points) - 1, count).astype(int)]
+    for _ in range(_CLUSTER_ITERS):
+        nearest = (np.square(centres).sum(1) - 2 * points @ centres.T).argmin(1)
+        used, sizes = np.unique(nearest, return_counts=True)
+        members = (nearest == used[:, None]) * gmm.weights
+        centres = members @ points / members.sum(1, keepdims=True)
+    return np.argsort(nearest, kind="stable"), starts_of(sizes)
+
+
+def clustered(gmm: Gmm, count: int) -> Gmm:
+    order, first = clusters(gmm, count)
+    return gmm.subset(order).merged(first)

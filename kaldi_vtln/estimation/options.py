@@ -40,7 +40,7 @@ class Options:
     method: str = option(DEFAULT_METHOD, "form of the transform", choices=tuple(METHODS))
     search: str = option("ml", "how the warp is chosen")  # searches/choices.py lists and checks these
     warp_function: str = option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
-    min_warp: float = option(0.7, "lowest warp", within=WARP_LIMITS)
+    min_warp: float = option(0.54, "lowest warp", within=WARP_LIMITS)
     max_warp: float = option(1.3, "highest warp", within=WARP_LIMITS)
     warp_step: float = option(0.02, "spacing of the grid that is refined", within=(0.002, 0.5))
     warp_prior: float = option(0.1, "standard deviation of warps around 1; 0 for no prior", within=(0, 10))

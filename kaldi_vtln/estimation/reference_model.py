@@ -1,4 +1,4 @@
-"""What training learns of a reference voice, and the estimators that it serves."""
+"""What training learns of a reference voice."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,22 +7,28 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.fit import USUAL_FIT
+from kaldi_vtln.estimation.confidence import USUAL_FIT
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.estimation.targets import SingleGaussians, Ubm
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import CepstralMap, SpeechMap
 
+_WIDEST_DELTA_SPACING = 10.0
+
 
 @dataclass(frozen=True, eq=False)
-class Habits:
-    """How the training speech lay after the user's CMVN, on average: `(D,)`, in the stored features."""
+class CmvnOffsets:
+    """Where the training speech lay after the user's CMVN, on average: `(D,)`, in the stored features."""
 
     speech_mean: Array  # against the mean without long pauses
     pause_shift: Array  # that mean, against the one that CMVN removes
     pause_scale: Array  # the same for the standard deviation, as a ratio
+
+    @classmethod
+    def none(cls, dim: int) -> "CmvnOffsets":
+        return cls(np.zeros(dim), np.zeros(dim), np.ones(dim))
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class ReferenceModel:
     options: Options
     train_options: TrainOptions
     band: Band
-    habits: Habits
+    offsets: CmvnOffsets
     ubm: Gmm
     covariance: Array  # of the training speech before any warp
     pdfs: Gmm | None = None  # one Gaussian for each pdf of the tree that `tree_signature` stands for
@@ -44,10 +50,18 @@ class ReferenceModel:
     search_models: dict[str, Any] = field(default_factory=dict)  # by `SearchModel.name`
     history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each iteration of training
     usual_fit: float = USUAL_FIT  # the median of the training speakers
-    voice: str = ""  # the name of a built-in one. Its `habits` say nothing of a user's data
+    voice: str = ""  # the name of a built-in one. Its `offsets` say nothing of a user's data
+    trained_shift_ms: float = 0.0  # the frame shift that its deltas are for, if it is not the front end's
+    is_legacy: bool = False  # whether it is from format 1 or 2, which record neither that nor `use_power`
 
-    def features(self) -> SpeechMap:
-        return SpeechMap(self.front_end, self.band, self.train_options.speech_share)
+    @property
+    def _delta_spacing(self) -> float:
+        return min(self.trained_shift_ms / self.front_end.frame_shift_ms or 1.0, _WIDEST_DELTA_SPACING)
+
+    def features(self, band: Band | None = None) -> SpeechMap:
+        return SpeechMap(
+            self.front_end, band or self.band, self.train_options.speech_share, self._delta_spacing
+        )
 
     def scored_band(self, band: Band) -> Band:
         """The channels on which a speaker with this band is compared with the reference."""
@@ -80,22 +94,31 @@ class ReferenceModel:
             )
         return self.pdfs
 
-    def estimator(self, options: Options, *, labelled: bool = False) -> Estimator:
+    def solver(self, options: Options, *, labelled: bool = False) -> Solver:
         if not labelled:
             features = self.features()
-            return Estimator.of_warps(features, features.cepstra, Ubm(self.ubm, self.covariance), options)
+            return Solver.of_warps(features, features.cepstra, Ubm(self.ubm, self.covariance), options)
         whole = self.labelled_features()
         target = SingleGaussians(
             self.gmm(labelled=True), self.covariance if whole.band == self.band else None
         )
-        return Estimator.of_warps(whole, whole.cepstra, target, options)
+        return Solver.of_warps(whole, whole.cepstra, target, options)
 
     def labelled_features(self) -> CepstralMap:
-        return CepstralMap(self.front_end, self.front_end.whole_band)
+        return CepstralMap(self.front_end, self.front_end.whole_band, self._delta_spacing)
 
-    def check_front_end(self, front_end: FrontEnd, name: str) -> None:
-        if differences := front_end.differences(self.front_end):
+    def for_features(self, front_end: FrontEnd, name: str) -> "ReferenceModel":
+        """For features of its own front end, at any frame shift. `name` is its own, for an error."""
+        own, differences = self.front_end, front_end.differences(self.front_end)
+        if front_end.use_power != own.use_power and not self.is_legacy:
+            differences.append(f"use_power is {front_end.use_power}, not {own.use_power}")
+        if differences:
             raise VtlnError(
                 f"these features do not have the front end that {name} was trained on "
                 f"({'; '.join(differences)}); train a reference on features like these"
             )
+        return replace(
+            self,
+            front_end=replace(own, frame_shift_ms=front_end.frame_shift_ms, use_power=front_end.use_power),
+            trained_shift_ms=0.0 if self.is_legacy else self.trained_shift_ms or own.frame_shift_ms,
+        )

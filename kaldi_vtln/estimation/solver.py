@@ -1,67 +1,69 @@
-"""From speakers' statistics to their warps and transforms."""
+"""From speakers' statistics to their likelihood at each warp, and to the transforms of their warps."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, identities, inverted
 from kaldi_vtln.estimation.adjustments import Adjuster
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.peaks import find_peaks, values_at
-from kaldi_vtln.estimation.spaces import Space
+from kaldi_vtln.estimation.spaces import Space, space_of
 from kaldi_vtln.estimation.stats import RowTerms, Stats, transform_stats
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.families.family import Family
-from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import FeatureMap, Frames
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.utterances import Speaker
 
 
-class Choice(NamedTuple):
-    """A warp that another search has chosen, with its gains per frame on the grid if it has any."""
-
-    warp: float
-    curve: Array | None = None
-
-
-@dataclass
+@dataclass(frozen=True)
 class Estimates:
     """For a batch of N speakers."""
 
     keys: list[str]
     moments: list[Moments]
-    frames: Array  # `(N,)`; 0 where nothing was usable and the transform is the identity
+    frames: Array  # `(N,)`; 0 where nothing was usable
     warps: Array
     uncertainties: Array
+    flags: list[tuple[str, ...]]
+    changed: Array  # `(N,)`; False where the transform is the identity
     gains: Array  # log-likelihood per frame over no transform
-    curves: Array  # `(N, W)`: the gain at each warp of the grid
+    curves: Array  # `(N, W)`: the sum of the curves, as a gain per frame at each warp of the grid
     raw: Array  # `(N, D, D+1)`
+    fits: Array | None = None  # `(N,)`, where there are no labels
     raw_for_means: Array | None = None
     shifts: dict[str, Array] = field(default_factory=dict)  # "features" and "means": `(N, num_bands, 3)`
-    samples: list[Array] = field(default_factory=list)  # some of each speaker's frames, for judging the fit
     levels: Array | None = None  # `(N, 2, D)`, as in `Settings.levels`, where the warp does not tell them
-    fits: Array | None = None  # `(N,)`, where they have been judged
-    poor: Array | bool = False  # `(N,)`: whether the fit is too poor to transform by
-    half_rate: Array | bool = False  # `(N,)`: whether that is for having half the stated sample rate
     full: Array | None = None  # `(N, M, M+1)`: with fMLLR, the transform of the model's features
     fmllr_shares: Array | None = None  # `(N,)`: the weight of the speaker's frames against the warp
     band: Band | None = None  # that the speakers share, where it has been looked for
 
-    @property
-    def unchanged(self) -> Array:
-        return (self.frames == 0) | self.poor
-
 
 class Solver:
+    """`frame_weight` is the front end's, where that is known."""
+
     def __init__(
-        self, features: FeatureMap, target: Target, options: Options, space: Space, family: Family
+        self,
+        features: FeatureMap,
+        target: Target,
+        options: Options,
+        space: Space,
+        family: Family,
+        frame_weight: float = 1.0,
     ) -> None:
         self.features, self.target, self.options, self.grid = features, target, options, options.grid
-        self.space, self.family = space, family
-        self._adjuster = Adjuster(options, space, family, target.evidence_scale)
+        self.space, self.family, self.frame_weight = space, family, frame_weight
+        self._adjuster = Adjuster(options, space, family, target.evidence_scale * frame_weight)
         self._shared = None if family.depends_on_speaker else self.candidates(self.grid[None], [])
+
+    @classmethod
+    def of_warps(
+        cls, features: FeatureMap, front_end: FrontEnd, target: Target, options: Options
+    ) -> "Solver":
+        """Over the method's matrices, for the front end that `features.pipeline` takes."""
+        space = space_of(features.pipeline, target)
+        family = options.family(front_end, features.pipeline, space.raw_covariance(target))
+        return cls(features, target, options, space, family, front_end.frame_weight)
 
     def candidates(self, warps: Array, moments: list[Moments]) -> Array:
         """The lifted transforms `(N or 1, W, S, S+1)` that warps `(N or 1, W)` are scored as."""
@@ -71,11 +73,24 @@ class Solver:
     def moved(self, frames: Frames, lifted: Array | None) -> Frames:
         return frames if lifted is None else frames._replace(feats=self.space.apply(lifted, frames.feats))
 
+    def accumulate(self, stats: Stats, index: int, frames: Frames, lifted: Array | None) -> None:
+        """Add frames to a speaker's statistics, with the posteriors that they have after `lifted`."""
+        count = len(frames.feats) if frames.weights is None else float(frames.weights.sum())
+        stats.add(index, frames.feats, *self.target.expectations(self.moved(frames, lifted)), count)
+
+    def accumulate_means(self, stats: Stats, index: int, frames: Frames, lifted: Array | None) -> None:
+        """The same with the roles exchanged: the model's means are transformed to fit the frames."""
+        rows, gaussians, weights = self.target.shares(self.moved(frames, lifted))
+        precisions = self.target.gmm.precisions[gaussians] * weights[:, None].astype(np.float32)
+        means = self.target.gmm.means[gaussians].astype(np.float32)
+        stats.add(index, means, precisions, precisions * frames.feats[rows], weights.sum())
+
     def _logdets(self, lifted: Array) -> Array:
         return self.space.blocks * np.maximum(np.linalg.slogdet(lifted[..., :-1])[1], -1e3)
 
-    def _curves(self, stats: Stats, quadratic: Array, moments: list[Moments]) -> Array:
-        """`(N, W)`: each warp's total gain over no transform, with its best offset."""
+    def likelihoods(self, stats: Stats, moments: list[Moments]) -> tuple[Array, Array]:
+        """Each warp's total gain over no transform, with its best offset `(N, W)`; and the usable frames."""
+        quadratic = stats.quadratic()
         lifted = self.candidates(self.grid[None], moments) if self._shared is None else self._shared
         terms, unchanged = (
             RowTerms.of(quadratic, stats.linear, lifted),
@@ -89,56 +104,46 @@ class Solver:
             quadratic, stats.counts, terms.offset_slopes(stats.linear)
         )
         jacobians = self.options.logdet_scale * stats.counts[:, None] * logdets
-        return terms.total() - unchanged.total() + offset_gains + jacobians
-
-    def solve(self, stats: Stats, speakers: list[Speaker], choices: list[Choice | None]) -> Estimates:
-        """Warps and their offsets."""
-        moments, quadratic = [speaker.moments for speaker in speakers], stats.quadratic()
-        totals = self._curves(stats, quadratic, moments)
+        totals = terms.total() - unchanged.total() + offset_gains + jacobians
         usable = (stats.counts > 0) & np.isfinite(totals).all(1)
-        totals[~usable] = 0
-        evidence = self.target.evidence_scale * totals
-        warps, uncertainties = find_peaks(self.grid, evidence, prior=self.options.warp_prior)
-        frames = np.where(usable, stats.counts, 0)
-        curves = totals / np.maximum(frames, 1e-3)[:, None]
-        for index, choice in enumerate(choices):
-            if choice:
-                warps[index] = choice.warp
-                curves[index] = curves[index] if choice.curve is None else choice.curve
-        warps[~usable] = 1
-        raw = self.family.at(warps[:, None], moments)
+        return np.where(usable[:, None], totals, 0), np.where(usable, stats.counts, 0)
+
+    def transforms(self, stats: Stats, warps: Array, moments: list[Moments], changed: Array) -> Array:
+        """`(N, D, D+1)`: the warps with their best offsets or, where not `changed`, the identity."""
+        raw, quadratic = self.family.at(warps[:, None], moments), stats.quadratic()
         slopes = RowTerms.of(quadratic, stats.linear, self.space.lift(raw)).offset_slopes(stats.linear)
         raw[..., -1] += self._adjuster.best_offsets(quadratic, stats.counts, slopes)[0]
-        raw[~usable] = np.eye(*raw.shape[2:])
-        keys, gains = [speaker.key for speaker in speakers], values_at(self.grid, curves, warps)
-        return Estimates(keys, moments, frames, warps, uncertainties, gains, curves, raw[:, 0])
+        raw[~changed] = np.eye(*raw.shape[2:])
+        return raw[:, 0]
 
     def adjust(self, found: Estimates, stats: Stats, mean_stats: Stats | None = None) -> Estimates:
         """Add scales and Cox's shift if the options ask for them. `mean_stats` is for the model's means."""
         if not self._adjuster.goes_beyond_offsets:
             return found
-        form, quadratic, usable = self.options.form, stats.quadratic(), found.frames > 0
+        form, quadratic, usable = self.options.form, stats.quadratic(), found.changed
         warped = identities(*found.raw.shape[:2])
         if form.warps:
             warped[usable] = self.family.at(found.warps[:, None], found.moments)[usable, 0]
-        shifts = {}
+        shifts, for_means = {}, None
         if mean_stats:
-            found.raw_for_means, shifts["means"] = self._fit(
+            for_means, shifts["means"] = self._fit(
                 found, mean_stats.quadratic(), mean_stats.linear, of_means=True
             )
-        if found.raw_for_means is not None and self.options.inverts_means:
-            after = inverted(found.raw_for_means)
+        if for_means is not None and self.options.inverts_means:
+            after = inverted(for_means)
         else:
             moved = transform_stats(quadratic, stats.linear, self.space.lift(warped))
             after, shifts["features"] = self._fit(found, *moved, of_means=False)
-        found.raw, found.shifts = compose(after, warped), shifts if form.shift_basis else {}
-        terms = RowTerms.of(quadratic, stats.linear, self.space.lift(found.raw)[:, None])
+        raw = compose(after, warped)
+        terms = RowTerms.of(quadratic, stats.linear, self.space.lift(raw)[:, None])
         gained = (terms.total() - RowTerms.of_identity(quadratic, stats.linear).total())[:, 0]
         logdets = self._logdets(self.space.lift(after)) + self.options.logdet_scale * self._logdets(
             self.space.lift(warped)
         )
-        found.gains = np.where(usable, gained / np.maximum(found.frames, 1e-3) + logdets, 0)
-        return found
+        gains = np.where(usable, gained / np.maximum(found.frames, 1e-3) + logdets, 0)
+        return replace(
+            found, raw=raw, raw_for_means=for_means, shifts=shifts if form.shift_basis else {}, gains=gains
+        )
 
     def _fit(
         self, found: Estimates, quadratic: Array, linear: Array, *, of_means: bool
@@ -150,7 +155,7 @@ class Solver:
             identities(count, dim),
             np.tile([0.0, 1.0, 0.0], (count, self.options.num_bands * shifted, 1)),
         )
-        for index in np.flatnonzero(found.frames):
+        for index in np.flatnonzero(found.changed):
             scale = self.features.pipeline.scale(found.moments[index]) if shifted else np.ones(dim)
             raw[index], shifts[index] = self._adjuster.fit(
                 quadratic[index], linear[index], found.frames[index], scale, of_means=of_means

@@ -41,6 +41,13 @@ class Space(ABC):
     def raw_covariance(self, target: Target) -> Array:
         """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `target` does."""
 
+    @abstractmethod
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        """`(B, D, M)`: the best guess at the B blocks of `deltas` from the model's features.
+
+        Also the covariance `(B, D, D)` of its error, if it has any.
+        """
+
     def restore_variances(self, lifted: Array) -> Array:
         """Undo any loss of variance in `lift`, which would otherwise win the likelihood."""
         return lifted
@@ -78,6 +85,10 @@ class BlockSpace(Space):
 
     def full(self, lifted: Array) -> Array:
         return repeated(lifted, self.blocks)
+
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        rows = np.eye(self.blocks * self.size).reshape(self.blocks, self.size, -1)
+        return rows[: deltas.delta_order + 1], None
 
     def raw_covariance(self, target: Target) -> Array:
         precisions = (_mean_precisions(target)).reshape(self.blocks, self.size)
@@ -118,6 +129,13 @@ class LdaSpace(Space):
         precisions, variances = _mean_precisions(target), np.einsum("aiai->i", spliced)
         weights = np.einsum("m,mai,mbi,i->ab", precisions, self._projection, self._projection, variances)
         return np.einsum("ab,aibj->ij", weights, spliced)
+
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        dim = deltas.dim
+        left, right = (dim * (reach - deltas.context[0]) for reach in self._pipeline.context)
+        wanted = np.pad(deltas.matrix, ((0, 0), (left, right))).reshape(-1, dim, len(self._spliced))
+        lost = self._spliced - self._regression @ self._pipeline.matrix @ self._spliced
+        return wanted @ self._regression, wanted @ lost @ wanted.swapaxes(1, 2)
 
     def restore_variances(self, lifted: Array) -> Array:
         return with_offset(keep_variances(lifted[..., :-1], self._covariance), lifted[..., -1])

@@ -188,6 +188,11 @@ class FrontEnd:
     def whole_band(self) -> Band:
         return Band(0, self.num_mel_bins)
 
+    def band_below(self, band: Band, highest_hz: float) -> Band:
+        """`band` without the filters that reach above a frequency, unless too few would be left."""
+        end = int((self.edges_mel[2:] <= hz_to_mel(highest_hz) + 1e-6).sum())
+        return Band(band.first, min(band.end, end)) if end >= band.first + 3 else band
+
     def within(self, band: Band) -> "FrontEnd":
         """The same filters, but only those of `band`, with cepstra in proportion."""
         if band == self.whole_band:

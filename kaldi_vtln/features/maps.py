@@ -3,18 +3,21 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.conditions import Conditions, survey
+from kaldi_vtln.features.blur import blurring
+from kaldi_vtln.features.conditions import SURVEY_FRAMES, Conditions, survey
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.features.sample import Sample, thinning
 from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 
 ANALYSIS_CEPS = 13
+_SPECTRA_CEPS = 24  # of `Sample.spectra`, where the features have so many
 _FRAMES_AT_ONCE = 2048
 
 
@@ -75,12 +78,14 @@ class CepstralMap(FeatureMap):
 
     band: Band
 
-    def __init__(self, stored: FrontEnd, band: Band) -> None:
+    def __init__(
+        self, stored: FrontEnd, band: Band, delta_spacing: float = 1.0, num_ceps: int = ANALYSIS_CEPS
+    ) -> None:
         is_cepstral, self.stored, self.band = stored.is_cepstral, stored, band
         self.cepstra = cepstra = replace(
             stored,
             kind="mfcc",
-            num_ceps=min(ANALYSIS_CEPS, stored.num_ceps if is_cepstral else stored.num_mel_bins),
+            num_ceps=min(num_ceps, stored.num_ceps if is_cepstral else stored.num_mel_bins),
             cepstral_lifter=stored.cepstral_lifter if is_cepstral else 0.0,
             use_energy=stored.use_energy and is_cepstral,
             htk_compat=False,
@@ -91,11 +96,13 @@ class CepstralMap(FeatureMap):
         if cepstra.use_energy:
             self.reduction[0, stored.energy_column] = back[stored.energy_column, 0] = 1
         self.expansion = back @ np.linalg.pinv(self.reduction @ back)  # `(D, d)`; nothing outside the band
-        super().__init__(Pipeline(cepstra.dim))
+        super().__init__(Pipeline(cepstra.dim, delta_spacing=delta_spacing))
 
     def normalise(self, feats: Array, moments: Moments) -> Array:
-        centred = feats - moments.mean.astype(np.float32)
-        return centred if self.cepstra == self.stored else centred @ self.reduction.T.astype(np.float32)
+        return self.reduce(feats - moments.mean.astype(np.float32))
+
+    def reduce(self, feats: Array) -> Array:
+        return feats if self.cepstra == self.stored else feats @ self.reduction.T.astype(np.float32)
 
 
 class UnlabelledMap(FeatureMap):
@@ -105,10 +112,35 @@ class UnlabelledMap(FeatureMap):
     stored: FrontEnd
     _share: float
 
+    @cached_property
+    def spectral(self) -> CepstralMap:
+        """To the cepstra of `Sample.spectra`."""
+        return CepstralMap(self.stored, self.band, num_ceps=_SPECTRA_CEPS)
+
+    @cached_property
+    def _spectral_deltas(self) -> Pipeline:
+        return self.pipeline.first_deltas(self.spectral.cepstra.dim)
+
+    @property
+    def sample_dims(self) -> tuple[int, int]:
+        return len(self.pipeline.matrix), len(self._spectral_deltas.matrix)
+
+    def spectra(self, feats: Array, rows: Array, mean: Array) -> Array:
+        """`Sample.spectra` of some rows of stored features."""
+        cepstra = self.spectral.reduce(feats)
+        if (change := blurring(feats, self.stored, self.band)) is not None:
+            change = change @ self.spectral.cepstra.from_channels.T.astype(np.float32)
+            cepstra = cepstra + (change - change[rows].mean(0))
+        spectra = self._spectral_deltas.expand_by_columns(cepstra, rows)
+        spectra[:, : self._spectral_deltas.dim] -= self.spectral.reduction @ mean
+        return spectra
+
     def _survey(self, speaker: Speaker) -> None:
         key, utterances = (self.stored, self._share), iter((speaker.whole or speaker.utterances)())
         audible = (each for each in utterances if not _is_digital_silence(each.feats))
-        speaker.memo[key], heard = survey(audible, speaker.moments, *key)
+        found, heard = survey(audible, speaker.moments, *key)
+        band = self.stored.band_below(found.band, speaker.highest_hz)
+        speaker.memo[key] = replace(found, noise=replace(found.noise, band=band))
         if not speaker.whole:
             speaker.scratch[key] = heard
             deque(utterances, 0)  # the rest are checked and counted
@@ -121,19 +153,34 @@ class UnlabelledMap(FeatureMap):
     def sample(self, speaker: Speaker, most: int) -> Sample:
         """About `most` frames of the speech, evenly spread, or all of it."""
         if speaker.whole:
-            pieces = (frames.feats for frames in self.frames(speaker))
-            return Sample.joined(pieces, len(self.pipeline.matrix)).thinned(most)
+            return self._sample_of_part(speaker).thinned(most)
         if (own := (self.stored, self._share, self.band, most)) not in speaker.memo:
             if own[:2] not in speaker.scratch:
                 self._survey(speaker)
-            feats, rows, phases = speaker.scratch.pop(own[:2])
-            (chosen, phases), found = thinning(phases, most), self.pipeline.matrix.T[:0]
-            if len(chosen):
-                normalised = self.normalise(self._placed(feats, speaker), self.centre(speaker))
-                found = self.pipeline.expand_by_columns(normalised, rows[chosen])
-            speaker.memo[own] = Sample(np.asfortranarray(found), phases, len(rows))
+            clean, rows, phases = speaker.scratch.pop(own[:2])
+            chosen, phases = thinning(phases, most)
+            speaker.memo[own] = self._sample_of(clean, rows[chosen], phases, speaker)._replace(
+                total=len(rows)
+            )
         speaker.scratch.clear()
         return speaker.memo[own]
+
+    def _sample_of(self, clean: Array, rows: Array, phases: Array, speaker: Speaker) -> Sample:
+        if not len(rows):
+            return Sample.empty(*self.sample_dims)
+        normalised = self.normalise(self._placed(clean, speaker), self.centre(speaker))
+        spectra = self.spectra(clean, rows, self.conditions(speaker).clean_mean)
+        return Sample(self.pipeline.expand_by_columns(normalised, rows), spectra, phases, len(rows))
+
+    def _sample_of_part(self, speaker: Speaker) -> Sample:
+        """Of the first frames that a survey would look at. The rest are only read."""
+        pieces, count = [Sample.empty(*self.sample_dims)], 0
+        for utterance, entries in self.speech(speaker):
+            if len(rows := entries.rows[: max(SURVEY_FRAMES - count, 0)]):
+                clean = self.conditions(speaker).noise.removed(utterance.feats)
+                pieces.append(self._sample_of(clean, rows, np.arange(len(rows)), speaker))
+                count += len(rows)
+        return Sample.joined(pieces)
 
     def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
         """An utterance that is to get its own transform counts even if the person's others are far louder."""
@@ -148,6 +195,10 @@ class UnlabelledMap(FeatureMap):
     def cleaned(self, feats: Array, speaker: Speaker) -> Array:
         return self._placed(self.conditions(speaker).noise.removed(feats), speaker)
 
+    def cleaned_mean(self, speaker: Speaker) -> Array:
+        """Of the speech, after `cleaned`."""
+        return self._placed(self.conditions(speaker).clean_mean[None], speaker)[0]
+
     def _placed(self, feats: Array, speaker: Speaker) -> Array:
         """What is left of `cleaned` once the noise is gone."""
         return feats
@@ -156,12 +207,25 @@ class UnlabelledMap(FeatureMap):
 class SpeechMap(UnlabelledMap, CepstralMap):
     """A reference's, centred on the mean of the speech."""
 
-    def __init__(self, stored: FrontEnd, band: Band, speech_share: float) -> None:
-        super().__init__(stored, band)
+    def __init__(self, stored: FrontEnd, band: Band, speech_share: float, delta_spacing: float) -> None:
+        super().__init__(stored, band, delta_spacing)
         self._share = speech_share
 
     def centre(self, speaker: Speaker) -> Moments:
         return speaker.moments._replace(mean=self.conditions(speaker).clean_mean)
+
+    def uncentred_sample(self, clean: Array, rows: Array, phases: Array) -> Sample:
+        """Of some rows of cleaned features whose mean is not yet known."""
+        if not len(rows):
+            return Sample.empty(*self.sample_dims)
+        feats = self.pipeline.expand_by_columns(self.reduce(clean), rows)
+        return Sample(feats, self.spectra(clean, rows, np.zeros(self.stored.dim)), phases, len(rows))
+
+    def centred(self, sample: Sample, mean: Array) -> Sample:
+        feats, spectra = sample.feats.copy("F"), sample.spectra.copy("F")
+        feats[:, : self.cepstra.dim] -= self.reduction @ mean
+        spectra[:, : self.spectral.cepstra.dim] -= self.spectral.reduction @ mean
+        return sample._replace(feats=feats, spectra=spectra)
 
 
 class ModelMap(UnlabelledMap):

@@ -1,5 +1,6 @@
 """From stored features to a model's: CMVN, then deltas or splicing and LDA."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,7 +54,8 @@ def add_cmvn_stats(stats: Array, feats: Array) -> None:
 class Pipeline:
     """Kaldi's options, with Kaldi's defaults, for stored features of `dim` columns.
 
-    With an `lda` matrix the frames are spliced; without one they get deltas.
+    With an `lda` matrix the frames are spliced; without one they get deltas. Those are taken as if frames lay
+    `delta_spacing` rows apart, for a model that was trained at another frame shift.
     """
 
     dim: int
@@ -66,6 +68,7 @@ class Pipeline:
     lda: Array | None = None
     skip_dims: Sequence[int] = ()
     reverse: bool = False
+    delta_spacing: float = 1.0
 
     def __post_init__(self) -> None:
         if self.norm_vars and not self.norm_means:
@@ -86,7 +89,7 @@ class Pipeline:
     @property
     def context(self) -> tuple[int, int]:
         if self.lda is None:
-            return (self.delta_order * self.delta_window,) * 2
+            return (math.ceil(self.delta_order * self.delta_window * self.delta_spacing),) * 2
         return self.left_context, self.right_context
 
     @property
@@ -100,7 +103,15 @@ class Pipeline:
         filters = [np.ones(1)]
         for _ in range(self.delta_order):
             filters.append(np.convolve(filters[-1], ramp / (ramp @ ramp)))
-        return np.array([np.pad(taps, (self.width - len(taps)) // 2) for taps in filters])
+        reach, rows = self.delta_order * self.delta_window, np.arange(self.width) - self.width // 2
+        between = np.maximum(1 - np.abs(np.arange(-reach, reach + 1)[:, None] * self.delta_spacing - rows), 0)
+        return np.array([np.pad(taps, reach - len(taps) // 2) for taps in filters]) @ between
+
+    def first_deltas(self, dim: int) -> "Pipeline":
+        """Features of `dim` columns with their deltas, as far as this one's output tells of those."""
+        window = self.delta_window if self.lda is None else min(self.delta_window, *self.context)
+        order = min(1, window, self.delta_order)
+        return Pipeline(dim, delta_order=order, delta_window=max(window, 1), delta_spacing=self.delta_spacing)
 
     @cached_property
     def matrix(self) -> Array:

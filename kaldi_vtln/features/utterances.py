@@ -71,6 +71,7 @@ class Speaker:
     whole: Callable[[], Iterable[Utterance]] | None = None  # all that the person said, if that is more
     memo: dict[Any, Any] = field(default_factory=dict)  # of what has been learned from the whole
     scratch: dict[Any, Any] = field(default_factory=dict)  # the same, but too large to keep for another pass
+    highest_hz: float = np.inf  # that their recordings can hold, where that is known
 
     def only(self, utterances: list[Utterance]) -> "Speaker":
         return replace(self, utterances=lambda: utterances, whole=self.whole or self.utterances)

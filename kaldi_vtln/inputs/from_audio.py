@@ -122,6 +122,13 @@ def audio_source(
     elif aside:
         log.info("%d recordings have another band than their speaker's others, and follow those", len(aside))
 
+    highest_hz = {
+        speaker: max(
+            (stored[key].rate / 2 for key in keys if key in stored and key not in aside), default=np.inf
+        )
+        for speaker, keys in by_speaker(utt2spk).items()
+    }
+
     def samples(key: str) -> Array:
         with _tape(recordings, key, extractor) as (tape, _):
             return _part(tape, recordings, key, extractor)[:]
@@ -136,6 +143,7 @@ def audio_source(
         voiced=lambda key: np.zeros(aside[key]) if key in aside else None,
         audio=audio if with_audio else None,
         facts=facts,
+        highest_hz=highest_hz,
         unreadable=unreadable,
         computed=True,
     )
@@ -146,10 +154,14 @@ def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Need
     if options.given:
         return options.read()
     if needs.vtln_dir:
-        trained = (
-            OutputDir(needs.vtln_dir).settings.framing if (needs.vtln_dir / SUMMARY_FILE).exists() else None
+        reference = load_reference(needs.vtln_dir)
+        if not (needs.vtln_dir / SUMMARY_FILE).exists():
+            return FeatureConfig(reference.front_end, str(needs.vtln_dir))
+        settings = OutputDir(needs.vtln_dir).settings  # before format 3, only these have the frame shift
+        front_end = (
+            settings.family.front_end if reference.is_legacy and settings.family else reference.front_end
         )
-        return FeatureConfig(load_reference(needs.vtln_dir).front_end, str(needs.vtln_dir), trained)
+        return FeatureConfig(front_end, str(needs.vtln_dir), settings.framing)
     if saved := {} if recordings.root else saved_configs(recordings.data.path):
         return options.naming(*next(iter(saved.items()))).read()
     if needs.system or (not recordings.root and DEFAULT_MFCC_CONFIG.exists()):

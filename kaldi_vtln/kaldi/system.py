@@ -12,9 +12,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.by_model import ModelSpeech
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Target
+from kaldi_vtln.estimation.to_model import ModelSpeech
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.kaldi import mfa
 from kaldi_vtln.kaldi.conf import parse_value, read_options, typed_options

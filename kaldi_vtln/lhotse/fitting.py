@@ -74,7 +74,7 @@ def estimate(
         extractor = with_known_pitch(extractor, reference.front_end)
         given = front_end_of(extractor, reference.front_end.sample_rate_hz)
         if isinstance(reference, Reference):
-            reference.model.check_front_end(given, "the reference")
+            reference.model.for_features(given, "the reference")
         elif differences := given.differences(reference.front_end):
             raise VtlnError(f"the model is for another front end ({'; '.join(differences)})")
     described = reference.front_end if extractor is None else extractor

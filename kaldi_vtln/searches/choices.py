@@ -24,7 +24,7 @@ def search_of(options: Options) -> Search:
         raise VtlnError(f"`search` is one of {', '.join(SEARCHES)}, not {options.search!r}")
     if not options.form.from_audio:
         return SEARCHES[options.search]
-    if SEARCHES[options.search].chooser:
+    if SEARCHES[options.search].source:
         raise VtlnError(
             f"`method={options.method}` is a search of its own and does not combine with "
             f"`search={options.search}`; that search's warps can still be applied to the audio"

@@ -8,9 +8,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.peaks import find_peaks
-from kaldi_vtln.estimation.solver import Choice
-from kaldi_vtln.estimation.targets import frame_weights
+from kaldi_vtln.estimation.fixed_band import FixedBand
 from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.maps import UnlabelledMap
@@ -18,11 +16,11 @@ from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.features.speech import running
 from kaldi_vtln.features.utterances import Labels, Speaker, Utterance
 
-_MAX_VALUES = 2**24  # of warped features for a speaker: seven minutes of 13 cepstra at 31 warps
+_MAX_VALUES = 2**24  # of warped features for a speaker: five minutes of 13 cepstra at 39 warps
 
 
 class FftSearch:
-    """Each spectrum is computed once, and serves every warp."""
+    """Each spectrum is computed once, and serves every warp. With no labels, the fixed band is scored."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._warps = estimator, np.append(estimator.grid, 1)
@@ -64,29 +62,50 @@ class FftSearch:
             if not (room := room - len(needed)):
                 return
 
-    def __call__(self, speaker: Speaker) -> Choice | None:
-        features, target, options = self._estimator.features, self._estimator.target, self._estimator.options
-        pieces, centre = list(self._read(speaker)), features.centre(speaker)
+    def __call__(self, speaker: Speaker) -> Array | None:
+        features, scoring = self._estimator.features, self._estimator.scoring
+        pieces = list(self._read(speaker))
         if not any(len(entries.rows) for entries, _, _ in pieces):
             return None
         read, plain = [(entries, feats) for entries, feats, _ in pieces], pieces[0][2]
+        if scoring and isinstance(features, UnlabelledMap):
+            mean = features.cleaned_mean(speaker)
+            return _band_scores(read, plain, mean, features, scoring.fixed_band)[:-1]
+        return self._labelled_scores(read, plain, features.centre(speaker))[:-1]
+
+    def _labelled_scores(self, read: list[tuple[Labels, Array]], plain: Array, centre: Moments) -> Array:
+        features, solver = self._estimator.features, self._estimator.solver
         count = sum(feats.shape[1] for _, feats in read)
         means = np.sum([feats.sum(1, dtype=float) for _, feats in read], axis=0) / count
         variances = (
             np.sum([np.square(feats - means[:, None]).sum(1) for _, feats in read], axis=0) / count + 1e-10
         )
-        # What was read may be only part of the speaker, whose own mean and variance CMVN goes by.
-        speaker_means = means + plain @ (centre.mean - means[-1])
-        ratios = variances / variances[-1]
-        scales = ratios**-0.5 if options.normalize_var and target.rewards_shrinking else np.ones_like(ratios)
-        scores, frames = np.zeros(len(self._warps)), 0.0
-        for index, (mean, scale) in enumerate(zip(speaker_means, scales, strict=True)):
-            moments, frames = Moments(mean, centre.variance * ratios[index] * scale**2), 0.0
+        scores = np.zeros(len(self._warps))
+        for index, mean in enumerate(_speaker_means(means, plain, centre.mean)):
+            moments = Moments(mean, centre.variance * variances[index] / variances[-1])
             for entries, feats in read:
-                scaled = ((feats[index] - mean) * scale + mean).astype(np.float32)
-                for piece in features.expand(features.normalise(scaled, moments), entries):
-                    scores[index] += target.log_likelihood(piece)
-                    frames += frame_weights(piece).sum()
-        gains = scores[:-1] - scores[-1]
-        peak = find_peaks(self._estimator.grid, target.evidence_scale * gains[None], prior=options.warp_prior)
-        return Choice(peak.warps[0], gains / max(frames, 1e-3))
+                pieces = features.expand(features.normalise(feats[index], moments), entries)
+                scores[index] += sum(map(solver.target.log_likelihood, pieces))
+        return solver.target.evidence_scale * solver.frame_weight * scores
+
+
+def _speaker_means(means: Array, plain: Array, mean: Array) -> Array:
+    """`(W+1, D)`, from those of what was read. That may be only part of the speaker, who has `mean`."""
+    return means + plain @ (mean - means[-1])
+
+
+def _band_scores(
+    read: list[tuple[Labels, Array]],
+    plain: Array,
+    mean: Array,
+    features: UnlabelledMap,
+    fixed_band: FixedBand,
+) -> Array:
+    read = [(entries, feats) for entries, feats in read if len(entries.rows)]
+    sums = np.sum([feats[:, entries.rows].sum(1, dtype=float) for entries, feats in read], axis=0)
+    means = _speaker_means(sums / sum(len(entries.rows) for entries, _ in read), plain, mean)
+    spectra = (
+        np.concatenate([features.spectra(feats[index], entries.rows, own) for entries, feats in read])
+        for index, own in enumerate(means)
+    )
+    return np.array(list(map(fixed_band.unwarped_score, spectra)))

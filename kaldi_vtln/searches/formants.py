@@ -7,10 +7,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.curves import curve_peaked_at
 from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.peaks import WARP_DECIMALS
 from kaldi_vtln.estimation.reference_model import ReferenceModel
-from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.features.lpc import default_order, first_formants_hz
 from kaldi_vtln.features.speech import levels, loudest_rows
 from kaldi_vtln.features.utterances import Speaker
@@ -21,6 +20,7 @@ _MIN_FRAMES = 20  # of a vowel, to model it
 _MIN_DEVIATION_HZ = 20.0
 _UNLABELLED_SHARE = 0.43  # with no labels, the loudest frames of speech are taken for vowels
 _EM_ITERS = 100
+_VOWEL_FRAMES, _LEAST_SPREAD = 10, 0.05  # the frames of one vowel give one factor, and no closer than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +126,9 @@ class FormantSearch:
         self._model, self._options = reference.search_models[FORMANTS.name], estimator.options
         self._reference = reference
 
-    def __call__(self, speaker: Speaker) -> Choice | None:
+    def __call__(self, speaker: Speaker) -> Array | None:
         model, low, high = self._model, self._options.min_warp, self._options.max_warp
-        weighted = total = 0.0
+        sums = np.zeros(4)  # of the weights: times 1, the factor, its square, and themselves
         for hz, vowels, weights in _formants(speaker, self._reference, int(model.lpc_order)):
             if vowels is None:
                 guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]
@@ -138,5 +138,12 @@ class FormantSearch:
                 factors, likelihoods = frame_factors(model, hz, classes)
                 # A factor outside the range comes from a root that is no formant, or from the wrong vowel.
                 likelihoods *= (weights * prior)[:, None, None] * ((low <= factors) & (factors <= high))
-                weighted, total = weighted + (factors * likelihoods).sum(), total + likelihoods.sum()
-        return Choice(round(weighted / total, WARP_DECIMALS)) if total > 0 else None
+                sums += [(likelihoods * each).sum() for each in (1, factors, factors**2, likelihoods)]
+        if not sums[0] > 0:
+            return None
+        warp, square, weight = sums[1:] / sums[0]
+        independent = max(
+            1.0, sums[0] / max(weight, 1e-300) / self._reference.front_end.in_frames(_VOWEL_FRAMES)
+        )
+        uncertainty = np.sqrt(max(square - warp**2, _LEAST_SPREAD**2) / independent)
+        return curve_peaked_at(self._options.grid, warp, uncertainty, prior=self._options.warp_prior)

@@ -8,11 +8,10 @@ from itertools import islice
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.curves import polynomial_weights
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm, from_stats, powers
-from kaldi_vtln.estimation.peaks import find_peaks
 from kaldi_vtln.estimation.reference_model import ReferenceModel
-from kaldi_vtln.estimation.solver import Choice
 from kaldi_vtln.estimation.targets import Ubm
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
@@ -47,14 +46,14 @@ class Hierarchy:
 
 def _stats(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Array]:
     """By Gaussian of the UBM: the unwarped frames of each warp's speakers, and all normalised frames."""
-    estimator, ubm, grid = trained.estimator, trained.reference.ubm, trained.estimator.grid
+    solver, ubm, grid = trained.solver, trained.reference.ubm, trained.solver.grid
     size, dim = ubm.means.shape
     own, normalised = np.zeros((len(grid), size, 2 * dim + 1)), np.zeros((size, (dim + 1) ** 2))
     for speaker in speakers:
         warp = trained.warps.get(speaker.key, 1.0)
-        lifted = estimator.candidates(np.array([[warp]]), [speaker.moments])[0, 0]
-        for frames in estimator.features.frames(speaker):
-            moved = estimator.space.apply(lifted, frames.feats)
+        lifted = solver.candidates(np.array([[warp]]), [speaker.moments])[0, 0]
+        for frames in solver.features.frames(speaker):
+            moved = solver.space.apply(lifted, frames.feats)
             shares = ubm.posteriors(moved)[0]
             own[np.abs(grid - warp).argmin()] += shares @ powers(frames.feats)
             extended = np.column_stack([moved, np.ones(len(moved), np.float32)])
@@ -64,16 +63,16 @@ def _stats(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Arra
 
 def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> Hierarchy:
     """A small corpus has no speaker for most warps, so each model also gets the normalised data, unwarped."""
-    estimator, normalised, models = trained.estimator, stats["normalised"], []
+    solver, normalised, models = trained.solver, stats["normalised"], []
     counts = normalised[:, -1, -1]
-    inverse_warps = np.clip(1 / estimator.grid, 0.5, 2)
-    unwarps = estimator.space.model_transform(estimator.candidates(inverse_warps[None], [])[0])
+    inverse_warps = np.clip(1 / solver.grid, 0.5, 2)
+    unwarps = solver.space.model_transform(solver.candidates(inverse_warps[None], [])[0])
     for unwarp, own in zip(unwarps, stats["own"], strict=True):
         moved = unwarp @ normalised
         filled = np.column_stack([moved[..., -1], (moved * unwarp).sum(-1), counts])
         models.append(from_stats(filled * _FILL_FRAMES / counts.mean() + own))
     return Hierarchy(
-        estimator.grid,
+        solver.grid,
         *(np.array([getattr(m, n) for m in models]) for n in ("weights", "means", "variances")),
     )
 
@@ -100,7 +99,7 @@ class GmmSelection:
         self.models_scored += 1
         return sum(map(gmm.log_likelihood, pieces))
 
-    def __call__(self, speaker: Speaker) -> Choice | None:
+    def __call__(self, speaker: Speaker) -> Array | None:
         options, models, warps = self._options, self._hierarchy.models, self._hierarchy.warps
         sentences = list(islice(speaker.utterances(), options.max_utts or NUM_SENTENCES))
         pieces = [frames.feats for frames in self._features.frames(speaker.only(sentences))]
@@ -114,6 +113,7 @@ class GmmSelection:
             scores.insert(0, self._score(models[first], pieces))
         while first + len(scores) < len(warps) and np.argmax(scores) == len(scores) - 1:
             scores.append(self._score(models[first + len(scores)], pieces))
-        evidence = Ubm.evidence_scale * np.array([scores])
-        peak = find_peaks(warps[first : first + len(scores)], evidence, prior=options.warp_prior)
-        return Choice(float(np.clip(peak.warps[0], options.min_warp, options.max_warp)))
+        places = np.interp(options.grid, warps, np.arange(len(warps))) - first
+        scored = places.clip(0, len(scores) - 1)
+        curve = polynomial_weights(scored, len(scores), 2) @ scores - np.abs(places - scored) * np.ptp(scores)
+        return Ubm.evidence_scale * self._features.stored.frame_weight * curve

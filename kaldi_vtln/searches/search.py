@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.members import Chooser
+from kaldi_vtln.estimation.estimator import CurveSource, Estimator
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
 from kaldi_vtln.features.utterances import Speaker
 
 
 class TrainedSoFar(NamedTuple):
     reference: ReferenceModel
-    estimator: Estimator  # against its UBM
+    solver: Solver  # against its UBM
     warps: Mapping[str, float]  # of the training speakers
     vowels: list[str]
 
@@ -32,9 +32,9 @@ class SearchModel(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`chooser` takes the estimator, and with a `model` the reference. With none, the likeliest wins."""
+    """`source` is made from the estimator, and with a `model` the reference. With none, it is `ml`."""
 
-    chooser: Callable[..., Chooser] | None = None
+    source: Callable[..., CurveSource] | None = None
     needs_audio: bool = False
     model: SearchModel | None = None
 
@@ -46,8 +46,8 @@ class Search(NamedTuple):
         low, high = (warps[0], warps[-1]) if warps else WARP_LIMITS
         return replace(options, min_warp=max(options.min_warp, low), max_warp=min(options.max_warp, high))
 
-    def chooser_for(self, estimator: Estimator, reference: ReferenceModel | None) -> Chooser | None:
+    def source_for(self, estimator: Estimator, reference: ReferenceModel | None) -> CurveSource | None:
         if self.model and not self.model_in(reference):
             name = f"`search={estimator.options.search}`"
             raise VtlnError(f"{name} needs a reference that was trained with {name}, given as `vtln_dir`")
-        return self.chooser(estimator, *[reference] * bool(self.model)) if self.chooser else None
+        return self.source(estimator, *[reference] * bool(self.model)) if self.source else None

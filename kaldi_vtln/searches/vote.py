@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.curves import curve_peaked_at
 from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.solver import Choice
+from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.features.utterances import Speaker
 
 
@@ -18,14 +19,25 @@ def most_voted(grid: Array, warps: Array, weights: Array) -> float:
 
 
 class Vote:
-    def __init__(self, whole: Estimator) -> None:
-        options = whole.options.warp_only()
-        self._estimator = Estimator(whole.features, whole.target, options, whole.space, whole.family)
+    """The uncertainty is that of the sentences' mean, widened by how far they disagree."""
 
-    def __call__(self, speaker: Speaker) -> Choice | None:
+    def __init__(self, whole: Estimator) -> None:
+        own = whole.solver
+        solver = Solver(
+            own.features, own.target, own.options.warp_only(), own.space, own.family, own.frame_weight
+        )
+        self._estimator = Estimator(solver, whole.scoring)
+
+    def __call__(self, speaker: Speaker) -> Array | None:
         sentences: Iterable[Speaker] = (speaker.only([utterance]) for utterance in speaker.utterances())
-        found = [(batch.warps, batch.frames) for batch in self._estimator.estimate(sentences)]
-        warps, frames = np.concatenate(found, axis=1) if found else np.zeros((2, 0))
-        if not frames.any():
+        found = [
+            np.array([batch.warps, batch.frames, batch.uncertainties])[:, batch.changed]
+            for batch in self._estimator.estimate(sentences)
+        ]
+        warps, frames, uncertainties = np.concatenate([np.zeros((3, 0)), *found], axis=1)
+        if not len(warps):
             return None
-        return Choice(most_voted(self._estimator.grid, warps[frames > 0], frames[frames > 0]))
+        grid, prior = self._estimator.grid, self._estimator.options.warp_prior
+        winner = most_voted(grid, warps, frames)
+        variance = 1 / (uncertainties**-2).sum() + np.square(warps - winner).mean() / len(warps)
+        return curve_peaked_at(grid, winner, np.sqrt(variance), prior=prior)

@@ -18,15 +18,14 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation import gmm
-from kaldi_vtln.estimation.by_band import BandEstimator
-from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.curves import WARP_DECIMALS
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, Estimator
 from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.members import SAMPLE_FRAMES
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.peaks import WARP_DECIMALS
-from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
-from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.targets import frame_weights
+from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
 from kaldi_vtln.features.maps import CepstralMap, Frames, SpeechMap
 from kaldi_vtln.features.utterances import Speaker
@@ -35,8 +34,8 @@ from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
-from kaldi_vtln.training.habits import fit_habits, habit_stats
 from kaldi_vtln.training.sampling import sampled_keys
+from kaldi_vtln.training.survey_pass import band_and_offsets, survey_stats
 
 DRIFT = 0.04  # the training paper's threshold for a speaker having moved
 _SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
@@ -57,7 +56,7 @@ class Classes(NamedTuple):
 
 @dataclass
 class Training:
-    """The state between passes. `stages` are those still to do: "habits", "ubm", a search's own, "pdfs"."""
+    """The state between passes. `stages` are those still to do: "survey", "ubm", a search's own, "pdfs"."""
 
     reference: ReferenceModel
     stages: list[str]
@@ -86,7 +85,7 @@ class Training:
         if needs_vowels and not vowels:
             raise VtlnError("learning the formants of vowels needs `ali_dir` and `lang`")
         stages = [
-            "habits",
+            "survey",
             "ubm",
             *([own.name] if own else []),
             *["pdfs"] * (num_pdfs > 0 and not needs_vowels),
@@ -97,11 +96,11 @@ class Training:
                 "estimate towards a reference that was trained on many",
                 corpus.name,
             )
-        front_end, zeros = corpus.front_end, np.zeros(corpus.dim)
+        front_end = corpus.front_end
         dim = len(CepstralMap(front_end, front_end.whole_band).pipeline.matrix)
         flat = (
             front_end.whole_band,
-            Habits(zeros, zeros, zeros + 1),
+            CmvnOffsets.none(corpus.dim),
             Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
         )
         reference = ReferenceModel(
@@ -126,7 +125,7 @@ class Training:
         return own if own and own.name == self.stages[0] else None
 
     def _so_far(self) -> TrainedSoFar:
-        return TrainedSoFar(self.reference, self._estimator(), self.warps, self.vowels)
+        return TrainedSoFar(self.reference, self._solver(), self.warps, self.vowels)
 
     @property
     def _options(self) -> Options:
@@ -134,8 +133,8 @@ class Training:
         options = self.reference.options.warp_only()
         return replace(options, norm_type=options.norm_type.replace("diag", "offset"))
 
-    def _estimator(self) -> Estimator:
-        return self.reference.estimator(self._options, labelled=self._labelled)
+    def _solver(self) -> Solver:
+        return self.reference.solver(self._options, labelled=self._labelled)
 
     def _modelled(self, speakers: Iterable[Speaker]) -> Iterable[Speaker]:
         """Those who lack part of the band, or did not fit, are estimated, but no Gaussian learns them."""
@@ -177,33 +176,30 @@ class Training:
 
         if own := self._search_model:
             found = own.accumulate(self._so_far(), self._modelled(noted()))
-        elif self.stages[0] == "habits":
-            found = accumulators.merge(habit_stats(self.reference.features(), noted()))
+        elif self.stages[0] == "survey":
+            found = accumulators.merge(survey_stats(self.reference.features(), noted()))
         elif self.fitting:
             found = accumulators.merge(self._model_stats(self._modelled(noted())))
         else:
-            # While the UBM grows, a speaker may be at the wrong peak, so the whole range is searched again.
-            afresh = (
-                len(self._history) < 2 or self._history[-1]["gaussians"] != self._history[-2]["gaussians"]
-            )
-            start = None if afresh else self._anchored_warps
             if self._labelled:
-                batches = self._estimator().estimate(noted(), start=start)
+                batches = Estimator(self._solver()).estimate(noted())
             else:
-                batches = (b for b, _ in BandEstimator(self.reference, self._options).batches(noted(), start))
+                batches = (
+                    each[0] for each in ReferenceEstimator(self.reference, self._options).batches(noted())
+                )
             found = accumulators.merge(map(_warp_stats, batches))
         return found | {"keys": np.array(keys, str)}
 
     def _model_stats(self, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
         warps = self._anchored_warps
-        estimator = self._estimator() if warps else None
+        solver = self._solver() if warps else None
         features = self.reference.labelled_features() if self._labelled else self.reference.features()
         for speaker in speakers:
-            if estimator:
-                lifted = estimator.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
+            if solver:
+                lifted = solver.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
             for number, frames in enumerate(self._frames(features, speaker)):
-                if estimator:
-                    frames = frames._replace(feats=estimator.space.apply(lifted, frames.feats))
+                if solver:
+                    frames = frames._replace(feats=solver.space.apply(lifted, frames.feats))
                 yield self._frame_stats(frames, f"{speaker.key} {number}")
 
     def _frames(self, features: CepstralMap, speaker: Speaker) -> Iterable[Frames]:
@@ -231,9 +227,9 @@ class Training:
         vars(self).pop("_anchored_warps", None)
         if own := self._search_model:
             self._keep(search_models={own.name: own.fit(self._so_far(), total)})
-        elif self.stages[0] == "habits":
-            band, habits = fit_habits(total, self.reference.front_end)
-            self.reference = replace(self.reference.within(band), habits=habits)
+        elif self.stages[0] == "survey":
+            band, offsets = band_and_offsets(total, self.reference.front_end)
+            self.reference = replace(self.reference.within(band), offsets=offsets)
         elif self.fitting:
             self._fit_model(total)
             self.fitting = False
@@ -312,4 +308,4 @@ class Training:
 
 def _warp_stats(found: Estimates) -> Accumulator:
     fits = np.zeros(len(found.keys)) if found.fits is None else found.fits
-    return {"warps": np.where(found.unchanged, np.nan, found.warps), "fits": fits}
+    return {"warps": np.where(found.changed, found.warps, np.nan), "fits": fits}

@@ -15,9 +15,9 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import Habits, ReferenceModel
+from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
-from kaldi_vtln.features.front_end import Band, FrontEnd, cosine_basis, hz_to_mel
+from kaldi_vtln.features.front_end import USUAL_SHIFT_MS, Band, FrontEnd, cosine_basis, hz_to_mel
 from kaldi_vtln.features.maps import CepstralMap
 
 VOICES = ("adults", "men", "women")
@@ -59,17 +59,27 @@ class Voice:
         cepstra = CepstralMap(front_end, band).cepstra
         matrix = _projection(cepstra, float(self.warps[VOICES.index(name)]))
         means, covariances = self.means @ matrix.T, matrix @ self.covariances @ matrix.T
-        covariances += _FINER_DETAIL * cepstra.from_channels @ cepstra.from_channels.T
+        covariances += (
+            _FINER_DETAIL / cepstra.to_log_power**2 * cepstra.from_channels @ cepstra.from_channels.T
+        )
         means, variances = (
             each.reshape(len(means), -1) for each in (means, np.einsum("gbii->gbi", covariances))
         )
         within = np.einsum("g,gbij,bc->bicj", self.weights, covariances, np.eye(3)).reshape(
             means.shape[1], -1
         )
-        zeros = np.zeros(front_end.dim)
-        learned = Habits(zeros, zeros, zeros + 1), Gmm(self.weights, means, variances)
+        learned = CmvnOffsets.none(front_end.dim), Gmm(self.weights, means, variances)
         covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
-        return ReferenceModel(front_end, Options(), TrainOptions(), band, *learned, covariance, voice=name)
+        return ReferenceModel(
+            front_end,
+            Options(),
+            TrainOptions(),
+            band,
+            *learned,
+            covariance,
+            voice=name,
+            trained_shift_ms=USUAL_SHIFT_MS,
+        )
 
 
 def _projection(cepstra: FrontEnd, warp: float) -> Array:
@@ -79,7 +89,7 @@ def _projection(cepstra: FrontEnd, warp: float) -> Array:
     )
     positions = np.interp(hz_to_mel(hz), FRONT_END.edges_mel[1:-1], np.arange(FRONT_END.num_mel_bins))
     matrix = cepstra.from_channels @ cosine_basis(positions, FRONT_END.num_mel_bins)[:, :NUM_CEPS]
-    return np.column_stack([np.eye(cepstra.dim)[0] * cepstra.use_energy, matrix])
+    return np.column_stack([np.eye(cepstra.dim)[0] * cepstra.use_energy, matrix / cepstra.to_log_power])
 
 
 @cache
@@ -93,3 +103,11 @@ def built_in(name: str, front_end: FrontEnd) -> ReferenceModel:
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"expected a FrontEnd, such as FrontEnd.mfcc(), not {front_end!r}")
     return _shipped().reference(name, front_end)
+
+
+def usual_spreads(front_end: FrontEnd) -> Array:
+    """`(D,)`: the standard deviations of adults' speech, as far as its first cepstra make them."""
+    reference = built_in(VOICES[0], front_end)
+    expansion = reference.features().expansion
+    statics = reference.covariance[: expansion.shape[1], : expansion.shape[1]]
+    return np.sqrt((expansion @ statics * expansion).sum(1))

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.members import SAMPLE_FRAMES
-from kaldi_vtln.estimation.reference_model import Habits
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
+from kaldi_vtln.estimation.reference_model import CmvnOffsets
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
 from kaldi_vtln.features.maps import SpeechMap
@@ -18,10 +18,10 @@ from kaldi_vtln.training.accumulators import Accumulator
 _SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are modelled
 
 
-def habit_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
+def survey_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
     for speaker in speakers:
         yield {"moments": np.array(speaker.moments)}
-        if len(features.sample(speaker, SAMPLE_FRAMES).feats):
+        if features.sample(speaker, SAMPLE_FRAMES).total:
             heard, (mean, variance) = features.conditions(speaker), speaker.moments
             unpaused = heard.unpaused
             sums = [
@@ -29,10 +29,10 @@ def habit_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Ac
                 unpaused.mean - mean,
                 np.log(unpaused.variance / variance) / 2,
             ]
-            yield {"bands": np.array([heard.band]), "habits": np.array(sums)}
+            yield {"bands": np.array([heard.band]), "offsets": np.array(sums)}
 
 
-def fit_habits(total: Accumulator, front_end: FrontEnd) -> tuple[Band, Habits]:
+def band_and_offsets(total: Accumulator, front_end: FrontEnd) -> tuple[Band, CmvnOffsets]:
     if "bands" not in total:
         cause = likely_cause(Moments(*total["moments"] / len(total["keys"])), front_end)
         raise VtlnError(f"too few frames of speech were found in the features to learn a reference: {cause}")
@@ -43,5 +43,5 @@ def fit_habits(total: Accumulator, front_end: FrontEnd) -> tuple[Band, Habits]:
         covering = sum(number for other, number in counts.items() if other.covers(band))
         return min(covering / count, _SHARE_WITH_THE_BAND), band.size, band
 
-    speech_mean, pause_shift, log_scale = total["habits"] / count
-    return max(counts, key=merit), Habits(speech_mean, pause_shift, np.exp(log_scale))
+    speech_mean, pause_shift, log_scale = total["offsets"] / count
+    return max(counts, key=merit), CmvnOffsets(speech_mean, pause_shift, np.exp(log_scale))

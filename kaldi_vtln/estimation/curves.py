@@ -1,0 +1,72 @@
+"""Curves: a log score for each warp of a grid. Every source of evidence gives one, and they add."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+
+WARP_DECIMALS = 4  # as written in spk2warp, so that the file and the matrices agree
+_FLATTEST_PRIOR = 1e3  # stands in for no prior, so that a flat curve still peaks at 1
+_TAIL = 2.0  # deviations from 1 at which the prior stops being Gaussian
+
+
+class Peaks(NamedTuple):
+    warps: Array
+    uncertainties: Array
+
+
+def _deviation(prior: float) -> float:
+    return max(prior or _FLATTEST_PRIOR, 1e-6)
+
+
+def prior_curve(grid: Array, prior: float) -> Array:
+    """A Gaussian round 1 with the deviation `prior`, and a power law's tails: small children are not rare."""
+    distance = np.abs(grid - 1) / _deviation(prior)
+    return -0.5 * np.minimum(distance, _TAIL) ** 2 - _TAIL**2 * np.log(np.maximum(distance / _TAIL, 1))
+
+
+def curve_peaked_at(grid: Array, warp: float, uncertainty: float, *, prior: float) -> Array:
+    """For a rule that gives a warp and no scores: the curve from which `find_peaks` gives that warp back."""
+    return -0.5 * ((grid - warp) / uncertainty) ** 2 - prior_curve(grid, prior)
+
+
+def find_peaks(grid: Array, curves: Array, *, prior: float) -> Peaks:
+    """The top of a parabola through the best three points of each of `curves` `(N, W)`, with the prior added.
+
+    The uncertainty is the standard deviation that the parabola's curvature implies, or that of the whole
+    posterior about the top if a second peak makes it more.
+    """
+    step, posterior = grid[1] - grid[0], curves - curves.max(1, keepdims=True) + prior_curve(grid, prior)
+    best = posterior.argmax(1)
+    middle = np.clip(best, 1, len(grid) - 2)
+    below, at, above = np.take_along_axis(posterior, middle[:, None] + np.arange(-1, 2), axis=1).T
+    bend = 2 * at - below - above
+    top = grid[middle] + step * (above - below) / (2 * np.where(bend > 0, bend, 1))
+    warps = np.clip(np.where(bend > 0, top, grid[best]), grid[0], grid[-1]).round(WARP_DECIMALS)
+    masses = np.exp(np.maximum(posterior - posterior.max(1, keepdims=True), -60))
+    distances = np.maximum(np.abs(grid - warps[:, None]) - step / 2, 0)
+    spreads = np.sqrt((masses * distances**2).sum(1) / masses.sum(1))
+    widths = np.maximum(step / np.sqrt(np.maximum(bend, 1e-30)), spreads)
+    return Peaks(warps, np.minimum(widths, widest_uncertainty(grid, prior)))
+
+
+def widest_uncertainty(grid: Array, prior: float) -> float:
+    """That of a warp of which nothing is known."""
+    return float(min(_deviation(prior), grid[-1] - grid[0]))
+
+
+def values_at(grid: Array, curves: Array, warps: Array) -> Array:
+    """Each of the curves `(N, W)` at its own warp, on straight lines between the grid's points."""
+    position = np.interp(warps, grid, np.arange(len(grid)))
+    return (curves * np.maximum(1 - np.abs(position[:, None] - np.arange(len(grid))), 0)).sum(1)
+
+
+def polynomial_weights(positions: Array, count: int, degree: int = 3) -> Array:
+    """`(len(positions), count)`: from values at 0, 1, 2... to Lagrange's polynomial through the nearest."""
+    size = min(degree + 1, count)
+    first = np.clip(np.floor(positions - size / 2 + 1), 0, count - size).astype(int)
+    powers = np.vander(positions - first, size) @ np.linalg.inv(np.vander(np.arange(size)))
+    weights = np.zeros((len(positions), count))
+    np.put_along_axis(weights, first[:, None] + np.arange(size), powers, axis=1)
+    return weights

@@ -1,0 +1,140 @@
+"""One speaker's warp as the frames arrive, at a cost and in a memory that do not grow.
+
+The latest frames are held in a window, and each update finds the speech in it afresh. Speech that leaves the
+window joins a sample, which is thinned as it fills. The warp comes from the two together, as it does in a
+batch. The middle of a long pause is dropped, so that an open microphone does not push the speech out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, SpeakerFrames
+from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.to_reference import ReferenceEstimator
+from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
+from kaldi_vtln.features.sample import Sample
+from kaldi_vtln.features.utterances import Speaker, Utterance
+
+_GROWTH = 0.02  # of the speech, before the warp is worth finding again
+_AFTER_SPEECH, _BEFORE_SPEECH = 40, 60  # frames of a pause that stay
+_UNDECIDED = -1  # in place of a VAD's 0 or 1
+
+
+class OnlineEstimator:
+    def __init__(
+        self, reference: ReferenceModel, options: Options, window_frames: int, update_frames: int
+    ) -> None:
+        self._bands, self._front_end = ReferenceEstimator(reference, options), reference.front_end
+        self._window_frames, self._update_frames, dim = window_frames, update_frames, reference.front_end.dim
+        self._window = self._waiting = np.zeros((0, dim), np.float32), np.zeros(0, np.int8)
+        self._past_rows = 0  # at the start of the window: they have left it, but are the context of deltas
+        self._past_count, self._past_sums = 0, np.zeros((2, dim))  # of their speech, as it is and cleaned
+        self._cmvn = np.zeros((2, dim + 1))
+        self._means = np.zeros((2, dim))  # of all the speech, as it is and cleaned
+        self._use(reference.band)
+        self._recent = self._past
+        self._estimate()
+
+    def _use(self, band: Band) -> None:
+        """The band can change until the first speech leaves the window."""
+        self._band, self._estimator = band, self._bands.for_band(band)[0]
+        self._features = self._bands.reference.features(band)
+        self._past = Sample.empty(*self._features.sample_dims)  # with no mean removed
+
+    @property
+    def _moments(self) -> Moments:
+        return Moments.from_stats(self._cmvn)
+
+    def estimates(self) -> Estimates:
+        found, pipeline = replace(self._found, moments=[self._moments]), Pipeline(self._front_end.dim)
+        return self._bands.for_stored(found, self._band, self._means[:1], found.moments, pipeline)
+
+    def accept(self, feats: Array, voiced: Array | None) -> bool:
+        """Say whether there was an update. They fall on a fixed grid, whatever the sizes of the chunks."""
+        decisions = np.full(len(feats), _UNDECIDED) if voiced is None else voiced
+        feats, decisions = _joined(self._waiting, (feats, decisions))
+        due = len(feats) - len(feats) % self._update_frames
+        for start in range(0, due, self._update_frames):
+            block = slice(start, start + self._update_frames)
+            self._update(feats[block], decisions[block])
+        self._waiting = feats[due:].copy(), decisions[due:].copy()
+        return due > 0
+
+    def flush(self) -> None:
+        if len(self._waiting[0]):
+            self._update(*self._waiting)
+            self._waiting = self._waiting[0][:0], self._waiting[1][:0]
+        self._estimate()
+
+    def _update(self, feats: Array, decisions: Array) -> None:
+        self._window, self._cmvn = _joined(self._window, (feats, decisions)), self._cmvn + cmvn_stats(feats)
+        speaker, band = self._speaker(), self._band
+        heard, (utterance,) = self._features.conditions(speaker), speaker.utterances()
+        rows = heard.speech_rows(utterance)
+        self._shorten_pause(rows[-1] + 1 + self._front_end.in_frames(_AFTER_SPEECH) if len(rows) else 0)
+        rows, feats = rows[rows >= self._past_rows], self._window[0]
+        leaving = max(len(feats) - self._window_frames, self._past_rows)
+        if len(rows) and not self._past_count:
+            self._use(self._bands.band_of(speaker))
+        self._take_speech(np.array([feats, heard.noise.removed(feats)]), rows, int((rows < leaving).sum()))
+        known, count = self._found.frames[0], self._past_count + self._recent.total
+        if abs(count - known) > _GROWTH * known or band != self._band:
+            self._estimate()
+        dropped = max(leaving - self._features.pipeline.context[0], 0)
+        self._window = feats[dropped:], self._window[1][dropped:]
+        self._past_rows = leaving - dropped
+
+    def _speaker(self) -> Speaker:
+        feats, decisions = self._window
+        heard = Utterance("stream", feats)
+        if decisions.max(initial=_UNDECIDED) != _UNDECIDED:
+            voiced = decisions == 1
+            if decisions.min() == _UNDECIDED:
+                unmarked = Speaker("stream", self._moments, lambda: [heard])
+                rows = self._features.conditions(unmarked).speech_rows(heard)
+                voiced[rows] |= decisions[rows] == _UNDECIDED
+            heard = heard._replace(voiced=voiced)
+        return Speaker("stream", self._moments, lambda: [heard])
+
+    def _shorten_pause(self, start: int) -> None:
+        feats, decisions = self._window
+        middle = slice(
+            max(start, self._past_rows), max(len(feats) - self._front_end.in_frames(_BEFORE_SPEECH), 0)
+        )
+        self._cmvn -= cmvn_stats(feats[middle])
+        self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
+
+    def _take_speech(self, both: Array, rows: Array, old: int) -> None:
+        """`both` is the window as it is, and cleaned. The first `old` of its rows of speech are leaving."""
+        count = self._past_count + len(rows)
+        self._means = (self._past_sums + both[:, rows].sum(1, dtype=float)) / max(count, 1)
+        self._past_sums += both[:, rows[:old]].sum(1, dtype=float)
+        speech = self._features.uncentred_sample(both[1], rows, np.arange(self._past_count, count))
+        self._past_count += old
+        self._past = Sample.joined([self._past, speech.part(slice(old))])
+        self._past = self._past.part(self._past.phases % _stride(self._past_count) == 0)
+        self._recent = speech.part(slice(old, None))
+
+    def _estimate(self) -> None:
+        count, speech = self._past_count + self._recent.total, Sample.joined([self._past, self._recent])
+        speech = speech.part(speech.phases % (stride := _stride(count)) == 0)
+        sample = self._features.centred(speech, self._means[1])._replace(
+            phases=speech.phases // stride, total=count
+        )
+        frames = SpeakerFrames.of_sample(Speaker("stream", self._moments, tuple), sample)
+        self._found = self._estimator.estimate_batch([frames], [self._estimator.evidence(frames)])
+
+
+def _stride(count: int) -> int:
+    """A power of two, so that each sample is a part of the last."""
+    return 1 << (max(count - 1, 0) // SAMPLE_FRAMES).bit_length()
+
+
+def _joined(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    feats = np.concatenate([first[0], second[0]], dtype=np.float32)
+    return feats, np.concatenate([first[1], second[1]], dtype=np.int8)
