@@ -1,19 +1,22 @@
 """How a speaker was recorded: the pauses, the usable band and the noise."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, starts_of
 from kaldi_vtln.features.band import log_channels, usable_band
 from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.not_speech import without_tones
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.features.speech import (
     MARGIN_FRAMES,
+    SMOOTHING_REACH,
     Burst,
     Loudness,
+    at_usual_shift,
     find_bursts,
     levels,
     loudest_rows,
@@ -31,6 +34,7 @@ _CLEAN, _NOISY = 4.0, 3.0  # levels of speech over noise between which subtracti
 _OVERSUBTRACTION, _LEAST_GAIN = 1.2, 0.08
 _LEAST_CONTRAST, _MOST_DROPPED = 1.0, 0.5
 _FRAMES_AT_ONCE, _LEVELS_AT_ONCE, _SUMMED_AT_ONCE = 8192, 2**15, 2048
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class Noise:
         return change
 
     def _log_gains(self, above: Array) -> Array:
-        power = smoothed(np.exp(above.clip(-30, 30)))
+        power = smoothed(np.exp(above.clip(-30, 30)), self.front_end.in_frames(SMOOTHING_REACH))
         return np.float32(self.strength) * np.log(np.maximum(1 - _OVERSUBTRACTION / power, _LEAST_GAIN))
 
 
@@ -83,7 +87,8 @@ class Conditions:
         if utterance.voiced is not None:
             return np.flatnonzero(utterance.voiced)
         level = levels(utterance.feats, self.noise.front_end)
-        bursts = self.bursts[utterance.key] if utterance.key in self.bursts else find_bursts([level])[0]
+        if (bursts := self.bursts.get(utterance.key)) is None:
+            (bursts,) = _bursts_of([utterance.feats], [level], self.noise.front_end)
         rows = rows_of(
             level, [each for each in bursts if however_faint or self.loudness.owns(each)], self.share
         )[1]
@@ -105,25 +110,40 @@ class Heard(NamedTuple):
     phases: Array  # of those rows, counted from the loudest frame of their burst
 
 
-def _in_batches(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
-    batch: list[Utterance] = []
+def _in_batches(items: Iterable[_Item], length: Callable[[_Item], int]) -> Iterator[list[_Item]]:
+    batch: list[_Item] = []
     longest = 0
-    for utterance in utterances:
-        longest = max(longest, len(utterance.feats))
+    for item in items:
+        longest = max(longest, length(item))
         if batch and longest * (len(batch) + 1) > _LEVELS_AT_ONCE:
             yield batch
-            batch, longest = [], len(utterance.feats)
-        batch.append(utterance)
+            batch, longest = [], length(item)
+        batch.append(item)
     yield from [batch] * bool(batch)
+
+
+def _bursts_of(feats: list[Array], levels_of: list[Array], front_end: FrontEnd) -> list[list[Burst]]:
+    """Of each utterance. A tone or music cuts one in two, so it is no part of any burst, floor or peak."""
+    stretches = without_tones(feats, front_end)
+    tracks = (
+        at_usual_shift(level[each], front_end)
+        for level, own in zip(levels_of, stretches, strict=True)
+        for each in own
+    )
+    found = (bursts for batch in _in_batches(tracks, len) for bursts in find_bursts(batch))
+    return [[burst.within(each, front_end) for each in own for burst in next(found)] for own in stretches]
 
 
 def _pieces(
     utterances: Iterable[Utterance], front_end: FrontEnd, share: float
 ) -> Iterator[tuple[Utterance, list[_Piece]]]:
-    for batch in _in_batches(utterances):
+    margin = front_end.in_frames(MARGIN_FRAMES)
+    for batch in _in_batches(utterances, lambda each: len(each.feats)):
         levels_of = [levels(utterance.feats, front_end) for utterance in batch]
-        unmarked = [level for level, each in zip(levels_of, batch, strict=True) if each.voiced is None]
-        found = iter(find_bursts(unmarked) if unmarked else ())
+        unmarked = [n for n, each in enumerate(batch) if each.voiced is None]
+        found = iter(
+            _bursts_of([batch[n].feats for n in unmarked], [levels_of[n] for n in unmarked], front_end)
+        )
         for utterance, level in zip(batch, levels_of, strict=True):
             feats, pieces = utterance.feats, []
             if utterance.voiced is None:
@@ -131,7 +151,7 @@ def _pieces(
                     own = slice(burst.start, burst.end)
                     part = feats[own] if 4 * (burst.end - burst.start) > len(feats) else feats[own].copy()
                     pieces.append(_Piece(part, loudest_rows(level[own], share), level[own].argmax(), burst))
-            elif (near := running(np.maximum, utterance.voiced.astype(bool), MARGIN_FRAMES)).any():
+            elif (near := running(np.maximum, utterance.voiced.astype(bool), margin)).any():
                 pieces.append(
                     _Piece(feats[near], np.flatnonzero(utterance.voiced[near]), level[near].argmax(), None)
                 )
@@ -193,12 +213,13 @@ def _mean_of(feats: Array, rows: Array) -> Array:
 
 def _noise(feats: Array, level: Array, loud: Array, front_end: FrontEnd) -> Noise:
     count = max(1, int(_QUIET_SHARE * len(feats)))
-    quiet = np.argpartition(smoothed(level), count - 1)[:count]
+    quiet = np.argpartition(smoothed(level, front_end.in_frames(SMOOTHING_REACH)), count - 1)[:count]
     means = np.array([_mean_of(feats, rows) for rows in (loud, quiet)])
     if front_end.energy_column is None:
         speech, pauses = log_channels(means, front_end)
     else:  # the channels are then not linear in the features
         speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
-    band = usable_band(speech, pauses, front_end) if len(loud) >= _FEWEST_FOR_A_BAND else front_end.whole_band
+    is_enough = len(loud) >= front_end.in_frames(_FEWEST_FOR_A_BAND)
+    band = usable_band(speech, pauses, front_end) if is_enough else front_end.whole_band
     strength = float(np.interp((speech - pauses)[band.channels].mean(), [_NOISY, _CLEAN], [1, 0]))
     return Noise(front_end, band, means[1].astype(np.float32), strength)

@@ -2,10 +2,11 @@
 
 The floor and the peak are taken from the seconds around a frame, so steady hum, digital silence and a change
 of gain make no difference. What stands out is a burst. Bursts far below the speaker's own are not theirs.
+Counts of frames are for the usual shift, and levels at another are brought to that.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd
 
 MARGIN_FRAMES = 20  # before and after the loud frames of a burst, for its consonants
-_SMOOTHING_FRAMES = 5
+SMOOTHING_REACH = 2
 _FLOOR_REACH, _PEAK_REACH = 150, 100  # frames to each side
 _LEAST_RISE, _SHARE_OF_RANGE, _WIDEST_RANGE = 1.0, 0.3, 8.0  # a loud frame is this far above the floor,
 _DEPTH = 4.5  # and no further below the peak
@@ -31,6 +32,14 @@ class Burst(NamedTuple):
     loud_frames: int
     peak: float
     height: float  # above the floor
+
+    def within(self, stretch: slice, front_end: FrontEnd) -> "Burst":
+        """In the frames of its utterance, if it was found in that stretch at the usual shift."""
+        if not stretch.start and front_end.frame_weight == 1:
+            return self
+        start = stretch.start + int(self.start / front_end.frame_weight)
+        end = stretch.start + math.ceil(self.end / front_end.frame_weight)
+        return Burst(start, min(end, stretch.stop), *self[2:])
 
 
 def levels(feats: Array, front_end: FrontEnd) -> Array:
@@ -58,12 +67,12 @@ def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
     return values
 
 
-def smoothed(values: Array) -> Array:
-    padded = _padded(values, _SMOOTHING_FRAMES // 2)
+def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
+    padded = _padded(values, reach)
     total = padded[: len(values)].copy()
-    for shift in range(1, _SMOOTHING_FRAMES):
+    for shift in range(1, 2 * reach + 1):
         total += padded[shift : shift + len(values)]
-    return total / _SMOOTHING_FRAMES
+    return total / (2 * reach + 1)
 
 
 def _held(values: Array, first: Array, last: Array) -> Array:
@@ -98,26 +107,43 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
     height = np.minimum(peak - floor, _WIDEST_RANGE)
     loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
     loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max(0)) / 2)
-    columns = zip(utterances, loud.T, smooth.T, ripple.T, peak.T, height.T, strict=True)
-    return [list(_bursts(*own)) for own in columns]
+    loud &= np.arange(len(loud))[:, None] <= last
+    found: list[list[Burst]] = [[] for _ in utterances]
+    for column, first, final, count, loudest, rank in _loud_runs(loud, levels).tolist():
+        start, end = max(first - MARGIN_FRAMES, 0), min(final + 1 + MARGIN_FRAMES, len(utterances[column]))
+        if rank < _ATTACK_FRAMES and first:  # a bang is loudest at once, and then only fades
+            lead = slice(start, max(loudest - _ATTACK_FRAMES, 0)), column
+            has_onset = (levels[lead] > ripple[lead] + _ONSET).any()
+            if not has_onset and _only_fades(smooth[loudest + 2 : final + 1, column]):
+                continue
+        found[column].append(
+            Burst(start, end, count, peak.item(loudest, column), height.item(loudest, column))
+        )
+    return found
 
 
-def _bursts(
-    level: Array, loud: Array, smooth: Array, ripple: Array, peak: Array, height: Array
-) -> Iterator[Burst]:
-    """Less clicks, which are too short, and bangs, which are loudest at once and then only fade."""
-    (rows,) = loud[: len(level)].nonzero()
-    (gaps,) = (rows[1:] - rows[:-1] > 2 * MARGIN_FRAMES).nonzero()
-    for before, after in pairwise([-1, *gaps.tolist(), len(rows) - 1]):
-        if len(own := rows[before + 1 : after + 1]) < _FEWEST_LOUD_FRAMES:
-            continue
-        top = level[own].argmax()
-        first, last, loudest = int(own[0]), int(own[-1]), int(own[top])
-        start, end = max(first - MARGIN_FRAMES, 0), min(last + 1 + MARGIN_FRAMES, len(level))
-        lead = slice(start, max(loudest - _ATTACK_FRAMES, 0))
-        has_onset = top >= _ATTACK_FRAMES or (level[lead] > ripple[lead] + _ONSET).any()
-        if has_onset or not first or not _only_fades(smooth[loudest + 2 : last + 1]):
-            yield Burst(start, end, len(own), float(peak[loudest]), float(height[loudest]))
+def _loud_runs(loud: Array, levels: Array) -> Array:
+    """Loud frames of `(T, U)` whose margins meet, less clicks, which are too short.
+
+    `(R, 6)`: the column, the first and last frame, how many there are, the loudest, and how many come before it.
+    """
+    columns, rows = np.divmod(np.flatnonzero(loud.T), len(loud))
+    places = rows + columns * (len(loud) + 2 * MARGIN_FRAMES)
+    (starts,) = (np.diff(places, prepend=-2 * MARGIN_FRAMES - 1) > 2 * MARGIN_FRAMES).nonzero()
+    counts, level = np.diff(starts, append=len(rows)), levels.take(rows * loud.shape[1] + columns)
+    (tops,) = (level == np.maximum.reduceat(level, starts).repeat(counts)).nonzero()
+    tops = tops[tops.searchsorted(starts)]
+    runs = np.array(
+        [columns[starts], rows[starts], rows[starts + counts - 1], counts, rows[tops], tops - starts]
+    )
+    return runs.T[counts >= _FEWEST_LOUD_FRAMES]
+
+
+def at_usual_shift(level: Array, front_end: FrontEnd) -> Array:
+    if front_end.frame_weight == 1:
+        return level
+    rows = np.arange(0, len(level), 1 / front_end.frame_weight)
+    return np.interp(rows, np.arange(len(level)), level).astype(level.dtype)
 
 
 class Loudness(NamedTuple):

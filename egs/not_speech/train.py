@@ -1,0 +1,220 @@
+"""Train the networks of kaldi_vtln/features/sound_classes.py, which tell tones and music from speech.
+
+    python egs/not_speech/train.py LibriSpeech/train-clean-100 an4 speechocean762 FluidR3_GM.sf2
+
+`an4` holds `audio/<speaker>/<utterance>.flac` and `data/male/spk2utt`. It needs torch, sox, espeak-ng and
+fluidsynth. No recorded music is used: benchmarks/not_speech.py measures on that.
+"""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scenes
+import sounds
+import talkers
+import torch
+from torch import nn
+
+from kaldi_vtln.features import sound_classes
+from kaldi_vtln.features.sound_classes import BLOCK_ROWS, CAREFUL, OTHER, PAUSE, QUICK, SPEECH, WIDEST_RISE
+
+WIDTHS = {QUICK: (12, 16), CAREFUL: (32, 40)}  # of the layer for half a block, and of the others
+STEPS = {QUICK: 12_000, CAREFUL: 40_000}
+CLASS_WEIGHTS = (0.5, 2.0, 1.0)  # to lose speech is the worse fault
+RUNS, RUN_FRAMES = 32, 448  # in a batch
+
+
+class Examples(NamedTuple):
+    """Recordings end to end, with a row for each 10 ms."""
+
+    bands: np.ndarray
+    labels: np.ndarray
+    recordings: np.ndarray
+    traits: np.ndarray  # a row for each recording
+
+    @classmethod
+    def joined(cls, made: list[tuple[np.ndarray, ...]]) -> "Examples":
+        bands, labels, traits = zip(*made, strict=True)
+        recordings = np.arange(len(made), dtype=np.int32).repeat(list(map(len, labels)))
+        return cls(np.concatenate(bands), np.concatenate(labels), recordings, np.array(traits))
+
+
+class Batch(NamedTuple):
+    """B runs of N blocks, `(N, B, ...)`."""
+
+    halves: torch.Tensor
+    changes: torch.Tensor
+    level: torch.Tensor
+    traits: torch.Tensor
+    utterances: torch.Tensor
+    labels: torch.Tensor
+
+
+def draw(
+    examples: Examples, network: sound_classes.Network, random: sounds.Random, runs: int = RUNS
+) -> Batch:
+    """Some runs are cut up, as words and the windows of a stream are. Each gets another microphone."""
+    offsets = np.arange(0, RUN_FRAMES, network.stride).reshape(-1, BLOCK_ROWS).T
+    rows = offsets[..., None] + random.integers(len(examples.bands) - RUN_FRAMES, size=runs)
+    first, last, own = examples.recordings[rows[0]], examples.recordings[rows[-1]], examples.labels[rows]
+    rows, traits = np.where(first == last, rows, rows[0]), examples.traits[first]
+    colour = random.normal(0, 0.35, (runs, examples.bands.shape[1])).astype(np.float32)
+    colour -= colour[:, : sound_classes.NUM_BANDS].mean(1, keepdims=True)
+    bands = (
+        (examples.bands.take(rows, 0) + colour).reshape(BLOCK_ROWS, first.size, -1).transpose(0, 2, 1).copy()
+    )
+    changes, level = sound_classes.measure(bands, traits[..., 0].ravel() > 0)
+    cases = [first != last, (own == OTHER).any(0), (own == SPEECH).sum(0) >= 2, (own == PAUSE).all(0)]
+    labels = np.select(cases, [scenes.UNSURE, OTHER, SPEECH, PAUSE], scenes.UNSURE)
+    cuts = random.random(first.shape) < network.stride * random.choice([0, 0, 0, 0.03, 0.12], runs)
+    utterances = np.where(first == last, first + cuts.cumsum(0), -1)
+    halves = bands.reshape(2, -1, *first.shape).transpose(2, 3, 0, 1)
+    parts = (
+        halves,
+        changes.T.reshape(*first.shape, -1),
+        level.reshape(*first.shape, 1),
+        traits,
+        utterances,
+        labels,
+    )
+    return Batch(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
+
+
+class Whitened(nn.Linear):
+    """A layer whose inputs are first decorrelated, as found on a sample. Learning is far quicker so."""
+
+    def __init__(self, sample: torch.Tensor, width: int) -> None:
+        super().__init__(sample.shape[-1], width)
+        rows = sample.flatten(0, -2)
+        sizes, axes = torch.linalg.eigh(rows.T.cov())
+        self.mean, self.whitening = rows.mean(0), axes / (sizes + 0.05 * sizes.mean()).sqrt() @ axes.T
+
+    def folded(self) -> tuple[torch.Tensor, torch.Tensor]:
+        weight = self.weight @ self.whitening
+        return weight, self.bias - weight @ self.mean
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        return nn.functional.linear(inputs, *self.folded())
+
+
+def shifted(values: torch.Tensor, step: int) -> torch.Tensor:
+    """Block n gets the value of block n + step, or zero."""
+    return nn.functional.pad(values, (0, 0, 0, 0, -step, step))
+
+
+class Model(nn.Module):
+    """`sound_classes.logits` in torch."""
+
+    def __init__(self, network: sound_classes.Network, sample: Batch) -> None:
+        super().__init__()
+        self.network, (half_width, width) = network, WIDTHS[network]
+        self.halves, self.changes = Whitened(sample.halves, half_width), Whitened(sample.changes, width)
+        self.blocks = nn.Linear(2 * half_width, width, bias=False)
+        self.rises = nn.Linear(2 * len(network.reaches), width, bias=False)
+        self.traits = nn.Linear(sample.traits.shape[-1], width, bias=False)
+        self.context = nn.ModuleList(nn.Linear(3 * width, width) for _ in network.reaches)
+        self.classes = nn.Linear(width, 3)
+
+    def forward(self, batch: Batch) -> torch.Tensor:
+        steps, keys = (
+            [sign * reach for reach in self.network.reaches for sign in (-1, 1)],
+            batch.utterances[..., None] + 2,
+        )
+        inside = {step: (shifted(keys, step) == keys).float() for step in steps}
+        rises = torch.cat([(shifted(batch.level, step) - batch.level) * inside[step] for step in steps], -1)
+        state = self.blocks(self.halves(batch.halves).relu().flatten(-2)) + self.changes(batch.changes)
+        state = (
+            state + self.rises(rises.clip(-WIDEST_RISE, WIDEST_RISE) / 4) + self.traits(batch.traits)
+        ).relu()
+        for reach, layer in zip(self.network.reaches, self.context, strict=True):
+            before, after = (shifted(state, step) * inside[step] for step in (-reach, reach))
+            state = state + layer(torch.cat([before, state, after], -1)).relu()
+        return self.classes(state)
+
+    @torch.no_grad()
+    def stored(self) -> dict[str, np.ndarray]:
+        """The last four bits of the largest array are rounded away, so that it compresses."""
+        (halves, halves_bias), (changes, blocks_bias) = self.halves.folded(), self.changes.folded()
+        context = torch.stack([layer.weight.T for layer in self.context]).half()
+        arrays = {
+            "halves": halves,
+            "halves_bias": halves_bias,
+            "blocks": torch.cat([self.blocks.weight, changes, self.rises.weight / 4], 1).T,
+            "blocks_bias": blocks_bias,
+            "traits": self.traits.weight.T,
+            "context": ((context.view(torch.int16) + 8) & ~15).view(torch.half),
+            "context_bias": torch.stack([layer.bias for layer in self.context]),
+            "classes": self.classes.weight,
+            "classes_bias": self.classes.bias,
+        }
+        return {
+            f"{self.network.name}.{key}": each.half().contiguous().numpy() for key, each in arrays.items()
+        }
+
+
+@torch.no_grad()
+def orthogonal_step(weight: torch.Tensor, momentum: torch.Tensor, rate: float) -> None:
+    """Muon. Torch's own works in bfloat16, which is slow on most CPUs."""
+    momentum.lerp_(weight.grad, 0.05)
+    step = weight.grad.lerp(momentum, 0.95)
+    step /= step.norm() + 1e-12
+    for _ in range(5):
+        gram = step @ step.T
+        step = torch.addmm(step, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), step, beta=3.4445)
+    weight.mul_(1 - 0.02 * rate).sub_(step, alpha=rate)
+
+
+def train(examples: Examples, network: sound_classes.Network, steps: int, random: sounds.Random) -> Model:
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    model, weights, total = (
+        Model(network, draw(examples, network, random, 1000)),
+        torch.tensor(CLASS_WEIGHTS),
+        0.0,
+    )
+    momenta = {layer.weight: 0 * layer.weight.data for layer in (model.halves, model.blocks, *model.context)}
+    adam = torch.optim.AdamW([each for each in model.parameters() if each not in momenta], fused=True)
+    for step in range(1, steps + 1):
+        batch, pace = draw(examples, network, random), min(step / 100, 1 - step / steps)
+        loss = nn.functional.cross_entropy(model(batch).flatten(0, 1), batch.labels.flatten(), weights)
+        model.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
+        adam.param_groups[0]["lr"] = 3e-3 * pace
+        adam.step()
+        for weight, momentum in momenta.items():
+            orthogonal_step(weight, momentum, 0.012 * pace)
+        total += loss.item()
+        if step % 2000 == 0:
+            print(f"{network.name}, step {step}: loss {total / 2000:.4f}", flush=True)
+            total = 0.0
+    return model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    for name in ("librispeech", "an4", "speechocean762", "sound_font"):
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--scenes", type=int, default=20_000)
+    parser.add_argument("--out", type=Path, default=sound_classes.WEIGHTS_FILE)
+    args, random = parser.parse_args(), np.random.default_rng(0)
+    files = talkers.corpora(args.librispeech, args.an4, args.speechocean762)
+    synthesisers = {talkers.espeak: 150, talkers.demo_vowels: 150, talkers.held_vowels: 600}
+    sources = scenes.Sources(
+        [list(talkers.recorded(paths, random)) for paths in files.values()],
+        [[make(random) for _ in range(count)] for make, count in synthesisers.items()],
+        sounds.songs(1200, args.sound_font, random),
+    )
+    recordings = (scenes.scene(sources, random) for _ in range(args.scenes))
+    examples = Examples.joined(
+        [each for recording in recordings for each in scenes.examples(*recording, random)]
+    )
+    quick, careful = (train(examples, network, steps, random).stored() for network, steps in STEPS.items())
+    np.savez_compressed(args.out, **quick, **careful)
+    print(f"{len(files)} speakers; wrote {args.out}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""What is left of an utterance without its tones and music. Odds are natural logs, against the next class."""
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.sound_classes import CAREFUL, NUM_BANDS, OTHER, QUICK, SPEECH, logits
+
+_LONGEST_SHIFT_MS = 40.0
+_SUSPECT, _PLAIN = 0.0, 3.0  # odds of a tone or music, from the quick network and from the careful one
+_LEAST_SPEECH, _MOST_FROM_A_BLOCK = 4.0, 6.0  # odds of speech, summed over a stretch
+_GUARD_FRAMES = 3  # beside a sound, whose edge may still be in them
+
+
+def _odds(scores: Array, kind: int) -> Array:
+    return scores[kind] - np.maximum(scores[kind - 1], scores[kind - 2])
+
+
+def _sums(values: Array, runs: Array) -> Array:
+    totals = np.append(0, values.cumsum())
+    return totals[runs[:, 1]] - totals[runs[:, 0]]
+
+
+def _between_sounds(scores: Array, length: int, front_end: FrontEnd) -> list[slice]:
+    """From an utterance's logits `(3, N)`.
+
+    A sound must be plain somewhere, and then reaches as far as it is likely. What lies between such sounds is
+    more of the same, unless it is plainly speech. The more of them there is, the plainer it must be.
+    """
+    other = _odds(scores, OTHER)
+    if other.max() <= _PLAIN:
+        return [slice(0, length)]
+    sounds = np.flatnonzero(np.diff(other > 0, prepend=False, append=False)).reshape(-1, 2)
+    sounds = sounds[_sums(other > _PLAIN, sounds) > 0]
+    between = np.concatenate([[0], sounds.ravel(), [len(other)]]).reshape(-1, 2)
+    speech = _sums(_odds(scores, SPEECH).clip(0, _MOST_FROM_A_BLOCK), between)
+    between = between[speech > _LEAST_SPEECH * np.log1p(np.diff(sounds).sum())]
+    frames = (CAREFUL.block_frames * between + [_GUARD_FRAMES, -_GUARD_FRAMES]) / front_end.frame_weight
+    frames = np.where(between == [0, len(other)], [0, length], frames.astype(int))
+    return [slice(start, end) for start, end in frames.tolist() if start < end]
+
+
+def _is_too_coarse(front_end: FrontEnd) -> bool:
+    """For the networks, which have seen nothing like it."""
+    values = front_end.num_ceps if front_end.is_cepstral else front_end.num_mel_bins
+    return values < NUM_BANDS or front_end.frame_shift_ms > _LONGEST_SHIFT_MS
+
+
+def without_tones(utterances: list[Array], front_end: FrontEnd) -> list[list[slice]]:
+    """For the features of each, the stretches that may hold speech. With no tones or music, that is all.
+
+    The quick network clears most utterances, and the careful one looks at the rest.
+    """
+    stretches = [[slice(0, len(feats))] for feats in utterances]
+    if not utterances or _is_too_coarse(front_end):
+        return stretches
+    scores, starts = logits(QUICK, utterances, front_end)
+    (suspects,) = (np.maximum.reduceat(_odds(scores, OTHER), starts[:-1]) > _SUSPECT).nonzero()
+    if len(suspects):
+        scores, starts = logits(CAREFUL, [utterances[n] for n in suspects], front_end)
+        for n, own in zip(suspects, np.split(scores, starts[1:-1], 1), strict=True):
+            stretches[n] = _between_sounds(own, len(utterances[n]), front_end)
+    return stretches

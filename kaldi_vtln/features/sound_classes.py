@@ -1,0 +1,113 @@
+"""Small convolutional networks that class blocks of frames as pause, speech, or tones and music.
+
+They see a coarse spectrum that any front end has, and how steady it is. Gain makes no difference to them.
+egs/not_speech/train.py makes their weights, and NOTICE credits the speech that they were trained on.
+"""
+
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, ranges, starts_of
+from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
+
+WEIGHTS_FILE = Path(__file__).with_name("sound_classes.npz")
+PAUSE, SPEECH, OTHER = range(3)
+BLOCK_ROWS = 8
+NUM_BANDS, _BANDS_HZ, _TOP_BAND_HZ = 10, (170.0, 3300.0), 5300.0  # the top band is one more
+WIDEST_RISE = 8.0
+
+
+class Network(NamedTuple):
+    name: str
+    stride: int  # frames at the usual shift between the rows of a block
+    reaches: tuple[int, ...]  # blocks to each side, for each layer in turn
+
+    @property
+    def block_frames(self) -> int:
+        return BLOCK_ROWS * self.stride
+
+
+QUICK, CAREFUL = Network("quick", 2, (1, 2)), Network("careful", 1, (1, 2, 5, 12))
+
+
+@lru_cache(8)
+def to_bands(front_end: FrontEnd) -> Array:
+    """`(NUM_BANDS + 2, D)`: log bands less their mean. The last row gives the energy, or else that mean."""
+    channels = front_end.edges_mel[1:-1]
+    centres, step = np.linspace(hz_to_mel(_BANDS_HZ[0]), hz_to_mel(_BANDS_HZ[1]), NUM_BANDS, retstep=True)
+    centres = np.append(centres, hz_to_mel(_TOP_BAND_HZ)).clip(channels[0], channels[-1])
+    widths = np.maximum(np.append(np.full(NUM_BANDS, 0.75 * step), 2 * step), channels[1] - channels[0])
+    weights = np.maximum(1 - np.abs(channels - centres[:, None]) / widths[:, None], 0)
+    bands = front_end.to_log_power * (weights / weights.sum(1, keepdims=True)) @ front_end.to_channels
+    mean, column = bands[:NUM_BANDS].mean(0), front_end.energy_column
+    level = mean if column is None else np.arange(front_end.dim) == column
+    return np.vstack([bands - mean, level]).astype(np.float32)
+
+
+@lru_cache(8)
+def traits(front_end: FrontEnd) -> Array:
+    """What a network is told of a front end: whether it has the energy, and how fine it is."""
+    spacing = (front_end.edges_mel[1] - front_end.edges_mel[0]) / 120
+    kept = front_end.num_ceps / front_end.num_mel_bins if front_end.is_cepstral else 1
+    told = [front_end.use_energy, front_end.kind == "plp", np.log(spacing), np.log(spacing / kept)]
+    return np.array([*told, max(np.log(front_end.frame_weight), 0)], np.float32)
+
+
+def measure(bands: Array, has_energy: Array | bool) -> tuple[Array, Array]:
+    """For N blocks `(BLOCK_ROWS, NUM_BANDS + 2, N)`: the logs of their changes `(M, N)`, and their levels.
+
+    The level of a row is its energy or its highest band. In `bands`, it becomes that less the block's.
+    """
+    level = bands[:, -1]
+    level += np.where(has_energy, 0, bands[:, :-1].max(1))
+    steps = bands[1:] - bands[:-1]
+    steps *= steps
+    changes = np.concatenate([steps[:, :NUM_BANDS].sum(1) + 1e-2, steps[:, -1] + 1e-4, steps.sum(0) + 1e-3])
+    loudest = level.max(0)
+    np.maximum(level - loudest, -WIDEST_RISE, out=level)
+    return np.log(changes, out=changes), loudest
+
+
+@cache
+def _weights(network: Network) -> dict[str, Array]:
+    with np.load(WEIGHTS_FILE, allow_pickle=False) as file:
+        own = (key for key in file.files if key.startswith(network.name))
+        return {key.partition(".")[2]: file[key].astype(np.float32) for key in own}
+
+
+def _rectified(values: Array, bias: Array) -> Array:
+    values += bias
+    return np.maximum(values, 0, out=values)
+
+
+def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tuple[Array, Array]:
+    """`(3, N)` for the blocks of some utterances, which do not see each other; and where each one's start.
+
+    An utterance's last block overlaps the one before it, so as not to run past the end.
+    """
+    net, lengths = _weights(network), np.array([len(feats) for feats in utterances])
+    usual = np.ceil(lengths * front_end.frame_weight).astype(np.intp)
+    counts = -(-usual // network.block_frames)
+    places = ranges(0 * counts, counts)
+    firsts = np.minimum(network.block_frames * places, (usual - network.block_frames).repeat(counts))
+    rows = np.maximum(firsts + network.stride * np.arange(BLOCK_ROWS)[:, None], 0)
+    if front_end.frame_weight != 1:
+        rows = (rows / front_end.frame_weight).astype(np.intp)
+    rows += starts_of(lengths)[:-1].repeat(counts)
+    feats = np.concatenate(utterances, dtype=np.float32)
+    bands, size = to_bands(front_end) @ feats.take(rows, 0).transpose(0, 2, 1), len(places)
+    changes, level = measure(bands, front_end.use_energy)
+    steps = np.outer(network.reaches, [-1, 0, 1])[..., None]
+    inside = (places >= -steps) & (counts.repeat(counts) - places > steps)
+    near = np.where(inside, np.arange(size) + steps, size)  # `(layers, 3, N)`; outside is a row of zeros
+    rises = (level.take(near[:, ::2], mode="clip") - level).clip(-WIDEST_RISE, WIDEST_RISE) * inside[:, ::2]
+    halves = _rectified(net["halves"] @ bands.reshape(2, -1, size), net["halves_bias"][:, None])
+    inputs = np.concatenate([halves.reshape(-1, size), changes, rises.reshape(-1, size)])
+    state = np.zeros((size + 1, len(net["blocks_bias"])), np.float32)
+    state[:-1] = _rectified(inputs.T @ net["blocks"], net["blocks_bias"] + traits(front_end) @ net["traits"])
+    for neighbours, weights, bias in zip(near, net["context"], net["context_bias"], strict=True):
+        state[:-1] += _rectified(state.take(neighbours.T, 0).reshape(size, -1) @ weights, bias)
+    return net["classes"] @ state[:-1].T + net["classes_bias"][:, None], starts_of(counts)
