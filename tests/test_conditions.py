@@ -220,9 +220,9 @@ NOT_SPEECH = {
     "bursts": (lambda: hiss(9) * (1 + 300 * (np.sin(np.arange(9 * RATE) / 2000) > 0)), "poor_fit"),
     "beeps": (
         lambda: hiss(9) + 5000 * np.sin(0.4 * np.arange(9 * RATE)) * (np.arange(9 * RATE) % 9000 < 4000),
-        "poor_fit",
+        "no_speech",
     ),
-    "music": (melody, "poor_fit"),
+    "music": (melody, "no_speech"),
 }
 
 

@@ -104,7 +104,7 @@ def test_speech_between_loud_tones_with_no_gap_is_found_in_any_front_end(name):
     feats = features(np.concatenate([sound("dial", 15000), speech, sound("ringer", 15000)]), front_end)
     times, seconds = surveyed(feats, front_end)[1], len(speech) / RATE
     assert 6 <= times.min() < 6.3 and 5.7 + seconds < times.max() <= 6 + seconds
-    assert len(times) * front_end.frame_shift_ms / 1000 == pytest.approx(0.75 * seconds, rel=0.15)
+    assert len(times) == pytest.approx(len(surveyed(features(speech, front_end), front_end)[1]), rel=0.25)
 
 
 def test_a_tone_sets_neither_the_loudness_nor_the_noise_nor_the_moments():

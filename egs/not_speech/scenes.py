@@ -78,6 +78,11 @@ def _music(sources: Sources, seconds: float, random: Random) -> np.ndarray:
     if random.random() < 0.4:
         places = np.arange(0, len(wave) - 1, between(random, 0.7, 1.4))
         wave = np.interp(places, np.arange(len(wave)), wave)
+    if random.random() < 0.25:  # samples and synthesisers together
+        layer = synthesised_music(seconds, random) if random.random() < 0.5 else pick(sources.songs, random)
+        wave = _levelled(wave) + between(random, 0.3, 1.5) * _levelled(np.resize(layer, len(wave)))
+    if random.random() < 0.15:  # overdriven
+        wave = np.tanh(between(random, 0.5, 4) * _levelled(wave))
     if random.random() < 0.15:  # an echo
         delay = int(random.uniform(0.1, 0.4) * RATE)
         wave = wave + 0.5 * np.pad(wave, (delay, 0))[: len(wave)]

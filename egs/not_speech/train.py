@@ -21,7 +21,7 @@ from kaldi_vtln.features import sound_classes
 from kaldi_vtln.features.sound_classes import BLOCK_ROWS, CAREFUL, OTHER, PAUSE, QUICK, SPEECH, WIDEST_RISE
 
 WIDTHS = {QUICK: (12, 16), CAREFUL: (32, 40)}  # of the layer for half a block, and of the others
-STEPS = {QUICK: 12_000, CAREFUL: 40_000}
+STEPS = {QUICK: 20_000, CAREFUL: 30_000}
 CLASS_WEIGHTS = (0.5, 2.0, 1.0)  # to lose speech is the worse fault
 RUNS, RUN_FRAMES = 32, 448  # in a batch
 
@@ -166,6 +166,13 @@ def orthogonal_step(weight: torch.Tensor, momentum: torch.Tensor, rate: float) -
     weight.mul_(1 - 0.02 * rate).sub_(step, alpha=rate)
 
 
+def weighted_loss(logits: torch.Tensor, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """A block counts for more where few in its run are like it, or a beep or a word would count for little."""
+    known = (labels[..., None] == torch.arange(3)).float()
+    shares = known * weights / (known.sum(0) + 1).sqrt()
+    return -(shares * (logits - logits.logsumexp(-1, keepdim=True))).sum() / shares.sum()
+
+
 def train(examples: Examples, network: sound_classes.Network, steps: int, random: sounds.Random) -> Model:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
@@ -178,7 +185,7 @@ def train(examples: Examples, network: sound_classes.Network, steps: int, random
     adam = torch.optim.AdamW([each for each in model.parameters() if each not in momenta], fused=True)
     for step in range(1, steps + 1):
         batch, pace = draw(examples, network, random), min(step / 100, 1 - step / steps)
-        loss = nn.functional.cross_entropy(model(batch).flatten(0, 1), batch.labels.flatten(), weights)
+        loss = weighted_loss(model(batch), batch.labels, weights)
         model.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
@@ -197,7 +204,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name in ("librispeech", "an4", "speechocean762", "sound_font"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--scenes", type=int, default=20_000)
+    parser.add_argument("--scenes", type=int, default=15_000)
     parser.add_argument("--out", type=Path, default=sound_classes.WEIGHTS_FILE)
     args, random = parser.parse_args(), np.random.default_rng(0)
     files = talkers.corpora(args.librispeech, args.an4, args.speechocean762)
