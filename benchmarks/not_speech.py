@@ -119,7 +119,7 @@ def excerpt(sound: np.ndarray, seconds: float, level: float, random: Random) -> 
 
 
 def placings(waves: Waves, sound: np.ndarray, random: Random) -> Iterator[Waves]:
-    """Long and loud before the speech; between sentences with no gap; quiet after it; in a file of its own."""
+    """Long and loud before the speech; between sentences with no gap; quiet after it; in another file."""
     room, level = degradations.room_noise(waves, random), degradations.rms(waves)
 
     def part(seconds: float, gain: float) -> np.ndarray:

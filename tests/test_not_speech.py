@@ -150,6 +150,13 @@ def test_an_utterances_scores_depend_on_neither_its_neighbours_nor_its_gain(netw
     assert WEIGHTS_FILE.stat().st_size < 50_000
 
 
+def test_a_long_recording_is_cut_only_at_its_tones():
+    speech, tone = np.tile(features(np.concatenate(sentences())), (30, 1)), features(sound("dial"))
+    ((first, second),) = without_tones([np.concatenate([speech, tone, speech])], MFCC)
+    expected = 0, len(speech), len(speech) + len(tone), 2 * len(speech) + len(tone)
+    assert (first.start, first.stop, second.start, second.stop) == pytest.approx(expected, abs=30)
+
+
 def test_features_that_are_too_coarse_are_left_whole():
     front_end = FrontEnd.mfcc(num_ceps=5)
     feats = features(sound("busy"), front_end)

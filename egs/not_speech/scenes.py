@@ -251,7 +251,7 @@ def examples(wave: np.ndarray, labels: np.ndarray, random: Random, count: int = 
 
 
 def _misread(feats: np.ndarray, front_end: FrontEnd, random: Random) -> np.ndarray:
-    """After variance normalisation, or as small as PLP. Such speech must reach the check that names the cause."""
+    """After variance normalisation, or as small as PLP. Such speech must reach the check that says so."""
     if random.random() < 0.5:
         return (feats - feats.mean(0)) / (feats.std(0) + 1e-3)
     scales = np.full(front_end.dim, between(random, 0.03, 0.1))

@@ -1,4 +1,4 @@
-"""The speech that the classifier learns to keep: three corpora, changed in pitch and pace, and synthesisers."""
+"""The speech that the networks learn to keep: corpora, changed in pitch and pace, and synthesisers."""
 
 import io
 import subprocess

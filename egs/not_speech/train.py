@@ -167,10 +167,18 @@ def orthogonal_step(weight: torch.Tensor, momentum: torch.Tensor, rate: float) -
 
 
 def weighted_loss(logits: torch.Tensor, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-    """A block counts for more where few in its run are like it, or a beep or a word would count for little."""
+    """A block counts for more where few in its run are like it, so that beeps and words are learned."""
     known = (labels[..., None] == torch.arange(3)).float()
     shares = known * weights / (known.sum(0) + 1).sqrt()
     return -(shares * (logits - logits.logsumexp(-1, keepdim=True))).sum() / shares.sum()
+
+
+def screening_loss(logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+    """The quick network need find only one block of a sound, and should find none in a run without one."""
+    odds = logits[..., OTHER] - logits[..., :OTHER].amax(-1)
+    is_other, is_clear = labels == OTHER, (labels == SPEECH) | (labels == PAUSE)
+    missed, alarm = -odds.masked_fill(~is_other, -30).amax(0), odds.masked_fill(~is_clear, -30).amax(0)
+    return nn.functional.softplus(torch.where(is_other.any(0), missed, alarm)).mean()
 
 
 def train(examples: Examples, network: sound_classes.Network, steps: int, random: sounds.Random) -> Model:
@@ -185,7 +193,9 @@ def train(examples: Examples, network: sound_classes.Network, steps: int, random
     adam = torch.optim.AdamW([each for each in model.parameters() if each not in momenta], fused=True)
     for step in range(1, steps + 1):
         batch, pace = draw(examples, network, random), min(step / 100, 1 - step / steps)
-        loss = weighted_loss(model(batch), batch.labels, weights)
+        loss = weighted_loss(logits := model(batch), batch.labels, weights)
+        if network == QUICK:
+            loss = 0.5 * loss + screening_loss(logits, batch.labels)
         model.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)

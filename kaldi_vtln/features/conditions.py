@@ -16,10 +16,11 @@ from kaldi_vtln.features.speech import (
     SMOOTHING_REACH,
     Burst,
     Loudness,
+    are_loudest,
     at_usual_shift,
     find_bursts,
+    first_maxima,
     levels,
-    loudest_rows,
     rows_of,
     running,
     smoothed,
@@ -63,7 +64,7 @@ class Noise:
 
     def _log_gains(self, above: Array) -> Array:
         power = smoothed(np.exp(above.clip(-30, 30)), self.front_end.in_frames(SMOOTHING_REACH))
-        return np.float32(self.strength) * np.log(np.maximum(1 - _OVERSUBTRACTION / power, _LEAST_GAIN))
+        return np.float32(self.strength) * np.log((1 - _OVERSUBTRACTION / power).clip(_LEAST_GAIN, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +90,16 @@ class Conditions:
         level = levels(utterance.feats, self.noise.front_end)
         if (bursts := self.bursts.get(utterance.key)) is None:
             (bursts,) = _bursts_of([utterance.feats], [level], self.noise.front_end)
-        rows = rows_of(
-            level, [each for each in bursts if however_faint or self.loudness.owns(each)], self.share
-        )[1]
+        own = [each for each in bursts if however_faint or self.loudness.owns(each)]
+        rows = rows_of(level, own, self.share)
         return rows if however_faint else rows[level[rows] > self.least_level]
 
 
 class _Piece(NamedTuple):
     feats: Array
-    loud: Array  # rows
-    loudest: np.intp
-    burst: Burst | None  # None where a VAD chose the frames
+    level: Array
+    burst: Burst | None
+    voiced: Array | None = None  # in its place, where a VAD chose the frames
 
 
 class Heard(NamedTuple):
@@ -134,9 +134,7 @@ def _bursts_of(feats: list[Array], levels_of: list[Array], front_end: FrontEnd) 
     return [[burst.within(each, front_end) for each in own for burst in next(found)] for own in stretches]
 
 
-def _pieces(
-    utterances: Iterable[Utterance], front_end: FrontEnd, share: float
-) -> Iterator[tuple[Utterance, list[_Piece]]]:
+def _pieces(utterances: Iterable[Utterance], front_end: FrontEnd) -> Iterator[tuple[Utterance, list[_Piece]]]:
     margin = front_end.in_frames(MARGIN_FRAMES)
     for batch in _in_batches(utterances, lambda each: len(each.feats)):
         levels_of = [levels(utterance.feats, front_end) for utterance in batch]
@@ -150,12 +148,24 @@ def _pieces(
                 for burst in next(found):
                     own = slice(burst.start, burst.end)
                     part = feats[own] if 4 * (burst.end - burst.start) > len(feats) else feats[own].copy()
-                    pieces.append(_Piece(part, loudest_rows(level[own], share), level[own].argmax(), burst))
+                    pieces.append(_Piece(part, level[own], burst))
             elif (near := running(np.maximum, utterance.voiced.astype(bool), margin)).any():
-                pieces.append(
-                    _Piece(feats[near], np.flatnonzero(utterance.voiced[near]), level[near].argmax(), None)
-                )
+                pieces.append(_Piece(feats[near], level[near], None, utterance.voiced[near]))
             yield utterance, pieces
+
+
+def _joined(pieces: list[_Piece], share: float) -> tuple[Array, Array, Array, Array]:
+    """End to end: the features, their levels, the rows of speech, and the phases of those."""
+    feats = np.concatenate([piece.feats[: 2 * SURVEY_FRAMES] for piece in pieces])
+    level = np.concatenate([piece.level[: 2 * SURVEY_FRAMES] for piece in pieces])
+    lengths = np.minimum([len(piece.level) for piece in pieces], 2 * SURVEY_FRAMES)
+    starts = starts_of(lengths)[:-1]
+    is_speech = are_loudest(level, starts, lengths, share)
+    for piece, start, length in zip(pieces, starts.tolist(), lengths.tolist(), strict=True):
+        if piece.voiced is not None:
+            is_speech[start : start + length] = piece.voiced[:length]
+    (rows,) = is_speech.nonzero()
+    return feats, level, rows, rows - first_maxima(level, starts, lengths).repeat(lengths)[rows]
 
 
 def survey(
@@ -164,42 +174,40 @@ def survey(
     """`moments` are those of the user's CMVN. They stand in for what there is no speech to measure."""
     pieces: list[_Piece] = []
     bursts, seen, held = {}, 0, 0
-    for utterance, own in _pieces(utterances, front_end, share):
+    for utterance, own in _pieces(utterances, front_end):
         bursts[utterance.key] = [piece.burst for piece in own if piece.burst]
         pieces += own
         seen, held = seen + len(utterance.feats), held + sum(len(piece.feats) for piece in own)
         if held >= SURVEY_FRAMES:
             break
     loudness = Loudness.of([piece.burst for piece in pieces if piece.burst])
-    pieces = [
-        piece for piece in pieces if len(piece.loud) and (not piece.burst or loudness.owns(piece.burst))
-    ]
-    if not pieces:
+    pieces = [piece for piece in pieces if not piece.burst or loudness.owns(piece.burst)]
+    starts = starts_of([len(piece.feats) for piece in pieces])
+    kept = pieces[: starts.searchsorted(SURVEY_FRAMES)]
+    feats, level, loud, phases = _joined(kept, share) if kept else np.zeros((4, 0), np.intp)
+    if not len(loud):
         silence = Noise(front_end, front_end.whole_band, moments.mean, 0.0)
         nothing = Heard(np.zeros((0, front_end.dim), np.float32), *np.zeros((2, 0), np.intp))
         return Conditions(
             silence, share, loudness, -np.inf, moments.mean, moments.mean, moments, bursts
         ), nothing
-    starts = starts_of([len(piece.feats) for piece in pieces])
     paused = float(np.interp(1 - starts[-1] / seen, [_TIGHT, _LOOSE], [0, 1]))
-    kept = pieces[: np.searchsorted(starts, SURVEY_FRAMES)]
-    feats = np.concatenate([piece.feats[: 2 * SURVEY_FRAMES] for piece in kept])
-    loud = np.concatenate([piece.loud + start for piece, start in zip(kept, starts, strict=False)])
-    loud, level = loud[loud < len(feats)], levels(feats, front_end)
-    noise, least = _noise(feats, level, loud, front_end), -np.inf
+    mean = _mean_of(feats, loud)
+    noise, least = _noise(feats, level, loud, mean, front_end), -np.inf
     if noise.strength and any(piece.burst for piece in kept):
         floor = levels(noise.mean[None], front_end)[0]
         least = float(min(floor + _LEAST_CONTRAST, np.quantile(level[loud], _MOST_DROPPED) - 1e-3))
-        loud = loud[level[loud] > least]
+        stand_out = level[loud] > least
+        loud, phases = loud[stand_out], phases[stand_out]
+        mean = _mean_of(feats, loud)
     unpaused = moments
     if paused:
         own_moments = np.array(Moments.from_stats(cmvn_stats(feats)))
         weights = paused * (np.arange(front_end.dim) < front_end.dim - front_end.pitch_dims)
         unpaused = Moments(*(weights * own_moments + (1 - weights) * np.array(moments)))
-    mean, clean = _mean_of(feats, loud), noise.removed(feats)
+    clean = noise.removed(feats)
     clean_mean = _mean_of(clean, loud) if noise.strength else mean
-    loudest = starts[: len(kept)] + [piece.loudest for piece in kept]
-    heard = Heard(clean, loud, loud - loudest[np.searchsorted(starts, loud, "right") - 1])
+    heard = Heard(clean, loud, phases)
     return Conditions(noise, share, loudness, least, mean, clean_mean, unpaused, bursts), heard
 
 
@@ -211,10 +219,10 @@ def _mean_of(feats: Array, rows: Array) -> Array:
     return np.sum([chosen[block] @ feats[block] for block in blocks], 0, float) / len(rows)
 
 
-def _noise(feats: Array, level: Array, loud: Array, front_end: FrontEnd) -> Noise:
+def _noise(feats: Array, level: Array, loud: Array, mean: Array, front_end: FrontEnd) -> Noise:
     count = max(1, int(_QUIET_SHARE * len(feats)))
     quiet = np.argpartition(smoothed(level, front_end.in_frames(SMOOTHING_REACH)), count - 1)[:count]
-    means = np.array([_mean_of(feats, rows) for rows in (loud, quiet)])
+    means = np.array([mean, _mean_of(feats, quiet)])
     if front_end.energy_column is None:
         speech, pauses = log_channels(means, front_end)
     else:  # the channels are then not linear in the features

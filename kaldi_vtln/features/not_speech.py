@@ -6,7 +6,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.sound_classes import CAREFUL, NUM_BANDS, OTHER, QUICK, SPEECH, logits
 
-_LONGEST_SHIFT_MS = 40.0
+_LONGEST_SHIFT_MS, _FRAMES_AT_ONCE = 40.0, 2**15
 _SUSPECT, _PLAIN = 0.0, 3.0  # odds of a tone or music, from the quick network and from the careful one
 _LEAST_SPEECH, _MOST_FROM_A_BLOCK = 4.0, 6.0  # odds of speech, summed over a stretch
 _GUARD_FRAMES = 3  # beside a sound, whose edge may still be in them
@@ -46,6 +46,17 @@ def _is_too_coarse(front_end: FrontEnd) -> bool:
     return values < NUM_BANDS or front_end.frame_shift_ms > _LONGEST_SHIFT_MS
 
 
+def _in_parts(feats: Array, front_end: FrontEnd) -> list[slice]:
+    """`without_tones` for a long recording, in a memory that does not grow with it."""
+    edges: set[int] = set()
+    offset = 0
+    for part in np.array_split(feats, -(-len(feats) // _FRAMES_AT_ONCE)):
+        for stretch in without_tones([part], front_end)[0]:
+            edges ^= {offset + stretch.start, offset + stretch.stop}  # stretches that meet become one
+        offset += len(part)
+    return [slice(*pair) for pair in np.reshape(sorted(edges), (-1, 2)).tolist()]
+
+
 def without_tones(utterances: list[Array], front_end: FrontEnd) -> list[list[slice]]:
     """For the features of each, the stretches that may hold speech. With no tones or music, that is all.
 
@@ -54,10 +65,12 @@ def without_tones(utterances: list[Array], front_end: FrontEnd) -> list[list[sli
     stretches = [[slice(0, len(feats))] for feats in utterances]
     if not utterances or _is_too_coarse(front_end):
         return stretches
+    if max(map(len, utterances)) > _FRAMES_AT_ONCE:
+        return [_in_parts(feats, front_end) for feats in utterances]
     scores, starts = logits(QUICK, utterances, front_end)
-    (suspects,) = (np.maximum.reduceat(_odds(scores, OTHER), starts[:-1]) > _SUSPECT).nonzero()
+    (suspects,) = (np.maximum.reduceat(_odds(scores, OTHER), starts) > _SUSPECT).nonzero()
     if len(suspects):
         scores, starts = logits(CAREFUL, [utterances[n] for n in suspects], front_end)
-        for n, own in zip(suspects, np.split(scores, starts[1:-1], 1), strict=True):
+        for n, own in zip(suspects, np.split(scores, starts[1:], 1), strict=True):
             stretches[n] = _between_sounds(own, len(utterances[n]), front_end)
     return stretches

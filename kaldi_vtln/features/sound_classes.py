@@ -4,13 +4,15 @@ They see a coarse spectrum that any front end has, and how steady it is. Gain ma
 egs/not_speech/train.py makes their weights, and NOTICE credits the speech that they were trained on.
 """
 
+import math
 from functools import cache, lru_cache
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, ranges, starts_of
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
 
 WEIGHTS_FILE = Path(__file__).with_name("sound_classes.npz")
@@ -67,7 +69,7 @@ def measure(bands: Array, has_energy: Array | bool) -> tuple[Array, Array]:
     steps *= steps
     changes = np.concatenate([steps[:, :NUM_BANDS].sum(1) + 1e-2, steps[:, -1] + 1e-4, steps.sum(0) + 1e-3])
     loudest = level.max(0)
-    np.maximum(level - loudest, -WIDEST_RISE, out=level)
+    level[:] = (level - loudest).clip(-WIDEST_RISE, 0)
     return np.log(changes, out=changes), loudest
 
 
@@ -80,28 +82,34 @@ def _weights(network: Network) -> dict[str, Array]:
 
 def _rectified(values: Array, bias: Array) -> Array:
     values += bias
-    return np.maximum(values, 0, out=values)
+    return values.clip(0, np.inf, out=values)  # quicker than `maximum`
 
 
-def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tuple[Array, Array]:
-    """`(3, N)` for the blocks of some utterances, which do not see each other; and where each one's start.
+def _blocks(network: Network, lengths: list[int], front_end: FrontEnd) -> tuple[Array, Array, Array]:
+    """Of utterances end to end: rows `(BLOCK_ROWS, N)`, and the blocks before and after each in its own.
 
     An utterance's last block overlaps the one before it, so as not to run past the end.
     """
-    net, lengths = _weights(network), np.array([len(feats) for feats in utterances])
-    usual = np.ceil(lengths * front_end.frame_weight).astype(np.intp)
-    counts = -(-usual // network.block_frames)
-    places = ranges(0 * counts, counts)
-    firsts = np.minimum(network.block_frames * places, (usual - network.block_frames).repeat(counts))
-    rows = np.maximum(firsts + network.stride * np.arange(BLOCK_ROWS)[:, None], 0)
-    if front_end.frame_weight != 1:
-        rows = (rows / front_end.frame_weight).astype(np.intp)
-    rows += starts_of(lengths)[:-1].repeat(counts)
-    feats = np.concatenate(utterances, dtype=np.float32)
-    bands, size = to_bands(front_end) @ feats.take(rows, 0).transpose(0, 2, 1), len(places)
+    size, weight = network.block_frames, front_end.frame_weight
+    usual = [math.ceil(length * weight) for length in lengths]
+    counts = [-(-length // size) for length in usual]
+    facts = [usual, counts, *(list(accumulate(each[:-1], initial=0)) for each in (counts, lengths))]
+    length, count, first_block, first_row = np.array(facts).repeat(counts, 1)
+    before = np.arange(len(count)) - first_block
+    rows = np.minimum(size * before, length - size) + np.arange(0, size, network.stride)[:, None]
+    if weight != 1 or min(usual) < size:
+        rows = (np.maximum(rows, 0) / weight).astype(np.intp)
+    return rows + first_row, before, count - 1 - before
+
+
+def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tuple[Array, Array]:
+    """`(3, N)` for the blocks of some utterances, which do not see each other; and where each starts."""
+    rows, before, after = _blocks(network, [len(feats) for feats in utterances], front_end)
+    net, size, feats = _weights(network), len(before), np.concatenate(utterances, dtype=np.float32)
+    bands = to_bands(front_end) @ feats.take(rows, 0).transpose(0, 2, 1)
     changes, level = measure(bands, front_end.use_energy)
-    steps = np.outer(network.reaches, [-1, 0, 1])[..., None]
-    inside = (places >= -steps) & (counts.repeat(counts) - places > steps)
+    steps = np.array([[[-reach], [0], [reach]] for reach in network.reaches])
+    inside = (before >= -steps) & (after >= steps)
     near = np.where(inside, np.arange(size) + steps, size)  # `(layers, 3, N)`; outside is a row of zeros
     rises = (level.take(near[:, ::2], mode="clip") - level).clip(-WIDEST_RISE, WIDEST_RISE) * inside[:, ::2]
     halves = _rectified(net["halves"] @ bands.reshape(2, -1, size), net["halves_bias"][:, None])
@@ -110,4 +118,4 @@ def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tu
     state[:-1] = _rectified(inputs.T @ net["blocks"], net["blocks_bias"] + traits(front_end) @ net["traits"])
     for neighbours, weights, bias in zip(near, net["context"], net["context_bias"], strict=True):
         state[:-1] += _rectified(state.take(neighbours.T, 0).reshape(size, -1) @ weights, bias)
-    return net["classes"] @ state[:-1].T + net["classes_bias"][:, None], starts_of(counts)
+    return net["classes"] @ state[:-1].T + net["classes_bias"][:, None], (before == 0).nonzero()[0]

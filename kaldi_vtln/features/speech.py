@@ -75,17 +75,19 @@ def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
     return total / (2 * reach + 1)
 
 
-def _held(values: Array, first: Array, last: Array) -> Array:
-    """In place: each column of `(T, U)` gets its own first and last row repeated beyond them."""
-    for column, start, end in zip(values.T, first.tolist(), last.tolist(), strict=True):
-        column[:start], column[end:] = column[start], column[end]
+def _held(values: Array, last: Array) -> Array:
+    """In place: each column of `(T, U)` gets its own last row repeated beyond it."""
+    for column, end in enumerate(last.tolist()):
+        values[end:, column] = values[end, column]
     return values
 
 
 def _lower_envelope(values: Array, last: Array) -> Array:
     """What is left without any rise that is shorter than the window, even at the ends."""
     least, reach = running(np.minimum, values, _FLOOR_REACH), np.minimum(_FLOOR_REACH, last // 2)
-    return running(np.maximum, _held(least, reach, last - reach), _FLOOR_REACH)
+    for column, start in enumerate(reach.tolist()):
+        least[:start, column] = least[start, column]
+    return running(np.maximum, _held(least, last - reach), _FLOOR_REACH)
 
 
 def _only_fades(level: Array) -> bool:
@@ -100,13 +102,13 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
     levels = np.empty((last.max() + 1, len(last)), utterances[0].dtype)
     for column, level in enumerate(utterances):
         levels[: len(level), column], levels[len(level) :, column] = level, level[-1]
-    smooth = _held(smoothed(levels), 0 * last, last)
-    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), 0 * last, last)
+    smooth = _held(smoothed(levels), last)
+    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), last)
     floor, ripple = (_lower_envelope(each, last) for each in (smooth, tops))
     peak = running(np.maximum, smooth, _PEAK_REACH)
     height = np.minimum(peak - floor, _WIDEST_RANGE)
     loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
-    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max(0)) / 2)
+    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + peak[::_PEAK_REACH].max(0)) / 2)
     loud &= np.arange(len(loud))[:, None] <= last
     found: list[list[Burst]] = [[] for _ in utterances]
     for column, first, final, count, loudest, rank in _loud_runs(loud, levels).tolist():
@@ -122,19 +124,31 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
     return found
 
 
+def first_maxima(values: Array, starts: Array, lengths: Array) -> Array:
+    """`argmax` for each of some consecutive runs, counted from the start of them all."""
+    (rows,) = (values == np.maximum.reduceat(values, starts).repeat(lengths)).nonzero()
+    return rows[rows.searchsorted(starts)]
+
+
 def _loud_runs(loud: Array, levels: Array) -> Array:
     """Loud frames of `(T, U)` whose margins meet, less clicks, which are too short.
 
-    `(R, 6)`: the column, the first and last frame, how many there are, the loudest, and how many come before it.
+    `(R, 6)`: the column, the first and last frame, their number, the loudest, and how many come before it.
     """
-    columns, rows = np.divmod(np.flatnonzero(loud.T), len(loud))
-    places = rows + columns * (len(loud) + 2 * MARGIN_FRAMES)
-    (starts,) = (np.diff(places, prepend=-2 * MARGIN_FRAMES - 1) > 2 * MARGIN_FRAMES).nonzero()
-    counts, level = np.diff(starts, append=len(rows)), levels.take(rows * loud.shape[1] + columns)
-    (tops,) = (level == np.maximum.reduceat(level, starts).repeat(counts)).nonzero()
-    tops = tops[tops.searchsorted(starts)]
+    width = len(loud) + 2 * MARGIN_FRAMES  # so that no run goes on into the next column
+    spaced, level = (np.zeros((loud.shape[1], width), each.dtype) for each in (loud, levels))
+    spaced[:, : len(loud)], level[:, : len(loud)] = loud.T, levels.T
+    places = np.flatnonzero(spaced)
+    if not len(places):
+        return np.zeros((0, 6), np.intp)
+    bounds = np.concatenate(
+        [[0], (places[1:] - places[:-1] > 2 * MARGIN_FRAMES).nonzero()[0] + 1, [len(places)]]
+    )
+    starts, counts = bounds[:-1], bounds[1:] - bounds[:-1]
+    tops = first_maxima(level.take(places), starts, counts)
+    columns, first = np.divmod(places[starts], width)
     runs = np.array(
-        [columns[starts], rows[starts], rows[starts + counts - 1], counts, rows[tops], tops - starts]
+        [columns, first, places[bounds[1:] - 1] % width, counts, places[tops] % width, tops - starts]
     )
     return runs.T[counts >= _FEWEST_LOUD_FRAMES]
 
@@ -176,9 +190,14 @@ def loudest_rows(energy: Array, share: float) -> Array:
     return (energy > ordered[quiet]).nonzero()[0]
 
 
-def rows_of(level: Array, bursts: list[Burst], share: float) -> tuple[Array, Array]:
-    """The frames of some bursts, and the loudest `share` of each."""
-    none = [np.zeros(0, np.intp)]
-    near = [np.arange(burst.start, burst.end) for burst in bursts]
+def are_loudest(level: Array, starts: Array, lengths: Array, share: float) -> Array:
+    """`loudest_rows` as a mask, for consecutive runs. One sort is far quicker than one for each."""
+    apart = level + (np.arange(len(starts)) * (float(level.max() - level.min()) + 1)).repeat(lengths)
+    quiet = np.maximum((lengths * (1 - share)).astype(np.intp) - 1, 0)
+    return apart > np.sort(apart)[starts + quiet].repeat(lengths)
+
+
+def rows_of(level: Array, bursts: list[Burst], share: float) -> Array:
+    """The loudest `share` of the frames of each burst."""
     loud = [burst.start + loudest_rows(level[burst.start : burst.end], share) for burst in bursts]
-    return np.concatenate(none + near), np.concatenate(none + loud)
+    return np.concatenate([np.zeros(0, np.intp), *loud])
