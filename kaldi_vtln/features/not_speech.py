@@ -7,8 +7,9 @@ from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.sound_classes import CAREFUL, NUM_BANDS, OTHER, QUICK, SPEECH, logits
 
 _LONGEST_SHIFT_MS, _FRAMES_AT_ONCE = 40.0, 2**15
-_SUSPECT, _PLAIN = 0.0, 3.0  # odds of a tone or music, from the quick network and from the careful one
-_LEAST_SPEECH, _MOST_FROM_A_BLOCK = 4.0, 6.0  # odds of speech, summed over a stretch
+_SUSPECT, _PLAIN = -1.0, 2.5  # odds of a tone or music, from the quick network and from the careful one
+_WEAK_SPEECH = 1.5  # odds of speech that music often reaches too
+_LEAST_SPEECH = 0.3  # the odds above that, summed over a stretch, over the root of the sounds' blocks
 _GUARD_FRAMES = 3  # beside a sound, whose edge may still be in them
 
 
@@ -33,8 +34,8 @@ def _between_sounds(scores: Array, length: int, front_end: FrontEnd) -> list[sli
     sounds = np.flatnonzero(np.diff(other > 0, prepend=False, append=False)).reshape(-1, 2)
     sounds = sounds[_sums(other > _PLAIN, sounds) > 0]
     between = np.concatenate([[0], sounds.ravel(), [len(other)]]).reshape(-1, 2)
-    speech = _sums(_odds(scores, SPEECH).clip(0, _MOST_FROM_A_BLOCK), between)
-    between = between[speech > _LEAST_SPEECH * np.log1p(np.diff(sounds).sum())]
+    speech = _sums(np.maximum(_odds(scores, SPEECH) - _WEAK_SPEECH, 0), between)
+    between = between[speech > _LEAST_SPEECH * np.sqrt(np.diff(sounds).sum())]
     frames = (CAREFUL.block_frames * between + [_GUARD_FRAMES, -_GUARD_FRAMES]) / front_end.frame_weight
     frames = np.where(between == [0, len(other)], [0, length], frames.astype(int))
     return [slice(start, end) for start, end in frames.tolist() if start < end]
