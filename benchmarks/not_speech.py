@@ -1,6 +1,6 @@
 """What tones and music do to a warp, and how much speech is taken for them.
 
-No speaker or recording here was used to train the network, and the tones come from sox.
+No speaker or recording here was used to train the networks, and the tones come from sox.
 """
 
 import os
@@ -11,6 +11,7 @@ import argparse
 import logging
 import subprocess
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -89,7 +90,7 @@ SOUNDS = {
 
 @cache
 def from_sox(effects: str) -> np.ndarray:
-    command = ["sox", "-R", "-V1", "-r", str(RATE), "-n", "-t", "f32", "-", *effects.split()]
+    command = ["sox", "-R", "-V1", "-n", "-r", str(RATE), "-t", "f32", "-", *effects.split()]
     return np.frombuffer(subprocess.check_output(command), np.float32)
 
 
@@ -155,12 +156,17 @@ def speech_rows(feats: list[np.ndarray], front_end: FrontEnd) -> set[tuple[str, 
     return {(each.key, row) for each in utterances for row in found.speech_rows(each).tolist()}
 
 
+def level_alone() -> AbstractContextManager:
+    """Within this, nothing is taken for a tone or music."""
+    return mock.patch.object(conditions, "without_tones", lambda own, _: [[slice(0, len(x))] for x in own])
+
+
 def speech_lost(speakers: list[Waves], front_end: FrontEnd) -> list[object]:
     """Against the frames that the level alone chooses."""
     lost = total = silenced = 0
     for waves in speakers:
         kept = speech_rows(feats := features(waves, front_end), front_end)
-        with mock.patch.object(conditions, "without_tones", lambda own, _: [[slice(0, len(x))] for x in own]):
+        with level_alone():
             found = speech_rows(feats, front_end)
         lost, total, silenced = (
             lost + len(found - kept),
@@ -194,7 +200,7 @@ def kinds_of_speech(args: argparse.Namespace, women: list[Waves]) -> Iterator[tu
         ]
         yield "children aged 6 to 12", [list(map(read, sorted(each.iterdir())[:6])) for each in folders]
     for folder in args.words:
-        paths = sorted(folder.glob("*.wav"))
+        paths = [path for path in sorted(folder.glob("*.wav")) if soundfile.info(path).duration > 0.1]
         yield f"{folder.name}, each file alone", [[read(path)] for path in paths[:: 1 + len(paths) // 600]]
 
 
@@ -224,6 +230,9 @@ def main() -> None:
     header = ["mean change", "largest", "alone: `no_speech`", "alone: no warp"]
     rows = ([name, *among_speech(own, tested, MFCC)] for name, own in sounds.items())
     table("Sounds among AN4's test speakers, with 13 MFCCs", ["sound", *header], rows)
+    with level_alone():
+        rows = ([name, *among_speech(own, tested, MFCC)] for name, own in sounds.items())
+        table("The same if speech is found by its level alone", ["sound", *header], rows)
     header_lost = ["frames lost", "left with no speech"]
     rows = ([name, *speech_lost(own, MFCC)] for name, own in kinds_of_speech(args, women))
     table("Speech that is taken for such sounds", ["speech", *header_lost], rows)
