@@ -33,7 +33,7 @@ _FEWEST_FOR_A_BAND = 50  # frames of speech
 _TIGHT, _LOOSE = 0.3, 0.5  # shares of pause between which the speaker's mean gives way to that of the bursts
 _CLEAN, _NOISY = 4.0, 3.0  # levels of speech over noise between which subtraction fades in
 _OVERSUBTRACTION, _LEAST_GAIN = 1.2, 0.08
-_LEAST_CONTRAST, _MOST_DROPPED = 1.0, 0.5
+_LEAST_CONTRAST = 1.0
 _FRAMES_AT_ONCE, _LEVELS_AT_ONCE, _SUMMED_AT_ONCE = 8192, 2**15, 2048
 _Item = TypeVar("_Item")
 
@@ -196,7 +196,7 @@ def survey(
     noise, least = _noise(feats, level, loud, mean, front_end), -np.inf
     if noise.strength and any(piece.burst for piece in kept):
         floor = levels(noise.mean[None], front_end)[0]
-        least = float(min(floor + _LEAST_CONTRAST, np.quantile(level[loud], _MOST_DROPPED) - 1e-3))
+        least = float(min(floor + _LEAST_CONTRAST, np.median(level[loud]) - 1e-3))  # at most half is dropped
         stand_out = level[loud] > least
         loud, phases = loud[stand_out], phases[stand_out]
         mean = _mean_of(feats, loud)
@@ -216,7 +216,7 @@ def _mean_of(feats: Array, rows: Array) -> Array:
     chosen = np.zeros(len(feats), np.float32)
     chosen[rows] = 1
     blocks = (slice(start, start + _SUMMED_AT_ONCE) for start in range(0, len(feats), _SUMMED_AT_ONCE))
-    return np.sum([chosen[block] @ feats[block] for block in blocks], 0, float) / len(rows)
+    return sum((chosen[block].dot(feats[block]) for block in blocks), np.zeros(feats.shape[1])) / len(rows)
 
 
 def _noise(feats: Array, level: Array, loud: Array, mean: Array, front_end: FrontEnd) -> Noise:

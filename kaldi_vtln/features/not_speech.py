@@ -1,5 +1,7 @@
 """What is left of an utterance without its tones and music. Odds are natural logs, against the next class."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from kaldi_vtln.arrays import Array
@@ -7,7 +9,8 @@ from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.sound_classes import CAREFUL, NUM_BANDS, OTHER, QUICK, SPEECH, logits
 
 _LONGEST_SHIFT_MS, _FRAMES_AT_ONCE = 40.0, 2**15
-_SUSPECT, _PLAIN = -1.0, 2.5  # odds of a tone or music, from the quick network and from the careful one
+_SUSPECT = 3.5  # the quick network's odds of a tone or music, not as logs, summed over an utterance
+_PLAIN = 2.5  # the careful network's, in one block
 _WEAK_SPEECH = 1.5  # odds of speech that music often reaches too
 _LEAST_SPEECH = 0.3  # the odds above that, summed over a stretch, over the root of the sounds' blocks
 _GUARD_FRAMES = 3  # beside a sound, whose edge may still be in them
@@ -69,9 +72,9 @@ def without_tones(utterances: list[Array], front_end: FrontEnd) -> list[list[sli
     if max(map(len, utterances)) > _FRAMES_AT_ONCE:
         return [_in_parts(feats, front_end) for feats in utterances]
     scores, starts = logits(QUICK, utterances, front_end)
-    (suspects,) = (np.maximum.reduceat(_odds(scores, OTHER), starts) > _SUSPECT).nonzero()
+    (suspects,) = (np.add.reduceat(np.exp(_odds(scores, OTHER).clip(-20, 20)), starts) > _SUSPECT).nonzero()
     if len(suspects):
         scores, starts = logits(CAREFUL, [utterances[n] for n in suspects], front_end)
-        for n, own in zip(suspects, np.split(scores, starts[1:], 1), strict=True):
-            stretches[n] = _between_sounds(own, len(utterances[n]), front_end)
+        for n, (start, end) in zip(suspects, pairwise([*starts, None]), strict=True):
+            stretches[n] = _between_sounds(scores[:, start:end], len(utterances[n]), front_end)
     return stretches

@@ -6,7 +6,9 @@ Counts of frames are for the usual shift, and levels at another are brought to t
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +48,7 @@ def levels(feats: Array, front_end: FrontEnd) -> Array:
     """`(T,)`: the log energy where it is stored, or else the mean of the log channels."""
     if front_end.energy_column is not None:
         return feats[:, front_end.energy_column]
-    return feats @ front_end.to_level
+    return feats.dot(front_end.to_level)
 
 
 def _padded(values: Array, reach: int) -> Array:
@@ -59,9 +61,9 @@ def _padded(values: Array, reach: int) -> Array:
     return padded
 
 
-def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
-    """`np.minimum` or `np.maximum` over `reach` frames to each side."""
-    values, width = _padded(values, reach), 1
+def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> Array:
+    """`np.minimum` or `np.maximum` over `reach` frames to each side. The values may cover `done` already."""
+    values, width = _padded(values, reach - done), 2 * done + 1
     while step := min(width, 2 * reach + 1 - width):
         values, width = extreme(values[:-step], values[step:]), width + step
     return values
@@ -105,9 +107,9 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
     smooth = _held(smoothed(levels), last)
     tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), last)
     floor, ripple = (_lower_envelope(each, last) for each in (smooth, tops))
-    peak = running(np.maximum, smooth, _PEAK_REACH)
-    height = np.minimum(peak - floor, _WIDEST_RANGE)
-    loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
+    peak = running(np.maximum, tops, _PEAK_REACH, done=_RIPPLE_REACH)
+    height = (peak - floor).clip(-np.inf, _WIDEST_RANGE)
+    loud = (smooth > floor + (_SHARE_OF_RANGE * height).clip(_LEAST_RISE, np.inf)) & (smooth > peak - _DEPTH)
     loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + peak[::_PEAK_REACH].max(0)) / 2)
     loud &= np.arange(len(loud))[:, None] <= last
     found: list[list[Burst]] = [[] for _ in utterances]
@@ -171,8 +173,8 @@ class Loudness(NamedTuple):
         if not bursts:
             return cls()
         ordered = sorted(bursts, key=lambda burst: burst.peak)
-        weights = np.cumsum([burst.loud_frames * burst.height**3 for burst in ordered])  # or long noise wins
-        usual = ordered[np.searchsorted(weights, 0.7 * weights[-1])]
+        weights = list(accumulate(each.loud_frames * each.height**3 for each in ordered))  # or noise wins
+        usual = ordered[bisect_left(weights, 0.7 * weights[-1])]
         return cls(usual.peak, usual.height)
 
     def owns(self, burst: Burst) -> bool:
