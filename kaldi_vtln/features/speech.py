@@ -2,10 +2,13 @@
 
 The floor and the peak are taken from the seconds around a frame, so steady hum, digital silence and a change
 of gain make no difference. What stands out is a burst. Bursts far below the speaker's own are not theirs.
+Counts of frames are for the usual shift, and levels at another are brought to that.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +17,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd
 
 MARGIN_FRAMES = 20  # before and after the loud frames of a burst, for its consonants
-_SMOOTHING_FRAMES = 5
+SMOOTHING_REACH = 2
 _FLOOR_REACH, _PEAK_REACH = 150, 100  # frames to each side
 _LEAST_RISE, _SHARE_OF_RANGE, _WIDEST_RANGE = 1.0, 0.3, 8.0  # a loud frame is this far above the floor,
 _DEPTH = 4.5  # and no further below the peak
@@ -32,12 +35,20 @@ class Burst(NamedTuple):
     peak: float
     height: float  # above the floor
 
+    def within(self, stretch: slice, front_end: FrontEnd) -> "Burst":
+        """In the frames of its utterance, if it was found in that stretch at the usual shift."""
+        if not stretch.start and front_end.frame_weight == 1:
+            return self
+        start = stretch.start + int(self.start / front_end.frame_weight)
+        end = stretch.start + math.ceil(self.end / front_end.frame_weight)
+        return Burst(start, min(end, stretch.stop), *self[2:])
+
 
 def levels(feats: Array, front_end: FrontEnd) -> Array:
     """`(T,)`: the log energy where it is stored, or else the mean of the log channels."""
     if front_end.energy_column is not None:
         return feats[:, front_end.energy_column]
-    return feats @ front_end.to_level
+    return feats.dot(front_end.to_level)
 
 
 def _padded(values: Array, reach: int) -> Array:
@@ -50,33 +61,35 @@ def _padded(values: Array, reach: int) -> Array:
     return padded
 
 
-def running(extreme: np.ufunc, values: Array, reach: int) -> Array:
-    """`np.minimum` or `np.maximum` over `reach` frames to each side."""
-    values, width = _padded(values, reach), 1
+def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> Array:
+    """`np.minimum` or `np.maximum` over `reach` frames to each side. The values may cover `done` already."""
+    values, width = _padded(values, reach - done), 2 * done + 1
     while step := min(width, 2 * reach + 1 - width):
         values, width = extreme(values[:-step], values[step:]), width + step
     return values
 
 
-def smoothed(values: Array) -> Array:
-    padded = _padded(values, _SMOOTHING_FRAMES // 2)
+def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
+    padded = _padded(values, reach)
     total = padded[: len(values)].copy()
-    for shift in range(1, _SMOOTHING_FRAMES):
+    for shift in range(1, 2 * reach + 1):
         total += padded[shift : shift + len(values)]
-    return total / _SMOOTHING_FRAMES
+    return total / (2 * reach + 1)
 
 
-def _held(values: Array, first: Array, last: Array) -> Array:
-    """In place: each column of `(T, U)` gets its own first and last row repeated beyond them."""
-    for column, start, end in zip(values.T, first.tolist(), last.tolist(), strict=True):
-        column[:start], column[end:] = column[start], column[end]
+def _held(values: Array, last: Array) -> Array:
+    """In place: each column of `(T, U)` gets its own last row repeated beyond it."""
+    for column, end in enumerate(last.tolist()):
+        values[end:, column] = values[end, column]
     return values
 
 
 def _lower_envelope(values: Array, last: Array) -> Array:
     """What is left without any rise that is shorter than the window, even at the ends."""
     least, reach = running(np.minimum, values, _FLOOR_REACH), np.minimum(_FLOOR_REACH, last // 2)
-    return running(np.maximum, _held(least, reach, last - reach), _FLOOR_REACH)
+    for column, start in enumerate(reach.tolist()):
+        least[:start, column] = least[start, column]
+    return running(np.maximum, _held(least, last - reach), _FLOOR_REACH)
 
 
 def _only_fades(level: Array) -> bool:
@@ -91,33 +104,62 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
     levels = np.empty((last.max() + 1, len(last)), utterances[0].dtype)
     for column, level in enumerate(utterances):
         levels[: len(level), column], levels[len(level) :, column] = level, level[-1]
-    smooth = _held(smoothed(levels), 0 * last, last)
-    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), 0 * last, last)
+    smooth = _held(smoothed(levels), last)
+    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), last)
     floor, ripple = (_lower_envelope(each, last) for each in (smooth, tops))
-    peak = running(np.maximum, smooth, _PEAK_REACH)
-    height = np.minimum(peak - floor, _WIDEST_RANGE)
-    loud = (smooth > floor + np.maximum(_LEAST_RISE, _SHARE_OF_RANGE * height)) & (smooth > peak - _DEPTH)
-    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + smooth.max(0)) / 2)
-    columns = zip(utterances, loud.T, smooth.T, ripple.T, peak.T, height.T, strict=True)
-    return [list(_bursts(*own)) for own in columns]
+    peak = running(np.maximum, tops, _PEAK_REACH, done=_RIPPLE_REACH)
+    height = (peak - floor).clip(-np.inf, _WIDEST_RANGE)
+    loud = (smooth > floor + (_SHARE_OF_RANGE * height).clip(_LEAST_RISE, np.inf)) & (smooth > peak - _DEPTH)
+    loud &= smooth > np.minimum(ripple + _ABOVE_RIPPLE, (floor + peak[::_PEAK_REACH].max(0)) / 2)
+    loud &= np.arange(len(loud))[:, None] <= last
+    found: list[list[Burst]] = [[] for _ in utterances]
+    for column, first, final, count, loudest, rank in _loud_runs(loud, levels).tolist():
+        start, end = max(first - MARGIN_FRAMES, 0), min(final + 1 + MARGIN_FRAMES, len(utterances[column]))
+        if rank < _ATTACK_FRAMES and first:  # a bang is loudest at once, and then only fades
+            lead = slice(start, max(loudest - _ATTACK_FRAMES, 0)), column
+            has_onset = (levels[lead] > ripple[lead] + _ONSET).any()
+            if not has_onset and _only_fades(smooth[loudest + 2 : final + 1, column]):
+                continue
+        found[column].append(
+            Burst(start, end, count, peak.item(loudest, column), height.item(loudest, column))
+        )
+    return found
 
 
-def _bursts(
-    level: Array, loud: Array, smooth: Array, ripple: Array, peak: Array, height: Array
-) -> Iterator[Burst]:
-    """Less clicks, which are too short, and bangs, which are loudest at once and then only fade."""
-    (rows,) = loud[: len(level)].nonzero()
-    (gaps,) = (rows[1:] - rows[:-1] > 2 * MARGIN_FRAMES).nonzero()
-    for before, after in pairwise([-1, *gaps.tolist(), len(rows) - 1]):
-        if len(own := rows[before + 1 : after + 1]) < _FEWEST_LOUD_FRAMES:
-            continue
-        top = level[own].argmax()
-        first, last, loudest = int(own[0]), int(own[-1]), int(own[top])
-        start, end = max(first - MARGIN_FRAMES, 0), min(last + 1 + MARGIN_FRAMES, len(level))
-        lead = slice(start, max(loudest - _ATTACK_FRAMES, 0))
-        has_onset = top >= _ATTACK_FRAMES or (level[lead] > ripple[lead] + _ONSET).any()
-        if has_onset or not first or not _only_fades(smooth[loudest + 2 : last + 1]):
-            yield Burst(start, end, len(own), float(peak[loudest]), float(height[loudest]))
+def first_maxima(values: Array, starts: Array, lengths: Array) -> Array:
+    """`argmax` for each of some consecutive runs, counted from the start of them all."""
+    (rows,) = (values == np.maximum.reduceat(values, starts).repeat(lengths)).nonzero()
+    return rows[rows.searchsorted(starts)]
+
+
+def _loud_runs(loud: Array, levels: Array) -> Array:
+    """Loud frames of `(T, U)` whose margins meet, less clicks, which are too short.
+
+    `(R, 6)`: the column, the first and last frame, their number, the loudest, and how many come before it.
+    """
+    width = len(loud) + 2 * MARGIN_FRAMES  # so that no run goes on into the next column
+    spaced, level = (np.zeros((loud.shape[1], width), each.dtype) for each in (loud, levels))
+    spaced[:, : len(loud)], level[:, : len(loud)] = loud.T, levels.T
+    places = np.flatnonzero(spaced)
+    if not len(places):
+        return np.zeros((0, 6), np.intp)
+    bounds = np.concatenate(
+        [[0], (places[1:] - places[:-1] > 2 * MARGIN_FRAMES).nonzero()[0] + 1, [len(places)]]
+    )
+    starts, counts = bounds[:-1], bounds[1:] - bounds[:-1]
+    tops = first_maxima(level.take(places), starts, counts)
+    columns, first = np.divmod(places[starts], width)
+    runs = np.array(
+        [columns, first, places[bounds[1:] - 1] % width, counts, places[tops] % width, tops - starts]
+    )
+    return runs.T[counts >= _FEWEST_LOUD_FRAMES]
+
+
+def at_usual_shift(level: Array, front_end: FrontEnd) -> Array:
+    if front_end.frame_weight == 1:
+        return level
+    rows = np.arange(0, len(level), 1 / front_end.frame_weight)
+    return np.interp(rows, np.arange(len(level)), level).astype(level.dtype)
 
 
 class Loudness(NamedTuple):
@@ -131,8 +173,8 @@ class Loudness(NamedTuple):
         if not bursts:
             return cls()
         ordered = sorted(bursts, key=lambda burst: burst.peak)
-        weights = np.cumsum([burst.loud_frames * burst.height**3 for burst in ordered])  # or long noise wins
-        usual = ordered[np.searchsorted(weights, 0.7 * weights[-1])]
+        weights = list(accumulate(each.loud_frames * each.height**3 for each in ordered))  # or noise wins
+        usual = ordered[bisect_left(weights, 0.7 * weights[-1])]
         return cls(usual.peak, usual.height)
 
     def owns(self, burst: Burst) -> bool:
@@ -150,9 +192,14 @@ def loudest_rows(energy: Array, share: float) -> Array:
     return (energy > ordered[quiet]).nonzero()[0]
 
 
-def rows_of(level: Array, bursts: list[Burst], share: float) -> tuple[Array, Array]:
-    """The frames of some bursts, and the loudest `share` of each."""
-    none = [np.zeros(0, np.intp)]
-    near = [np.arange(burst.start, burst.end) for burst in bursts]
+def are_loudest(level: Array, starts: Array, lengths: Array, share: float) -> Array:
+    """`loudest_rows` as a mask, for consecutive runs. One sort is far quicker than one for each."""
+    apart = level + (np.arange(len(starts)) * (float(level.max() - level.min()) + 1)).repeat(lengths)
+    quiet = np.maximum((lengths * (1 - share)).astype(np.intp) - 1, 0)
+    return apart > np.sort(apart)[starts + quiet].repeat(lengths)
+
+
+def rows_of(level: Array, bursts: list[Burst], share: float) -> Array:
+    """The loudest `share` of the frames of each burst."""
     loud = [burst.start + loudest_rows(level[burst.start : burst.end], share) for burst in bursts]
-    return np.concatenate(none + near), np.concatenate(none + loud)
+    return np.concatenate([np.zeros(0, np.intp), *loud])
