@@ -12,7 +12,7 @@ import soundfile
 from common import AN4, SHARED, TASKS, table, voice, vtln
 
 from kaldi_vtln import FrontEnd, Reference
-from kaldi_vtln.audio.sound_features import features_of, on_tape
+from kaldi_vtln.audio.sound_features import features_of, mono_file
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.kaldi.records import read_matrix
@@ -32,8 +32,8 @@ OTHERS = {
 
 
 def features(file: Path, front_end: FrontEnd = USUAL) -> np.ndarray:
-    with on_tape([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as tape:
-        return features_of(tape, Extractor(front_end, Framing()))
+    with mono_file([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as mono:
+        return features_of(mono, Extractor(front_end, Framing()))
 
 
 def warps(front_end: FrontEnd) -> np.ndarray:

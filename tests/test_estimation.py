@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation import members
+from kaldi_vtln.estimation import estimator
+from kaldi_vtln.estimation.adjustments import fit_linear
+from kaldi_vtln.estimation.curves import find_peaks
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.gmm import Gmm, fit_gmm
-from kaldi_vtln.estimation.linear_fit import fit_linear
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.peaks import find_peaks
+from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.estimation.spaces import BlockSpace
 from kaldi_vtln.estimation.stats import RowTerms, Stats
 from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Ubm
@@ -42,9 +43,8 @@ def utterance(matrix, count=2000, seed=0, offset=0.0):
 
 
 def estimate(utterances, target=TARGETS[0], **options):
-    (found,) = Estimator.of_warps(FEATURES, FRONT_END, target, Options(**options)).estimate(
-        [Speaker("s", ZERO, lambda: utterances)]
-    )
+    solver = Solver.of_warps(FEATURES, FRONT_END, target, Options(**options))
+    (found,) = Estimator(solver).estimate([Speaker("s", ZERO, lambda: utterances)])
     return found
 
 
@@ -182,7 +182,7 @@ def test_the_order_of_utterances_does_not_matter(order, target):
 def test_frames_beyond_those_held_in_memory_still_count(monkeypatch, target):
     utterances = [utterance(warp_matrix(FRONT_END, 0.9), 500, seed) for seed in range(6)]
     held = estimate(utterances, target, method="cox")
-    monkeypatch.setattr(members, "HEAD_FRAMES", 900)
+    monkeypatch.setattr(estimator, "HELD_FRAMES", 900)
     streamed = estimate(utterances, target, method="cox")
     assert streamed.frames == 3000
     np.testing.assert_allclose(streamed.raw, held.raw, atol=1e-3)

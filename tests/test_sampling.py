@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from kaldi_vtln import Reference
 from kaldi_vtln.api.npz_files import load_reference
-from kaldi_vtln.estimation.members import ITERATED_FRAMES, SAMPLE_FRAMES
+from kaldi_vtln.estimation.estimator import _ITERATED_FRAMES, SAMPLE_FRAMES
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.features.speech import find_bursts
 from kaldi_vtln.training import sampling, trainer
@@ -57,7 +57,7 @@ def test_a_warp_is_not_overshot_where_the_posteriors_do_not_hold_it_back(
     one = model.ubm.merged(np.array([0, len(model.ubm.weights)]))
     reference = Reference(replace(model, ubm=one.subset(np.zeros(copies, int))))
     found, whole = (reference.estimate(feats[:4] * 2, exhaustive=each) for each in (False, True))
-    assert ITERATED_FRAMES < found.frames < SAMPLE_FRAMES and not whole.flags
+    assert _ITERATED_FRAMES < found.frames < SAMPLE_FRAMES and not whole.flags
     assert found.warp == pytest.approx(whole.warp, abs=2e-4)
 
 

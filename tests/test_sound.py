@@ -11,7 +11,7 @@ from scipy.signal import lfilter, resample_poly, welch
 
 import kaldi_vtln
 from kaldi_vtln import FrontEnd, VtlnError, estimate_warp, warp_audio
-from kaldi_vtln.audio.blocks import resampled, taped, with_margins
+from kaldi_vtln.audio.blocks import resampled, sample_file, with_margins
 from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
 from kaldi_vtln.audio.sound_features import features_of
 from kaldi_vtln.audio.sound_files import open_sound
@@ -128,8 +128,8 @@ def test_unsnipped_frames_from_disk_are_kaldis(length):
     kaldi = knf.OnlineFbank(options)
     kaldi.accept_waveform(16000, samples.tolist())
     kaldi.input_finished()
-    with taped([samples]) as tape:
-        found = features_of(tape, Extractor(FrontEnd.fbank(), Framing(dither=0, snip_edges=False)))
+    with sample_file([samples]) as mono:
+        found = features_of(mono, Extractor(FrontEnd.fbank(), Framing(dither=0, snip_edges=False)))
     np.testing.assert_allclose(found, [kaldi.get_frame(n) for n in range(kaldi.num_frames_ready)], atol=2e-3)
 
 

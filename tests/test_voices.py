@@ -10,7 +10,7 @@ import soundfile
 from helpers import column, matrices, rows
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator
-from kaldi_vtln.audio.sound_features import features_of, on_tape
+from kaldi_vtln.audio.sound_features import features_of, mono_file
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.voices.shipped import VOICE_FILE, Voice
@@ -21,9 +21,9 @@ USUAL = FrontEnd.mfcc(use_energy=False)
 def features(files, front_end):
     found = {}
     for file in sorted(files):
-        with on_tape([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as tape:
+        with mono_file([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as mono:
             found.setdefault(file.name.split("-")[0], []).append(
-                features_of(tape, Extractor(front_end, Framing()))
+                features_of(mono, Extractor(front_end, Framing()))
             )
     return found
 

@@ -14,7 +14,7 @@ from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import BLOCK_SAMPLES
 from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, on_tape
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
 from kaldi_vtln.audio.sound_files import RATES_HZ, full_scale_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
@@ -75,8 +75,8 @@ def estimate_warp(
         hasattr(each, "shape") and np.ndim(each) for each in samples
     )
     for recording in samples if several else [samples]:  # type: ignore[union-attr]
-        with on_tape(_blocks(*_columns(recording)[1:]), rate, extractor.front_end) as tape:  # type: ignore[arg-type]
-            feats.append(features_of(tape, extractor))
+        with mono_file(_blocks(*_columns(recording)[1:]), rate, extractor.front_end) as mono:  # type: ignore[arg-type]
+            feats.append(features_of(mono, extractor))
     if not any(map(len, feats)):
         raise VtlnError("there is less than a frame of audio")
     return towards.estimate_recorded([each for each in feats if len(each)], rate, options)

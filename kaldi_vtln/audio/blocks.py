@@ -60,7 +60,7 @@ def scratch_file() -> IO[bytes]:
 
 
 @dataclass(frozen=True)
-class Tape:
+class SampleFile:
     """Samples of one channel, which are read a slice at a time."""
 
     _file: IO[bytes]
@@ -69,7 +69,7 @@ class Tape:
     def __len__(self) -> int:
         return len(self._span)
 
-    def part(self, rows: slice) -> "Tape":
+    def part(self, rows: slice) -> "SampleFile":
         return replace(self, _span=self._span[rows])
 
     def __getitem__(self, rows: slice) -> Array:
@@ -79,8 +79,8 @@ class Tape:
 
 
 @contextmanager
-def taped(blocks: Iterable[Array]) -> Iterator[Tape]:
+def sample_file(blocks: Iterable[Array]) -> Iterator[SampleFile]:
     with scratch_file() as file:
         for block in blocks:
             file.write(block.astype(np.float32).tobytes())
-        yield Tape(file, range(file.tell() // 4))
+        yield SampleFile(file, range(file.tell() // 4))

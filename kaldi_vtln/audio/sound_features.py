@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.blocks import Tape, resampled, taped
+from kaldi_vtln.audio.blocks import SampleFile, resampled, sample_file
 from kaldi_vtln.features.extraction import Extractor, Framing, Samples
 from kaldi_vtln.features.front_end import FrontEnd
 
@@ -25,12 +25,12 @@ def _one_channel(block: Array, channel: int | None) -> Array:
     return block @ (signs / len(signs)).astype(block.dtype)
 
 
-def on_tape(
+def mono_file(
     blocks: Iterable[Array], rate: int, front_end: FrontEnd, channel: int | None = None
-) -> AbstractContextManager[Tape]:
+) -> AbstractContextManager[SampleFile]:
     """As an `Extractor` takes it."""
     mono = (INT16_SCALE * _one_channel(block, channel) for block in blocks)
-    return taped(resampled(mono, rate, round(front_end.sample_rate_hz)))
+    return sample_file(resampled(mono, rate, round(front_end.sample_rate_hz)))
 
 
 @lru_cache(4)

@@ -19,15 +19,13 @@ FLAGS = {
     "half_rate": "fits better if the features were made at half the sample rate that the config says",
     "at_limit": "the warp is at a limit; see `min_warp` and `max_warp`",
 }
-USUAL_FIT = 0.08  # for a target that does not record its own
+USUAL_FIT = 0.14  # for a target that does not record its own
 _POOR, _BELOW_USUAL = -0.2, 0.3
 # Against the target's standard deviations. Noise has about a third in the shape of its spectrum, and notes a
-# seventh in how that changes; speech has 0.7 or more in both.
-_LEAST_SHAPES, _LEAST_CHANGES = 0.5, 0.35
-_FITS, _WIDENING = (
-    [-0.2, 0.0, 0.05],
-    [2.0, 1.25, 1.0],
-)  # the worse the fit, the less the curve is to be trusted
+# seventh in how that changes. Speech has 0.7 or more in both, and a single word about 0.5.
+_LEAST_SHAPES, _LEAST_CHANGES = 0.43, 0.35
+# The worse the fit, the less the curve is to be trusted.
+_FITS, _WIDENING = [-0.2, 0.0, 0.05], [2.0, 1.25, 1.0]
 # More frames do not settle which of two peaks is right, so a narrow lead sets a least uncertainty.
 _LEADS, _WITH_A_RIVAL = [0.3, 0.6], [0.1, 0.0]
 _AT_LIMIT = 0.05  # the least uncertainty of a warp whose peak lies somewhere beyond

@@ -21,9 +21,7 @@ from kaldi_vtln.features.sample import Sample
 
 EVIDENCE_SCALE = 0.04  # as in `Target`
 _BAND_HZ, _FADING_SHARE = (80.0, 4400.0), 0.25
-_BREAK_HZ = (
-    1200.0  # of the band's own scale, where mel has 700: this follows the formants more than the pitch
-)
+_BREAK_HZ = 1200.0  # of the band's own scale, where mel has 700: this follows formants more than pitch
 _POINTS, _MOST_CEPS = 64, 10
 _COARSE_STEP, _FINE_STEPS = 0.075, 3  # in log warp; and how many fine steps make one
 _FEW_FRAMES, _MORE_FRAMES, _CLEAR_LEAD = 200, 800, 0.15  # few are enough if each gives one peak such a lead

@@ -30,4 +30,6 @@ def blurring(feats: Array, front_end: FrontEnd, band: Band) -> Array | None:
         return None
     logs = feats @ (front_end.to_log_power * front_end.to_channels[band.channels].T).astype(np.float32)
     logs = np.maximum(logs - logs.max(1, keepdims=True), -_LOG_RANGE)
-    return (np.log(np.exp(logs) @ _weights(spacing_mel, band.size)) - logs) / np.float32(front_end.to_log_power)
+    return (np.log(np.exp(logs) @ _weights(spacing_mel, band.size)) - logs) / np.float32(
+        front_end.to_log_power
+    )

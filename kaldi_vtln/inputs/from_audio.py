@@ -12,8 +12,8 @@ import numpy as np
 from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.api.output_dir import SUMMARY_FILE, OutputDir
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.blocks import Tape
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, on_tape
+from kaldi_vtln.audio.blocks import SampleFile
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
 from kaldi_vtln.audio.sound_files import UnreadableSound
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
@@ -45,19 +45,19 @@ def extractor_of(config: FeatureConfig) -> Extractor:
 
 
 @contextmanager
-def _tape(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[Tape, int]]:
+def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, int]]:
     """The whole channel that an utterance is in, and its own rate. A folder's channels are mixed."""
     segment = recordings.segments[key]
     channel = None if recordings.root and extractor.framing.channel < 0 else segment.kaldis_channel(extractor)
     with open_recording(recordings.sources[segment.recording]) as sound:
         if (channel or 0) >= sound.channels:
             raise UnreadableSound(f"{sound.name} has no channel {channel}")
-        with on_tape(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as tape:
-            yield tape, sound.rate
+        with mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono:
+            yield mono, sound.rate
 
 
-def _part(tape: Tape, recordings: Recordings, key: str, extractor: Extractor) -> Tape:
-    return tape.part(recordings.segments[key].rows(key, len(tape), round(extractor.front_end.sample_rate_hz)))
+def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extractor) -> SampleFile:
+    return mono.part(recordings.segments[key].rows(key, len(mono), round(extractor.front_end.sample_rate_hz)))
 
 
 def _computed(
@@ -66,10 +66,10 @@ def _computed(
     """For the utterances of one channel: the features and the rate, or why there are none."""
     found: dict[str, tuple[Array, int] | str] = {}
     try:
-        with _tape(recordings, keys[0], extractor) as (tape, rate):
+        with _mono(recordings, keys[0], extractor) as (mono, rate):
             for key in keys:
                 try:
-                    found[key] = features_of(_part(tape, recordings, key, extractor), extractor), rate
+                    found[key] = features_of(_part(mono, recordings, key, extractor), extractor), rate
                 except UnreadableSound as error:
                     found[key] = str(error)
     except UnreadableSound as error:
@@ -130,8 +130,8 @@ def audio_source(
     }
 
     def samples(key: str) -> Array:
-        with _tape(recordings, key, extractor) as (tape, _):
-            return _part(tape, recordings, key, extractor)[:]
+        with _mono(recordings, key, extractor) as (mono, _):
+            return _part(mono, recordings, key, extractor)[:]
 
     def audio(key: str) -> Callable[[], Array]:
         return partial(samples, key)
