@@ -7,19 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import column, matrices, transform
-from kaldi_vtln.estimation.full_fit import FullStats
-from kaldi_vtln.estimation.selection import SelectedUbm, clusters
 from test_commands import after_cmvn, deltas
 from test_conditions import MFCC, men, speech
 from test_model_target import LANG, MODEL, TRI
 
 from kaldi_vtln import FrontEnd, Model, StreamingEstimator, VtlnError
 from kaldi_vtln.arrays import compose, with_offset
-from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.gmm import Gmm
+from kaldi_vtln.estimation.fmllr import Fmllr, FullStats
+from kaldi_vtln.estimation.gmm import Gmm, clusters
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.spaces import BlockSpace
-from kaldi_vtln.estimation.targets import SingleGaussians, Ubm
+from kaldi_vtln.estimation.targets import SelectedUbm, SingleGaussians, Ubm
 from kaldi_vtln.features.maps import Frames
 from kaldi_vtln.kaldi.models import read_model, write_model
 from kaldi_vtln.kaldi.system import System

@@ -17,21 +17,13 @@ from kaldi_vtln.kaldi.text import read_table
 _LANGUAGES = ["en", "en-us", "de", "fr", "es", "it", "ru", "pl", "fi", "tr", "hi", "cmn", "vi", "sw", "pt"]
 
 
-def corpora(librispeech: Path, an4: Path, ocean: Path) -> dict[str, list[Path]]:
-    """Each speaker's files. The other speakers of these corpora are kept for measuring."""
+def files_of(data_dirs: list[Path]) -> dict[str, list[Path]]:
+    """Each speaker's."""
     files = defaultdict(list)
-    for path in sorted(librispeech.rglob("*.flac")):
-        if int(speaker := path.name.split("-")[0]) % 3 and not files[f"libri-{speaker}"]:
-            files[f"libri-{speaker}"].append(path)
-    for speaker in read_table(an4 / "data/male/spk2utt"):
-        files[speaker] = [
-            an4 / f"audio/{speaker}/{key}.flac"
-            for key in read_table(an4 / "data/male/spk2utt")[speaker].split()
-        ]
-    for part, oldest in (("train", 200), ("test", 17)):
-        for speaker, age in read_table(ocean / part / "spk2age").items():
-            if 13 <= int(age) <= oldest:
-                files[speaker] = sorted((ocean / f"WAVE/SPEAKER{speaker}").iterdir())
+    for data in data_dirs:
+        speakers = read_table(data / "utt2spk")
+        for key, path in read_table(data / "wav.scp").items():
+            files[f"{data}/{speakers[key]}"].append(Path(path))
     return dict(files)
 
 

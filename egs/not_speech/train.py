@@ -1,9 +1,9 @@
 """Train the networks of kaldi_vtln/features/sound_classes.py, which tell tones and music from speech.
 
-    python egs/not_speech/train.py LibriSpeech/train-clean-100 an4 speechocean762 FluidR3_GM.sf2
+    python egs/not_speech/train.py FluidR3_GM.sf2 data/librispeech data/an4 data/speechocean762
 
-`an4` holds `audio/<speaker>/<utterance>.flac` and `data/male/spk2utt`. It needs torch, sox, espeak-ng and
-fluidsynth. No recorded music is used: benchmarks/not_speech.py measures on that.
+egs/training_speakers.py writes those directories. It needs torch, sox, espeak-ng and fluidsynth.
+No recorded music is used: benchmarks/not_speech.py measures on that.
 """
 
 import argparse
@@ -212,12 +212,12 @@ def train(examples: Examples, network: sound_classes.Network, steps: int, random
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name in ("librispeech", "an4", "speechocean762", "sound_font"):
-        parser.add_argument(name, type=Path)
+    parser.add_argument("sound_font", type=Path)
+    parser.add_argument("data", type=Path, nargs="+")
     parser.add_argument("--scenes", type=int, default=15_000)
     parser.add_argument("--out", type=Path, default=sound_classes.WEIGHTS_FILE)
     args, random = parser.parse_args(), np.random.default_rng(0)
-    files = talkers.corpora(args.librispeech, args.an4, args.speechocean762)
+    files = talkers.files_of(args.data)
     synthesisers = {talkers.espeak: 150, talkers.demo_vowels: 150, talkers.held_vowels: 600}
     sources = scenes.Sources(
         [list(talkers.recorded(paths, random)) for paths in files.values()],

@@ -1,11 +1,12 @@
 """Train the voices that ship with the package, from data directories with a wav.scp and a spk2gender.
 
-The shipped file is from the first stages of the two Kaldi recipes:
+The shipped file is from those that egs/training_speakers.py writes:
 
-    python egs/voices/train.py egs/speechocean762/s5/data/adults egs/an4/s5/data/male
+    python egs/voices/train.py data/librispeech data/speechocean762 data/an4
 
 It learns a reference as `kaldi-vtln train` does. Each frame is then shared among that reference's Gaussians,
-which are measured again on a finer filterbank that has the speaker's warp.
+which are measured again on a finer filterbank that has the speaker's warp. The men and women of the first
+directory set where a warp of 1 lies.
 """
 
 import argparse
@@ -30,15 +31,10 @@ USUAL, FINE = DEFAULT_EXTRACTOR, Extractor(FRONT_END, DEFAULT_EXTRACTOR.framing)
 CENTRING_ROUNDS = 3
 
 
-def read(paths: list[Path]) -> tuple[dict[str, list[np.ndarray]], np.ndarray]:
-    """Each speaker's recordings, and whether they are a man."""
-    audio, is_man = {}, []
-    for path in paths:
-        data, table = read_data_dir(path, index="wav.scp"), AudioTable(path, USUAL)
-        for speaker, keys in data.spk2utt.items():
-            audio[f"{path}/{speaker}"] = [table.samples(key) for key in keys]
-            is_man.append(data.sexes()[speaker] == "m")
-    return audio, np.array(is_man)
+def read(path: Path) -> dict[str, list[np.ndarray]]:
+    """Each speaker's recordings."""
+    spk2utt, table = read_data_dir(path, index="wav.scp").spk2utt, AudioTable(path, USUAL)
+    return {f"{path}/{speaker}": [table.samples(key) for key in keys] for speaker, keys in spk2utt.items()}
 
 
 def fine_values(samples: np.ndarray, warp: float) -> np.ndarray:
@@ -56,8 +52,8 @@ def shared_frames(reference, audio, feats, warp) -> Iterator[tuple[np.ndarray, n
     """For each utterance of a speaker: posteriors `(G, T)` of the speech, and its values `(T, 3, K)`."""
     utterances = [Utterance(str(number), each) for number, each in enumerate(feats)]
     speaker = Speaker("", Moments.from_stats(sum(map(cmvn_stats, feats))), lambda: utterances)
-    estimator, deltas = reference.estimator(reference.options), Pipeline(1 + NUM_CEPS)
-    features, matrix = estimator.features, estimator.candidates(np.array([[warp]]), [])[0, 0]
+    solver, deltas = reference.solver(reference.options), Pipeline(1 + NUM_CEPS)
+    features, matrix = solver.features, solver.candidates(np.array([[warp]]), [])[0, 0]
     speech = [
         (each, labels.rows, fine_values(audio[int(each.key)], warp))
         for each, labels in features.speech(speaker)
@@ -65,9 +61,7 @@ def shared_frames(reference, audio, feats, warp) -> Iterator[tuple[np.ndarray, n
     mean = np.concatenate([fine[rows] for _, rows, fine in speech]).mean(0)
     for utterance, rows, fine in speech:
         centred = features.normalise(features.cleaned(utterance.feats, speaker), features.centre(speaker))
-        usual = estimator.space.apply(
-            matrix, features.pipeline.expand(features.pipeline.splice(centred), rows)
-        )
+        usual = solver.space.apply(matrix, features.pipeline.expand(features.pipeline.splice(centred), rows))
         values = deltas.expand(deltas.splice(fine - mean), rows)
         yield reference.ubm.posteriors(usual)[0], values.reshape(len(rows), 3, -1)
 
@@ -84,8 +78,11 @@ def measured(reference, audio, feats, warps) -> Voice:
     return Voice(counts / counts.sum(), means, covariances, np.ones(len(VOICES)))
 
 
-def centred(voice: Voice, feats, is_man: np.ndarray) -> Voice:
+def centred(voice: Voice, all_feats, path: Path) -> Voice:
     """So that the average man, or woman, gets a warp of 1. For "adults", the two sexes weigh the same."""
+    sexes = read_data_dir(path, index="wav.scp").sexes()
+    feats = {speaker: all_feats[f"{path}/{speaker}"] for speaker in sexes}
+    is_man = np.array([sex == "m" for sex in sexes.values()])
     men, women = is_man / is_man.sum(), ~is_man / (~is_man).sum()
     weights = {"adults": (men + women) / 2, "men": men, "women": women}
     for _ in range(CENTRING_ROUNDS):
@@ -103,12 +100,13 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="+")
     parser.add_argument("--out", type=Path, default=VOICE_FILE)
     args = parser.parse_args()
-    audio, is_man = read(args.data)
+    audio = {speaker: own for path in args.data for speaker, own in read(path).items()}
     feats = {speaker: [features_of(each, USUAL) for each in own] for speaker, own in audio.items()}
-    reference = kaldi_vtln.fit(feats, USUAL.front_end)
-    voice = centred(measured(reference.model, audio, feats, reference.estimate(feats).warps), feats, is_man)
+    reference = kaldi_vtln.fit(feats, USUAL.front_end, exhaustive=True)
+    voice = measured(reference.model, audio, feats, reference.estimate(feats).warps)
+    voice = centred(voice, feats, args.data[0])
     voice.save(args.out)
-    print(f"{is_man.sum()} men and {(~is_man).sum()} women; centres {voice.warps.round(3)}; wrote {args.out}")
+    print(f"{len(audio)} speakers; centres {voice.warps.round(3)}; wrote {args.out}")
 
 
 if __name__ == "__main__":
