@@ -162,8 +162,8 @@ def test_a_reference_checks_its_front_end_its_version_and_itself(cli, recipe, ma
     Path("other.conf").write_text("--use-energy=false\n--num-mel-bins=30\n")
     assert "num_mel_bins is 30, not 23" in cli(*command, "--mfcc-config=other.conf", status=1).err
     meta, arrays = pack_reference(load_reference(path))
-    save_npz(path, "reference", meta | {"format_version": 3}, arrays)
-    assert "format version 3" in cli(*command, status=1).err
+    save_npz(path, "reference", meta | {"format_version": 4}, arrays)
+    assert "format version 4" in cli(*command, status=1).err
     save_npz(path, "reference", meta, arrays | {"ubm.means": np.array([{}])})
     assert "corrupt" in cli(*command, status=1).err
     path.write_bytes((male_reference / "reference.npz").read_bytes()[:-50])

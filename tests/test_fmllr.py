@@ -32,7 +32,7 @@ def adapted(count, distortion, prior=1000, seed=1):
     pdfs = random.integers(40, size=count)
     feats = transform(distortion, random.normal(RANDOM_GMM.means[pdfs], RANDOM_GMM.variances[pdfs] ** 0.5))
     one = np.ones(1)
-    found = Estimates(["a"], [], count * one, one, one, 0 * one, one, np.eye(3, 4)[None])
+    found = Estimates(["a"], [], count * one, one, one, [()], one > 0, 0 * one, one, np.eye(3, 4)[None])
     fmllr = Fmllr([SingleGaussians(RANDOM_GMM)], BlockSpace(3, 2), np.ones(3, bool), prior)
     return fmllr.after(found, [[Frames(feats.astype("f4"), pdfs)]])
 
@@ -130,7 +130,7 @@ def test_every_target_gains_on_its_warp(in_vowels, cli, tmp_path, male_reference
 
 
 def test_a_word_gets_the_warp_alone():
-    model, word = Model(TRI, MFCC, LANG), speech("fann")[0][:80]
+    model, word = Model(TRI, MFCC, LANG), speech("fann")[0][:100]
     warp, full = model.estimate(word), model.estimate(word, method="bli+fmllr")
     assert full.fmllr_share == 0 and warp.warp < 0.99
     np.testing.assert_allclose(full.trans, warp.trans, atol=1e-5)

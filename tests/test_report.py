@@ -217,7 +217,7 @@ def test_the_page_stays_small(tmp_path, report):
         ("summary.json", b'"num_ceps": 13', b'"num_ceps": 12.5', "corrupt"),
         ("summary.json", b'"method": "bli"', b'"method": "<b>"', "corrupt"),
         ("summary.json", b'"bea"', b'"ann"', "totals do not match"),
-        ("summary.json", b"[0.7, ", b"[", "curves.ark, key ann: does not match"),
+        ("summary.json", b"[0.54, ", b"[", "curves.ark, key ann: does not match"),
         ("curves.ark", None, None, "curves.ark"),
         ("curves.ark", b"cal ", b"hal ", "key hal: does not match"),
         ("curves.ark", np.float32(2).tobytes(), b"\1\0\x80\x7f", "key ann: numbers are out of range"),

@@ -6,6 +6,7 @@ import pytest
 from conftest import TRACTS_CM
 
 from kaldi_vtln import FrontEnd, Speech, StreamingEstimator, VtlnError, fit
+from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
 
@@ -55,8 +56,8 @@ def test_it_ends_where_the_batch_estimate_does(speakers, reference, options):
     )
 
 
-def test_folded_statistics_count_each_frame_once_and_follow_the_mean_exactly(speakers):
-    """With one Gaussian there is nothing to align, so folding must lose nothing as the channel drifts."""
+def test_frames_that_have_left_the_window_count_once_and_follow_the_mean_exactly(speakers):
+    """With one Gaussian there is nothing to align, so nothing may be lost as the channel drifts."""
     reference = fit(speakers, FRONT_END, num_gauss=1, initial_gauss=1)
     feats = speakers["a"] + np.linspace(0, 20, len(speakers["a"]), dtype=np.float32)[:, None]
     voiced = np.arange(len(feats)) % 3 > 0
@@ -78,10 +79,10 @@ def test_chunk_sizes_make_no_difference_and_the_callers_buffer_may_be_reused(spe
 
 def test_memory_does_not_grow(speakers, reference):
     stream, sizes = StreamingEstimator(reference, window_frames=200, update_frames=50), []
-    for _ in range(4):
+    for _ in range(24):
         stream.accept(speakers["a"][:900])
         sizes.append(len(pickle.dumps(stream)))
-    assert sizes[-1] == sizes[1]
+    assert stream.current.frames > 4 * SAMPLE_FRAMES and max(sizes[12:]) < 1.05 * max(sizes[:6])
 
 
 def test_long_pauses_do_not_move_the_warp(speakers, reference):

@@ -76,8 +76,8 @@ def test_six_front_ends_agree_on_real_speech(an4):
 
 def test_women_on_a_model_of_men(an4, cli, wer, tmp_path):
     cli("estimate", "--target=women", "data/female", tmp_path / "women")
-    assert column(tmp_path / "women").mean() == pytest.approx(1, abs=0.03)
     cli("estimate", "--target=men", "data/female", tmp_path / "men")
+    assert 0.94 < column(tmp_path / "women").mean() < 1  # students, against LibriSpeech's readers
     assert wer("female", tmp_path / "men/trans.ark") <= 12.0
 
 

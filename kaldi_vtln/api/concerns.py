@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.api.results import Result, band_of
-from kaldi_vtln.estimation.confidence import FLAGS
+from kaldi_vtln.estimation.confidence import FLAGS, WEAK_FIT
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
 from kaldi_vtln.features.pipeline import Moments
@@ -26,7 +26,7 @@ class Concerns:
         self, name: str, front_end: FrontEnd | None, *, against_model: bool = False, computed: bool = False
     ) -> None:
         self._computed = computed  # from audio, so no config is to blame
-        self._name, self._front_end, self._against_model, self._below_zero = name, front_end, against_model, 0
+        self._name, self._front_end, self._against_model, self._weak = name, front_end, against_model, 0
         self._flagged: dict[str, list[str]] = {flag: [] for flag in FLAGS}
         self._narrow: dict[tuple[int, ...], list[str]] = {}
         self._warps: list[float] = []
@@ -35,7 +35,7 @@ class Concerns:
     def add(self, result: Result, moments: Moments) -> None:
         key, facts, _ = result
         self._warps.append(facts["warp"])
-        self._below_zero += facts.get("fit", 0) < 0
+        self._weak += facts.get("fit", np.inf) < WEAK_FIT
         for flag in facts["flags"]:
             self._flagged[flag].append(key)
             self._moments += (flag in ("no_speech", "poor_fit")) * np.array(moments)
@@ -62,6 +62,6 @@ class Concerns:
                 return f"they were probably made at a {rate} sample rate than the config's {stated:g} Hz"
         if 2 * left > len(self._warps):
             return likely_cause(Moments(*self._moments / left), front_end)
-        if self._against_model and 2 * self._below_zero > len(self._warps):
+        if self._against_model and 2 * self._weak > len(self._warps):
             return "they are very noisy, or the model was trained on features from another config"
         return ""

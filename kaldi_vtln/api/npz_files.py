@@ -17,7 +17,7 @@ from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
 from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.features.maps import CepstralMap
+from kaldi_vtln.features.maps import USUAL_CEPS, CepstralMap
 from kaldi_vtln.kaldi.scanner import MAX_VALUES
 from kaldi_vtln.kaldi.streams import open_file
 from kaldi_vtln.searches.choices import SEARCHES, search_of
@@ -77,6 +77,7 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "voice": reference.voice,
         "trained_shift_ms": reference.trained_shift_ms,
         "is_legacy": reference.is_legacy,
+        "num_ceps": reference.num_ceps,
     }
     models = {
         "habits": reference.offsets,
@@ -96,9 +97,10 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
         for name, kind in _MODELS.items()
         if f"{name}.{fields(kind)[0].name}" in arrays
     }
-    band = Band(*meta.get("band", front_end.whole_band))
+    band, num_ceps = Band(*meta.get("band", front_end.whole_band)), int(meta.get("num_ceps", USUAL_CEPS))
     for name, model in models.items():
-        dim = len(CepstralMap(front_end, front_end.whole_band if name == "pdfs" else band).pipeline.matrix)
+        cepstra = CepstralMap(front_end, front_end.whole_band if name == "pdfs" else band, num_ceps)
+        dim = len(cepstra.pipeline.matrix)
         if hasattr(model, "variances") and not (
             model.means.shape == model.variances.shape == (*model.weights.shape, dim)
             and np.isfinite(model.means + model.variances + model.weights[..., None]).all()
@@ -119,7 +121,7 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
         raise ValueError("its frame shift is not one")
     if is_legacy and options.min_warp == _LEGACY_MIN_WARP:
         options = replace(options, min_warp=Options.min_warp)
-    more = str(meta.get("voice", "")), shift, is_legacy or bool(meta["is_legacy"])
+    more = str(meta.get("voice", "")), shift, is_legacy or bool(meta["is_legacy"]), num_ceps
     return ReferenceModel(front_end, options, train_options, band, *learned, *rest, *more)
 
 
@@ -127,7 +129,7 @@ def _from_format_1(
     models: dict[str, Any], options: TrainOptions, front_end: FrontEnd
 ) -> tuple[dict[str, Any], TrainOptions]:
     """Its mixtures are of features less the mean of whole utterances, and its share of speech is of those."""
-    cepstra = CepstralMap(front_end, front_end.whole_band)
+    cepstra = CepstralMap(front_end, front_end.whole_band, USUAL_CEPS)
 
     def mean_of(model: Any) -> Array:
         statics = np.arange(model.means.shape[-1]) < cepstra.pipeline.dim

@@ -20,12 +20,14 @@ FLAGS = {
     "at_limit": "the warp is at a limit; see `min_warp` and `max_warp`",
 }
 USUAL_FIT = 0.14  # for a target that does not record its own
+WEAK_FIT = 0.05  # clean speech is above this
 _POOR, _BELOW_USUAL = -0.2, 0.3
 # Against the target's standard deviations. Noise has about a third in the shape of its spectrum, and notes a
 # seventh in how that changes. Speech has 0.7 or more in both, and a single word about 0.5.
 _LEAST_SHAPES, _LEAST_CHANGES = 0.43, 0.35
+_MOST_SHAPES = 2.5  # features in decibels have 3 or more
 # The worse the fit, the less the curve is to be trusted.
-_FITS, _WIDENING = [-0.2, 0.0, 0.05], [2.0, 1.25, 1.0]
+_FITS, _WIDENING = [_POOR, 0.0, WEAK_FIT], [2.0, 1.25, 1.0]
 # More frames do not settle which of two peaks is right, so a narrow lead sets a least uncertainty.
 _LEADS, _WITH_A_RIVAL = [0.3, 0.6], [0.1, 0.0]
 _AT_LIMIT = 0.05  # the least uncertainty of a warp whose peak lies somewhere beyond
@@ -80,7 +82,8 @@ class FitCheck:
 
     def __call__(self, sample: Sample, match: Match) -> Fit:
         shapes, changes = np.median(match.spreads[[0, -1], 1:], axis=1)
-        if match.fit < self._poor or shapes < _LEAST_SHAPES or changes < _LEAST_CHANGES * shapes:
+        is_like_speech = _LEAST_SHAPES <= shapes <= _MOST_SHAPES and changes >= _LEAST_CHANGES * shapes
+        if match.fit < self._poor or not is_like_speech:
             return Fit(match.fit, ("poor_fit",))
         flags = ("poor_fit", "half_rate") * self._is_at_half_rate(sample, match)
         return Fit(match.fit, flags, float(np.interp(match.lead, _LEADS, _WITH_A_RIVAL)))

@@ -25,6 +25,7 @@ _SETTLED = 0.002  # change of warp at which iteration stops
 # The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
 # share of the say falls with the frames of speech, and is gone at a small child's warps.
 _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES, _WHOLE_BAND_WARPS = (100, 300, 900), (0.6, 0.4, 0.2), (0.68, 0.76)
+_FEWEST_GAUSSIANS = 8  # the fixed band is brought to variance 1 at each warp, so fewer tell it nothing
 
 CurveSource = Callable[[Speaker], Array | None]  # gives None where the speaker gave it nothing to go on
 
@@ -111,6 +112,8 @@ class Estimator:
             return Evidence(0 * self.grid, 1.0, searched=searched)
         match = self.scoring.fixed_band.match(frames.sample)
         fit = self.scoring.check_fit(frames.sample, match)
+        if len(self.scoring.fixed_band.gaussians.gmm.weights) < _FEWEST_GAUSSIANS:
+            return Evidence(0 * self.grid, 1.0, fit, searched)
         share = float(np.interp(match.warp, _WHOLE_BAND_WARPS, [0, 1]))
         if not self.scoring.is_legacy:
             count = frames.sample.total * self.solver.frame_weight

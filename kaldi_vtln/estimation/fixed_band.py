@@ -26,6 +26,7 @@ _POINTS, _MOST_CEPS = 64, 10
 _COARSE_STEP, _FINE_STEPS = 0.075, 3  # in log warp; and how many fine steps make one
 _FEW_FRAMES, _MORE_FRAMES, _CLEAR_LEAD = 200, 800, 0.15  # few are enough if each gives one peak such a lead
 _FINE_FRAMES = 3000
+_LEAST_VARIANCE = 0.04  # a Gaussian that learned a few frames by heart would reject all others
 _LOG_FLOOR = -70.0  # of a density, so that a frame unlike any speech has no say
 _FRAMES_AT_ONCE = 1536
 
@@ -90,9 +91,8 @@ class BandGaussians:
         if unknown is not None:
             variances += np.maximum((reading @ unknown * reading).sum(-1).ravel(), 0)
         total = weights @ (variances + means**2)
-        return cls(
-            window, Gmm(weights, means / np.sqrt(total), variances / total), total.reshape(len(blocks), -1)
-        )
+        scaled = Gmm(weights, means / np.sqrt(total), np.maximum(variances / total, _LEAST_VARIANCE))
+        return cls(window, scaled, total.reshape(len(blocks), -1))
 
 
 class Match(NamedTuple):

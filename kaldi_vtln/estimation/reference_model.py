@@ -13,7 +13,7 @@ from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.estimation.targets import SingleGaussians, Ubm
 from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.features.maps import CepstralMap, SpeechMap
+from kaldi_vtln.features.maps import USUAL_CEPS, CepstralMap, SpeechMap
 
 _WIDEST_DELTA_SPACING = 10.0
 
@@ -53,6 +53,7 @@ class ReferenceModel:
     voice: str = ""  # the name of a built-in one. Its `offsets` say nothing of a user's data
     trained_shift_ms: float = 0.0  # the frame shift that its deltas are for, if it is not the front end's
     is_legacy: bool = False  # whether it is from format 1 or 2, which record neither that nor `use_power`
+    num_ceps: int = USUAL_CEPS  # of all the channels, where the features have so many
 
     @property
     def _delta_spacing(self) -> float:
@@ -60,7 +61,11 @@ class ReferenceModel:
 
     def features(self, band: Band | None = None) -> SpeechMap:
         return SpeechMap(
-            self.front_end, band or self.band, self.train_options.speech_share, self._delta_spacing
+            self.front_end,
+            band or self.band,
+            self.num_ceps,
+            self._delta_spacing,
+            self.train_options.speech_share,
         )
 
     def scored_band(self, band: Band) -> Band:
@@ -72,7 +77,7 @@ class ReferenceModel:
         """What its Gaussians say of a narrower band."""
         if band == self.band:
             return self
-        statics = CepstralMap(self.front_end, band).reduction @ self.features().expansion
+        statics = self.features(band).reduction @ self.features().expansion
         matrix = np.kron(np.eye(self.ubm.means.shape[1] // statics.shape[1]), statics)
 
         def projected(model: Any) -> Any:
@@ -105,7 +110,7 @@ class ReferenceModel:
         return Solver.of_warps(whole, whole.cepstra, target, options)
 
     def labelled_features(self) -> CepstralMap:
-        return CepstralMap(self.front_end, self.front_end.whole_band, self._delta_spacing)
+        return CepstralMap(self.front_end, self.front_end.whole_band, self.num_ceps, self._delta_spacing)
 
     def for_features(self, front_end: FrontEnd, name: str) -> "ReferenceModel":
         """For features of its own front end, at any frame shift. `name` is its own, for an error."""

@@ -64,10 +64,8 @@ class ReferenceEstimator(EstimatorPerBand):
         self._gaussians = BandGaussians.of(reference.ubm, features.cepstra, blocks[:2])
         super().__init__(features)
 
-    def band_of(self, speaker: Speaker) -> Band:
-        return self.reference.front_end.band_below(
-            self.reference.scored_band(super().band_of(speaker)), speaker.highest_hz
-        )
+    def for_band(self, band: Band) -> tuple[Estimator, CurveSource | None]:
+        return super().for_band(self.reference.scored_band(band))
 
     def _make(self, band: Band) -> tuple[Estimator, CurveSource | None]:
         reference = self.reference.within(band)

@@ -11,14 +11,19 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.blur import blurring
 from kaldi_vtln.features.conditions import SURVEY_FRAMES, Conditions, survey
-from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd, hz_to_mel
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.features.sample import Sample, thinning
 from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 
-ANALYSIS_CEPS = 13
+USUAL_CEPS, _USUAL_BAND_HZ = 13, 8000.0
 _SPECTRA_CEPS = 24  # of `Sample.spectra`, where the features have so many
 _FRAMES_AT_ONCE = 2048
+
+
+def analysis_ceps(front_end: FrontEnd) -> int:
+    """How many a reference models. A wider band than the usual needs more, to see the formants as sharply."""
+    return round(USUAL_CEPS * max(1.0, float(hz_to_mel(front_end.band_hz[1]) / hz_to_mel(_USUAL_BAND_HZ))))
 
 
 class Frames(NamedTuple):
@@ -78,9 +83,7 @@ class CepstralMap(FeatureMap):
 
     band: Band
 
-    def __init__(
-        self, stored: FrontEnd, band: Band, delta_spacing: float = 1.0, num_ceps: int = ANALYSIS_CEPS
-    ) -> None:
+    def __init__(self, stored: FrontEnd, band: Band, num_ceps: int, delta_spacing: float = 1.0) -> None:
         is_cepstral, self.stored, self.band = stored.is_cepstral, stored, band
         self.cepstra = cepstra = replace(
             stored,
@@ -115,7 +118,7 @@ class UnlabelledMap(FeatureMap):
     @cached_property
     def spectral(self) -> CepstralMap:
         """To the cepstra of `Sample.spectra`."""
-        return CepstralMap(self.stored, self.band, num_ceps=_SPECTRA_CEPS)
+        return CepstralMap(self.stored, self.band, _SPECTRA_CEPS)
 
     @cached_property
     def _spectral_deltas(self) -> Pipeline:
@@ -207,8 +210,10 @@ class UnlabelledMap(FeatureMap):
 class SpeechMap(UnlabelledMap, CepstralMap):
     """A reference's, centred on the mean of the speech."""
 
-    def __init__(self, stored: FrontEnd, band: Band, speech_share: float, delta_spacing: float) -> None:
-        super().__init__(stored, band, delta_spacing)
+    def __init__(
+        self, stored: FrontEnd, band: Band, num_ceps: int, delta_spacing: float, speech_share: float
+    ) -> None:
+        super().__init__(stored, band, num_ceps, delta_spacing)
         self._share = speech_share
 
     def centre(self, speaker: Speaker) -> Moments:

@@ -27,7 +27,7 @@ from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.targets import frame_weights
 from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
-from kaldi_vtln.features.maps import CepstralMap, Frames, SpeechMap
+from kaldi_vtln.features.maps import CepstralMap, Frames, SpeechMap, analysis_ceps
 from kaldi_vtln.features.utterances import Speaker
 from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
@@ -96,15 +96,15 @@ class Training:
                 "estimate towards a reference that was trained on many",
                 corpus.name,
             )
-        front_end = corpus.front_end
-        dim = len(CepstralMap(front_end, front_end.whole_band).pipeline.matrix)
+        front_end, num_ceps = corpus.front_end, analysis_ceps(corpus.front_end)
+        dim = len(CepstralMap(front_end, front_end.whole_band, num_ceps).pipeline.matrix)
         flat = (
             front_end.whole_band,
             CmvnOffsets.none(corpus.dim),
             Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
         )
         reference = ReferenceModel(
-            front_end, options, train_options, *flat, np.eye(dim), None, tree_signature
+            front_end, options, train_options, *flat, np.eye(dim), None, tree_signature, num_ceps=num_ceps
         )
         return cls(
             reference, stages, corpus.keys if options.exhaustive else sampled_keys(corpus), num_pdfs, vowels

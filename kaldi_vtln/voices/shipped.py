@@ -18,7 +18,7 @@ from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import USUAL_SHIFT_MS, Band, FrontEnd, cosine_basis, hz_to_mel
-from kaldi_vtln.features.maps import CepstralMap
+from kaldi_vtln.features.maps import CepstralMap, analysis_ceps
 
 VOICES = ("adults", "men", "women")
 FRONT_END, NUM_CEPS = FrontEnd.fbank(num_mel_bins=40, use_energy=True), 24
@@ -56,7 +56,7 @@ class Voice:
             raise VtlnError(
                 f"the voice '{name}' ends at 8 kHz, and this front end has too few channels below that"
             )
-        cepstra = CepstralMap(front_end, band).cepstra
+        cepstra = CepstralMap(front_end, band, analysis_ceps(front_end)).cepstra
         matrix = _projection(cepstra, float(self.warps[VOICES.index(name)]))
         means, covariances = self.means @ matrix.T, matrix @ self.covariances @ matrix.T
         covariances += (
@@ -79,6 +79,7 @@ class Voice:
             covariance,
             voice=name,
             trained_shift_ms=USUAL_SHIFT_MS,
+            num_ceps=analysis_ceps(front_end),
         )
 
 
