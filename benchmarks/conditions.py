@@ -7,14 +7,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import logging
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import soundfile
 from common import AN4, OCEAN, table
 from degradations import CONDITIONS, Waves
-from scipy import fft
+from scipy import fft, signal
 
 import kaldi_vtln
 from kaldi_vtln.features.extraction import Extractor, Framing
@@ -87,6 +87,28 @@ def changes(training: Speakers, tested: Speakers) -> Iterator[list[str]]:
         yield [f"{errors.mean():.3f} / {errors.max():.3f}" for errors in np.abs(found - clean).T]
 
 
+def spreads_kept(speakers: Speakers) -> list[str]:
+    """With no target: the deviation of the warps of speech that was stored at 11 kHz, over that at 16 kHz."""
+
+    def spreads(change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        feats = {key: features(list(map(change, read(paths)))) for key, paths in speakers.items()}
+        own = [{key: feats[key][name] for key in feats} for name in FRONT_ENDS]
+        found = (
+            kaldi_vtln.fit(*each).estimate(each[0]) for each in zip(own, FRONT_ENDS.values(), strict=True)
+        )
+        return np.array([np.std(list(each.warps.values())) for each in found])
+
+    narrow = spreads(
+        lambda wave: signal.resample_poly(signal.resample_poly(wave, 441, 640).round(), 640, 441)
+    )
+    return [f"{share:.0%}" for share in narrow / spreads(np.asarray)]
+
+
+def unseen_adults(corpus: Path) -> Speakers:
+    ages = read_table(corpus / "test/spk2age")
+    return {key: sorted((corpus / f"WAVE/SPEAKER{key}").iterdir()) for key in ages if int(ages[key]) >= 18}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--speechocean762", type=Path, help="the unpacked corpus, for its audio")
@@ -99,6 +121,8 @@ def main() -> None:
         ["condition", *(f"{corpus}, {name}" for corpus in corpora for name in FRONT_ENDS)],
         ([name, *(cell for part in cells for cell in part)] for name, *cells in columns),
     )
+    if ocean:
+        table("Spread that is kept at 11 kHz", list(FRONT_ENDS), [spreads_kept(unseen_adults(ocean))])
 
 
 if __name__ == "__main__":

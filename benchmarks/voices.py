@@ -55,31 +55,38 @@ def spread_over_kaldis_front_ends() -> float:
     return float(np.median(np.ptp(found, axis=0)))
 
 
-def audio_wer(task: str, scratch: Path) -> float:
-    """From the audio alone, with MFCCs that are computed from the warped files."""
+def folder_wer(task: str, folder: Path, raw_trans: Path | None = None) -> float:
+    """With MFCCs that are computed from `<speaker>/<utterance>.wav`."""
     sys.path.insert(0, str(SHARED))
     sys.dont_write_bytecode = True
     from wer import Recogniser
 
     _, data, model, _ = TASKS[task]
     spk2utt, texts = read_table(AN4 / data / "spk2utt"), read_table(AN4 / data / "text")
+    recogniser = Recogniser(AN4 / model)
+    matrices = dict(read_archives([raw_trans], read_matrix)) if raw_trans else {}
+
+    def errors(speaker: str) -> Iterator[int]:
+        feats = {key: features(folder / f"{speaker}/{key}.wav") for key in spk2utt[speaker].split()}
+        mean = np.concatenate(list(feats.values())).mean(0)
+        matrix = matrices[speaker] if raw_trans else np.eye(USUAL.dim, USUAL.dim + 1)
+        for key, own in feats.items():
+            heard = recogniser.decode(
+                recogniser.model_features((own - mean) @ matrix[:, :-1].T + matrix[:, -1])
+            )
+            yield kaldialign.edit_distance(texts[key].split(), heard[1])["total"]
+
+    return 100 * sum(sum(errors(speaker)) for speaker in spk2utt) / len(" ".join(texts.values()).split())
+
+
+def audio_wer(task: str, scratch: Path) -> float:
+    """From the audio alone."""
     (scratch / task / "in").mkdir(parents=True)
-    for speaker in spk2utt:
+    for speaker in read_table(AN4 / TASKS[task][1] / "spk2utt"):
         (scratch / task / "in" / speaker).symlink_to(AN4 / "audio" / speaker)
     vtln(scratch / task, "estimate", voice(task), "in", "warps")
     vtln(scratch / task, "apply", "--audio", "in", "warps", "new")
-    recogniser = Recogniser(AN4 / model)
-
-    def errors(speaker: str) -> Iterator[int]:
-        feats = {
-            key: features(scratch / task / f"new/{speaker}/{key}.wav") for key in spk2utt[speaker].split()
-        }
-        mean = np.concatenate(list(feats.values())).mean(0)
-        for key, own in feats.items():
-            heard = recogniser.decode(recogniser.model_features(own - mean))[1]
-            yield kaldialign.edit_distance(texts[key].split(), heard)["total"]
-
-    return 100 * sum(sum(errors(speaker)) for speaker in spk2utt) / len(" ".join(texts.values()).split())
+    return folder_wer(task, scratch / task / "new")
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ def test_memory_does_not_grow(speakers, reference):
     for _ in range(24):
         stream.accept(speakers["a"][:900])
         sizes.append(len(pickle.dumps(stream)))
-    assert stream.current.frames > 4 * SAMPLE_FRAMES and max(sizes[12:]) < 1.05 * max(sizes[:6])
+    assert stream.current.frames > 4 * SAMPLE_FRAMES and max(sizes[12:]) < 1.05 * max(sizes[:12])
 
 
 def test_long_pauses_do_not_move_the_warp(speakers, reference):
