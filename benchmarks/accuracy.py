@@ -26,6 +26,7 @@ from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.kaldi.records import read_matrix
 from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.voices.shipped import VOICES
 
 # name: (target, options, archive)
 ROUTES = {
@@ -34,6 +35,7 @@ ROUTES = {
     "reference, `bli+cox`": ("reference", ["--method=bli+cox"], "raw_trans"),
     "reference, `bli+fmllr`": ("reference", ["--method=bli+fmllr"], "trans"),
     "built-in voice": ("voice", [], "raw_trans"),
+    "the voice nearest the training data": ("nearest", [], "raw_trans"),
     "model": ("model", [], "trans"),
     "model, `--per-utt`": ("model", ["--per-utt"], "trans"),
     "model, `bli+fmllr`": ("model", ["--method=bli+fmllr"], "trans"),
@@ -72,6 +74,17 @@ def reference(scratch: Path, task: str) -> str:
     return f"--vtln-dir={path}"
 
 
+def nearest_voice(scratch: Path, task: str) -> str:
+    """The built-in one against which the model's training speakers have the mean warp that is nearest 1."""
+    recipe, _, _, train = TASKS[task]
+
+    def distance(target: str) -> float:
+        vtln(recipe, "estimate", target, train, scratch / "out")
+        return abs(column(scratch / "out").mean() - 1)
+
+    return min((f"--target={name}" for name in VOICES), key=distance)
+
+
 def score(scratch: Path, task: str, options: list[str], ark: str) -> float:
     recipe, data, _, _ = TASKS[task]
     vtln(recipe, "estimate", *options, data, scratch / "out")
@@ -82,6 +95,7 @@ def routes(scratch: Path, tasks: list[str], targets_wanted: list[str]) -> Iterat
     kinds = {
         "reference": lambda task: [reference(scratch, task), f"--model-dir={TASKS[task][2]}"],
         "voice": lambda task: [voice(task), f"--model-dir={TASKS[task][2]}"],
+        "nearest": lambda task: [nearest_voice(scratch, task)],
         "model": by_model,
         "first pass": first_pass,
     }

@@ -13,7 +13,9 @@ from common import AN4, aligned, column, first_pass, run, summary, table, vtln, 
 
 from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.estimation.curves import find_peaks
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.inputs.config_options import Needs
 from kaldi_vtln.inputs.from_data_dir import open_data_dir
 from kaldi_vtln.searches.choices import SEARCHES
@@ -103,16 +105,17 @@ def selection(scratch: Path) -> Iterator[list[object]]:
         with ExitStack() as stack:
             corpus = open_data_dir(data, None, Scope(), stack, Needs())
             speakers = [speaker.only(list(speaker.utterances())) for speaker in corpus.speakers(corpus.keys)]
-        estimator = reference.estimator(Options())
+        estimator = ReferenceEstimator(reference, Options()).for_band(reference.band)[0]
         for speaker in speakers:  # or the first search alone would pay for it
             estimator.features.conditions(speaker)
         start = time.process_time()
         full = np.concatenate([found.warps for found in estimator.estimate(speakers)])
         yield [f"`{train}`", f"`{test}`", "ml", "", "", 1000 * (time.process_time() - start) / len(speakers)]
         for search in ("hierarchical", "flat"):
-            select = SEARCHES[search].chooser_for(estimator, reference)
+            select = SEARCHES[search].source_for(estimator, reference)
             start = time.process_time()
-            warps = np.array([select(speaker).warp for speaker in speakers])
+            curves = np.array([select(speaker) for speaker in speakers])
+            warps = find_peaks(estimator.grid, curves, prior=Options.warp_prior).warps
             cost = 1000 * (time.process_time() - start) / len(speakers)
             wrong = f"{np.sum(np.abs(warps - full) >= 0.04)} of {len(warps)}"
             yield ["", "", search, wrong, f"{select.models_scored / len(speakers):.1f}", cost]

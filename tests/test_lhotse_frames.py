@@ -121,3 +121,21 @@ def test_kaldis_alignments_fit_lhotses_frames(cli, in_vowels, tmp_path):
             not in cli("estimate", *options, tmp_path / f"{name}.jsonl", tmp_path / name).err
         )
     assert Transforms.load(tmp_path / "joined").warps == near(Transforms.load(tmp_path / "whole").warps, 0.01)
+
+
+@pytest.mark.parametrize("config", [{"use_fft_mag": True}, {"frame_shift": 0.03}])
+def test_the_front_end_has_the_extractors_magnitudes_and_shift(audio, transforms, config):
+    extractor = Fbank(FbankConfig(**config))
+    own = vtln.fit(audio, extractor)
+    assert (own.front_end.use_power, own.front_end.frame_shift_ms) == (
+        (False, 10) if "use_fft_mag" in config else (True, 30)
+    )
+    assert vtln.estimate(audio, own, extractor).warps == pytest.approx(transforms.warps, abs=0.01)
+
+
+def test_a_cut_that_is_resampled_upwards_keeps_its_band(audio, tmp_path):
+    soundfile.write(tmp_path / "a.wav", audio["a-1"].load_audio()[0, 4000:10000:2], 8000)
+    cut = Recording.from_file(tmp_path / "a.wav").to_cut().resample(16000)
+    for form in (cut, lhotse.MonoCut.from_dict(cut.to_dict())):
+        (found,) = vtln.estimate([form], "adults", Fbank()).values()
+        assert 3400 < found.band_hz[1] <= 4000

@@ -19,13 +19,13 @@ from kaldi_vtln.features.utterances import Speaker
 
 HELD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 SAMPLE_FRAMES = 3000  # the most of a sample that count
-_STATS_FRAMES, _ITERATED_FRAMES = 3000, 700  # of those: for the last statistics, and for the rounds before
+_STATS_FRAMES, _ITERATED_FRAMES = 1500, 500  # of those: for the last statistics, and for the rounds before
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_SETTLED = 0.002  # change of warp at which iteration stops
+_SETTLED = 0.002  # change of warp at which iteration stops, if the statistics have all the say
 # The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
 # share of the say falls with the frames of speech, and is gone at a small child's warps.
 _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES, _WHOLE_BAND_WARPS = (100, 300, 900), (0.6, 0.4, 0.2), (0.68, 0.76)
-_FEWEST_GAUSSIANS = 8  # the fixed band is brought to variance 1 at each warp, so fewer tell it nothing
+_FEWEST_GAUSSIANS = 16  # the fixed band is brought to variance 1 at each warp, so fewer give it false peaks
 
 CurveSource = Callable[[Speaker], Array | None]  # gives None where the speaker gave it nothing to go on
 
@@ -159,11 +159,8 @@ class Estimator:
         self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]
     ) -> tuple[Stats, list[Array | None], Array]:
         """Every round but the last: statistics, the transforms for posteriors, and who needs a last."""
-        solver, moments, prior = (
-            self.solver,
-            [each.speaker.moments for each in batch],
-            self.options.warp_prior,
-        )
+        solver, prior = self.solver, self.options.warp_prior
+        moments, shares = [each.speaker.moments for each in batch], [each.stats_share for each in evidence]
         stats, moving = Stats.zeros(len(batch), solver.space.size), np.ones(len(batch), bool)
         if not solver.target.needs_iteration:
             return stats, [None] * len(batch), moving
@@ -187,7 +184,7 @@ class Estimator:
             new = solver.candidates(found[:, None], moments)[:, 0]
             new[..., -1] = solver.space.lift(solver.transforms(stats, found, moments, frames > 0))[..., -1]
             lifted[moving] = new[moving]
-            moving &= (np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
+            moving &= (shares * np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
             warps = found
             if not moving.any():
                 break

@@ -28,7 +28,7 @@ _FEW_FRAMES, _MORE_FRAMES, _CLEAR_LEAD = 200, 800, 0.15  # few are enough if eac
 _FINE_FRAMES = 3000
 _LEAST_VARIANCE = 0.04  # a Gaussian that learned a few frames by heart would reject all others
 _LOG_FLOOR = -70.0  # of a density, so that a frame unlike any speech has no say
-_FRAMES_AT_ONCE = 1536
+_FRAMES_AT_ONCE = 3072
 
 
 class Window(NamedTuple):

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 import numpy as np
-from lhotse.cut import Cut, MonoCut
+from lhotse.cut import Cut, MonoCut, MultiCut
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
@@ -28,6 +28,22 @@ _SHORTEST_SECONDS = 0.025  # extractors fail on less than a frame, which cutting
 
 def _stored_rows(cut: Cut, rows: slice) -> Array:
     return stored_features(cut)[rows]
+
+
+def _highest_hz(cut: Cut) -> float:
+    """What its audio can hold: less than its rate says, if lhotse resamples it upwards."""
+    if not isinstance(cut, (MonoCut, MultiCut)) or not cut.has_recording:
+        return np.inf
+    highest = np.inf
+    for each in cut.recording.transforms or []:
+        name, given = (
+            (each["name"], each["kwargs"]) if isinstance(each, dict) else (type(each).__name__, vars(each))
+        )
+        if name == "Resample":
+            highest = min(highest, given["source_sampling_rate"] / 2, given["target_sampling_rate"] / 2)
+        elif name == "Speed":
+            highest *= given["factor"]
+    return highest
 
 
 def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, aligned: bool) -> list[_Piece]:
@@ -64,6 +80,7 @@ def cut_corpus(
     utt2spk: dict[str, str] = {}
     pieces: dict[str, list[tuple[float, _Piece]]] = defaultdict(list)
     facts: dict[str, dict[str, str | float]] = defaultdict(dict)
+    highest_hz: dict[str, float] = {}
     for cut in checked_cuts(cuts, name):
         if cut.id in seen:
             raise VtlnError(f"{name} has two cuts with the id {cut.id}")
@@ -82,6 +99,7 @@ def cut_corpus(
                 raise VtlnError(f"{name}: supervisions of {utt2spk[key]} and {speaker} share the id {key}")
             pieces[key].append((span.elapsed, piece))
             facts[speaker] |= speaker_facts(span)
+            highest_hz[speaker] = max(highest_hz.get(speaker, 0), _highest_hz(cut))
     if source is None:
         raise VtlnError(f"{name} has nothing but padding")
 
@@ -93,5 +111,13 @@ def cut_corpus(
         source.front_end, "the front end", remedy="give the extractor that made these features"
     )
     unsnipped = from_lhotse or not kaldi_snips()
-    whole = Source(name, by_speaker(utt2spk), read, facts=dict(facts), header=header, unsnipped=unsnipped)
+    whole = Source(
+        name,
+        by_speaker(utt2spk),
+        read,
+        facts=dict(facts),
+        header=header,
+        unsnipped=unsnipped,
+        highest_hz=highest_hz,
+    )
     return Corpus(whole, config, scope)

@@ -1,0 +1,131 @@
+"""Real speech played faster, and through narrow bands, by every route that needs no labels."""
+
+import io
+from functools import cache
+
+import numpy as np
+import pytest
+import soundfile
+from conftest import SHARED
+from helpers import column, matrices, rows
+from scipy.signal import resample_poly
+
+from kaldi_vtln import FrontEnd, Model, Reference, StreamingEstimator, estimate_warp, fit
+from kaldi_vtln.audio.sound_features import features_of
+from kaldi_vtln.features.extraction import Extractor, Framing
+
+MFCC, FBANK = FrontEnd.mfcc(use_energy=False), FrontEnd.fbank(num_mel_bins=80)
+SPEAKERS = ("fash", "fjam", "fplp", "fvap", "marh", "mjwl")
+
+
+@cache
+def takes(speaker):
+    files = sorted((SHARED / "an4/audio" / speaker).iterdir())[:8]
+    return [each - each.mean() for each in (soundfile.read(file, dtype="int16")[0] for file in files)]
+
+
+def features(change=np.asarray, front_end=MFCC):
+    extractor = Extractor(front_end, Framing())
+    return {key: [features_of(change(each), extractor) for each in takes(key)] for key in SPEAKERS}
+
+
+def warps(target, speakers):
+    found = target.estimate(speakers)
+    assert not any(each.flags for each in found.values())
+    return np.array(list(found.warps.values()))
+
+
+def faster(samples):
+    return resample_poly(samples, 5, 7)
+
+
+def mp3(samples):
+    soundfile.write(file := io.BytesIO(), samples / 32768, 16000, format="MP3", compression_level=0.9)
+    return 32768 * soundfile.read(io.BytesIO(file.getvalue()))[0]
+
+
+def stored_at(rate):
+    return lambda samples: resample_poly(resample_poly(samples, rate, 16000).round(), 16000, rate)
+
+
+@cache
+def target(name):
+    if name == "model":
+        return Model("exp/tri_all", MFCC, "data/lang")
+    if name == "reference":
+        feats, speakers = matrices("scp:data/male/feats.scp"), rows("data/male/spk2utt")
+        return fit({key: [feats[utt] for utt in own[:4]] for key, own in speakers.items()}, MFCC)
+    return Reference.built_in("adults", FBANK if name == "filterbank" else MFCC)
+
+
+TARGETS = ["voice", "filterbank", "reference", "model"]
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_faster_speech_gets_its_own_warp_over_the_speed(an4, caplog, name):
+    own, small = (
+        warps(target(name), features(each, target(name).front_end)) for each in (np.asarray, faster)
+    )
+    assert np.abs(small - own / 1.4).max() < 0.02 and small.min() < 0.64
+    assert "do not fit" not in caplog.text
+
+
+def test_so_it_does_in_a_stream_and_from_a_folder(an4, cli, tmp_path):
+    wanted = warps(target("voice"), features()) / 1.4
+    for (key, feats), warp in zip(features(faster).items(), wanted, strict=True):
+        stream = StreamingEstimator(target("voice"), update_frames=100)
+        stream.accept(np.concatenate(feats))
+        assert stream.warp == pytest.approx(warp, abs=0.025) and not stream.current.flags
+        soundfile.write(tmp_path / f"{key}.wav", faster(np.concatenate(takes(key))) / 32768, 16000)
+    cli("estimate", "--target=adults", tmp_path, tmp_path / "out")
+    assert column(tmp_path / "out") == pytest.approx(wanted, abs=0.02)
+
+
+def test_training_places_small_voices_among_adults(shared):
+    small = {f"small-{key}": feats for key, feats in features(faster).items()}
+    found = warps(fit(features() | small, MFCC, max_warp=1.5), features() | small)
+    assert found[len(small) :] == pytest.approx(found[: len(small)] / 1.4, abs=0.025)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("change", [mp3, stored_at(8000), stored_at(11025)], ids=["mp3", "8 kHz", "11 kHz"])
+def test_losing_the_top_of_the_band_hardly_moves_a_warp(an4, name, change):
+    own, found = (
+        warps(target(name), features(each, target(name).front_end)) for each in (np.asarray, change)
+    )
+    assert np.abs(found - own).mean() < 0.01 and np.abs(found - own).max() < 0.03
+
+
+@pytest.mark.parametrize("given", [{"use_power": False}, {"frame_shift_ms": 30}, {"frame_shift_ms": 5}])
+def test_magnitudes_and_other_frame_shifts_give_the_usual_warps(shared, given):
+    usual, found = (
+        Reference.built_in("adults", each).estimate(features(front_end=each))
+        for each in (FrontEnd.fbank(), FrontEnd.fbank(**given))
+    )
+    for key in SPEAKERS:
+        assert found[key].warp == pytest.approx(usual[key].warp, abs=0.015)
+        assert found[key].uncertainty == pytest.approx(usual[key].uncertainty, rel=0.35)
+
+
+def test_a_filterbank_at_48_khz_gives_the_usual_warps(shared):
+    wide = FrontEnd.fbank(sample_rate_hz=48000, num_mel_bins=80)
+    found = warps(Reference.built_in("adults", wide), features(lambda x: resample_poly(x, 3, 1), wide))
+    assert found == pytest.approx(warps(target("voice"), features()), abs=0.015)
+
+
+def test_a_reference_of_four_gaussians_gives_adults_no_childs_warp(shared):
+    assert warps(fit(features(), MFCC, num_gauss=4), features()).min() > 0.8
+
+
+def test_features_in_decibels_are_flagged(shared):
+    found = target("voice").estimate({key: [4.34 * each for each in own] for key, own in features().items()})
+    assert {each.flags for each in found.values()} == {("poor_fit",)}
+
+
+@pytest.mark.parametrize("seconds", [0.4, 4])
+def test_a_file_at_8_khz_never_has_a_band_above_4_khz(cli, synthetic, tmp_path, seconds):
+    samples = soundfile.read(synthetic / "wav/a-1.wav")[0][::2][2000 : 2000 + int(8000 * seconds)]
+    soundfile.write(tmp_path / "a.wav", samples, 8000)
+    cli("estimate", "--target=adults", tmp_path, tmp_path / "out")
+    assert 3400 < column(tmp_path / "out", "band_hz")[0, 1] <= 4000
+    assert 3400 < estimate_warp(samples, 8000).band_hz[1] <= 4000
