@@ -1,6 +1,5 @@
 """Outputs that appear whole or not at all."""
 
-import fcntl
 import os
 import shutil
 import tempfile
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.portable import try_lock
 
 
 @contextmanager
@@ -19,13 +19,12 @@ def _scratch(directory: Path, name: str) -> Iterator[Path]:
     for entry in os.scandir(directory):
         if entry.name.startswith(prefix):
             with suppress(OSError), open(Path(entry) / "lock", "rb+") as abandoned:
-                fcntl.flock(abandoned, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                shutil.rmtree(entry, ignore_errors=True)
+                if try_lock(abandoned):
+                    shutil.rmtree(entry, ignore_errors=True)
     scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=directory))
     try:
         with open(scratch / "lock", "wb") as lock:
-            with suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
+            try_lock(lock)
             yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

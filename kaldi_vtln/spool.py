@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.portable import pread
 
 
 class Spool:
@@ -33,7 +34,7 @@ class Spool:
         def take(size: int) -> bytes:
             nonlocal offset
             offset += size
-            return os.pread(self._file.fileno(), size, offset - size)
+            return pread(self._file.fileno(), size, offset - size)
 
         arrays = []
         for dtype, *sizes in map(str.split, take(int.from_bytes(take(4), "little")).decode().split(";")):

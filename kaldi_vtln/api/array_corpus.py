@@ -1,8 +1,8 @@
 """A caller's arrays, checked, as the corpus that the commands work on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.utterances import Labels
 
@@ -79,13 +80,30 @@ def _listed(utterances: Any, speaker: str) -> list[Speech]:
     return [each if isinstance(each, Speech) else Speech(each) for each in utterances]
 
 
-def array_corpus(
-    speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope, recorded_hz: int | None = None
-) -> tuple[Corpus, int]:
-    """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n".
+class Recorded(NamedTuple):
+    """One speaker's recordings, and the features that were computed from them here."""
 
-    `recorded_hz` is the sample rate of the recordings, if the features were computed here.
-    """
+    extractor: Extractor
+    rate: int
+    feats: list[Array]
+    samples: list[Callable[[], Array]]  # as the extractor took them
+
+
+def recorded_corpus(speaker: str, recorded: Recorded, scope: Scope, *, with_audio: bool) -> Corpus:
+    keys, extractor = [f"{speaker}-{number}" for number in range(len(recorded.feats))], recorded.extractor
+    source = Source(
+        "the input",
+        {speaker: keys},
+        dict(zip(keys, recorded.feats, strict=True)).get,
+        audio=dict(zip(keys, recorded.samples, strict=True)).get if with_audio else None,
+        computed=True,
+        highest_hz={speaker: recorded.rate / 2},
+    )
+    return Corpus(source, FeatureConfig(extractor.front_end, "the front end", extractor.framing), scope)
+
+
+def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope) -> tuple[Corpus, int]:
+    """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n"."""
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"the front end must be a FrontEnd, not {type(front_end).__name__}")
     if not isinstance(speakers, Mapping) or not all(isinstance(name, str) and name for name in speakers):
@@ -108,14 +126,7 @@ def array_corpus(
     if labels and not any(each.rows.size for each in labels.values()):
         raise VtlnError("every frame is labelled as silence")
     corpus = Corpus(
-        Source(
-            "the input",
-            spk2utt,
-            feats.get,
-            voiced=voiced.get,
-            computed=bool(recorded_hz),
-            highest_hz=dict.fromkeys(spk2utt, (recorded_hz or np.inf) / 2),
-        ),
+        Source("the input", spk2utt, feats.get, voiced=voiced.get),
         FeatureConfig(front_end, "the front end", remedy="give the FrontEnd that made these features"),
         scope._replace(labels=lambda key, *_: labels[key]) if labels else scope,
     )

@@ -129,6 +129,7 @@ class Normaliser:
             ):
                 speaker = corpus.speaker_of(result.key)
                 result.facts.update(corpus.source.facts.get(speaker, {}))
+                result.facts["flags"] += ["several_voices"] * (speaker in corpus.source.pooled)
                 if corpus.scope.per_utt:
                     result.facts["speaker"] = speaker
                 concerns.add(result, moments)

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln import __version__
+from kaldi_vtln.api.edited_warps import edited_warps
 from kaldi_vtln.api.npz_files import FORMAT_VERSION, REFERENCE_FILE, check_version
 from kaldi_vtln.api.results import Result, Settings
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
@@ -25,6 +27,7 @@ from kaldi_vtln.keys import encode
 SUMMARY_FILE = "summary.json"
 TRANSFORMS = ("raw_trans", "trans", "mean_trans")
 ARCHIVES = (*TRANSFORMS, "curves", "means", "levels")
+_OF_THE_WARP = (*TRANSFORMS, "levels")
 _OWNED = (
     "spk2warp",
     "utt2warp",
@@ -125,6 +128,12 @@ class OutputDir:
             self.settings, self._grid_size = Settings(header, str(path)), len(header["grid"])
             if not all(isinstance(e[name], (int, float)) for e in self.entries.values() for name in _FACTS):
                 raise ValueError("an entry lacks a number")
+        self._warps_file = path / ("utt2warp" if self.settings.per_utt else "spk2warp")
+        self._edited = edited_warps(
+            self._warps_file, {key: each["warp"] for key, each in self.entries.items()}
+        )
+        for key, warp in self._edited.items():
+            self.entries[key] |= {"warp": warp, "at_limit": False, "flags": []}
 
     @contextmanager
     def checking(self) -> Iterator[None]:
@@ -173,7 +182,27 @@ class OutputDir:
             with np.errstate(invalid="ignore"):  # damage can make a signalling NaN
                 if not (np.abs(array) < HUGE).all():
                     raise VtlnError(f"{path}, key {key}: numbers are out of range; {REMEDY}")
-            yield key, array
+            yield (
+                key,
+                self._for_edited_warp(name, key) if key in self._edited and name in _OF_THE_WARP else array,
+            )
+
+    @cached_property
+    def _edited_means(self) -> dict[str, Array]:
+        return {key: mean.astype(float) for key, mean in self.archive("means") if key in self._edited}
+
+    def _for_edited_warp(self, name: str, key: str) -> Array:
+        """The plain matrix of the warp: whatever was fitted beside the old one does not suit it."""
+        settings, family, entry = self.settings, self.settings.warping, self.entries[key]
+        if name == "levels":
+            return settings.warped_levels([entry], self._edited_means[key])[0].astype(np.float32)
+        form = settings.options.form
+        if name != "raw_trans" or family.depends_on_speaker or form.full or form.shift_basis:
+            raise VtlnError(
+                f"the warp of {key} was changed in {self._warps_file}, and {name}.ark cannot be made "
+                "from a warp alone; use `apply --warp-only`, `apply --audio` or `warp-to-trans`, or undo the change"
+            )
+        return with_offset(settings.warp_matrices([entry])[0]).astype(np.float32)
 
     def results(self, *names: str) -> Iterator[Result]:
         """With these archives, or all that it has. They are closed before the last result is given."""

@@ -8,7 +8,7 @@ from typing import Any
 from kaldi_vtln.api.array_corpus import Utterances, array_corpus
 from kaldi_vtln.api.normaliser import Normaliser, towards_reference
 from kaldi_vtln.api.npz_files import REFERENCE_FILE, load_reference, save_reference
-from kaldi_vtln.api.towards import Towards, changed_options
+from kaldi_vtln.api.towards import Towards, changed_options, check_no_audio_needed
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
@@ -22,6 +22,7 @@ from kaldi_vtln.voices.shipped import built_in
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
     options, train_options = changed_options(given, Options(), TrainOptions())
+    check_no_audio_needed(options)
     return options, train_options
 
 

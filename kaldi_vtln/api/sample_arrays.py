@@ -1,31 +1,26 @@
 """A caller's samples: to a warp, and to warped samples."""
 
 from collections.abc import Iterator
-from numbers import Real
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.array_corpus import as_array
+from kaldi_vtln.api.array_corpus import Recorded, as_array
 from kaldi_vtln.api.reference import Reference
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.blocks import BLOCK_SAMPLES
+from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, SampleFile
 from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
+from kaldi_vtln.audio.sound import checked_rate, full_scale_of
 from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
-from kaldi_vtln.audio.sound_files import RATES_HZ, full_scale_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 
 _MOST_CHANNELS = 64
-
-
-def _checked_rate(rate: Any) -> int:
-    if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
-        raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
-    return round(float(rate))
 
 
 def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
@@ -64,22 +59,33 @@ def estimate_warp(
 
     `target` is a built-in voice, a `Reference` or a `Model`. `options` are those of `Reference.estimate`.
     """
-    rate = _checked_rate(sample_rate)
+    rate = checked_rate(sample_rate)
     towards = (
         target if isinstance(target, Towards) else Reference.built_in(target, DEFAULT_EXTRACTOR.front_end)
     )
-    extractor, feats = Extractor(towards.front_end, DEFAULT_EXTRACTOR.framing), []
+    extractor = Extractor(towards.front_end, DEFAULT_EXTRACTOR.framing)
     if extractor.front_end.pitch_dims:
         raise VtlnError("the target is for features with pitch, which is not computed here")
     several = isinstance(samples, (list, tuple)) and all(
         hasattr(each, "shape") and np.ndim(each) for each in samples
     )
+
+    def mono(recording: Any) -> AbstractContextManager[SampleFile]:
+        return mono_file(_blocks(*_columns(recording)[1:]), rate, extractor.front_end)
+
+    def read(recording: Any) -> Array:
+        with mono(recording) as file:
+            return file[:]
+
+    recorded = Recorded(extractor, rate, [], [])
     for recording in samples if several else [samples]:  # type: ignore[union-attr]
-        with mono_file(_blocks(*_columns(recording)[1:]), rate, extractor.front_end) as mono:  # type: ignore[arg-type]
-            feats.append(features_of(mono, extractor))
-    if not any(map(len, feats)):
+        with mono(recording) as file:
+            if len(feats := features_of(file, extractor)):
+                recorded.feats.append(feats)
+                recorded.samples.append(partial(read, recording))
+    if not recorded.feats:
         raise VtlnError("there is less than a frame of audio")
-    return towards.estimate_recorded([each for each in feats if len(each)], rate, options)
+    return towards.estimate_recorded(recorded, options)
 
 
 def audio_warp_of(warp: float | Transform) -> AudioWarp:
@@ -95,7 +101,7 @@ def warp_audio(samples: ArrayLike, sample_rate: int, warp: float | Transform) ->
     """
     (array, columns, scale), turns = _columns(samples), [Turn(audio_warp_of(warp))]
     out, done = np.empty_like(array), 0
-    for block in warped(_blocks(columns, scale), _checked_rate(sample_rate), turns):
+    for block in warped(_blocks(columns, scale), checked_rate(sample_rate), turns):
         block *= scale
         _upright(out)[done : done + len(block)] = block if array.dtype.kind == "f" else np.rint(block)
         done += len(block)

@@ -8,6 +8,7 @@ from kaldi_vtln.api.array_corpus import checked_feats, checked_voiced
 from kaldi_vtln.api.normaliser import towards_reference
 from kaldi_vtln.api.reference import Reference, check_reference
 from kaldi_vtln.api.results import Settings
+from kaldi_vtln.api.towards import check_no_audio_needed
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
@@ -34,6 +35,7 @@ class StreamingEstimator:
         if not isinstance(update_frames, int) or not 1 <= update_frames <= window_frames:
             raise VtlnError(f"update_frames must be from 1 to window_frames, not {update_frames!r}")
         chosen = reference.options(**{"search": Options.search, **options})
+        check_no_audio_needed(chosen)
         for name in ("search", "cox_features"):
             if (value := getattr(chosen, name)) != getattr(Options, name):
                 raise VtlnError(f"{name}={value!r} needs all of the speech at once; a stream takes 'ml'")

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, overload
 
-from kaldi_vtln.api.array_corpus import Utterances, array_corpus
+from kaldi_vtln.api.array_corpus import Recorded, Utterances, array_corpus, recorded_corpus
 from kaldi_vtln.api.normaliser import Normaliser
 from kaldi_vtln.api.transforms import Transform, Transforms
-from kaldi_vtln.arrays import Array
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
@@ -31,12 +30,17 @@ def changed_options(given: dict[str, Any], *defaults: Any) -> list[Any]:
         replace(each, **{name: plain[name] for name in own & plain.keys()})
         for each, own in zip(defaults, known, strict=True)
     ]
-    if search_of(changed[0]).needs_audio:
-        raise VtlnError(
-            f"`method={changed[0].method}` and `search={changed[0].search}` need audio; "
-            "use the command line on a Kaldi data directory"
-        )
+    search_of(changed[0])
     return changed
+
+
+def check_no_audio_needed(options: Options) -> None:
+    """For features that come with no audio."""
+    if search_of(options).needs_audio:
+        raise VtlnError(
+            f"`method={options.method}` and `search={options.search}` need audio; "
+            "use `estimate_warp`, or the command line"
+        )
 
 
 _LONE_SPEAKER = "speaker"
@@ -58,18 +62,20 @@ class Towards(ABC):
     def estimate_corpus(
         self, corpus: Corpus, options: Options, num_workers: int, num_classes: int = 0
     ) -> Transforms:
+        if not corpus.source.audio:
+            check_no_audio_needed(options)
         normaliser = self._normaliser(corpus, options, num_classes)
         with_trans = options.form.full or normaliser.target == "model"
         results = list(normaliser.run(corpus, num_workers=num_workers, with_trans=with_trans))
         return Transforms(normaliser.header(corpus), results, corpus.tally.totals())
 
-    def estimate_recorded(self, feats: list[Array], recorded_hz: int, options: dict[str, Any]) -> Transform:
-        """From one speaker's features that were computed here, from recordings at that sample rate."""
+    def estimate_recorded(self, recorded: Recorded, options: dict[str, Any]) -> Transform:
+        """From one speaker's recordings."""
         if options.pop("per_utt", False):
             raise VtlnError(_PER_UTT_NEEDS)
         num_workers, chosen = options.pop("num_workers", 1), self.options(**options)
-        corpus, _ = array_corpus(
-            {_LONE_SPEAKER: feats}, self.front_end, Scope(max_utts=chosen.max_utts), recorded_hz
+        corpus = recorded_corpus(
+            _LONE_SPEAKER, recorded, Scope(max_utts=chosen.max_utts), with_audio=search_of(chosen).needs_audio
         )
         return self.estimate_corpus(corpus, chosen, num_workers)[_LONE_SPEAKER]
 

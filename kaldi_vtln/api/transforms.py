@@ -31,7 +31,7 @@ class Transform:
     mean: Array = field(repr=False)  # `(D,)` of the speaker's features
     level: Array = field(repr=False)  # `(D,)`: that mean, warped
     raw: Array = field(repr=False)  # `(D, D+1)`, offset last, for features less `mean`: Kaldi's `raw_trans`
-    flags: tuple[str, ...] = ()  # any of "no_speech", "poor_fit", "half_rate" and "at_limit"
+    flags: tuple[str, ...] = ()  # "no_speech", "poor_fit", "half_rate", "at_limit" or "several_voices"
     fit: float | None = None  # to the reference; above 0 for most speech
     band_hz: tuple[float, float] | None = None  # that was scored and warped, where it was looked for
     fmllr_share: float | None = None  # with fMLLR: the weight of the speaker's frames against the warp

@@ -14,9 +14,10 @@ from kaldi_vtln.features.front_end import FrontEnd
 INT16_SCALE = 32768
 # For audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
 DEFAULT_EXTRACTOR = Extractor(FrontEnd.mfcc(use_energy=False), Framing(dither=0.0))
+DEFAULT_RATE_HZ = round(DEFAULT_EXTRACTOR.front_end.sample_rate_hz)
 
 
-def _one_channel(block: Array, channel: int | None) -> Array:
+def one_channel(block: Array, channel: int | None) -> Array:
     """With none named, their mean. One that is wired the other way round would cancel the rest."""
     if channel is not None or block.shape[1] == 1:
         return block[:, channel or 0]
@@ -29,7 +30,7 @@ def mono_file(
     blocks: Iterable[Array], rate: int, front_end: FrontEnd, channel: int | None = None
 ) -> AbstractContextManager[SampleFile]:
     """As an `Extractor` takes it."""
-    mono = (INT16_SCALE * _one_channel(block, channel) for block in blocks)
+    mono = (INT16_SCALE * one_channel(block, channel) for block in blocks)
     return sample_file(resampled(mono, rate, round(front_end.sample_rate_hz)))
 
 

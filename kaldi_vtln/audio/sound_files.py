@@ -1,118 +1,66 @@
-"""Reading and writing sound files, through libsndfile. Samples are `(N, channels)`, and full scale is 1."""
+"""Opening sound files: through libsndfile, or through FFmpeg where that cannot be trusted with one."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from io import FileIO
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, scratch_file
-from kaldi_vtln.audio.envelope import Turn, warped
-from kaldi_vtln.audio.repairs import (
-    HEAD_BYTES,
-    LARGEST_WAV,
-    copied,
-    is_chained_ogg,
-    missing_length,
-    unmeasured_mp3,
-)
-from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.audio.headers import Extent, extent_of_samples, is_measured_mp3, ogg_links
+from kaldi_vtln.audio.sound import Sound, UnreadableSound
 
-READ_SUFFIXES = (
-    *(".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3"),
-    *(".aif", ".aiff", ".aifc", ".au", ".caf", ".sph", ".w64", ".rf64"),
-)
-OTHER_SUFFIXES = (".m4a", ".m4b", ".mp4", ".aac", ".wma", ".amr", ".3gp", ".webm", ".mkv", ".mov", ".ape")
-RATES_HZ = (4000, 384_000)
-_BITS = {"PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 32, "DOUBLE": 64}
-_FLOATS = ("FLOAT", "DOUBLE")
-_HUGE = 1e12
+# A file with one of these is meant as audio, so it must be said if it cannot be read.
+_SOUNDS = """.wav .wave .flac .ogg .oga .opus .spx .mp3 .mp2 .aif .aiff .aifc .au .caf .sph .wv1 .wv2 .shn
+    .w64 .rf64 .raw .pcm .m4a .m4b .mp4 .aac .ac3 .wma .wmv .amr .awb .3gp .3ga .gsm .webm .weba .mka .mkv
+    .mov .avi .ape .wv"""
+_OTHERS = """.txt .lab .phn .wrd .textgrid .eaf .cha .rttm .ctm .stm .csv .tsv .json .jsonl .xml .html .md
+    .pdf .doc .docx .xls .xlsx .png .jpg .jpeg .gif .npy .npz .pt .pkl .mat .h5 .parquet .ark .scp .zip .tar
+    .gz .tgz .bz2 .xz .7z .py .sh"""
+SOUND_SUFFIXES, _OTHER_SUFFIXES = frozenset(_SOUNDS.split()), frozenset(_OTHERS.split())
+_TEXT_HEADED = (b"NIST_1A", b"#!AMR")
+_UNKNOWN_LENGTH = 2**60
+_MOST_UNREAD_BYTES = 2**14  # after the samples, for tags
 
 
-class UnreadableSound(VtlnError):
-    """Says why one recording cannot be used."""
+class LibsndfileSound(Sound):
+    def __init__(self, file: IO[bytes], name: str, extent: Extent | None) -> None:
+        self._file, self.name, self._extent = file, name, extent
+        with self._opened() as opened:
+            claimed = opened.frames * (opened.frames < _UNKNOWN_LENGTH)
+            super().__init__(name, opened.samplerate, opened.channels, opened.subtype, claimed)
+            self.container, self.coding = opened.format, opened.subtype
+        if extent and extent.missing > 1:
+            self.shortfall = f"{name} is cut short: its header gives a length of {extent.missing} bytes more"
 
-
-def is_sound_file(path: Path) -> bool:
-    """By its name. Some such files cannot be read, which must be said."""
-    return path.suffix.lower() in READ_SUFFIXES + OTHER_SUFFIXES
-
-
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (RuntimeError, TypeError) as error:  # libsndfile's, and soundfile's for a file called .raw
-        cause = str(getattr(error, "error_string", error)).rstrip(".")
-        if Path(name).suffix.lower() in OTHER_SUFFIXES:
-            cause = "this format is not supported; convert it to WAV or FLAC, as ffmpeg can"
-        raise UnreadableSound(f"{name} does not give audio: {cause}") from error
-
-
-class Sound:
-    """An open file. `subtype` is the sample format of a WAV file that loses nothing of it."""
-
-    def __init__(self, file: Any, name: str) -> None:
-        self._file, self.name, self.rate, self.channels = file, name, file.samplerate, file.channels
-        self.subtype = file.subtype if file.subtype in _BITS else "PCM_16"
-        if not RATES_HZ[0] <= self.rate <= RATES_HZ[1]:
-            raise UnreadableSound(f"{name} claims a sample rate of {self.rate} Hz")
-
-    def blocks(self) -> Iterator[Array]:
-        exact = "float64" if self.subtype in ("PCM_32", "DOUBLE") else "float32"
-        with _blaming(self.name):
-            while len(block := self._file.read(BLOCK_SAMPLES, exact, always_2d=True)):
-                if self.subtype in _FLOATS and not (np.abs(block) < _HUGE).all():
-                    raise UnreadableSound(f"{self.name} has samples that are not finite numbers")
-                yield block
-
-    def full_scale(self) -> float:
-        """Floats may go beyond 1. Call this before `blocks`."""
-        if self.subtype not in _FLOATS:
-            return 1.0
-        peak = max((float(np.abs(block).max()) for block in self.blocks()), default=0.0)
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        """From a descriptor where there is one: an interrupt in a callback to Python would be lost."""
         self._file.seek(0)
-        return full_scale_of(peak)
-
-    def unit_blocks(self) -> Iterator[Array]:
-        """With a full scale of 1, as integers need."""
-        scale = self.full_scale()
-        return (block / scale for block in self.blocks())
-
-    def write(self, file: Path | IO[bytes], blocks: Iterable[Array], subtype: str | None = None) -> int:
-        """A WAV file of other samples, with this one's rate and channels; and their number."""
-        import soundfile
-
-        subtype = subtype or self.subtype
-        bits = _BITS[subtype]
-        size = self._file.frames * self.channels * bits // 8  # a stream of unknown length claims 2**63
-        kind = "RF64" if LARGEST_WAV < size < 2**60 else "WAV"
-        target = os.fsencode(file) if isinstance(file, Path) else file
+        has_descriptor = os.name == "posix" and isinstance(self._file, FileIO)
         try:
-            with soundfile.SoundFile(target, "w", self.rate, self.channels, subtype, format=kind) as out:
-                for block in blocks:
-                    out.write(block if subtype in _FLOATS else to_integers(block, bits) << (32 - bits))
-                return out.frames
-        except RuntimeError as error:
-            raise OSError(f"the audio of {self.name} could not be stored; is the disk full?") from error
+            with _in_order()(os.dup(self._file.fileno()) if has_descriptor else self._file, "r") as opened:
+                yield opened
+        except (RuntimeError, TypeError) as error:  # libsndfile's, and soundfile's for a file called .raw
+            cause = str(getattr(error, "error_string", error)).rstrip(".")
+            raise UnreadableSound(f"{self.name} does not give audio: {cause}") from error
+
+    def _decode(self) -> Iterator[Array]:
+        with self._opened() as opened:
+            while len(block := opened.read(BLOCK_SAMPLES, self.dtype, always_2d=True)):
+                yield block
+            place = self._file.tell()
+        unread = self._file.seek(0, os.SEEK_END) - place
+        if self._extent is None and unread > _MOST_UNREAD_BYTES:
+            raise UnreadableSound(f"{self.name} has {unread} bytes beyond the length that its header gives")
 
 
-def full_scale_of(peak: float) -> float:
-    """Of floats with this peak. Kaldi's are on the scale of 16-bit integers."""
-    return max(peak, 32768.0 if peak > 16 else 1.0)
-
-
-def to_integers(samples: Array, bits: int) -> Array:
-    """libsndfile would round down, and so not give back the integers that it read."""
-    scale = 2.0 ** (bits - 1)
-    return np.rint(samples.astype(float) * scale).clip(-scale, scale - 1).astype(np.int32)
-
-
-@contextmanager
-def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
+@cache
+def _in_order() -> Any:
     import soundfile
 
     class InOrder(soundfile.SoundFile):  # type: ignore[misc]
@@ -120,33 +68,63 @@ def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
             """Otherwise soundfile seeks after each read, which garbles an MP3 file."""
             return False
 
+    return InOrder
+
+
+def _decoder(file: IO[bytes], name: str) -> Sound:
+    file.seek(0)
+    start, extent = file.read(4), extent_of_samples(file)
+    links = ogg_links(file) if start == b"OggS" else [0]
+    is_stale = bool(extent and extent.unlisted)
+    if is_stale and start == b"FORM":  # FFmpeg would believe this header too
+        is_stale, extent = False, None
+    is_guessed = start.startswith((b"ID3", b"\xff")) and not is_measured_mp3(file)
+    if not (is_stale or is_guessed or links[1:]):
+        with suppress(UnreadableSound):
+            sound = LibsndfileSound(file, name, extent)
+            if sound.container == "MP3" or not sound.coding.startswith("MPEG"):
+                return sound
+    try:
+        from kaldi_vtln.audio.ffmpeg import FfmpegSound
+    except ImportError as error:
+        raise UnreadableSound(f"{name} needs PyAV to be read ({error}); run `pip install av`") from error
+    return FfmpegSound(file, name, links, to_the_end=is_stale)
+
+
+@contextmanager
+def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
+    """A stream must be one that can seek. A file is known by its contents, not by its name."""
     with ExitStack() as stack:
-        stream, path = source, None
-        if isinstance(stream, Path):
+        if isinstance(source, Path):
             try:
-                path, stream = os.fsencode(stream), stack.enter_context(open(stream, "rb"))
-                if not stream.seekable() or missing_length(os.pread(stream.fileno(), HEAD_BYTES, 0)):
-                    path, stream = None, copied(stream, stack.enter_context(scratch_file()))
+                source = stack.enter_context(open(source, "rb", buffering=0))
+                if not source.seekable():
+                    source = copied(source, stack.enter_context(scratch_file()))
             except OSError as error:
                 raise UnreadableSound(f"cannot read {name}: {error.strerror}") from error
-        with _blaming(name):
-            file = stack.enter_context(InOrder(path or stream))
-            if file.format in ("MP3", "OGG"):
-                file.close()
-                if file.format == "OGG" and is_chained_ogg(stream):
-                    raise UnreadableSound(
-                        f"{name} is several Ogg streams end to end; convert it to WAV or FLAC"
-                    )
-                pipe = stack.enter_context(unmeasured_mp3(stream)) if file.format == "MP3" else None
-                if pipe is None:
-                    stream.seek(0)
-                file = stack.enter_context(InOrder(path or stream if pipe is None else pipe))
-        yield Sound(file, name)
+        yield _decoder(source, name)
 
 
-def write_warped(sound: Sound, turns: Sequence[Turn], file: Path | IO[bytes], *, sixteen_bits: bool) -> int:
-    """The number of samples."""
-    if sixteen_bits:
-        return sound.write(file, warped(sound.unit_blocks(), sound.rate, turns), "PCM_16")
-    full_scale = sound.full_scale()
-    return sound.write(file, warped(sound.blocks(), sound.rate, turns, full_scale))
+def copied(stream: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
+    """The rest of a stream, or one WAV file of an archive, as a file that can be read at any place."""
+    head = stream.read(8)
+    if stream.seekable() and stream.tell() > 8 and head.startswith(b"RIFF"):
+        copy.write(head + stream.read(int.from_bytes(head[4:], "little")))
+    else:
+        copy.write(head)
+        shutil.copyfileobj(stream, copy)
+    return copy
+
+
+def is_sound_file(path: Path) -> bool:
+    """By its suffix or, if that says nothing, by whether it gives audio."""
+    suffix = path.suffix.lower()
+    if suffix in SOUND_SUFFIXES or suffix in _OTHER_SUFFIXES or not os.path.isfile(path):
+        return suffix in SOUND_SUFFIXES
+    with suppress(OSError, UnreadableSound):
+        with open(path, "rb") as file:
+            head = file.read(512)
+        if head.startswith(_TEXT_HEADED) or any(byte < 9 for byte in head):
+            with open_sound(path, str(path)):
+                return True
+    return False

@@ -10,7 +10,7 @@ from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 def apply(parser: Parser) -> None:
     """Write a complete data directory of normalised features, on which Kaldi's scripts run unchanged.
 
-    With --audio, write warped audio: a folder from a folder or a file, or a data directory from one.
+    With --audio, write warped audio: the same tree with its transcripts and tables, or a data directory.
 
     e.g.: kaldi-vtln apply data/test exp/vtln_test data/test_vtln
           kaldi-vtln apply --audio recordings warps normalised
@@ -25,15 +25,16 @@ def apply(parser: Parser) -> None:
     parser.options_of(LabelOptions, "for --warp-frames=vowels")
     args = parser.parse()
     paths, options = (args.data_dir, args.out_dir, args.new_data_dir), parser.read(ApplyOptions)
+    kind = kind_of(args.data_dir, args.speakers)
     if not options.audio:
-        imported(kind_of(args.data_dir).apply)(
-            *paths, options, parser.read(FrontEndOptions), parser.read(LabelOptions)
-        )
-    elif kind_of(args.data_dir).has_audio:
-        if options.spectrum or options.compress or options.warp_frames != ApplyOptions.warp_frames:
-            raise VtlnError("--spectrum, --warp-frames and --compress are for features, so not for --audio")
-        imported("outputs.warped_audio:write_warped_audio")(*paths, options.num_threads)
-    else:
+        if options.audio_format != ApplyOptions.audio_format:
+            raise VtlnError("--audio-format needs --audio")
+        imported(kind.apply)(*paths, options, parser.read(FrontEndOptions), parser.read(LabelOptions))
+    elif not kind.apply_audio:
         raise VtlnError(
             "--audio does not take cuts; kaldi_vtln.lhotse.warp_audio warps theirs as it is loaded"
         )
+    elif options.spectrum or options.compress or options.warp_frames != ApplyOptions.warp_frames:
+        raise VtlnError("--spectrum, --warp-frames and --compress are for features, so not for --audio")
+    else:
+        imported(kind.apply_audio)(*paths, options)

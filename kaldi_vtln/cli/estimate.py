@@ -37,7 +37,7 @@ def train(parser: Parser) -> None:
 def estimate(parser: Parser) -> None:
     """Estimate each speaker's transform: towards a voice, a reference, a Kaldi model, or their own average.
 
-    <data-dir> may also be a folder of audio, with a sub-folder for each speaker, or one sound file.
+    <data-dir> may also be a corpus of audio as it ships, a manifest of sound files, or one sound file.
 
     e.g.: kaldi-vtln estimate --target=adults recordings warps
           kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test

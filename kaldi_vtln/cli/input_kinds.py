@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import is_cut_manifest
-from kaldi_vtln.inputs.recordings import is_audio
+from kaldi_vtln.inputs.recordings import is_audio_data_dir, is_folder
+from kaldi_vtln.speakers.rules import AUTO
+from kaldi_vtln.speakers.tables import has_json_rows
 
 
 class InputKind(NamedTuple):
@@ -17,7 +19,13 @@ class InputKind(NamedTuple):
     recognises: Callable[[Path], bool]
     open: str  # with the arguments of `open_data_dir`
     apply: str  # with those of `apply_to_data_dir`
-    has_audio: bool = True  # that `find_recordings` can find
+    apply_audio: str | None  # with those of `write_warped_folder`
+    has_speakers: bool = True  # of its own, so that `--speakers` has no part
+
+
+def _is_cuts(path: Path) -> bool:
+    """NeMo's manifests have the same suffixes."""
+    return is_cut_manifest(path) and not (os.path.isfile(path) and has_json_rows(path))
 
 
 def is_shar_dir(path: Path) -> bool:
@@ -28,16 +36,25 @@ def is_shar_dir(path: Path) -> bool:
     return any(path.glob("cuts.[0-9]*.jsonl*")) or (unsharded and any(path.glob("cuts.jsonl*")))
 
 
+_CUTS = "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", None
+_AUDIO = "inputs.from_audio:open_audio", "outputs.dir_from_audio:apply_to_audio"
+_FEATURES = "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"
+_WARPED_DATA_DIR = "outputs.warped_data_dir:write_warped_data_dir"
 INPUT_KINDS = [  # the first that recognises a path takes it
-    InputKind(is_cut_manifest, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
-    InputKind(is_shar_dir, "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", False),
-    InputKind(is_audio, "inputs.from_audio:open_audio", "outputs.dir_from_audio:apply_to_audio"),
-    InputKind(bool, "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"),
+    InputKind(_is_cuts, *_CUTS),
+    InputKind(is_shar_dir, *_CUTS),
+    InputKind(is_audio_data_dir, *_AUDIO, _WARPED_DATA_DIR),
+    InputKind(is_folder, *_AUDIO, "outputs.warped_folder:write_warped_folder", has_speakers=False),
+    InputKind(bool, *_FEATURES, _WARPED_DATA_DIR),
 ]
 
 
-def kind_of(path: Path) -> InputKind:
-    return next(kind for kind in INPUT_KINDS if kind.recognises(path))
+def kind_of(path: Path, speakers: str | None = None) -> InputKind:
+    """`speakers` is the value of `--speakers`."""
+    kind = next(kind for kind in INPUT_KINDS if kind.recognises(path))
+    if kind.has_speakers and speakers not in (None, AUTO) and os.path.exists(path):
+        raise VtlnError(f"{path} says who speaks itself; `speakers` is for a folder of audio with no wav.scp")
+    return kind
 
 
 def imported(function: str) -> Any:

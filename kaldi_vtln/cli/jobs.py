@@ -89,7 +89,11 @@ def train_init(parser: Parser) -> None:
         }
         for name, item in (("front_end", request.front_end), ("labels", request.labels))
     }
-    _save_state(args.state_out, training, job | {"per_utt": request.per_utt, "num_keys": len(corpus.keys)})
+    _save_state(
+        args.state_out,
+        training,
+        job | {"per_utt": request.per_utt, "speakers": request.speakers, "num_keys": len(corpus.keys)},
+    )
 
 
 def train_acc(parser: Parser) -> None:
@@ -110,7 +114,7 @@ def train_acc(parser: Parser) -> None:
     reference, labels = training.reference, restored(LabelOptions, job["labels"])
     labels = replace(labels, ali=args.ali, post=args.post) if args.ali or args.post else labels
     options = reference.options, reference.train_options, restored(FrontEndOptions, job["front_end"]), labels
-    request = Request(args.data_dir, *options, job["per_utt"], is_part=True)
+    request = Request(args.data_dir, *options, job["per_utt"], is_part=True, speakers=job["speakers"])
     with ExitStack() as stack:
         corpus, _ = request.open(stack, vowels=training.vowels or None)
         reference.for_features(corpus.front_end, str(args.state))

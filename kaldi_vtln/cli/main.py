@@ -20,7 +20,8 @@ GROUPS = {
     },
     "To set up a recipe": {
         "install-local": ("install_local", "copy the recipe stages into local/vtln/"),
-        "prepare": ("prepare", "write AN4 or speechocean762 as data directories, through lhotse"),
+        "prepare": ("prepare", "write a corpus of audio as a Kaldi data directory"),
+        "to-wav": ("warp_audio", "write any recording as Kaldi reads it; a filter for wav.scp"),
     },
     "On Kaldi's tables and models": {
         "est-trans": ("est_trans", "`estimate` on rspecifiers"),

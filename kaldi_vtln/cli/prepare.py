@@ -1,21 +1,49 @@
 """`prepare`."""
 
-from kaldi_vtln.cli.input_kinds import imported
+from pathlib import Path
+
+from kaldi_vtln.audio.sound import checked_rate
+from kaldi_vtln.audio.sound_features import DEFAULT_RATE_HZ
+from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.inputs.config_options import SpeakerOptions
+from kaldi_vtln.outputs.prepared_dir import write_prepared_dir
+from kaldi_vtln.speakers.rules import AUTO
 
 _CORPORA = ("an4", "speechocean762")
 
 
 def prepare(parser: Parser) -> None:
-    """Write an4 or speechocean762 as the data directories <data-root>/train and test. It needs lhotse.
+    """Write any corpus of audio that `estimate` reads as a Kaldi data directory. The audio stays where it is.
 
-    e.g.: kaldi-vtln prepare an4 corpora/an4 data
+    With an4 or speechocean762 before the two paths, write their parts as <data-dir>/train and test instead.
+    That needs lhotse.
+
+    e.g.: kaldi-vtln prepare --speakers=folder:2 TIMIT/TRAIN data/train
+          kaldi-vtln prepare an4 corpora/an4 data
     """
-    parser.positional("corpus", str)
-    parser.positionals("corpus-dir", "data-root")
+    parser.positional("name", str, count="?")
+    parser.positionals("corpus-dir", "data-dir")
+    parser.option("sample-frequency", int, "that wav.scp gives, in Hz", default=DEFAULT_RATE_HZ)
+    parser.options_of(SpeakerOptions, "a folder of audio")
     args = parser.parse()
-    if args.corpus not in _CORPORA:
-        raise VtlnError(f"the corpus is {' or '.join(_CORPORA)}, not {args.corpus!r}")
-    parts = imported(f"lhotse.recipes:prepare_{args.corpus}")(args.corpus_dir)
-    imported("lhotse.export:export_parts")(parts, args.data_root)
+    if args.name is None:
+        _check_corpus(args.corpus_dir)
+        write_prepared_dir(
+            args.corpus_dir, args.data_dir, args.speakers or AUTO, checked_rate(args.sample_frequency)
+        )
+    elif args.name not in _CORPORA:
+        raise VtlnError(f"the corpus is {' or '.join(_CORPORA)}, not {args.name!r}; any other needs no name")
+    elif args.speakers or args.sample_frequency != DEFAULT_RATE_HZ:
+        raise VtlnError(f"with {args.name}, leave out --speakers and --sample-frequency")
+    else:
+        parts = imported(f"lhotse.recipes:prepare_{args.name}")(args.corpus_dir)
+        imported("lhotse.export:export_parts")(parts, args.data_dir)
+
+
+def _check_corpus(path: Path) -> None:
+    if not path.exists():
+        raise VtlnError(f"{path}: no such folder or file")
+    if kind_of(path).has_speakers:
+        raise VtlnError(f"{path} is a data directory or a set of cuts already, not a corpus of audio")

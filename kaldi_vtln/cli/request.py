@@ -13,8 +13,15 @@ from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.inputs.alignments import Alignments, open_alignments
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, Needs, TargetOptions
+from kaldi_vtln.inputs.config_options import (
+    FrontEndOptions,
+    LabelOptions,
+    Needs,
+    SpeakerOptions,
+    TargetOptions,
+)
 from kaldi_vtln.searches.choices import SEARCHES, search_of
+from kaldi_vtln.speakers.rules import AUTO
 from kaldi_vtln.training.trainer import Training
 
 
@@ -30,6 +37,7 @@ class Request:
     per_utt: bool = False
     is_part: bool = False
     num_workers: int = 1
+    speakers: str | None = None
 
     def open(
         self,
@@ -45,10 +53,11 @@ class Request:
             vowels = vowels or []
         alignments = open_alignments(self.labels, stack, reread=reread or bool(search.source), vowels=vowels)
         scope = alignments.narrow(scope) if alignments else scope
-        open_corpus = imported(kind_of(self.data).open)
+        open_corpus = imported(kind_of(self.data, self.speakers).open)
         target = target or TargetOptions()
+        has_system = bool(alignments or target.model_dir)
         needs = Needs(
-            search.needs_audio, target.vtln_dir, bool(alignments or target.model_dir), self.num_workers
+            search.needs_audio, target.vtln_dir, has_system, self.num_workers, self.speakers or AUTO
         )
         return open_corpus(self.data, self.front_end, scope, stack, needs), alignments
 
@@ -60,6 +69,7 @@ class Request:
 def add_options(parser: Parser) -> None:
     parser.option("per-utt", bool, "a transform for each utterance", default=False)
     parser.option("num-threads", int, "cores to use", default=1)
+    parser.options_of(SpeakerOptions, "a folder of audio")
     parser.options_of(LabelOptions, "a Kaldi GMM system")
     parser.options_of(FrontEndOptions, "the front end")
     parser.options_of(Options, "estimation", choices={"search": SEARCHES})
@@ -77,4 +87,5 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
-    return replace(Request(args.data_dir, *options), per_utt=args.per_utt, num_workers=args.num_threads), args
+    request = Request(args.data_dir, *options)
+    return replace(request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers), args

@@ -1,16 +1,22 @@
-"""`warp-audio`."""
+"""`warp-audio` and `to-wav`: filters for one recording."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
-from kaldi_vtln.audio.blocks import scratch_file
+from kaldi_vtln.audio.blocks import resampled, scratch_file
 from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
-from kaldi_vtln.audio.sound_files import OTHER_SUFFIXES, READ_SUFFIXES, write_warped
+from kaldi_vtln.audio.sound import Sound, checked_rate
+from kaldi_vtln.audio.sound_features import DEFAULT_RATE_HZ, one_channel
+from kaldi_vtln.audio.sound_files import SOUND_SUFFIXES
+from kaldi_vtln.audio.writing import KALDI_WAV, Encoding, write_sound, write_warped
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.kaldi.streams import open_output
 from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.progress import log
 
 
 def warp_audio(parser: Parser) -> None:
@@ -29,19 +35,51 @@ def warp_audio(parser: Parser) -> None:
     args = parser.parse()
     if args.warp is None:
         raise VtlnError("give the warp, as in --warp=0.85")
-    if not (args.audio_in and args.wav_out):
-        raise VtlnError("a file name is empty; write - for the standard input or output")
     turn = Turn(AudioWarp(args.warp, (args.low_freq, args.high_freq), args.warp_function).checked())
-    to_pipe = args.wav_out.strip() == "-" or args.wav_out.strip().startswith("|")
-    if not to_pipe and Path(args.wav_out).suffix.lower() in {*READ_SUFFIXES, *OTHER_SUFFIXES} - {
-        ".wav",
-        ".wave",
-    }:
-        raise VtlnError(f"the result is a WAV file, so do not call it {args.wav_out}")
-    if not to_pipe and Path(args.wav_out).resolve() == Path(args.audio_in).resolve():
-        raise VtlnError(f"{args.wav_out} is the input, and inputs are never written to; name a new file")
-    with open_recording(args.audio_in) as sound, scratch_file() as whole:  # its header needs its length
-        write_warped(sound, [turn], whole, sixteen_bits=to_pipe)
+    to_pipe = _is_pipe(args.wav_out)
+    _filter(
+        args.audio_in,
+        args.wav_out,
+        lambda sound, file: write_warped(sound, [turn], file, KALDI_WAV if to_pipe else Encoding.of(sound)),
+    )
+
+
+def to_wav(parser: Parser) -> None:
+    """Write any recording as Kaldi reads it: one channel of 16-bit samples. It serves as a filter in wav.scp.
+
+    e.g.: kaldi-vtln to-wav --channel=1 call.m4a - |
+    """
+    parser.positionals("audio-in", "wav-out", kind=str)
+    parser.option("sample-frequency", int, "in Hz", default=DEFAULT_RATE_HZ)
+    parser.option("channel", int, "from 0; -1 for the mix of them all", default=-1)
+    args = parser.parse()
+    rate = checked_rate(args.sample_frequency)
+
+    def write(sound: Sound, file: IO[bytes]) -> None:
+        channel = None if args.channel < 0 or sound.channels == 1 else args.channel
+        if (channel or 0) >= sound.channels:
+            raise VtlnError(f"{sound.name} has no channel {channel}")
+        mono = (one_channel(block, channel) for block in sound.unit_blocks())
+        write_sound(file, resampled(mono, sound.rate, rate), rate, 1, KALDI_WAV)
+
+    _filter(args.audio_in, args.wav_out, write)
+
+
+def _is_pipe(wxfilename: str) -> bool:
+    return wxfilename.strip() == "-" or wxfilename.strip().startswith("|")
+
+
+def _filter(source: str, target: str, write: Callable[[Sound, IO[bytes]], object]) -> None:
+    if not (source and target):
+        raise VtlnError("a file name is empty; write - for the standard input or output")
+    if not _is_pipe(target) and Path(target).suffix.lower() in SOUND_SUFFIXES - {".wav", ".wave"}:
+        raise VtlnError(f"the result is a WAV file, so do not call it {target}")
+    if not _is_pipe(target) and Path(target).resolve() == Path(source).resolve():
+        raise VtlnError(f"{target} is the input, and inputs are never written to; name a new file")
+    with open_recording(source) as sound, scratch_file() as whole:  # its header needs its length
+        write(sound, whole)
         whole.seek(0)
-        with open_output(args.wav_out) as stream:
+        with open_output(target) as stream:
             shutil.copyfileobj(whole, stream)
+    if sound.shortfall:
+        log.warning("%s", sound.shortfall)

@@ -31,7 +31,7 @@ class Corpus:
 
     def __init__(self, source: Source, config: FeatureConfig | None, scope: Scope) -> None:
         self.source, self.scope, self.name, self.spk2utt = source, scope, source.name, source.spk2utt
-        self.tally, self._recent = Tally(), Tally(bad=dict(source.unreadable))
+        self.tally, self._recent = Tally(), Tally(bad=dict(source.unreadable), partial=dict(source.partial))
         self._memos: dict[str, dict[Any, Any]] = {}
         self._computed: dict[str, Moments] = {}
         pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)

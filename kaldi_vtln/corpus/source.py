@@ -30,6 +30,8 @@ class Source:
     unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
     centred: bool = False  # whether the features have been through CMVN already
     unreadable: dict[str, str] = field(default_factory=dict)  # utterances that were left out, and why
+    partial: dict[str, str] = field(default_factory=dict)  # recordings that are not whole, and why
+    pooled: frozenset[str] = frozenset()  # speakers who seem to be several people
     computed: bool = False  # whether the features were made here, from audio
     highest_hz: dict[str, float] = field(default_factory=dict)  # by speaker: half their recordings' rate
 

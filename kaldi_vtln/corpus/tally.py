@@ -23,6 +23,7 @@ class Tally:
     used: set[str] = field(default_factory=set)
     bad: dict[str, str] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
+    partial: dict[str, str] = field(default_factory=dict)  # by recording: what it lacks. The rest is used
 
     def skip(self, utterance: str, reason: BadUtterance) -> None:
         (self.missing if isinstance(reason, MissingUtterance) else self.bad)[utterance] = str(reason)
@@ -30,14 +31,19 @@ class Tally:
     def absorb(self, other: "Tally") -> None:
         """Add another's counts. Each skipped utterance is warned of once, however often it is read."""
         self.used |= other.used
-        for mine, theirs in ((self.bad, other.bad), (self.missing, other.missing)):
+        for mine, theirs in (
+            (self.bad, other.bad),
+            (self.missing, other.missing),
+            (self.partial, other.partial),
+        ):
+            what = "using only part of" if mine is self.partial else "skipping utterance"
             for utterance, reason in theirs.items():
                 if utterance in mine:
                     continue
                 if len(mine) < _MAX_WARNINGS:
-                    log.warning("skipping utterance %s: %s", utterance, reason)
+                    log.warning("%s %s: %s", what, utterance, reason)
                 elif len(mine) == _MAX_WARNINGS:
-                    log.warning("more utterances are being skipped; they are counted but not listed")
+                    log.warning("there are more like that; they are counted but not listed")
                 mine[utterance] = reason
 
     def check(self, name: str) -> None:
@@ -49,12 +55,12 @@ class Tally:
             "utterances_used": len(self.used),
             "utterances_bad": len(self.bad),
             "utterances_missing": len(self.missing),
-        }
+        } | ({"recordings_in_part": len(self.partial)} if self.partial else {})
 
     def __str__(self) -> str:
-        return (
-            f"{len(self.used)} utterances ({len(self.bad)} bad and {len(self.missing)} missing were skipped)"
-        )
+        skipped = f"{len(self.bad)} bad and {len(self.missing)} missing were skipped"
+        in_part = f"; {len(self.partial)} recordings are not whole" * bool(self.partial)
+        return f"{len(self.used)} utterances ({skipped}{in_part})"
 
 
 def check_totals(totals: Mapping[str, int], name: str, example: str = "; see the jobs' logs") -> None:

@@ -40,9 +40,9 @@ def check_workers(num_workers: int) -> None:
 def forked_map(
     work: Callable[[_Item], _Result], items: Sequence[_Item], num_workers: int
 ) -> Iterator[_Result]:
-    """`map`, in order, with few results waiting at a time."""
+    """`map`, in order, with few results waiting at a time. Where there is no fork, it takes one core."""
     check_workers(num_workers)
-    if num_workers == 1 or len(items) <= 1:
+    if num_workers == 1 or len(items) <= 1 or not hasattr(os, "fork"):
         yield from map(work, items)
         return
     import multiprocessing

@@ -18,6 +18,7 @@ FLAGS = {
     "poor_fit": "does not fit the target as speech does, so the transform is the identity",
     "half_rate": "fits better if the features were made at half the sample rate that the config says",
     "at_limit": "the warp is at a limit; see `min_warp` and `max_warp`",
+    "several_voices": "seems to be several people, so the warp suits none of them",
 }
 USUAL_FIT = 0.14  # for a target that does not record its own
 WEAK_FIT = 0.05  # clean speech is above this

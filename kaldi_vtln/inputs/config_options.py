@@ -10,6 +10,7 @@ from kaldi_vtln.estimation.options import option
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.progress import log
+from kaldi_vtln.speakers.rules import AUTO
 from kaldi_vtln.voices.shipped import VOICES
 
 DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
@@ -97,10 +98,25 @@ class Needs(NamedTuple):
     vtln_dir: Path | None = None  # of a reference that the features must suit
     system: bool = False  # whether they must suit a Kaldi model
     num_workers: int = 1
+    speakers: str = AUTO  # how they are found in a folder
 
 
 def is_cut_manifest(path: Path) -> bool:
+    """By its name."""
     return not path.is_dir() and path.name.removesuffix(".gz").endswith((".jsonl", ".json"))
+
+
+@dataclass(frozen=True)
+class SpeakerOptions:
+    """Who speaks in a folder of audio."""
+
+    speakers: str | None = _unset(
+        "auto (the default): from tables or turns beside the audio, else folder; folder or folder:N, "
+        "the first or Nth level of folders; file; channel; regex:PATTERN, its first group in the path; "
+        "or a table, RTTM or TextGrid file. `apply` follows the estimate",
+        "RULE",
+        str,
+    )
 
 
 @dataclass(frozen=True)

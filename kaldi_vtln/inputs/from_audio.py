@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,17 +14,19 @@ from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.api.output_dir import SUMMARY_FILE, OutputDir
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import SampleFile
+from kaldi_vtln.audio.sound import Sound, UnreadableSound
 from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
-from kaldi_vtln.audio.sound_files import UnreadableSound
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
+from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import KINDS
 from kaldi_vtln.inputs.config_options import DEFAULT_MFCC_CONFIG, FrontEndOptions, Needs
 from kaldi_vtln.inputs.finding_config import saved_configs
-from kaldi_vtln.inputs.recordings import Recordings, find_recordings
+from kaldi_vtln.inputs.pooled_speakers import pooled_speakers
+from kaldi_vtln.inputs.recordings import FolderRecordings, Recordings, find_recordings
 from kaldi_vtln.kaldi.wav_scp import open_recording
 from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log, progress
@@ -36,6 +39,7 @@ class _Stored(NamedTuple):
     offset: int
     frames: int
     rate: int  # of the recording, up to that of the front end
+    channels: int
 
 
 def extractor_of(config: FeatureConfig) -> Extractor:
@@ -45,36 +49,45 @@ def extractor_of(config: FeatureConfig) -> Extractor:
 
 
 @contextmanager
-def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, int]]:
-    """The whole channel that an utterance is in, and its own rate. A folder's channels are mixed."""
-    segment = recordings.segments[key]
-    channel = None if recordings.root and extractor.framing.channel < 0 else segment.kaldis_channel(extractor)
+def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, Sound]]:
+    """The whole channel that an utterance is in. A command or a mix may have left only one to choose from."""
+    segment, channel = recordings.segments[key], recordings.channel_of(key, extractor.framing.channel)
     with open_recording(recordings.sources[segment.recording]) as sound:
+        if sound.channels == 1 and segment.channel is not None:
+            channel = 0
         if (channel or 0) >= sound.channels:
             raise UnreadableSound(f"{sound.name} has no channel {channel}")
         with mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono:
-            yield mono, sound.rate
+            yield mono, sound
 
 
 def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extractor) -> SampleFile:
     return mono.part(recordings.segments[key].rows(key, len(mono), round(extractor.front_end.sample_rate_hz)))
 
 
-def _computed(
-    recordings: Recordings, extractor: Extractor, keys: list[str]
-) -> dict[str, tuple[Array, int] | str]:
-    """For the utterances of one channel: the features and the rate, or why there are none."""
-    found: dict[str, tuple[Array, int] | str] = {}
+class _Computed(NamedTuple):
+    """For the utterances of one channel."""
+
+    feats: dict[str, Array]
+    tally: Tally
+    rate: int = 0
+    channels: int = 0
+
+
+def _computed(recordings: Recordings, extractor: Extractor, keys: list[str]) -> _Computed:
+    feats, tally = {}, Tally()
     try:
-        with _mono(recordings, keys[0], extractor) as (mono, rate):
+        with _mono(recordings, keys[0], extractor) as (mono, sound):
             for key in keys:
                 try:
-                    found[key] = features_of(_part(mono, recordings, key, extractor), extractor), rate
+                    feats[key] = features_of(_part(mono, recordings, key, extractor), extractor)
                 except UnreadableSound as error:
-                    found[key] = str(error)
+                    tally.bad[key] = str(error)
     except UnreadableSound as error:
-        return dict.fromkeys(keys, str(error))
-    return found
+        return _Computed({}, Tally(bad=dict.fromkeys(keys, str(error))))
+    if sound.shortfall:
+        tally.partial[recordings.segments[keys[0]].recording] = sound.shortfall
+    return _Computed(feats, tally, sound.rate, sound.channels)
 
 
 def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dict[str, int]:
@@ -98,25 +111,22 @@ def audio_source(
     *,
     with_audio: bool = False,
     per_utt: bool = False,
+    check_pools: bool = False,
     num_workers: int = 1,
 ) -> Source:
     """With `per_utt`, a speaker's recordings at each rate are taken for another speaker's."""
-    spool, data, top = (
-        stack.enter_context(closing(Spool())),
-        recordings.data,
-        extractor.front_end.sample_rate_hz,
-    )
+    spool, data = stack.enter_context(closing(Spool())), recordings.data
+    top = round(extractor.front_end.sample_rate_hz)
     places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
-    groups, stored, unreadable = list(by_speaker(places).values()), {}, {}
+    groups, stored, faults = list(by_speaker(places).values()), {}, Tally()
     work = forked_map(partial(_computed, recordings, extractor), groups, num_workers)
     for found in progress(work, total=len(groups), what="computing features"):
-        for key, outcome in found.items():
-            if isinstance(outcome, str):
-                unreadable[key] = outcome
-            else:
-                stored[key] = _Stored(spool.put(outcome[0]), len(outcome[0]), min(outcome[1], round(top)))
-    utt2spk = {key: speaker for key, speaker in data.utt2spk.items() if key not in unreadable}
-    facts, aside = data.facts(), _set_aside(by_speaker(utt2spk), stored)
+        faults.bad |= found.tally.bad
+        faults.partial |= found.tally.partial
+        for key, feats in found.feats.items():
+            stored[key] = _Stored(spool.put(feats), len(feats), min(found.rate, top), found.channels)
+    utt2spk = {key: speaker for key, speaker in data.utt2spk.items() if key not in faults.bad}
+    aside = _set_aside(by_speaker(utt2spk), stored)
     if per_utt:
         utt2spk, aside = utt2spk | {key: f"{utt2spk[key]}@{stored[key].rate}" for key in aside}, {}
     elif aside:
@@ -136,16 +146,27 @@ def audio_source(
     def audio(key: str) -> Callable[[], Array]:
         return partial(samples, key)
 
-    return Source(
+    source = Source(
         str(data.path),
         by_speaker(utt2spk),
         lambda key: spool.get(stored[key].offset) if key in stored else None,
         voiced=lambda key: np.zeros(aside[key]) if key in aside else None,
         audio=audio if with_audio else None,
-        facts=facts,
+        facts=recordings.facts,
+        header=recordings.header,
         highest_hz=highest_hz,
-        unreadable=unreadable,
+        unreadable=faults.bad,
+        partial=faults.partial,
         computed=True,
+    )
+    if not (check_pools and isinstance(recordings, FolderRecordings)):
+        return source
+
+    def is_mix(key: str) -> bool:
+        return stored[key].channels > 1 and recordings.channel_of(key, extractor.framing.channel) is None
+
+    return replace(
+        source, pooled=frozenset(pooled_speakers(recordings, source, extractor, is_mix, num_workers))
     )
 
 
@@ -162,9 +183,10 @@ def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Need
             settings.family.front_end if reference.is_legacy and settings.family else reference.front_end
         )
         return FeatureConfig(front_end, str(needs.vtln_dir), settings.framing)
-    if saved := {} if recordings.root else saved_configs(recordings.data.path):
+    is_data_dir = not isinstance(recordings, FolderRecordings)
+    if is_data_dir and (saved := saved_configs(recordings.data.path)):
         return options.naming(*next(iter(saved.items()))).read()
-    if needs.system or (not recordings.root and DEFAULT_MFCC_CONFIG.exists()):
+    if needs.system or (is_data_dir and DEFAULT_MFCC_CONFIG.exists()):
         return (
             options.naming("mfcc", DEFAULT_MFCC_CONFIG).read()
             if DEFAULT_MFCC_CONFIG.exists()
@@ -178,7 +200,7 @@ def open_audio(
 ) -> Corpus:
     if front_end is None:
         raise VtlnError(f"--lvtln needs stored features, and {path} has no feats.scp")
-    recordings = find_recordings(path)
+    recordings = find_recordings(path, needs.speakers)
     if recordings.are_warped():
         log.warning("%s has audio that is already normalised; any warp found now is what that left", path)
     config = _chosen_config(recordings, front_end, needs)
@@ -191,6 +213,7 @@ def open_audio(
         stack,
         with_audio=needs.audio,
         per_utt=scope.per_utt,
+        check_pools=not scope.per_utt,
         num_workers=needs.num_workers,
     )
     return Corpus(source, config._replace(framing=extractor.framing), scope)

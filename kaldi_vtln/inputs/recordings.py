@@ -1,102 +1,130 @@
-"""Which recordings there are, and who speaks in them: in a folder, one file, or a directory's `wav.scp`."""
+"""Which recordings there are, and who speaks in them: in a corpus as it ships, or a directory's `wav.scp`."""
 
 import os
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from kaldi_vtln.audio.sound_files import is_sound_file
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.archive_marks import archives_of, is_marked_audio, marked_audio
-from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.kaldi.archive_marks import archives_of, is_marked_audio
+from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir, speaker_facts
+from kaldi_vtln.kaldi.text import read_table, words
 from kaldi_vtln.kaldi.wav_scp import Segment
-from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
+from kaldi_vtln.keys import by_speaker, kaldi_sorted
 from kaldi_vtln.progress import log
+from kaldi_vtln.speakers.by_path import names_of, unique_keys
+from kaldi_vtln.speakers.listing import Listing, walk
+from kaldi_vtln.speakers.rules import AUTO, FOLDER, Layout, find_layout
+from kaldi_vtln.speakers.turns import SpeakerTurn
+
+RULE_KEY = "speakers_from"  # in summary.json
 
 
 @dataclass(frozen=True)
 class Recordings:
+    """Those of a data directory."""
+
     data: DataDir
-    sources: dict[str, str] | dict[str, Path]  # by recording: entries of wav.scp, or a folder's files
+    sources: Mapping[str, str | Path]  # by recording: entries of wav.scp, or plain files
     segments: dict[str, Segment]  # of each utterance that has audio
-    root: Path | None = None  # of a folder's files
+    facts: dict[str, dict[str, Any]]  # by speaker
 
     @cached_property
     def utterances(self) -> dict[str, list[str]]:
         """Of each recording that has any."""
         return by_speaker({key: segment.recording for key, segment in self.segments.items()})
 
+    @property
+    def header(self) -> dict[str, Any]:
+        """What summary.json records of them."""
+        return {}
+
+    def channel_of(self, key: str, configured: int) -> int | None:
+        """As in Kaldi: the first, unless the segment or the config names another. None is their mix."""
+        named = self.segments[key].channel
+        return max(configured, 0) if named is None else named
+
     def are_warped(self) -> bool:
-        entries = list(map(str, self.sources.values()))
-        return is_marked_audio(map(Path, entries) if self.root else archives_of(entries, "wav"))
+        return is_marked_audio(archives_of(map(str, self.sources.values()), "(?:wav|flac)"))
 
 
-def _sound_files(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Links are followed. Hidden files are passed over, and so is what an earlier run left among the rest."""
-    if (real := os.path.realpath(folder)) in above:
-        return
-    try:
-        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(".")]
-    except OSError as error:
-        log.warning("passing over %s: %s", folder, error.strerror)
-        return
-    for entry in entries:
-        path = folder / entry.name
-        if not os.path.isdir(path):
-            yield from [path] * is_sound_file(path)
-        elif marked_audio(path):
-            log.info("passing over %s, which holds warped audio", path)
-        else:
-            yield from _sound_files(path, above | {real})
+@dataclass(frozen=True)
+class FolderRecordings(Recordings):
+    """Those of a folder, a manifest or one file."""
+
+    listing: Listing
+    turns: dict[str, SpeakerTurn]  # by utterance
+    rule: str
+
+    @property
+    def header(self) -> dict[str, Any]:
+        return {RULE_KEY: self.rule}
+
+    def channel_of(self, key: str, configured: int) -> int | None:
+        is_named = configured >= 0 or self.segments[key].channel is not None
+        return super().channel_of(key, configured) if is_named else None
+
+    def are_warped(self) -> bool:
+        return is_marked_audio(map(Path, self.sources.values()))
 
 
-def is_audio(path: Path) -> bool:
-    """Whether it has no features, and may have recordings."""
+def is_audio_data_dir(path: Path) -> bool:
+    return os.path.exists(path / "wav.scp") and not os.path.exists(path / "feats.scp")
+
+
+def is_folder(path: Path) -> bool:
+    """Whether it is anything but a data directory: a file, or a folder that may have recordings."""
     if not os.path.isdir(path):
         return os.path.exists(path)
-    if os.path.exists(path / "feats.scp"):
+    if os.path.exists(path / "feats.scp") or os.path.exists(path / "wav.scp"):
         return False
-    return os.path.exists(path / "wav.scp") or not os.path.exists(path / "utt2spk") or any(_sound_files(path))
+    return not os.path.exists(path / "utt2spk") or any(map(is_sound_file, walk(path)))
 
 
-def _unique(choices: Sequence[Sequence[str]]) -> list[str]:
-    """For each thing, the first of its names that no other thing has among its own."""
-    keys = [[table_key(name) for name in names] for names in choices]
-    counts = Counter(key for own in keys for key in set(own))
-    chosen = [next((key for key in own if counts[key] == 1), own[-1]) for own in keys]
-    if len(set(chosen)) < len(chosen):
-        twice = Counter(chosen).most_common(1)[0][0]
-        raise VtlnError(f"two names become {twice} when white space is written as in a URL; rename one")
-    return chosen
+def recorded_rule(header: dict[str, Any]) -> str:
+    """How an estimate found its speakers. Before format 3 there were only folders."""
+    return str(header.get(RULE_KEY, AUTO if header["format_version"] > 2 else FOLDER))
 
 
-def _in_folder(path: Path) -> Recordings:
-    root, files = (path, sorted(_sound_files(path))) if path.is_dir() else (path.parent, [path])
-    if not files:
-        raise VtlnError(f"{path} has no feats.scp, no wav.scp and no sound files")
-    names = [file.relative_to(root) for file in files]
-    keys = _unique([(name.stem, str(name.with_suffix("")), str(name)) for name in names])
-    tops = {name.parts[0]: len(name.parts) > 1 for name in names}
-    speakers = _unique([[top] if is_folder else [Path(top).stem, top] for top, is_folder in tops.items()])
-    if (
-        len(tops) == 1
-        and min(len(name.parts) for name in names) > 2
-        and len({name.parts[1] for name in names}) > 1
-    ):
-        inner = root / names[0].parts[0]
-        log.warning(
-            "taking all of %s for one speaker; if its folders are the speakers, give %s itself", inner, inner
+def _utterance_names(recording: str, turn: SpeakerTurn) -> list[str]:
+    name = recording + f"-ch{(turn.channel or 0) + 1}" * (turn.channel is not None)
+    if turn.start or turn.end < np.inf:
+        name += f"-{round(1000 * turn.start):08}" + f"-{round(1000 * min(turn.end, 1e9)):08}" * (
+            turn.end < np.inf
         )
-    speaker_of = dict(zip(tops, speakers, strict=True))
-    utt2spk = {key: speaker_of[name.parts[0]] for key, name in zip(keys, names, strict=True)}
+    return [name, f"{name}-{turn.speaker}", f"{name}-{turn.speaker}-{turn.start!r}-{turn.end!r}"]
+
+
+def folder_recordings(path: Path, layout: Layout) -> FolderRecordings:
+    """A file's stem is its id, if no other file has it."""
+    listing, files = layout.listing, list(dict.fromkeys(turn.file for turn in layout.turns))
+    ids = dict(zip(files, unique_keys(list(map(names_of, files))), strict=True))
+    keys = unique_keys([_utterance_names(ids[turn.file], turn) for turn in layout.turns])
+    turns = dict(zip(keys, layout.turns, strict=True))
+    segments = {
+        key: Segment(ids[each.file], each.start, each.end if each.end < np.inf else -1, each.channel)
+        for key, each in turns.items()
+    }
+    utt2spk = {key: turn.speaker for key, turn in turns.items()}
     data = DataDir(path, utt2spk, by_speaker(utt2spk))
-    return Recordings(data, dict(zip(keys, files, strict=True)), {key: Segment(key) for key in keys}, root)
+    sexes = {turn.speaker: turn.sex for turn in layout.turns if turn.sex}
+    facts = speaker_facts(data.spk2utt, sexes, {turn.speaker: turn.age for turn in layout.turns if turn.age})
+    sources = {key: listing.root / file for file, key in ids.items()}
+    return FolderRecordings(data, sources, segments, facts, listing, turns, layout.rule)
 
 
-def _in_data_dir(path: Path) -> Recordings:
+def _sides(data: DataDir) -> dict[str, int]:
+    """The recordings that `reco2file_and_channel` puts in the second channel of a call."""
+    rows = data.optional_table("reco2file_and_channel").items()
+    return {recording: 1 for recording, row in rows if words(row)[1:2] in (["B"], ["b"], ["2"])}
+
+
+def data_dir_recordings(path: Path) -> Recordings:
     table, sources = path / "segments", read_table(path / "wav.scp")
     data = read_data_dir(path, needs_speakers=False, index=table.name if table.exists() else "wav.scp")
     if table.exists():
@@ -107,14 +135,19 @@ def _in_data_dir(path: Path) -> Recordings:
         log.warning(
             "ignoring %d utterances of %s that have no speaker, such as %s", len(strays), path, strays[0]
         )
+    sides = _sides(data)
     segments = {
-        key: each for key, each in listed.items() if key in data.utt2spk and each.recording in sources
+        key: each._replace(channel=sides.get(each.recording)) if each.channel is None else each
+        for key, each in listed.items()
+        if key in data.utt2spk and each.recording in sources
     }
-    return Recordings(data, sources, segments)
+    return Recordings(data, sources, segments, data.facts())
 
 
-def find_recordings(path: Path) -> Recordings:
-    """In a folder, each sub-folder is a speaker, a loose file is its own, and a stem is an utterance's id."""
+def find_recordings(path: Path, rule: str = AUTO) -> Recordings:
+    """`rule` is a value of `--speakers`. A data directory has its own."""
     if not os.path.exists(path):
         raise VtlnError(f"{path}: no such data directory, folder or file")
-    return _in_data_dir(path) if (path / "wav.scp").exists() else _in_folder(path)
+    if (path / "wav.scp").exists():
+        return data_dir_recordings(path)
+    return folder_recordings(path, find_layout(path, rule))

@@ -82,9 +82,10 @@ def marked_audio(directory: Path) -> dict[str, str]:
     return listed if isinstance(listed, dict) else {}
 
 
-def unchanged_audio(directory: Path) -> dict[str, str]:
-    """Those of them that are still there, as they were written."""
-    listed = marked_audio(directory).items()
+def unchanged_files(directory: Path, kind: str = "audio") -> dict[str, str]:
+    """Those of them, or of the files that were "copied" with them, that are still as they were written."""
+    mark = (_read_mark(directory) or {}).get(kind)
+    listed = mark.items() if isinstance(mark, dict) else ()
     return {
         name: own
         for name, own in listed
@@ -111,9 +112,10 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
     )
 
 
-def write_audio_mark(
-    directory: Path, names: Iterable[Path], record: dict[str, Any], earlier: dict[str, str]
-) -> None:
-    """For files below a directory that is still being staged."""
-    listed = earlier | {str(name): _fingerprint(directory / name) for name in names}
-    (directory / MARK_FILE).write_text(json.dumps(record | {"archives": {}, "audio": listed}) + "\n")
+def fingerprints(directory: Path, names: Iterable[Path]) -> dict[str, str]:
+    return {name.as_posix(): _fingerprint(directory / name) for name in names}
+
+
+def write_audio_mark(directory: Path, audio: dict[str, str], record: dict[str, Any]) -> None:
+    """For files, with their fingerprints, below a directory that is still being staged."""
+    (directory / MARK_FILE).write_text(json.dumps(record | {"archives": {}, "audio": audio}) + "\n")

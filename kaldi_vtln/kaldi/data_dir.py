@@ -1,6 +1,6 @@
 """A Kaldi data directory: who spoke what, and where the features are."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from kaldi_vtln.kaldi.text import read_table, words, write_table
 from kaldi_vtln.kaldi.writers import Write, staged_archive
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
 
-_SEXES = {"m": "m", "male": "m", "f": "f", "female": "f"}
+_SEXES = {"m": "m", "male": "m", "male_masculine": "m", "f": "f", "female": "f", "female_feminine": "f"}
 
 
 @dataclass(frozen=True)
@@ -29,16 +29,34 @@ class DataDir:
 
     def sexes(self) -> dict[str, str]:
         """`spk2gender` as "m" and "f". Speakers with any other value are left out."""
-        table = self.optional_table("spk2gender")
-        return {speaker: _SEXES[sex.lower()] for speaker, sex in table.items() if sex.lower() in _SEXES}
-
-    def ages(self) -> dict[str, float]:
-        table = self.optional_table("spk2age")
-        return {key: float(age) for key, age in table.items() if age.replace(".", "", 1).isdecimal()}
+        return {speaker: own["sex"] for speaker, own in self.facts().items() if "sex" in own}
 
     def facts(self) -> dict[str, dict[str, Any]]:
-        known: dict[str, dict[str, Any]] = {"sex": self.sexes(), "age": self.ages()}
-        return {key: {name: each[key] for name, each in known.items() if key in each} for key in self.spk2utt}
+        return speaker_facts(self.spk2utt, self.optional_table("spk2gender"), self.optional_table("spk2age"))
+
+
+def speaker_facts(
+    speakers: Iterable[str], sexes: dict[str, str], ages: dict[str, str]
+) -> dict[str, dict[str, Any]]:
+    """Each one's "sex" and "age", where those are given in a form that is understood."""
+    known: dict[str, dict[str, Any]] = {
+        "sex": {key: _SEXES[sex.lower()] for key, sex in sexes.items() if sex.lower() in _SEXES},
+        "age": {key: float(age) for key, age in ages.items() if age.replace(".", "", 1).isdecimal()},
+    }
+    return {key: {name: each[key] for name, each in known.items() if key in each} for key in speakers}
+
+
+def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
+    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
+    for separator in ("", "-", "!"):
+        ids = {
+            key: f"{speaker}{separator}{key}" if separator else key
+            for speaker in spk2utt
+            for key in spk2utt[speaker]
+        }
+        if list(ids.values()) == kaldi_sorted(set(ids.values())):
+            break
+    return ids
 
 
 def is_split(name: str) -> bool:

@@ -7,7 +7,6 @@ alignments, and the usual compressed form of features.
 """
 
 import io
-import os
 import struct
 from functools import lru_cache
 from typing import IO
@@ -17,6 +16,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.kaldi.scanner import Scanner
+from kaldi_vtln.portable import pread
 
 _ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
 _COMPRESSED_HEADER = struct.Struct("<ffii")
@@ -41,16 +41,16 @@ def _decompress(payload: bytes, low: float, span: float, rows: int, cols: int) -
 
 def read_usual_matrix(file: int, offset: int) -> Array | None:
     """A sound float or compressed matrix from a file descriptor, in few steps; or else None."""
-    head = os.pread(file, _USUAL_HEAD.size, offset)
+    head = pread(file, _USUAL_HEAD.size, offset)
     if len(head) < _USUAL_HEAD.size:
         return None
     kind, low, span, rows, cols = _USUAL_HEAD.unpack(head)
     if kind == b"\0BCM " and rows > 0 < cols and rows * cols < _USUAL_VALUES and abs(low) + abs(span) < 1e30:
-        payload = os.pread(file, size := (rows + 8) * cols, offset + len(head))
+        payload = pread(file, size := (rows + 8) * cols, offset + len(head))
         return _decompress(payload, low, span, rows, cols) if len(payload) == size else None
     kind, rows, four, cols = _FLOAT_HEAD.unpack_from(head)
     if kind == b"\0BFM \4" and four == 4 and rows > 0 < cols and rows * cols < _USUAL_VALUES:
-        record = os.pread(file, size := _FLOAT_HEAD.size + 4 * rows * cols, offset)
+        record = pread(file, size := _FLOAT_HEAD.size + 4 * rows * cols, offset)
         return kaldiio.matio.read_matrix_or_vector(io.BytesIO(record)) if len(record) == size else None
     return None
 

@@ -3,7 +3,6 @@
 import gzip
 import re
 import shutil
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +12,7 @@ from typing import IO, Any
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
 
+_SIGPIPE = 13
 _WITH_OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.DOTALL)
 
 
@@ -39,14 +39,15 @@ def _command(command: str, *, writing: bool) -> Iterator[IO[bytes]]:
 
     if "\0" in command:
         raise VtlnError(f"a command holds a NUL byte: {command!r}")
-    shell = ["bash", "-o", "pipefail"] if shutil.which("bash") else ["/bin/sh"]
+    bash = shutil.which("bash")
     process = subprocess.Popen(
-        [*shell, "-c", command],
+        [bash, "-o", "pipefail", "-c", command] if bash else command,
+        shell=not bash,
         stdin=subprocess.PIPE if writing else None,
         stdout=None if writing else subprocess.PIPE,
     )
     stream: Any = process.stdin or process.stdout
-    cut_off = (128 + signal.SIGPIPE, -signal.SIGPIPE)  # by `head` in the pipeline, or by our stopping early
+    cut_off = (128 + _SIGPIPE, -_SIGPIPE)  # by `head` in the pipeline, or by our stopping early
 
     def finish() -> None:
         with suppress(BrokenPipeError):

@@ -1,6 +1,5 @@
 """Reading Kaldi's tables, in order or by key, in bounded memory."""
 
-import os
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
@@ -16,6 +15,7 @@ from kaldi_vtln.kaldi.specifiers import parse_rspecifier, split_range, take_rang
 from kaldi_vtln.kaldi.streams import open_file, split_offset
 from kaldi_vtln.kaldi.text import read_lines, read_table, words
 from kaldi_vtln.keys import decode, encode
+from kaldi_vtln.portable import pread
 from kaldi_vtln.progress import log
 from kaldi_vtln.spool import Spool
 
@@ -30,7 +30,7 @@ def _scanner_at(file: IO[bytes], offset: int, name: str) -> Scanner:
 
     def fetch(size: int) -> bytes:
         nonlocal offset
-        data = os.pread(file.fileno(), size, offset)
+        data = pread(file.fileno(), size, offset)
         offset += len(data)
         return data
 

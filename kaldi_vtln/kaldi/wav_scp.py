@@ -11,9 +11,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import scratch_file
-from kaldi_vtln.audio.repairs import copied
+from kaldi_vtln.audio.sound import Sound, UnreadableSound
 from kaldi_vtln.audio.sound_features import INT16_SCALE
-from kaldi_vtln.audio.sound_files import Sound, UnreadableSound, open_sound
+from kaldi_vtln.audio.sound_files import copied, open_sound
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor, resample
 from kaldi_vtln.kaldi.streams import open_input

@@ -26,6 +26,7 @@ from kaldi_vtln.lhotse.tracks import tracks_of
 
 APPLIED = "vtln_applied"
 FINGERPRINT = "vtln_fingerprint"
+AUDIO_APPLIED = "vtln_audio_applied"  # in `custom`, which outlives the transform when the audio is saved
 IMPORTED = "vtln_imported"  # the features were Kaldi's, so their type may be wrong
 _MARKED_KEY = re.compile(rf"-{APPLIED}\b|(^|/)\+\d+,\d+")
 
@@ -90,10 +91,23 @@ def has_normalised_audio(recording: Recording | None) -> bool:
     )
 
 
+def with_audio_mark(cut: Cut) -> Cut:
+    """Supervisions get it too, since `decompose` drops the cut's."""
+    mark = {AUDIO_APPLIED: True}
+    supervisions = [fastcopy(each, custom=(each.custom or {}) | mark) for each in cut.supervisions]
+    return fastcopy(cut, supervisions=supervisions, custom=(cut.custom or {}) | mark)
+
+
+def is_audio_normalised(part: Cut) -> bool:
+    """Of a cut that is not mixed: whether its audio is warped as it is loaded, or was before it was saved."""
+    has_mark = any((each.custom or {}).get(AUDIO_APPLIED) for each in (part, *part.supervisions))
+    return has_mark or has_normalised_audio(getattr(part, "recording", None))
+
+
 def is_normalised(cut: Cut) -> bool:
     """Whether the stored features of any track are, or the audio that they come from."""
     parts = [track.cut for track in tracks_of(cut)]
-    return any(has_normalised_audio(getattr(part, "recording", None)) for part in parts) or (
+    return any(map(is_audio_normalised, parts)) or (
         cut.has_features and any(part.has_features and _holds_normalised(part) for part in parts)
     )
 

@@ -15,10 +15,15 @@ from kaldi_vtln.api.sample_arrays import audio_warp_of
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn, warped
-from kaldi_vtln.audio.sound_files import full_scale_of
+from kaldi_vtln.audio.sound import full_scale_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION
-from kaldi_vtln.lhotse.applied import has_normalised_audio
+from kaldi_vtln.lhotse.applied import (
+    AUDIO_APPLIED,
+    has_normalised_audio,
+    is_audio_normalised,
+    with_audio_mark,
+)
 from kaldi_vtln.lhotse.faults import checked_cuts
 from kaldi_vtln.lhotse.marks import marked, transform_of
 from kaldi_vtln.lhotse.spans import spans_of
@@ -62,7 +67,20 @@ def _recording(recording: Recording, warp: float | Transform) -> Recording:
     return fastcopy(recording, transforms=[*(recording.transforms or []), added])
 
 
-def _cut(cut: Cut, warp: float | Transform | Transforms) -> Cut:
+def _warped_part(part: Cut, warp: float | Transform, *, is_only_warp: bool) -> Cut:
+    """Others may get other warps of its recording, and lhotse takes recordings with one id for the same."""
+    if isinstance(warp, Transform) and is_audio_normalised(part):
+        raise VtlnError(f"the audio of {part.id} is already normalised ({AUDIO_APPLIED}); use the original")
+    recording, supervisions = _recording(part.recording, warp), part.supervisions
+    is_whole = part.duration > recording.duration - 1e-3 and np.size(part.channel) == recording.num_channels
+    if not (is_whole or is_only_warp):
+        recording = fastcopy(recording, id=f"{recording.id}_vtln{audio_warp_of(warp).warp:.4f}")
+        supervisions = [fastcopy(each, recording_id=recording.id) for each in supervisions]
+    new = fastcopy(part, features=None, recording=recording, supervisions=supervisions)
+    return with_audio_mark(new) if isinstance(warp, Transform) else new
+
+
+def _cut(cut: Cut, warp: float | Transform | Transforms, *, is_only_warp: bool = False) -> Cut:
     spans = spans_of(cut) if isinstance(warp, Transforms) else []
 
     def rebuilt(part: Cut) -> Cut:
@@ -82,9 +100,7 @@ def _cut(cut: Cut, warp: float | Transform | Transforms) -> Cut:
                 f"cut {part.id} needs several warps; "
                 "split it with trim_to_supervisions(keep_overlapping=False)"
             )
-        return fastcopy(
-            part, features=None, recording=_recording(part.recording, *own) if own else part.recording
-        )
+        return _warped_part(part, *own, is_only_warp=is_only_warp) if own else fastcopy(part, features=None)
 
     return marked(rebuilt(cut), warp) if isinstance(warp, Transforms) else rebuilt(cut)
 
@@ -92,7 +108,8 @@ def _cut(cut: Cut, warp: float | Transform | Transforms) -> Cut:
 def warp_audio(audio: Recording | Cut | Iterable[Cut], warp: float | Transform | Transforms) -> Any:
     """A copy of a recording, a cut or some cuts, with audio that is warped as it is loaded.
 
-    With `Transforms`, each cut gets its speaker's warp. Ids and times stay, and stored features are dropped.
+    With `Transforms`, each cut gets its speaker's warp. Its id and times stay, and stored features are
+    dropped. If it is only part of its recording, that gets an id with the warp in it.
     """
     if isinstance(audio, Recording):
         if isinstance(warp, Transforms):
@@ -100,6 +117,7 @@ def warp_audio(audio: Recording | Cut | Iterable[Cut], warp: float | Transform |
         return _recording(audio, warp)
     if isinstance(audio, Cut):
         return _cut(audio, warp)
+    warped_cut = partial(_cut, warp=warp, is_only_warp=not isinstance(warp, Transforms))
     if isinstance(audio, CutSet) and audio.is_lazy:
-        return audio.map(partial(_cut, warp=warp))
-    return CutSet.from_cuts(_cut(cut, warp) for cut in checked_cuts(audio))
+        return audio.map(warped_cut)
+    return CutSet.from_cuts(map(warped_cut, checked_cuts(audio)))

@@ -4,16 +4,13 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
-from kaldi_vtln.api.output_dir import OutputDir
-from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.inputs.from_audio import audio_source, extractor_of
-from kaldi_vtln.inputs.recordings import find_recordings
+from kaldi_vtln.inputs.recordings import FolderRecordings
 from kaldi_vtln.kaldi.archive_marks import MARK_FILE
-from kaldi_vtln.kaldi.data_dir import write_data_dir
+from kaldi_vtln.kaldi.data_dir import ids_in_speaker_order, write_data_dir
 from kaldi_vtln.kaldi.feature_conf import feature_conf_text
-from kaldi_vtln.keys import kaldi_sorted
-from kaldi_vtln.outputs.copied_tables import check_new_dir, copy_tables, replaceable_files
+from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
 from kaldi_vtln.outputs.normalised_dir import (
     ApplyOptions,
     check_config,
@@ -21,20 +18,8 @@ from kaldi_vtln.outputs.normalised_dir import (
     spectrum_of,
     write_features,
 )
+from kaldi_vtln.outputs.warped_audio import open_inputs
 from kaldi_vtln.progress import log
-
-
-def _ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
-    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
-    for separator in ("", "-", "!"):
-        ids = {
-            key: f"{speaker}{separator}{key}" if separator else key
-            for speaker in spk2utt
-            for key in spk2utt[speaker]
-        }
-        if list(ids.values()) == kaldi_sorted(set(ids.values())):
-            break
-    return ids
 
 
 def apply_to_audio(
@@ -46,10 +31,7 @@ def apply_to_audio(
     labels: LabelOptions,
 ) -> None:
     """The features are computed as they were for the estimate, and their config is saved with them."""
-    stored, recordings = OutputDir(out_dir), find_recordings(path)
-    if recordings.are_warped():
-        raise VtlnError(f"{path} has audio that is already warped; use the original")
-    check_new_dir(recordings.data, out_dir, new_dir)
+    stored, recordings = open_inputs(path, out_dir, new_dir, options)
     owned = replaceable_files(new_dir, recordings.data)
     config = front_end.read() if front_end.given else recorded_config(stored)
     if not options.warp_only:
@@ -60,9 +42,9 @@ def apply_to_audio(
             source = audio_source(
                 recordings, extractor, stack, with_audio=with_audio, num_workers=options.num_threads
             )
-            ids = _ids_in_speaker_order(source.spk2utt) if recordings.root else {}
+            ids = ids_in_speaker_order(source.spk2utt) if isinstance(recordings, FolderRecordings) else {}
             tally = write_features(new, source, config, stored, options, labels, ids)
-        if recordings.root:
+        if isinstance(recordings, FolderRecordings):
             new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in tally.used}
         else:
             copy_tables(recordings.data, new, tally.used)

@@ -15,7 +15,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import option
 from kaldi_vtln.features.pipeline import Moments, add_cmvn_stats
 from kaldi_vtln.inputs.alignments import open_alignments
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, SpeakerOptions
 from kaldi_vtln.inputs.finding_config import saved_configs
 from kaldi_vtln.inputs.from_data_dir import config_of, data_dir_source, has_normalised_features
 from kaldi_vtln.kaldi.archive_marks import MARK_FILE
@@ -27,10 +27,15 @@ from kaldi_vtln.progress import log, progress
 
 
 @dataclass(frozen=True)
-class ApplyOptions:
+class ApplyOptions(SpeakerOptions):
     """What is written."""
 
     audio: bool = option(False, "write warped audio, not features")
+    audio_format: str = option(
+        "wav",
+        "of a folder's new files; with `same`, lossless ones keep their format and name",
+        choices=("wav", "flac", "same"),
+    )
     warp_only: bool = option(
         False, "apply just each speaker's warp, to features of any front end; they keep their level"
     )

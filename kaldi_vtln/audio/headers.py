@@ -1,0 +1,82 @@
+"""Whether a file's header tells its length. libsndfile believes it, and stops there with no word."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import IO, Literal, NamedTuple
+
+_MP3_TAG_BYTES = 512  # that may follow the frames
+_PADDING_BYTES, _TAGS = 4096, (b"ID3", b"TAG", b"APETAG", b"LIST", b"id3 ")  # that may follow the samples
+_PLACEHOLDER_BYTES = 2**31 - 2**16  # programs that write to a pipe claim this much or more
+_ORDERS: dict[bytes, Literal["little", "big"]] = {
+    b"RIFF": "little",
+    b"RF64": "little",
+    b"RIFX": "big",
+    b"FORM": "big",
+}
+_OGG_PAGE, _OGG_BLOCK = re.compile(b"OggS\0[\0-\5]"), 2**20
+
+
+class Extent(NamedTuple):
+    """Of the samples in a WAV or AIFF file, in bytes, against what its header says."""
+
+    missing: int = 0
+    unlisted: int = 0
+
+
+def _read_at(file: IO[bytes], place: int, size: int) -> bytes:
+    file.seek(place)
+    return file.read(size)
+
+
+def _chunks(file: IO[bytes], place: int, order: Literal["little", "big"]) -> Iterator[tuple[bytes, int, int]]:
+    """The name, start and length of each, for as long as they look like chunks."""
+    while len(head := _read_at(file, place, 9)) >= 8:
+        place, head = (
+            (place + 1, head[1:]) if not head[0] else (place, head[:8])
+        )  # padding, if it was written
+        if not all(32 <= byte < 127 for byte in head[:4]):
+            return
+        yield head[:4], place + 8, (length := int.from_bytes(head[4:], order))
+        place += 8 + length
+
+
+def extent_of_samples(file: IO[bytes]) -> Extent | None:
+    """None for another kind of file."""
+    size, head = file.seek(0, os.SEEK_END), _read_at(file, 0, 36)
+    if not (order := _ORDERS.get(head[:4])):
+        return None
+    found = next((each for each in _chunks(file, 12, order) if each[0] in (b"data", b"SSND")), None)
+    if found is None:
+        return None
+    _, start, length = found
+    length = int.from_bytes(head[28:36], order) if head[:4] == b"RF64" else length
+    if (end := start + length) >= size:
+        return Extent(missing=(end - size) * (length < _PLACEHOLDER_BYTES))
+    for name, start, length in _chunks(file, end, order):
+        if start + length > size + 1 or name in (b"data", *_ORDERS):
+            break
+        end = start + length
+    rest = _read_at(file, end, _PADDING_BYTES).lstrip(b"\0")
+    is_padding = size - end <= _PADDING_BYTES and len(rest) < 8
+    return Extent(unlisted=0 if is_padding or rest.startswith(_TAGS) else size - end)
+
+
+def ogg_links(file: IO[bytes]) -> list[int]:
+    """Where each of the streams that lie end to end in an Ogg file starts. Most files have one."""
+    starts, was_first = [0], True
+    for place in range(0, file.seek(0, os.SEEK_END), _OGG_BLOCK):
+        for page in _OGG_PAGE.finditer(_read_at(file, place, _OGG_BLOCK + 5)):
+            is_first = page[0].endswith(b"\2")
+            starts += [place + page.start()] * (is_first and not was_first)
+            was_first = is_first
+    return starts
+
+
+def is_measured_mp3(file: IO[bytes]) -> bool:
+    """Whether its first frame has a count of bytes that covers it. Otherwise the length is a guess."""
+    size, head = file.seek(0, os.SEEK_END), _read_at(file, 0, 10)
+    start = 10 + sum(byte << 7 * n for n, byte in enumerate(head[:5:-1])) if head.startswith(b"ID3") else 0
+    head = _read_at(file, start, 64)
+    tag = max(head.find(name, 0, 48) for name in (b"Xing", b"Info"))
+    return tag >= 0 and size - start < int.from_bytes(head[tag + 12 : tag + 16], "big") + _MP3_TAG_BYTES

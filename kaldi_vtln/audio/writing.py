@@ -1,0 +1,77 @@
+"""Writing sound files, through libsndfile."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.envelope import Turn, warped
+from kaldi_vtln.audio.sound import BITS, FLOATS, Sound
+
+_LARGEST_WAV = 2**32 - 2**16
+_MOST_FLAC_CHANNELS = 8
+LOSSLESS = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "AU", "CAF", "NIST")
+
+
+class Encoding(NamedTuple):
+    """In libsndfile's names."""
+
+    container: str
+    subtype: str
+
+    @classmethod
+    def of(cls, sound: Sound, container: str = "WAV") -> "Encoding":
+        """The sample format that loses least of the sound."""
+        import soundfile
+
+        if container == "FLAC" and sound.channels > _MOST_FLAC_CHANNELS:
+            raise OSError(f"{sound.name} has more channels than FLAC can hold")
+        return cls(container, sound.subtype if soundfile.check_format(container, sound.subtype) else "PCM_24")
+
+
+KALDI_WAV = Encoding("WAV", "PCM_16")
+
+
+def write_sound(
+    file: Path | IO[bytes], blocks: Iterable[Array], rate: int, channels: int, encoding: Encoding
+) -> int:
+    """The number of samples."""
+    import soundfile
+
+    (container, subtype), bits = encoding, BITS[encoding.subtype]
+    target = file if not isinstance(file, Path) else os.fsencode(file) if os.name == "posix" else str(file)
+    try:
+        with soundfile.SoundFile(target, "w", rate, channels, subtype, format=container) as out:
+            for block in blocks:
+                out.write(block if subtype in FLOATS else _to_integers(block, bits))
+            if container in ("WAV", "WAVEX") and out.frames * channels * bits // 8 > _LARGEST_WAV:
+                raise OSError("a recording is too long for a WAV file; ask for FLAC")
+            return out.frames
+    except RuntimeError as error:
+        raise OSError("the audio could not be stored; is the disk full?") from error
+
+
+def _to_integers(samples: Array, bits: int) -> Array:
+    """libsndfile would round down, and so not give back the integers that it read."""
+    scale = 2 ** (bits - 1)
+    scaled = np.multiply(samples, scale, dtype=samples.dtype if bits <= 24 else float)
+    np.rint(scaled, out=scaled).clip(-scale, scale - 1, out=scaled)
+    return scaled.astype(np.int16) if bits == 16 else scaled.astype(np.int32) << (32 - bits)
+
+
+def write_warped(sound: Sound, turns: Sequence[Turn], file: Path | IO[bytes], encoding: Encoding) -> int:
+    """The number of samples."""
+    if sound.channels == 1:
+        turns = [turn._replace(channel=None) for turn in turns]
+    if encoding.subtype in FLOATS:
+        full_scale = sound.full_scale()
+        blocks = warped(sound.blocks(), sound.rate, turns, full_scale)
+    else:
+        blocks = warped(sound.unit_blocks(), sound.rate, turns)
+    size = sound.claimed * sound.channels * BITS[encoding.subtype] // 8
+    if encoding.container.startswith("WAV") and size > _LARGEST_WAV:
+        encoding = encoding._replace(container="RF64")
+    return write_sound(file, blocks, sound.rate, sound.channels, encoding)
