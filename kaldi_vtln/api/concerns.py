@@ -48,7 +48,7 @@ class Concerns:
                 "%s: the usable band is %d to %d Hz, so only that is scored and warped", _listed(keys), *band
             )
         for flag, keys in self._flagged.items():
-            if keys:
+            if keys and flag != "several_voices":  # of which each has had its own warning
                 log.warning("%s: %s", _listed(keys), FLAGS[flag])
         if self._front_end and not self._computed and (cause := self._cause(self._front_end)):
             log.warning("most of the features of %s do not fit the target: %s", self._name, cause)

@@ -200,7 +200,8 @@ class OutputDir:
         if name != "raw_trans" or family.depends_on_speaker or form.full or form.shift_basis:
             raise VtlnError(
                 f"the warp of {key} was changed in {self._warps_file}, and {name}.ark cannot be made "
-                "from a warp alone; use `apply --warp-only`, `apply --audio` or `warp-to-trans`, or undo the change"
+                "from a warp alone; use `apply --warp-only`, `apply --audio` or `warp-to-trans`, "
+                "or undo the change"
             )
         return with_offset(settings.warp_matrices([entry])[0]).astype(np.float32)
 

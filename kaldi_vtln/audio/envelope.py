@@ -5,10 +5,12 @@ enough to blur the harmonics. That is what a front end measures, so the features
 warped ones. A gain also changes its neighbours' envelope, so the gains are corrected a few times.
 """
 
+import importlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +21,7 @@ from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
 from kaldi_vtln.features.speech import running
 
-PASSBAND = (
-    0.95  # of half the sample rate. Above it a recorder's filter falls off, and that must not move down
-)
+PASSBAND = 0.95  # of half the sample rate. Above it a recorder's filter falls off, which must not move down
 DEFAULT_BAND_HZ = FrontEnd.low_freq_hz, PASSBAND * FrontEnd.sample_rate_hz / 2
 _NARROWEST_HZ = 1000.0
 _HOP_SECONDS, _OVERLAP = 0.008, 4
@@ -32,7 +32,10 @@ _RANGE, _MOST_GAIN = 1e-12, 9.0  # of a spectrum's power that is looked at; the 
 _CEILING = 0.98  # of full scale
 _LEVEL_HOPS, _LEVEL_ROUNDS = 4, 3  # to each side; of making up for what limiting the peaks has taken
 _MARGIN_HOPS = _OVERLAP + _LEVEL_ROUNDS * (2 * _LEVEL_HOPS + 2)
-_SAMPLES_AT_ONCE = 2**16
+_REACH_SECONDS = _HOP_SECONDS * _OVERLAP / 2  # of a frame, to each side
+_HOPS_AT_ONCE, _IN_CACHE = 1536, 2**17  # the second counts samples of frames
+_MOST_UNLIKE = 1e-5  # share of a channel's energy; rounding a quieter copy leaves about this much
+_SCIPY_ABOVE_HZ = 16000
 _FAST_SIZES = np.unique([2**a * 3**b * 5**c for a in range(13) for b in range(4) for c in range(3)])
 
 
@@ -107,75 +110,110 @@ def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
 
 def _gains(spectra: Array, filters: _Filters) -> Array:
     """`(T, B)`, in amplitude. They keep each frame's energy."""
-    power = np.square(spectra.real) + np.square(spectra.imag)
-    power = np.maximum(power / np.maximum(power.max(1, keepdims=True), 1e-30), _RANGE)
+    power = np.square(spectra.real)
+    power += np.square(spectra.imag)
+    power *= 1 / np.maximum(power.max(1, keepdims=True), 1e-30)
+    power += _RANGE
     wanted = np.log(power @ filters.warped)
     log_gains = wanted - np.log(power @ filters.own)
-    for remaining in reversed(range(_ITERS)):
-        gains = np.exp(log_gains.clip(-_MOST_GAIN, _MOST_GAIN) @ filters.to_bins)
-        reached = power * gains
-        if remaining:
-            log_gains += (wanted - np.log(reached @ filters.own)) @ filters.blur
-    return np.sqrt(gains * (power.sum(1) / reached.sum(1))[:, None])
+    for _ in range(_ITERS - 1):
+        reached = log_gains.clip(-_MOST_GAIN, _MOST_GAIN) @ filters.to_bins
+        np.exp(reached, out=reached)
+        reached *= power
+        log_gains += (wanted - np.log(reached @ filters.own)) @ filters.blur
+    gains = log_gains.clip(-_MOST_GAIN, _MOST_GAIN) / 2 @ filters.to_bins
+    np.exp(gains, out=gains)
+    gains *= np.sqrt(np.einsum("tb->t", power) / np.einsum("tb,tb->t", power * gains, gains))[:, None]
+    return gains
 
 
-def _owners(turns: Sequence[Turn], times: Array) -> Iterator[tuple[AudioWarp, Array]]:
-    """Each warp's frames. A frame that only touches a turn belongs to the nearest."""
-    reach = _HOP_SECONDS * _OVERLAP / 2
-    near = [turn for turn in turns if turn.start - reach < times[-1] and turn.end + reach > times[0]]
-    if not near:
-        return
-    distances = np.array([np.maximum(turn.start - times, times - turn.end) for turn in near])
-    nearest = np.where(distances.min(0) < reach, distances.argmin(0), -1)
-    for index, turn in enumerate(near):
-        if turn.warp.warp != 1 and len(rows := np.flatnonzero(nearest == index)):
-            yield turn.warp, rows
+def _runs(turns: Sequence[Turn], times: Array) -> Iterator[tuple[AudioWarp, slice]]:
+    """Runs of frames that have one warp. A frame that only touches a turn belongs to the nearest.
+
+    Where turns overlap, a frame belongs to the one that it lies deepest in.
+    """
+    distances = np.array([np.maximum(turn.start - times, times - turn.end) for turn in turns])
+    nearest = np.where(distances.min(0) < _REACH_SECONDS, distances.argmin(0), -1)
+    for first, end in pairwise([0, *(1 + np.flatnonzero(np.diff(nearest))).tolist(), len(times)]):
+        if nearest[first] >= 0 and (warp := turns[nearest[first]].warp).warp != 1:
+            yield warp, slice(first, end)
+
+
+@lru_cache(8)
+def _transforms(hop: int, rate: int) -> tuple[Any, Array, Array]:
+    """The FFT's module, and the windows before and after it. scipy's is quicker, but slow to import."""
+    window = np.hanning(_OVERLAP * hop + 1)[:-1].astype(np.float32)
+    fft = importlib.import_module("scipy.fft") if rate > _SCIPY_ABOVE_HZ else np.fft
+    return fft, window, window * (hop / (window @ window))
 
 
 def _change(hops: Array, start: float, rate: int, turns: Sequence[Turn]) -> Array:
     """What the warps add to samples `(H, hop)` that begin at `start` seconds."""
     hop, count = hops.shape[1], len(hops) - _OVERLAP + 1
-    size, change = _OVERLAP * hop, np.zeros_like(hops)
-    window = np.hanning(size + 1)[:-1].astype(np.float32)
-    frames = np.lib.stride_tricks.sliding_window_view(hops.ravel(), size)[::hop]
-    for warp, rows in _owners(turns, start + (np.arange(count) + _OVERLAP / 2) * hop / rate):
+    size, change, (fft, before, after) = _OVERLAP * hop, np.zeros_like(hops), _transforms(hop, rate)
+    frames, batch = (
+        np.lib.stride_tricks.sliding_window_view(hops.ravel(), size)[::hop],
+        max(_IN_CACHE // size // 16, 1) * 16,
+    )
+    padded = np.zeros((batch, size // 2 + 1), np.complex64)
+    for warp, rows in _runs(turns, start + (np.arange(count) + _OVERLAP / 2) * hop / rate):
         filters = _filters(warp, rate, size)
-        spectra = np.fft.rfft(frames[rows] * window)[:, : len(filters.own)].astype(np.complex64, copy=False)
-        added = np.fft.irfft(spectra * (_gains(spectra, filters) - 1), size)
-        added *= window * (hop / (window @ window))
-        for part in range(_OVERLAP):
-            change[rows + part] += added[:, part * hop : (part + 1) * hop]
+        padded[:, (bins := len(filters.own)) :] = 0
+        for first in range(rows.start, rows.stop, batch):
+            spectra = np.ascontiguousarray(
+                fft.rfft(frames[first : rows.stop][:batch] * before)[:, :bins], np.complex64
+            )
+            length = len(spectra)
+            np.multiply(spectra, _gains(spectra, filters) - 1, out=padded[:length, :bins])
+            added = fft.irfft(padded[:length], size)
+            added *= after
+            for part in range(_OVERLAP):
+                change[first + part :][:length] += added[:, part * hop : (part + 1) * hop]
     return change
 
 
+@lru_cache(8)
+def _kernel(reach: int) -> Array:
+    return np.hanning(2 * reach + 3)[1:-1] / (reach + 1)
+
+
 def _averaged(values: Array, reach: int) -> Array:
-    return np.convolve(values, np.hanning(2 * reach + 3)[1:-1] / (reach + 1), "same")
+    return np.convolve(values, _kernel(reach), "same")
 
 
-def _level_gains(old: Array, new: Array) -> Array:
-    """`(H, hop)`: they change slowly, and give `new` the level of `old`."""
-    before, after = (
-        _averaged(np.einsum("hn,hn->h", each, each, dtype=float), _LEVEL_HOPS) for each in (old, new)
-    )
-    gains = 1 + _averaged(np.sqrt((before + 1e-30) / (after + 1e-30)) - 1, _LEVEL_HOPS).astype(np.float32)
-    ramp = np.arange(old.shape[1], dtype=np.float32) / old.shape[1]
-    return gains[:, None] + np.diff(gains, append=gains[-1])[:, None] * ramp
+def _energies(hops: Array) -> Array:
+    return _averaged(np.einsum("hn,hn->h", hops, hops).astype(float), _LEVEL_HOPS) + 1e-30
 
 
-def _safe_gains(old: Array, change: Array) -> Array:
-    """`(H, hop)`: they restore the level, and dip smoothly round any peak that would clip.
+def _at_safe_level(old: Array, change: Array) -> tuple[Array, Array]:
+    """`old + change` at the level of `old`, with a smooth dip round any peak that would clip.
 
-    Away from any change they are exactly 1.
+    Also which of the hops are changed at all.
     """
-    new, gains, reach = old + change, np.ones_like(old), old.shape[1] // 4
+    changed, wanted, hop = np.einsum("hn,hn->h", change, change) > 0, _energies(old), old.shape[1]
+    new, ramps = old + change, np.array([np.ones(hop), np.arange(hop) / hop], np.float32)
     for _ in range(_LEVEL_ROUNDS):
-        gains *= _level_gains(old, new * gains)
-        peaks = np.abs(new * gains) * (change.any(1) | (gains != 1).any(1))[:, None]
-        if peaks.max() <= _CEILING:
+        gains = 1 + _averaged(np.sqrt(wanted / _energies(new)) - 1, _LEVEL_HOPS).astype(np.float32)
+        lines = np.column_stack([gains, np.diff(gains, append=gains[-1])])
+        new *= lines @ ramps
+        changed |= (lines != [1, 0]).any(1)
+        if max(new.max(), -new.min()) <= _CEILING:
             break
-        excess = running(np.maximum, 1 - _CEILING / np.maximum(peaks.ravel(), _CEILING), reach)
-        gains *= 1 - _averaged(excess, reach).reshape(old.shape)
-    return gains
+        peaks = np.abs(new) * changed[:, None]
+        excess = running(np.maximum, 1 - _CEILING / np.maximum(peaks.ravel(), _CEILING), hop // 4)
+        if not (dips := _averaged(excess, hop // 4).reshape(old.shape)).any():
+            break
+        new *= 1 - dips
+        changed |= dips.any(1)
+    return new, changed
+
+
+def _scale_between(one: Array, other: Array) -> float:
+    """If `other` is only `one` at another level, as in most stereo files of one microphone; or else 0."""
+    cross, first, second = (
+        np.einsum("hn,hn->h", *pair).sum(dtype=float) for pair in ((one, other), (one, one), (other, other))
+    )
+    return float(cross / first) if cross**2 > (1 - _MOST_UNLIKE) * first * second else 0.0
 
 
 def warped(
@@ -183,14 +221,26 @@ def warped(
 ) -> Iterator[Array]:
     """Blocks `(N, channels)`, to as many samples. Outside the turns, and at warp 1, they are the same."""
     hop = int(_FAST_SIZES[np.abs(_FAST_SIZES - _HOP_SECONDS * rate).argmin()])
-    margin, size = _MARGIN_HOPS * hop, hop * max(_SAMPLES_AT_ONCE // hop, 8 * _MARGIN_HOPS)
+    margin, size = _MARGIN_HOPS * hop, hop * _HOPS_AT_ONCE
+    starts, ends = np.reshape([(turn.start, turn.end) for turn in turns], (-1, 2)).T
     for start, length, samples in with_margins(blocks, size, margin):
+        first, last = (start - margin) / rate, (start + length + margin) / rate
+        near = [turns[index] for index in np.flatnonzero((starts < last) & (ends > first)).tolist()]
         out, own = samples[margin : margin + length].copy(), slice(margin, margin + length)
+        previous: tuple[list[Turn], Array, Array] | None = None
         for channel, column in enumerate(samples.T):
-            hops = np.pad((column / full_scale).astype(np.float32), (0, -len(column) % hop)).reshape(-1, hop)
-            here = [turn for turn in turns if turn.channel in (None, channel)]
-            if (change := _change(hops, (start - margin) / rate, rate, here)).any():
+            if not (here := [turn for turn in near if turn.channel in (None, channel)]):
+                continue
+            hops = np.zeros((-(-len(column) // hop), hop), np.float32)
+            np.divide(column, full_scale, out=hops.ravel()[: len(column)], casting="same_kind")
+            if previous and previous[0] == here and (scale := _scale_between(previous[1], hops)):
+                change = scale * previous[2]
+            else:
+                change = _change(hops, first, rate, here)
                 change.ravel()[: max(margin - start, 0)] = 0
-                out[:, channel] += full_scale * change.ravel()[own]
-                out[:, channel] *= _safe_gains(hops, change).ravel()[own]
+                previous = here, hops, change
+            new, changed = _at_safe_level(hops, change)
+            new *= full_scale
+            where = True if changed.all() else changed.repeat(hop)[own]
+            np.copyto(out[:, channel], new.ravel()[own], where=where)
         yield out

@@ -13,7 +13,7 @@ _ODD_SHARES, _ODD_FRAMES = (
     (50, 150, 600),
 )  # of parts whose curve says nothing of the voice
 _SHARES = (0.15, 0.5, 0.85)  # that the first voice may have of the parts
-LEAST_ODDS = 3.0  # as a natural log
+LEAST_ODDS = 2.0  # as a natural log
 
 
 class TwoVoices(NamedTuple):

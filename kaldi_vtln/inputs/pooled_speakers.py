@@ -166,4 +166,6 @@ def pooled_speakers(
             "%s seems to be several speakers: its %s have warps near %.2f and %.2f; separate them with %s",
             *(speaker, between, *voices.warps, remedy),
         )
+    if len(pooled) > _MOST_WARNINGS:
+        log.warning("so do %d more, who have the flag several_voices", len(pooled) - _MOST_WARNINGS)
     return list(pooled)
