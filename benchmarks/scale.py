@@ -8,7 +8,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from itertools import chain, cycle, islice
+from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
@@ -133,22 +134,54 @@ def many_files(path: Path, count: int) -> Path:
     return path
 
 
-def one_long_file(path: Path) -> Path:
-    """An hour of stereo at 48 kHz."""
+def table_of_clips(path: Path, count: int) -> Path:
+    """As Common Voice ships: one folder of clips, here AN4's shortest, and a table with a row for each."""
+    (path / "clips").mkdir(parents=True)
+    files = sorted(AN4.glob("audio/*/*.flac"), key=lambda file: file.stat().st_size)[:200]
+    with open(path / "validated.tsv", "w") as out:
+        print("client_id\tpath\tsentence", file=out)
+        for number, file in enumerate(islice(cycle(files), count)):
+            (path / f"clips/{number}.flac").symlink_to(file)
+            print(f"{number // 2000}-{file.parent.name}\t{number}.flac\tYes, or no.", file=out)
+    return path
+
+
+def meeting(path: Path, turns: int) -> Path:
+    """Turns of 2.16 s, of AN4's women, with an RTTM file."""
+    path.mkdir()
+    files, size = sorted(AN4.glob("audio/f*/*cen*.flac")), 34560
+    with soundfile.SoundFile(path / "talk.flac", "w", 16000, 1) as out, open(path / "talk.rttm", "w") as rttm:
+        for number in range(turns):
+            file = files[number * 37 % len(files)]
+            out.write(np.resize(soundfile.read(file, dtype="int16")[0], size))
+            print(
+                f"SPEAKER talk 1 {number * 2.16:.2f} 2.16 <NA> <NA> {file.parent.name} <NA> <NA>", file=rttm
+            )
+    return path
+
+
+def one_long_file(path: Path, *, delay: int) -> Path:
+    """An hour of stereo at 48 kHz. With no delay, the second channel is only a quieter copy of the first."""
     path.mkdir()
     with soundfile.SoundFile(path / "hour.wav", "w", 48000, 2, "PCM_16") as out:
         for file in cycle(sorted(AN4.glob("audio/f*/*.flac"))):
             samples = soundfile.read(file, dtype="int16")[0].repeat(3)[: 3600 * 48000 - out.frames]
             if not len(samples):
                 return path
-            out.write(np.stack([samples, samples // 2], 1))
+            out.write(np.stack([samples, np.roll(samples, delay) // 2], 1))
     return path
 
 
-def audio_rows(scratch: Path, count: int) -> Iterator[list[object]]:
+def audio_rows(scratch: Path, largest: int) -> Iterator[list[object]]:
     cases: dict[str, Callable[[Path], Path]] = {
-        f"a folder of {count:,} files": lambda path: many_files(path, count),
-        "an hour of stereo at 48 kHz": one_long_file,
+        f"a folder of {100 * largest:,} files": partial(many_files, count=100 * largest),
+        **{
+            f"a table of {n:,} clips": partial(table_of_clips, count=n)
+            for n in (100 * largest, 1000 * largest)
+        },
+        **{f"{n * 0.036:.0f} minutes in {n:,} turns": partial(meeting, turns=n) for n in (500, 5000)},
+        "an hour of stereo at 48 kHz, two microphones": partial(one_long_file, delay=20),
+        "the same from one microphone": partial(one_long_file, delay=0),
     }
     for name, make in cases.items():
         with tempfile.TemporaryDirectory(dir=scratch) as directory:
@@ -160,12 +193,15 @@ def audio_rows(scratch: Path, count: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--largest", type=int, default=100, help="times the corpus; 100 takes 30 minutes and 5 GB"
+        "--largest", type=int, default=100, help="times the corpus; 100 takes 45 minutes and 5 GB"
     )
-    largest = parser.parse_args().largest
-    with tempfile.TemporaryDirectory() as scratch:
-        header = ["data", "command", "CPU s", "peak MB", "open files"]
-        table("Scale", header, chain(rows(Path(scratch), largest), audio_rows(Path(scratch), 100 * largest)))
+    parts = {"features": rows, "audio": audio_rows}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    for name in args.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            header = ["data", "command", "CPU s", "peak MB", "open files"]
+            table(f"Scale, on {name}", header, parts[name](Path(scratch), args.largest))
 
 
 if __name__ == "__main__":

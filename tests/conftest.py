@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import STORED, small_recipe, train_on_men
+from helpers import STORED, TARGET, put, read, small_recipe, train_on_men, warps
 from hypothesis import HealthCheck, settings
 from vowel_corpus import write_audio
 
@@ -105,6 +105,36 @@ def synthetic_reference(synthetic):
     command = ["train", f"--mfcc-config={synthetic}/mfcc.conf", synthetic, synthetic.with_name("vtln")]
     subprocess.run([sys.executable, "-m", "kaldi_vtln", *command], check=True)
     return synthetic.with_name("vtln")
+
+
+@pytest.fixture
+def takes(synthetic, synthetic_reference, tmp_path, monkeypatch):
+    """Each speaker's recordings. They are also in `plain/` of the current directory."""
+    monkeypatch.chdir(tmp_path)
+    Path("reference").symlink_to(synthetic_reference)
+    for file in (synthetic / "wav").iterdir():
+        Path("plain", file.name[0]).mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, f"plain/{file.name[0]}")
+    return {
+        name: [read(file, "float64") for file in sorted(Path("plain", name).iterdir())] for name in TRACTS_CM
+    }
+
+
+@pytest.fixture
+def plain(takes, cli):
+    """The warps of `plain/`, which are in `out/`."""
+    cli("estimate", TARGET, "plain", "out")
+    return warps("out")
+
+
+@pytest.fixture
+def kaldi_scripts(kaldi, takes):
+    """Makes the current directory a recipe's, with Kaldi's `steps/` and `utils/`."""
+    if "KALDI_ROOT" not in os.environ:
+        pytest.skip("KALDI_ROOT is not set")
+    for name in ("steps", "utils"):
+        Path(name).symlink_to(Path(os.environ["KALDI_ROOT"], "egs/wsj/s5", name))
+    put({"conf/mfcc.conf": "--use-energy=false\n", "path.sh": "export PATH=$PWD/utils:$PATH LC_ALL=C\n"})
 
 
 @pytest.fixture(scope="session")

@@ -2,17 +2,23 @@
 
 import gzip
 import json
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import kaldi_native_io
 import numpy as np
+import soundfile
+from scipy.signal import resample_poly
 
 STORED = Path(__file__).resolve().parent / "data/kaldi"
+PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
+TARGET = "--vtln-dir=reference"  # which the fixture `takes` makes
 SMALL_PASS = ("--ali-dir=exp/ali", "--lang=lang")
 
 
@@ -35,6 +41,19 @@ def summary(out_dir):
 
 def column(out_dir, name="warp"):
     return np.array([facts[name] for facts in summary(out_dir)["speakers"].values()])
+
+
+def warps(out):
+    return {key: facts["warp"] for key, facts in summary(out)["speakers"].items()}
+
+
+def read(path, kind="int16"):
+    return soundfile.read(os.fsencode(path), dtype=kind)[0]
+
+
+def save(path, samples, rate=16000, **options):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(os.fsencode(path), resample_poly(samples, rate, 16000), rate, **options)
 
 
 def rows(path):
@@ -111,3 +130,35 @@ def train_on_men(corpus, out):
 
 def replace_feats(table, data="data"):
     write_matrices(f"ark,scp:new.ark,{data}/feats.scp", table)
+
+
+def textgrid(turns):
+    """In Praat's long form, from rows of tier, start, end and label. Pauses are intervals too."""
+    end, tiers = max(turn[2] for turn in turns), dict.fromkeys(turn[0] for turn in turns)
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {end}"]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, tier in enumerate(tiers, 1):
+        own = {turn[1]: turn for turn in turns if turn[0] == tier}
+        edges = sorted({0, end, *own, *(turn[2] for turn in own.values())})
+        lines += [f"    item [{number}]:", '        class = "IntervalTier"', f'        name = "{tier}"']
+        lines += ["        xmin = 0", f"        xmax = {end}", f"        intervals: size = {len(edges) - 1}"]
+        for place, (first, last) in enumerate(pairwise(edges), 1):
+            label = own[first][3].replace('"', '""') if first in own else ""
+            lines += [f"        intervals [{place}]:", f"            xmin = {first}"]
+            lines += [f"            xmax = {last}", f'            text = "{label}"']
+    return "".join(f"{line} \n" for line in lines)
+
+
+def put(files):
+    """Text files by their paths, in folders that are made for them."""
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+
+
+def rttm(recording, turns):
+    """From rows of speaker, start and end."""
+    return "".join(
+        f"SPEAKER {recording} 1 {start:.3f} {end - start:.3f} <NA> <NA> {name} <NA> <NA>\n"
+        for name, start, end, *_ in turns
+    )

@@ -4,54 +4,16 @@ import os
 import pty
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from conftest import TRACTS_CM
-from helpers import column, matrices, rows, snapshot, summary
-from scipy.signal import resample_poly
+from helpers import PROGRAM, TARGET, column, matrices, read, rows, save, snapshot, summary, warps
 
 from kaldi_vtln import warp_audio
 from kaldi_vtln.inputs import from_audio
-
-PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
-TARGET = "--vtln-dir=reference"
-
-
-def warps(out):
-    return {key: facts["warp"] for key, facts in summary(out)["speakers"].items()}
-
-
-def read(path, kind="int16"):
-    return soundfile.read(os.fsencode(path), dtype=kind)[0]
-
-
-def save(path, samples, rate=16000, **options):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    soundfile.write(os.fsencode(path), resample_poly(samples, rate, 16000), rate, **options)
-
-
-@pytest.fixture
-def takes(synthetic, synthetic_reference, tmp_path, monkeypatch):
-    """Each speaker's recordings. They are also in `plain/` of the current directory."""
-    monkeypatch.chdir(tmp_path)
-    Path("reference").symlink_to(synthetic_reference)
-    for file in (synthetic / "wav").iterdir():
-        Path("plain", file.name[0]).mkdir(parents=True, exist_ok=True)
-        shutil.copy(file, f"plain/{file.name[0]}")
-    return {
-        name: [read(file, "float64") for file in sorted(Path("plain", name).iterdir())] for name in TRACTS_CM
-    }
-
-
-@pytest.fixture
-def plain(takes, cli):
-    """The warps of `plain/`, which are in `out/`."""
-    cli("estimate", TARGET, "plain", "out")
-    return warps("out")
 
 
 def test_a_folder_gives_what_its_stored_features_give(plain, synthetic, cli):
@@ -85,7 +47,7 @@ def test_files_as_people_have_them(messy, plain, cli):
     assert warps("found") == pytest.approx({messy[key]: warp for key, warp in plain.items()}, abs=0.015)
     totals = summary("found")["totals"]
     assert (totals["utterances_used"], totals["utterances_bad"]) == (13, 2)
-    assert "in/b/broken.wav does not give audio" in log and "convert it to WAV" in log
+    assert "in/b/broken.wav does not give audio" in log and "in/phone.m4a does not give audio" in log
 
     assert "2 bad" in cli("apply", "--audio", "--num-threads=2", "in", "found", "new").err
     pairs = {"0 0.WAV": "0 0.wav", "deep/er/é.Flac": "deep/er/é.wav", "same.mp3": "same.mp3.wav"}
@@ -186,18 +148,11 @@ def test_each_speaker_of_a_recording_gets_their_own_warp(meeting, plain, cli):
         assert len(new) == len(old) and np.abs(new - warp_audio(old, 16000, found[key[0]]))[own].max() <= 2
 
 
-def test_kaldi_makes_normalised_features_of_a_copy_of_the_result(kaldi, meeting, cli):
-    if "KALDI_ROOT" not in os.environ:
-        pytest.skip("KALDI_ROOT is not set")
+def test_kaldi_makes_normalised_features_of_a_copy_of_the_result(kaldi_scripts, meeting, cli):
     cli("estimate", TARGET, "data", "found")
     cli("apply", "--audio", "data", "found", "new")
     cli("estimate", "plain", "out")
     cli("apply", "plain", "out", "feats")
-    for name in ("steps", "utils"):
-        Path(name).symlink_to(Path(os.environ["KALDI_ROOT"], "egs/wsj/s5", name))
-    Path("conf").mkdir()
-    Path("conf/mfcc.conf").write_text("--use-energy=false\n")
-    Path("path.sh").write_text("export PATH=$PWD/utils:$PATH LC_ALL=C\n")
     script = """utils/validate_data_dir.sh --no-feats new &&
         utils/validate_data_dir.sh --no-wav --no-text feats &&
         utils/copy_data_dir.sh new copy && steps/make_mfcc.sh --nj 1 copy"""

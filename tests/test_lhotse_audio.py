@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import soundfile
 
 if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
@@ -73,3 +74,35 @@ def test_one_cut_cannot_have_two_warps(cuts, reference):
     shared = fastcopy(cuts[0], supervisions=[said, fastcopy(said, id="other", speaker="d")])
     with pytest.raises(kaldi_vtln.VtlnError, match="trim_to_supervisions"):
         vtln.warp_audio(shared, vtln.estimate(cuts, reference, Fbank()))
+
+
+def test_two_speakers_of_a_recording_keep_their_warps_through_decompose(cuts, reference, tmp_path):
+    first, second = cuts[0], cuts[15]
+    soundfile.write(tmp_path / "both.wav", first.append(second).load_audio()[0], 16000)
+    turns = [
+        SupervisionSegment("a-1", "both", 0, first.duration, speaker="a"),
+        SupervisionSegment("d-1", "both", first.duration, second.duration, speaker="d"),
+    ]
+    both = CutSet.from_cuts(
+        [fastcopy(Recording.from_file(tmp_path / "both.wav").to_cut(), supervisions=turns)]
+    )
+    warped = vtln.warp_audio(both.trim_to_supervisions().to_eager(), vtln.estimate(cuts, reference, Fbank()))
+    again = CutSet.from_manifests(*warped.decompose()[:2]).trim_to_supervisions()
+    expected, found = ({cut.supervisions[0].id: cut.load_audio() for cut in own} for own in (warped, again))
+    assert len(found) == 2
+    for key, samples in found.items():
+        np.testing.assert_array_equal(samples, expected[key])
+
+
+@pytest.mark.parametrize("storage", ["files", "shar"])
+def test_stored_audio_keeps_its_mark(cuts, reference, tmp_path, storage):
+    transforms = vtln.estimate(cuts, reference, Fbank())
+    warped = vtln.warp_audio(cuts.subset(first=2), transforms)
+    if storage == "files":
+        stored = warped.save_audios(tmp_path, progress_bar=False)
+    else:
+        warped.to_shar(tmp_path, {"recording": "wav"})
+        stored = CutSet.from_shar(in_dir=tmp_path)
+    np.testing.assert_allclose(next(iter(stored)).load_audio(), warped[0].load_audio(), atol=1e-4)
+    with pytest.raises(kaldi_vtln.VtlnError, match="already normalised"):
+        list(vtln.warp_audio(stored, transforms))

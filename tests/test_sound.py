@@ -162,8 +162,7 @@ def test_no_file_is_cut_short_in_silence(tmp_path, on_disk):
     with open_sound(io.BytesIO(30 * untagged), "it") as sound:  # and it may be left unread
         assert sound.rate == 16000
     assert length(encoded(samples, "OGG")) == len(samples)
-    with pytest.raises(VtlnError, match="several Ogg streams"):
-        length(encoded(samples, "OGG") + encoded(samples, "OGG"))
+    assert length(encoded(samples, "OGG") * 2) == pytest.approx(2 * len(samples), abs=2500)
 
 
 def test_samples_to_a_warp_and_to_samples_that_need_none(synthetic_reference):
@@ -175,6 +174,12 @@ def test_samples_to_a_warp_and_to_samples_that_need_none(synthetic_reference):
     )
     men, adults, women = (estimate_warp(samples, 16000, voice).warp for voice in ("men", "adults", "women"))
     assert men < adults == estimate_warp(samples, 16000).warp < women
+
+
+def test_samples_serve_a_search_that_needs_audio(synthetic_reference):
+    reference, samples = kaldi_vtln.Reference.load(synthetic_reference), speech(14.5, sounds=40)
+    found = estimate_warp(resample_poly(samples, 3, 1), 48000, reference, method="fft")
+    assert found.warp == pytest.approx(14.5 / 16, abs=0.03)
 
 
 def test_the_form_of_the_samples_does_not_matter(synthetic_reference):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import is_cut_manifest
 from kaldi_vtln.inputs.recordings import is_audio_data_dir, is_folder
+from kaldi_vtln.speakers.row_tables import has_json_rows
 from kaldi_vtln.speakers.rules import AUTO
-from kaldi_vtln.speakers.tables import has_json_rows
 
 
 class InputKind(NamedTuple):

@@ -42,6 +42,12 @@ def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
             "leave them out. Listen for music or noise, and check that the config made these features.",
         ),
         (
+            "Several voices",
+            found.pooled,
+            "Each seems to be several people, so the warp suits none of them. Say who speaks with "
+            "<code>--speakers</code>.",
+        ),
+        (
             "Narrow band",
             found.bands_hz[:, 1] > 0,
             "Their recordings hold no speech outside this band, so only the band is scored and warped.",

@@ -42,6 +42,7 @@ class Findings:
     gains: Array
     at_limit: Array
     poor: Array  # whether the fit was too poor to transform by
+    pooled: Array  # whether they seem to be several people
     bands_hz: Array  # `(N, 2)`: the usable band where it is narrow, and otherwise zeros
     sexes: Array  # "f", "m" or ""
     ages: Array  # NaN where unknown
@@ -135,6 +136,7 @@ def _parse(stored: OutputDir) -> dict[str, Any]:
         "gains": _numbers([facts["gain"] for facts in entries]),
         "at_limit": np.array([facts["at_limit"] for facts in entries], bool),
         "poor": np.array(["poor_fit" in facts.get("flags", ()) for facts in entries]),
+        "pooled": np.array(["several_voices" in facts.get("flags", ()) for facts in entries]),
         "bands_hz": _numbers(
             [(0, 0) if band_of(e) in full else e["band_hz"] for e in entries], len(entries), 2
         ),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.progress import log
 from kaldi_vtln.speakers.listing import Listing, stem_of
+from kaldi_vtln.speakers.row_tables import read_delimited, read_json, read_utt2spk
 from kaldi_vtln.speakers.rttm import read_rttm
-from kaldi_vtln.speakers.tables import read_delimited, read_json, read_utt2spk
 from kaldi_vtln.speakers.textgrids import read_textgrid
 from kaldi_vtln.speakers.turns import SpeakerTurn, reconciled, with_own_names
 
