@@ -122,7 +122,7 @@ def test_every_kind_of_apply_uses_a_corrected_warp(plain, synthetic, cli):
         new = matrices(Path(f"feats{number}/feats.scp"))
         np.testing.assert_allclose(new["a-1"], old["a-1"], atol=1e-3)
         np.testing.assert_allclose(new["b-1"], transforms["b"].transform(old["b-1"]), atol=1e-3)
-    cli("estimate", TARGET, "feats0", "left")
+    cli("estimate", TARGET, f"--mfcc-config={synthetic}/mfcc.conf", "feats0", "left")
     assert warps("left")["b"] == pytest.approx(plain["b"] / 0.8, abs=0.04)
 
 

@@ -142,10 +142,13 @@ def _json_rows(path: Path) -> _Rows:
 def _turns(path: Path, rows: _Rows) -> list[SpeakerTurn]:
     turns, channels, open_ended = [], [], []
     for number, row in rows:
+        has_spans = {"start", "end"} <= row.keys()
         row = {kind: cell for kind, cell in row.items() if kind == "text" or cell.lower() not in _MISSING}
         if "file" not in row:
             continue
         where, start, end = f"{path}, line {number}", 0.0, np.inf
+        if has_spans and ("start" in row) != ("end" in row) and not {"start", "duration"} <= row.keys():
+            raise VtlnError(f"{where}: it has only one of its start and its end")
         if "start" in row and row.keys() & {"end", "duration"}:
             start = seconds(row["start"], where)
             end = seconds(row["end"], where) if "end" in row else start + seconds(row["duration"], where)
