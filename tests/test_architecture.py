@@ -57,7 +57,9 @@ def test_only_the_tables_know_a_method_or_search_by_name():
 
 def test_every_kind_of_input_names_real_functions():
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
-    assert all(callable(imported(name)) for kind in INPUT_KINDS for name in (kind.open, kind.apply))
+    assert all(
+        callable(imported(name)) for kind in INPUT_KINDS for name in (kind.open, kind.apply, kind.clips)
+    )
 
 
 def test_the_maths_names_no_flag_in_its_errors():

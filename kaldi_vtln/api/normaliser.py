@@ -24,6 +24,7 @@ from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
 from kaldi_vtln.estimation.targets import Target
 from kaldi_vtln.estimation.to_model import ModelEstimator
 from kaldi_vtln.estimation.to_reference import ReferenceEstimator, estimate_by_labels
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.families.family import TabulatedFamily
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.maps import FeatureMap
@@ -46,6 +47,7 @@ class Normaliser:
     history: list[dict[str, Any]]  # of the reference's training
     system: System | None = None  # where that is the target
     voice: str = ""  # where a built-in one is
+    tuning: Tuning | None = None  # of that voice
 
     @property
     def target(self) -> str:
@@ -59,6 +61,7 @@ class Normaliser:
             "target": self.target,
             **({"model_checksum": self.system.checksum} if self.system else {}),
             **({"voice": self.voice} if self.voice else {}),
+            **({"tuning": asdict(self.tuning)} if self.tuning else {}),
             "options": asdict(self.options),
             "front_end": asdict(self.front_end) if self.front_end else None,
             "cmvn": {name: getattr(self.pipeline, name) for name in ("norm_means", "norm_vars", *unusual)},
@@ -87,6 +90,7 @@ class Normaliser:
         columns = {
             "frames": found.frames.round(1),
             "warp": found.warps,
+            **({} if found.measured is None else {"measured_warp": found.measured}),
             "uncertainty": found.uncertainties.round(4),
             "gain": found.gains.round(4),
             "at_limit": np.array(["at_limit" in each for each in found.flags]),
@@ -172,7 +176,17 @@ def towards_reference(
             reference, options, search.source_for, knows_rate=bool(source and source.computed)
         )
         estimate = partial(bands.estimate, pipeline=pipeline)
-    return Normaliser(options, estimate, front_end, pipeline, space, reference.history, voice=reference.voice)
+    return Normaliser(
+        options,
+        estimate,
+        front_end,
+        pipeline,
+        space,
+        reference.history,
+        None,
+        reference.voice,
+        reference.tuning,
+    )
 
 
 def towards_model(

@@ -16,6 +16,7 @@ from kaldi_vtln.estimation.confidence import USUAL_FIT
 from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import USUAL_CEPS, CepstralMap
 from kaldi_vtln.kaldi.scanner import MAX_VALUES
@@ -78,6 +79,7 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "trained_shift_ms": reference.trained_shift_ms,
         "is_legacy": reference.is_legacy,
         "num_ceps": reference.num_ceps,
+        **({"tuning": asdict(reference.tuning)} if reference.tuning else {}),
     }
     models = {
         "habits": reference.offsets,
@@ -122,7 +124,8 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
     if is_legacy and options.min_warp == _LEGACY_MIN_WARP:
         options = replace(options, min_warp=Options.min_warp)
     more = str(meta.get("voice", "")), shift, is_legacy or bool(meta["is_legacy"]), num_ceps
-    return ReferenceModel(front_end, options, train_options, band, *learned, *rest, *more)
+    tuning = Tuning(**meta["tuning"]) if "tuning" in meta else None
+    return ReferenceModel(front_end, options, train_options, band, *learned, *rest, *more, tuning)
 
 
 def _from_format_1(
@@ -163,7 +166,9 @@ def load_reference(path: Path) -> ReferenceModel:
     """From a file, or from the directory that `train` wrote."""
     if path.is_dir():
         if not (path / REFERENCE_FILE).exists():
-            raise VtlnError(f"{path} has no {REFERENCE_FILE}; make one with `kaldi-vtln train`")
+            raise VtlnError(
+                f"{path} has no {REFERENCE_FILE}; make one with `kaldi-vtln train`, or finish its `evaluate`"
+            )
         path = path / REFERENCE_FILE
     with load_npz(path, "reference") as contents:
         return unpack_reference(*contents)

@@ -24,7 +24,7 @@ from kaldi_vtln.kaldi.tables import read_archives
 from kaldi_vtln.kaldi.writers import Write, staged_archive
 from kaldi_vtln.keys import encode
 
-SUMMARY_FILE = "summary.json"
+SUMMARY_FILE, EVALUATION_FILE = "summary.json", "evaluation.json"
 TRANSFORMS = ("raw_trans", "trans", "mean_trans")
 ARCHIVES = (*TRANSFORMS, "curves", "means", "levels")
 _OF_THE_WARP = (*TRANSFORMS, "levels")
@@ -114,6 +114,8 @@ class OutputDir:
 
     def __init__(self, path: Path) -> None:
         self.path, file = path, path / SUMMARY_FILE
+        if not file.exists() and (path / EVALUATION_FILE).exists():
+            raise VtlnError(f"{path} is from `evaluate`; first run `kaldi-vtln estimate --vtln-dir={path}`")
         if not file.exists():
             raise VtlnError(
                 f"{path} has no {SUMMARY_FILE}, so it is not the output of a finished `estimate` or `train`"

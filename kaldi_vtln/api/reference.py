@@ -1,5 +1,6 @@
 """Fitting a reference voice, and estimating towards it."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.searches.choices import search_of
 from kaldi_vtln.training.trainer import Classes, Training
-from kaldi_vtln.voices.shipped import built_in
+from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end
 
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
@@ -53,7 +54,7 @@ class Reference(Towards):
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
-        model = self.model.for_features(corpus.front_end, "the reference")
+        model = for_front_end(self.model, corpus.front_end, "the reference")
         return towards_reference(model, options, labelled=num_classes > 0, source=corpus.source)
 
     def save(self, path: Path | str) -> None:
@@ -73,9 +74,23 @@ class Reference(Towards):
         return cls(built_in(voice, front_end))
 
     @classmethod
-    def load(cls, path: Path | str) -> "Reference":
-        """From `save`, or from the directory that `kaldi-vtln train` wrote."""
-        return cls(load_reference(Path(path)))
+    def load(cls, path: Path | str, front_end: FrontEnd | None = None) -> "Reference":
+        """From `save`, or from the directory that `kaldi-vtln train` or `evaluate` wrote.
+
+        The last serves any `front_end`. Without one, it is for MFCCs at 16 kHz, or for audio.
+        """
+        model = load_reference(Path(path))
+        return cls(for_front_end(model, front_end, str(path)) if front_end else model)
+
+
+def is_saved_reference(name: object) -> bool:
+    """Whether a target that is given by name is a path, and not a built-in voice."""
+    return isinstance(name, Path) or (isinstance(name, str) and name not in VOICES and os.path.exists(name))
+
+
+def named_reference(name: Path | str, front_end: FrontEnd) -> Reference:
+    """A saved one, with its own front end; or a built-in voice, for this."""
+    return Reference.load(name) if is_saved_reference(name) else Reference.built_in(str(name), front_end)
 
 
 def check_reference(reference: Reference) -> None:

@@ -10,6 +10,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, PASSBAND, AudioWarp
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.families.family import WarpFamily
 from kaldi_vtln.features.extraction import Framing
 from kaldi_vtln.features.front_end import Band, FrontEnd
@@ -31,6 +32,7 @@ class Settings:
     def __init__(self, header: dict[str, Any], name: str = "the result") -> None:
         self.header, self.name, self.options = header, name, Options(**header["options"])
         search_of(self.options)
+        self.audio_method = Tuning(**header.get("tuning", {})).audio_method
         self.per_utt: bool = header["per_utt"]
         framing = dict(header.get("framing") or {})
         shared = {name: framing.pop(name) for name in ALSO_IN_FRAMING if name in framing}
@@ -58,6 +60,8 @@ class Settings:
     @property
     def towards(self) -> str:
         """The target, in words."""
+        if "tuning" in self.header:
+            return "the voice that `evaluate` chose"
         if self.header.get("voice"):
             return f"the built-in voice of {self.header['voice']}"
         return "a Kaldi model" if self.header.get("target") == "model" else "a reference voice"

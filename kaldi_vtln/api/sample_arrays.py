@@ -3,20 +3,23 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_vtln.api.array_corpus import Recorded, as_array
-from kaldi_vtln.api.reference import Reference
+from kaldi_vtln.api.reference import named_reference
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, SampleFile
-from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
+from kaldi_vtln.audio.envelope import AudioWarp, Turn
 from kaldi_vtln.audio.sound import checked_rate, full_scale_of
 from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
+from kaldi_vtln.audio.speed_change import TimeMap
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 
@@ -53,16 +56,18 @@ def _blocks(columns: Array, scale: float) -> Iterator[Array]:
 
 
 def estimate_warp(
-    samples: ArrayLike | list[ArrayLike], sample_rate: int, target: str | Towards = "adults", **options: Any
+    samples: ArrayLike | list[ArrayLike],
+    sample_rate: int,
+    target: str | Path | Towards = "adults",
+    **options: Any,
 ) -> Transform:
     """One speaker's warp, from one recording or a list of them, at any rate and with any channels.
 
-    `target` is a built-in voice, a `Reference` or a `Model`. `options` are those of `Reference.estimate`.
+    `target` is a built-in voice, the directory that `evaluate` wrote, a `Reference` or a `Model`. `options`
+    are those of `Reference.estimate`.
     """
     rate = checked_rate(sample_rate)
-    towards = (
-        target if isinstance(target, Towards) else Reference.built_in(target, DEFAULT_EXTRACTOR.front_end)
-    )
+    towards = target if isinstance(target, Towards) else named_reference(target, DEFAULT_EXTRACTOR.front_end)
     extractor = Extractor(towards.front_end, DEFAULT_EXTRACTOR.framing)
     if extractor.front_end.pitch_dims:
         raise VtlnError("the target is for features with pitch, which is not computed here")
@@ -94,15 +99,36 @@ def audio_warp_of(warp: float | Transform) -> AudioWarp:
     return AudioWarp(warp).checked()
 
 
-def warp_audio(samples: ArrayLike, sample_rate: int, warp: float | Transform) -> Array:
-    """The samples with their formants moved, in the same shape and type, at the same level and pitch.
+def method_name_of(warp: float | Transform, audio_method: str | None) -> str:
+    """The one that was asked for; or a transform's own; or the default."""
+    own = warp.audio_method if isinstance(warp, Transform) else DEFAULT_AUDIO_METHOD
+    return own if audio_method is None else audio_method
+
+
+def warp_audio(
+    samples: ArrayLike, sample_rate: int, warp: float | Transform, *, audio_method: str | None = None
+) -> Array:
+    """The samples with their formants moved, in the same type and at the same level.
 
     A warp below 1 lowers the formants. A `Transform` also knows the band that the speech fills.
+    `audio_method` is "envelope", which keeps the pitch and the length, or "resample", which multiplies the
+    pitch by the warp and divides the length by it. The default is what `evaluate` chose, or else "envelope".
     """
     (array, columns, scale), turns = _columns(samples), [Turn(audio_warp_of(warp))]
-    out, done = np.empty_like(array), 0
-    for block in warped(_blocks(columns, scale), checked_rate(sample_rate), turns):
-        block *= scale
-        _upright(out)[done : done + len(block)] = block if array.dtype.kind == "f" else np.rint(block)
+    method, rate = audio_method_of(method_name_of(warp, audio_method)), checked_rate(sample_rate)
+    length = len(columns)
+    if method.moves_times:
+        length = round(rate * TimeMap.of(turns).moved(length / rate))
+    is_turned = array.ndim == 2 and columns is not array
+    out, done = (
+        np.empty((array.shape[0], length) if is_turned else (length, *array.shape[1:]), array.dtype),
+        0,
+    )
+    upright = out[:, None] if out.ndim == 1 else out.T if is_turned else out
+    for block in method.warp(_blocks(columns, scale), rate, turns, 1.0):
+        block = np.multiply(block, scale, dtype=float)
+        if array.dtype.kind == "i":
+            block = np.rint(block).clip(-scale, scale - 1)
+        upright[done : done + len(block)] = block
         done += len(block)
     return out

@@ -13,6 +13,7 @@ from kaldi_vtln.api.array_corpus import checked_feats
 from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, affine, with_offset
+from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD
 from kaldi_vtln.audio.envelope import AudioWarp
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.pipeline import Moments
@@ -38,6 +39,7 @@ class Transform:
     # `(M, M+1)`, for a model's features, as in trans.ark. It is there from a `Model`, or with fMLLR.
     trans: Array | None = field(default=None, repr=False)
     audio_warp: AudioWarp | None = field(default=None, repr=False)  # what `warp_audio` does with it
+    audio_method: str = field(default=DEFAULT_AUDIO_METHOD, repr=False)  # and how, unless it is told
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
@@ -58,6 +60,7 @@ class Transform:
             raw=raw,
             trans=result.arrays.get("trans"),
             audio_warp=settings.audio_warp(result.facts),
+            audio_method=settings.audio_method,
         )
 
     @cached_property

@@ -14,7 +14,7 @@ from kaldi_vtln.features.extraction import resample
 
 BLOCK_SAMPLES = 2**16
 _BYTES_IN_MEMORY = 2**23
-_ZERO_CROSSINGS = 32  # of the resampling filter. With Kaldi's 6, images and aliases would blur a band's edge
+ZERO_CROSSINGS = 32  # of the resampling filter. With Kaldi's 6, images and aliases would blur a band's edge
 
 
 class Stretch(NamedTuple):
@@ -46,11 +46,11 @@ def resampled(blocks: Iterable[Array], from_hz: int, to_hz: int) -> Iterator[Arr
         yield from blocks
         return
     step = from_hz // math.gcd(from_hz, to_hz)  # samples after which the two grids meet again
-    reach = 1.1 * _ZERO_CROSSINGS * max(1, from_hz / to_hz)
+    reach = 1.1 * ZERO_CROSSINGS * max(1, from_hz / to_hz)
     margin, size = (step * math.ceil(each / step) for each in (reach, 4 * BLOCK_SAMPLES))
     first = margin * to_hz // from_hz
     for _, length, samples in with_margins(blocks, size, margin):
-        new = resample(samples, from_hz=from_hz, to_hz=to_hz, zero_crossings=_ZERO_CROSSINGS)
+        new = resample(samples, from_hz=from_hz, to_hz=to_hz, zero_crossings=ZERO_CROSSINGS)
         yield new[first : first + math.ceil(length * to_hz / from_hz)]
 
 

@@ -1,14 +1,15 @@
 """Writing sound files, through libsndfile."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.envelope import Turn, warped
+from kaldi_vtln.audio.audio_methods import AUDIO_METHODS, DEFAULT_AUDIO_METHOD, AudioMethod
+from kaldi_vtln.audio.envelope import Turn
 from kaldi_vtln.audio.sound import BITS, FLOATS, Sound
 
 _LARGEST_WAV = 2**32 - 2**16
@@ -62,16 +63,28 @@ def _to_integers(samples: Array, bits: int) -> Array:
     return scaled.astype(np.int16) if bits == 16 else scaled.astype(np.int32) << (32 - bits)
 
 
-def write_warped(sound: Sound, turns: Sequence[Turn], file: Path | IO[bytes], encoding: Encoding) -> int:
-    """The number of samples."""
+def write_warped(
+    sound: Sound,
+    turns: Sequence[Turn],
+    file: Path | IO[bytes],
+    encoding: Encoding,
+    method: AudioMethod = AUDIO_METHODS[DEFAULT_AUDIO_METHOD],
+) -> int:
+    """The number of samples that were read."""
     if sound.channels == 1:
         turns = [turn._replace(channel=None) for turn in turns]
-    if encoding.subtype in FLOATS:
-        full_scale = sound.full_scale()
-        blocks = warped(sound.blocks(), sound.rate, turns, full_scale)
-    else:
-        blocks = warped(sound.unit_blocks(), sound.rate, turns)
-    size = sound.claimed * sound.channels * BITS[encoding.subtype] // 8
+    is_float, length = encoding.subtype in FLOATS, 0
+
+    def counted() -> Iterator[Array]:
+        nonlocal length
+        for block in sound.blocks() if is_float else sound.unit_blocks():
+            length += len(block)
+            yield block
+
+    blocks = method.warp(counted(), sound.rate, turns, sound.full_scale() if is_float else 1.0)
+    slowest = min([1.0, *(turn.warp.warp for turn in turns if method.moves_times)])
+    size = sound.claimed / slowest * sound.channels * BITS[encoding.subtype] // 8
     if encoding.container.startswith("WAV") and size > _LARGEST_WAV:
         encoding = encoding._replace(container="RF64")
-    return write_sound(file, blocks, sound.rate, sound.channels, encoding)
+    write_sound(file, blocks, sound.rate, sound.channels, encoding)
+    return length

@@ -27,8 +27,8 @@ def apply(parser: Parser) -> None:
     paths, options = (args.data_dir, args.out_dir, args.new_data_dir), parser.read(ApplyOptions)
     kind = kind_of(args.data_dir, args.speakers)
     if not options.audio:
-        if options.audio_format != ApplyOptions.audio_format:
-            raise VtlnError("--audio-format needs --audio")
+        if options.audio_format != ApplyOptions.audio_format or options.audio_method:
+            raise VtlnError(f"--audio-{'method' if options.audio_method else 'format'} needs --audio")
         imported(kind.apply)(*paths, options, parser.read(FrontEndOptions), parser.read(LabelOptions))
     elif not kind.apply_audio:
         raise VtlnError(

@@ -20,7 +20,7 @@ from kaldi_vtln.kaldi.system import System, target_system
 from kaldi_vtln.progress import log
 from kaldi_vtln.report.terminal import warp_table
 from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import VOICES, built_in
+from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end
 
 _FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
 
@@ -122,7 +122,7 @@ def run_estimate(
         elif train:
             reference = request.start_training(corpus, alignments).finish(corpus, request.num_workers)
         elif reference:
-            reference = reference.for_features(corpus.front_end, str(vtln_dir))
+            reference = for_front_end(reference, corpus.front_end, str(vtln_dir))
             if (function := reference.options.warp_function) != options.warp_function:
                 log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
         if model:

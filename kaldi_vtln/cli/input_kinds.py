@@ -1,4 +1,4 @@
-"""The table of what `train`, `estimate` and `apply` take as their data."""
+"""The table of what `train`, `estimate`, `apply` and `evaluate` take as their data."""
 
 import importlib
 import os
@@ -20,6 +20,7 @@ class InputKind(NamedTuple):
     open: str  # with the arguments of `open_data_dir`
     apply: str  # with those of `apply_to_data_dir`
     apply_audio: str | None  # with those of `write_warped_folder`
+    clips: str = "evaluation.clips:clips_of_recordings"  # for `evaluate`
     has_speakers: bool = True  # of its own, so that `--speakers` has no part
 
 
@@ -36,7 +37,12 @@ def is_shar_dir(path: Path) -> bool:
     return any(path.glob("cuts.[0-9]*.jsonl*")) or (unsharded and any(path.glob("cuts.jsonl*")))
 
 
-_CUTS = "lhotse.manifests:open_manifest", "lhotse.manifests:apply_to_manifest", None
+_CUTS = (
+    "lhotse.manifests:open_manifest",
+    "lhotse.manifests:apply_to_manifest",
+    None,
+    "lhotse.cut_clips:clips_of_cuts",
+)
 _AUDIO = "inputs.from_audio:open_audio", "outputs.dir_from_audio:apply_to_audio"
 _FEATURES = "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"
 _WARPED_DATA_DIR = "outputs.warped_data_dir:write_warped_data_dir"

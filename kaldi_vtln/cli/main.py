@@ -7,11 +7,13 @@ import sys
 
 from kaldi_vtln import __version__
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.threads import limit_threads
 
 # name: (module of kaldi_vtln.cli, summary). Only the module that is used is imported.
 GROUPS = {
     "Everyday commands": {
         "demo": ("demo", "try it: find the known warps of synthetic speakers"),
+        "evaluate": ("evaluate", "find out whether VTLN helps your recogniser, and tune to it"),
         "train": ("estimate", "learn a reference voice from features or audio"),
         "estimate": ("estimate", "estimate a transform for each speaker"),
         "apply": ("apply", "write normalised features or, with --audio, warped audio"),
@@ -43,7 +45,6 @@ GROUPS = {
     },
 }
 COMMANDS = {name: module for group in GROUPS.values() for name, (module, _) in group.items()}
-_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def _usage() -> str:
@@ -59,8 +60,8 @@ def _usage() -> str:
 
 
 def _run(name: str, arguments: list[str]) -> None:
-    if "numpy" not in sys.modules:  # the matrices are small: BLAS threads only spin, and crowd other jobs
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" not in sys.modules:
+        limit_threads()
     from kaldi_vtln.cli.parser import Parser
 
     command = getattr(importlib.import_module(f"kaldi_vtln.cli.{COMMANDS[name]}"), name.replace("-", "_"))

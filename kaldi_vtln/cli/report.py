@@ -6,7 +6,7 @@ from kaldi_vtln.report.page import MAX_ROWS, write_report
 
 
 def report(parser: Parser) -> None:
-    """Write <out-dir>/report.html, one self-contained page about what `estimate` or `train` found.
+    """Write <out-dir>/report.html, one self-contained page about what an estimate or an evaluation found.
 
     e.g.: kaldi-vtln report exp/vtln_test
     """

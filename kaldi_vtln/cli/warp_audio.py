@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
+from kaldi_vtln.audio.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
 from kaldi_vtln.audio.blocks import resampled, scratch_file
 from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
 from kaldi_vtln.audio.sound import Sound, checked_rate
@@ -20,7 +21,7 @@ from kaldi_vtln.progress import log
 
 
 def warp_audio(parser: Parser) -> None:
-    """Warp one recording by a given warp, to a WAV file of the same length. It serves as a filter in wav.scp.
+    """Warp one recording by a given warp, to a WAV file. It serves as a filter in wav.scp.
 
     A pipe gets 16-bit samples, as Kaldi needs. A file gets those of the input.
 
@@ -31,16 +32,19 @@ def warp_audio(parser: Parser) -> None:
     parser.option("warp", float, "as in spk2warp: below 1 lowers the formants")
     parser.option("low-freq", float, "what lies below this, in Hz, stays", default=DEFAULT_BAND_HZ[0])
     parser.option("high-freq", float, "what lies above this stays", default=DEFAULT_BAND_HZ[1])
+    parser.option("audio-method", str, AUDIO_METHOD_HELP, default=DEFAULT_AUDIO_METHOD, choices=AUDIO_METHODS)
     parser.options_of(Options, "the warp", only=("warp_function",))
     args = parser.parse()
     if args.warp is None:
         raise VtlnError("give the warp, as in --warp=0.85")
     turn = Turn(AudioWarp(args.warp, (args.low_freq, args.high_freq), args.warp_function).checked())
-    to_pipe = _is_pipe(args.wav_out)
+    to_pipe, method = _is_pipe(args.wav_out), AUDIO_METHODS[args.audio_method]
     _filter(
         args.audio_in,
         args.wav_out,
-        lambda sound, file: write_warped(sound, [turn], file, KALDI_WAV if to_pipe else Encoding.of(sound)),
+        lambda sound, file: write_warped(
+            sound, [turn], file, KALDI_WAV if to_pipe else Encoding.of(sound), method
+        ),
     )
 
 

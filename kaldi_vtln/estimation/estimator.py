@@ -13,6 +13,7 @@ from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.features.maps import Frames, UnlabelledMap
 from kaldi_vtln.features.sample import Sample
 from kaldi_vtln.features.utterances import Speaker
@@ -36,6 +37,7 @@ class BandScoring(NamedTuple):
     fixed_band: FixedBand
     check_fit: FitCheck
     is_legacy: bool = False  # whether adults get the whole band's warp, as from a reference of format 1 or 2
+    tuning: Tuning | None = None
 
 
 class SpeakerFrames(NamedTuple):
@@ -133,6 +135,10 @@ class Estimator:
         scale = (EVIDENCE_SCALE if self.scoring else solver.target.evidence_scale) * solver.frame_weight
         at_one = values_at(self.grid, curves, np.ones(len(batch)))[:, None] if self.scoring else 0
         changed = np.array([not {"no_speech", "poor_fit"} & set(each) for each in flags])
+        measured = None
+        if self.scoring and self.scoring.tuning:
+            measured, warps = warps, np.where(changed, self.scoring.tuning.applied(warps), 1.0)
+            changed &= warps != 1
         found = Estimates(
             keys=[each.speaker.key for each in batch],
             moments=moments,
@@ -145,6 +151,7 @@ class Estimator:
             curves=(curves - at_one) / (scale * counts[:, None]),
             raw=solver.transforms(stats, warps, moments, changed),
             fits=np.nan_to_num([each.fit.value for each in evidence], posinf=0) if self.scoring else None,
+            measured=measured,
         )
         found = solver.adjust(found, stats, mean_stats)
         return self._fmllr.after(found, [each.held for each in batch]) if self._fmllr else found

@@ -12,6 +12,7 @@ from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.options import Options, TrainOptions
 from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.estimation.targets import SingleGaussians, Ubm
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import USUAL_CEPS, CepstralMap, SpeechMap
 
@@ -54,6 +55,7 @@ class ReferenceModel:
     trained_shift_ms: float = 0.0  # the frame shift that its deltas are for, if it is not the front end's
     is_legacy: bool = False  # whether it is from format 1 or 2, which record neither that nor `use_power`
     num_ceps: int = USUAL_CEPS  # of all the channels, where the features have so many
+    tuning: Tuning | None = None  # of a built-in voice, to a recogniser
 
     @property
     def _delta_spacing(self) -> float:

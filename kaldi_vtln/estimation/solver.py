@@ -37,6 +37,7 @@ class Estimates:
     full: Array | None = None  # `(N, M, M+1)`: with fMLLR, the transform of the model's features
     fmllr_shares: Array | None = None  # `(N,)`: the weight of the speaker's frames against the warp
     band: Band | None = None  # that the speakers share, where it has been looked for
+    measured: Array | None = None  # `(N,)`: the warps before a tuning changed them
 
 
 class Solver:

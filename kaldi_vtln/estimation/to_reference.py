@@ -74,7 +74,8 @@ class ReferenceEstimator(EstimatorPerBand):
         check = FitCheck(
             fixed_band, cepstra, None if self._knows_rate else reference.front_end, reference.usual_fit
         )
-        estimator = Estimator(solver, BandScoring(fixed_band, check, reference.is_legacy), _fmllr(solver))
+        scoring = BandScoring(fixed_band, check, reference.is_legacy, reference.tuning)
+        estimator = Estimator(solver, scoring, _fmllr(solver))
         return estimator, self._make_search(estimator, reference) if self._make_search else None
 
     def estimate(self, speakers: Iterable[Speaker], pipeline: Pipeline) -> Iterator[Estimates]:

@@ -123,7 +123,7 @@ class SpeakerOptions:
 class TargetOptions:
     """What speakers are normalised towards, besides the system in `LabelOptions`."""
 
-    vtln_dir: Path | None = _unset("the reference that `train` wrote", "DIR")
+    vtln_dir: Path | None = _unset("the directory that `train` or `evaluate` wrote", "DIR")
     model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
     lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
     target: str | None = option(

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from lhotse.cut import Cut
 
 from kaldi_vtln.api.model import Model
-from kaldi_vtln.api.reference import Reference, check_reference, training_options
+from kaldi_vtln.api.reference import Reference, check_reference, is_saved_reference, training_options
 from kaldi_vtln.api.towards import changed_options
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.corpus.source import Scope
@@ -48,7 +49,7 @@ def fit(
 
 def estimate(
     cuts: Iterable[Cut],
-    reference: Reference | Model | str,
+    reference: Reference | Model | Path | str,
     extractor: ExtractorLike | None = None,
     *,
     per_utt: bool = False,
@@ -58,15 +59,18 @@ def estimate(
     """A transform for each supervision speaker, or each cut that has none; with `per_utt`, each supervision.
 
     Without `extractor`, the cuts must have stored features, from the reference's front end. `reference` may
-    name a built-in voice: then `extractor` is as for `fit`.
+    name a built-in voice, or the directory that `evaluate` wrote: then `extractor` is as for `fit`.
     """
-    if isinstance(reference, str):
+    if isinstance(reference, (str, Path)):
+        reference = Reference.load(reference) if is_saved_reference(reference) else str(reference)
+    if isinstance(reference, str) or (isinstance(reference, Reference) and reference.model.tuning):
         chosen = changed_options(options, Options())[0]
         with ExitStack() as stack:
             corpus = cut_corpus(cuts, partial(_described, extractor), stack, Scope(per_utt, chosen.max_utts))
-            return Reference.built_in(reference, corpus.front_end).estimate_corpus(
-                corpus, chosen, num_workers
+            voice = (
+                Reference.built_in(reference, corpus.front_end) if isinstance(reference, str) else reference
             )
+            return voice.estimate_corpus(corpus, chosen, num_workers)
     if not isinstance(reference, Model):
         check_reference(reference)
     chosen = reference.options(**options)

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 from lhotse import CutSet, Recording
-from lhotse.augmentation import AudioTransform
+from lhotse.augmentation import AudioTransform, Speed
 from lhotse.cut import Cut, MixedCut, PaddingCut
 from lhotse.utils import fastcopy
 
-from kaldi_vtln.api.sample_arrays import audio_warp_of
+from kaldi_vtln.api.sample_arrays import audio_warp_of, method_name_of
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn, warped
+from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
+from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
 from kaldi_vtln.audio.sound import full_scale_of
+from kaldi_vtln.audio.speed_change import speed_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION
 from kaldi_vtln.lhotse.applied import (
@@ -39,6 +41,7 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
     function: str = DEFAULT_WARP_FUNCTION
     normalises: bool = False  # whether the warp is the speaker's own, and not an augmentation
     sampling_rate: int | None = None  # at this step. lhotse passes the rate after any later resampling
+    audio_method: str = DEFAULT_AUDIO_METHOD
 
     def __post_init__(self) -> None:
         self.warp = self._warp.warp
@@ -49,29 +52,47 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
 
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
         """`(channels, N)`."""
-        scale = full_scale_of(float(np.abs(samples).max(initial=0)))
-        blocks = warped([samples.T], self.sampling_rate or sampling_rate, [Turn(self._warp)], scale)
+        scale, rate = (
+            full_scale_of(float(np.abs(samples).max(initial=0))),
+            self.sampling_rate or sampling_rate,
+        )
+        blocks = audio_method_of(self.audio_method).warp([samples.T], rate, [Turn(self._warp)], scale)
         return np.ascontiguousarray(np.concatenate([samples.T[:0], *blocks]).T)
 
     def reverse_timestamps(
         self, offset: float, duration: float | None, sampling_rate: int
     ) -> tuple[Any, Any]:
-        return offset, duration
+        speed = _speed(self.warp, self.audio_method)
+        return (
+            (offset, duration)
+            if speed == 1
+            else Speed(speed).reverse_timestamps(offset, duration, sampling_rate)
+        )
 
 
-def _recording(recording: Recording, warp: float | Transform) -> Recording:
+def _speed(warp: float | Transform, method: str) -> float:
+    return speed_of(audio_warp_of(warp).warp) if audio_method_of(method).moves_times else 1.0
+
+
+def _recording(recording: Recording, warp: float | Transform, method: str) -> Recording:
     own, normalises = audio_warp_of(warp), isinstance(warp, Transform)
     if normalises and has_normalised_audio(recording):
         raise VtlnError(f"the audio of {recording.id} is already normalised; use the original")
-    added = WarpAudio(own.warp, *own.band_hz, own.function, normalises, recording.sampling_rate)
-    return fastcopy(recording, transforms=[*(recording.transforms or []), added])
+    added = WarpAudio(own.warp, *own.band_hz, own.function, normalises, recording.sampling_rate, method)
+    timed = (
+        recording if (speed := _speed(warp, method)) == 1 else recording.perturb_speed(speed, affix_id=False)
+    )
+    return fastcopy(timed, transforms=[*(recording.transforms or []), added])
 
 
-def _warped_part(part: Cut, warp: float | Transform, *, is_only_warp: bool) -> Cut:
+def _warped_part(part: Cut, warp: float | Transform, method: str, *, is_only_warp: bool) -> Cut:
     """Others may get other warps of its recording, and lhotse takes recordings with one id for the same."""
     if isinstance(warp, Transform) and is_audio_normalised(part):
         raise VtlnError(f"the audio of {part.id} is already normalised ({AUDIO_APPLIED}); use the original")
-    recording, supervisions = _recording(part.recording, warp), part.supervisions
+    recording = _recording(part.recording, warp, method)
+    if (speed := _speed(warp, method)) != 1:  # lhotse moves the times, and the sound is ours
+        part = fastcopy(part, features=None).perturb_speed(speed, affix_id=False)
+    supervisions = part.supervisions
     is_whole = part.duration > recording.duration - 1e-3 and np.size(part.channel) == recording.num_channels
     if not (is_whole or is_only_warp):
         recording = fastcopy(recording, id=f"{recording.id}_vtln{audio_warp_of(warp).warp:.4f}")
@@ -80,7 +101,9 @@ def _warped_part(part: Cut, warp: float | Transform, *, is_only_warp: bool) -> C
     return with_audio_mark(new) if isinstance(warp, Transform) else new
 
 
-def _cut(cut: Cut, warp: float | Transform | Transforms, *, is_only_warp: bool = False) -> Cut:
+def _cut(
+    cut: Cut, warp: float | Transform | Transforms, audio_method: str | None, *, is_only_warp: bool = False
+) -> Cut:
     spans = spans_of(cut) if isinstance(warp, Transforms) else []
 
     def rebuilt(part: Cut) -> Cut:
@@ -100,24 +123,39 @@ def _cut(cut: Cut, warp: float | Transform | Transforms, *, is_only_warp: bool =
                 f"cut {part.id} needs several warps; "
                 "split it with trim_to_supervisions(keep_overlapping=False)"
             )
-        return _warped_part(part, *own, is_only_warp=is_only_warp) if own else fastcopy(part, features=None)
+        if not own:
+            return fastcopy(part, features=None)
+        method = method_name_of(chosen := own.pop(), audio_method)
+        if part is not cut and _speed(chosen, method) != 1:
+            raise VtlnError(
+                f"cut {cut.id} is mixed or padded; resampling changes lengths, so warp its parts first"
+            )
+        return _warped_part(part, chosen, method, is_only_warp=is_only_warp)
 
     return marked(rebuilt(cut), warp) if isinstance(warp, Transforms) else rebuilt(cut)
 
 
-def warp_audio(audio: Recording | Cut | Iterable[Cut], warp: float | Transform | Transforms) -> Any:
+def warp_audio(
+    audio: Recording | Cut | Iterable[Cut],
+    warp: float | Transform | Transforms,
+    *,
+    audio_method: str | None = None,
+) -> Any:
     """A copy of a recording, a cut or some cuts, with audio that is warped as it is loaded.
 
-    With `Transforms`, each cut gets its speaker's warp. Its id and times stay, and stored features are
-    dropped. If it is only part of its recording, that gets an id with the warp in it.
+    With `Transforms`, each cut gets its speaker's warp. Its id stays, and stored features are dropped.
+    If it is only part of its recording, that gets an id with the warp in it. `audio_method` is as in
+    `kaldi_vtln.warp_audio`: after "resample", the times of cuts and supervisions are those of the new sound.
     """
     if isinstance(audio, Recording):
         if isinstance(warp, Transforms):
             raise VtlnError("a recording has no speaker; give it one Transform, or a number")
-        return _recording(audio, warp)
+        return _recording(audio, warp, method_name_of(warp, audio_method))
     if isinstance(audio, Cut):
-        return _cut(audio, warp)
-    warped_cut = partial(_cut, warp=warp, is_only_warp=not isinstance(warp, Transforms))
+        return _cut(audio, warp, audio_method)
+    warped_cut = partial(
+        _cut, warp=warp, audio_method=audio_method, is_only_warp=not isinstance(warp, Transforms)
+    )
     if isinstance(audio, CutSet) and audio.is_lazy:
         return audio.map(warped_cut)
     return CutSet.from_cuts(map(warped_cut, checked_cuts(audio)))

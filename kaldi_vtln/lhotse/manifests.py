@@ -38,7 +38,7 @@ from kaldi_vtln.progress import log
 _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 
 
-def _read_cuts(path: Path) -> Iterator[Cut]:
+def read_cuts(path: Path) -> Iterator[Cut]:
     """lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left."""
     if path.is_dir():
         return checked_cuts(read_shar(path), str(path))
@@ -83,7 +83,7 @@ def open_manifest(
         framing = None if is_yaml else kaldi_config().framing
         return framing is not None and framing.snip_edges
 
-    return cut_corpus(_read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
+    return cut_corpus(read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
 
 
 def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyOptions, *_: object) -> None:
@@ -92,7 +92,7 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
         raise VtlnError("--spectrum and --warp-frames need the audio of a Kaldi data directory")
     if options.warp_only:
         raise VtlnError("--warp-only needs a Kaldi data directory, not a cut manifest")
-    cuts = _read_cuts(path)
+    cuts = read_cuts(path)
     manifest = new_path if is_cut_manifest(new_path) else new_path / _DEFAULT_MANIFEST
     storage = f"{manifest.name}.feats"
     if manifest.resolve() == path.resolve():

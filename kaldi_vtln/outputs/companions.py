@@ -1,14 +1,18 @@
-"""The files among a corpus's recordings, copied so that the names of recordings in them stay true."""
+"""The files among a corpus's recordings, copied so that the names and times in them stay true."""
 
+import io
 import json
 import os
 import posixpath
 import re
 import shutil
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from kaldi_vtln.kaldi.archive_marks import MARK_FILE
+from kaldi_vtln.outputs.retiming import Timing, in_folder, retimed
+from kaldi_vtln.outputs.time_stamps import may_have_times
 from kaldi_vtln.progress import log
 from kaldi_vtln.speakers.listing import Listing, stem_of
 from kaldi_vtln.speakers.text_files import open_text
@@ -92,12 +96,20 @@ class Renamer:
             done = suffix.end()
         return "".join(parts) + line[done:]
 
-    def copy(self, source: Path, stage: Path, name: str) -> None:
+    def copy(self, source: Path, stage: Path, name: str, timings: Mapping[str, Timing]) -> bool:
+        """`timings` are of the sounds whose times have moved. False if the file had to be left out."""
         (target := stage / name).parent.mkdir(parents=True, exist_ok=True)
         with open_text(source) as text:
-            if "\0" not in text.read(4096) and text.seek(0) == 0 and any(map(self._suffix.search, text)):
-                text.seek(0)
-                with open(target, "w", encoding=text.encoding, errors=text.errors, newline="") as new:
-                    new.writelines(self._renamed(line, source, posixpath.dirname(name)) for line in text)
-                return
-        shutil.copyfile(source, target)
+            is_text = "\0" not in text.read(4096) and text.seek(0) == 0
+            lines: Iterable[str] = text
+            if is_text and timings and may_have_times(source):
+                if (moved := retimed(source, text.read(), in_folder(self._listing, timings, source))) is None:
+                    return False
+                lines = io.StringIO(moved, newline="")
+            elif not (is_text and any(map(self._suffix.search, text))):
+                shutil.copyfile(source, target)
+                return True
+            text.seek(0)
+            with open(target, "w", encoding=text.encoding, errors=text.errors, newline="") as new:
+                new.writelines(self._renamed(line, source, posixpath.dirname(name)) for line in lines)
+        return True

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.audio.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.corpus.tally import Tally
@@ -35,6 +36,12 @@ class ApplyOptions(SpeakerOptions):
         "wav",
         "of a folder's new files; with `same`, lossless ones keep their format and name",
         choices=("wav", "flac", "same"),
+    )
+    audio_method: str | None = option(
+        None,
+        f"{AUDIO_METHOD_HELP} (default: what `evaluate` chose, else {DEFAULT_AUDIO_METHOD})",
+        type=str,
+        choices=tuple(AUDIO_METHODS),
     )
     warp_only: bool = option(
         False, "apply just each speaker's warp, to features of any front end; they keep their level"

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.api.output_dir import OutputDir
+from kaldi_vtln.audio.audio_methods import AudioMethod, audio_method_of
 from kaldi_vtln.audio.envelope import Turn
 from kaldi_vtln.audio.sound import Sound, UnreadableSound
+from kaldi_vtln.audio.speed_change import time_maps
 from kaldi_vtln.audio.writing import Encoding, write_warped
 from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.corpus.workers import forked_map
@@ -21,6 +23,7 @@ from kaldi_vtln.kaldi.wav_scp import open_recording
 from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.outputs.copied_tables import check_new_dir
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
+from kaldi_vtln.outputs.retiming import Timing
 from kaldi_vtln.progress import log, progress
 
 
@@ -28,6 +31,7 @@ class NewFile(NamedTuple):
     name: Path
     recording: str
     turns: dict[str, Turn]  # by utterance
+    timing: Timing | None = None  # once it is written, if its times have moved
 
 
 def open_inputs(
@@ -100,20 +104,32 @@ def distinct_names(choices: list[tuple[Path, Path]]) -> list[Path]:
     return names
 
 
-def _write(recordings: Recordings, stage: Path, encoding: Callable[[Sound], Encoding], new: NewFile) -> Tally:
+def method_of(stored: OutputDir, options: ApplyOptions) -> AudioMethod:
+    return audio_method_of(options.audio_method or stored.settings.audio_method)
+
+
+def _write(
+    recordings: Recordings,
+    stage: Path,
+    encoding: Callable[[Sound], Encoding],
+    method: AudioMethod,
+    new: NewFile,
+) -> tuple[Tally, Timing | None]:
     (stage / new.name).parent.mkdir(parents=True, exist_ok=True)
+    turns, timing = list(new.turns.values()), None
     try:
         with open_recording(recordings.sources[new.recording]) as sound:
-            length = write_warped(sound, list(new.turns.values()), stage / new.name, encoding(sound))
+            length = write_warped(sound, turns, stage / new.name, encoding(sound), method)
         if not length:
             raise UnreadableSound(f"{sound.name} has no samples")
         tally = _within(recordings, new.turns, length, sound)
         tally.partial = {new.recording: sound.shortfall} if sound.shortfall else {}
+        timing = Timing(sound.rate, time_maps(turns, sound.channels)) if method.moves_times else None
     except UnreadableSound as error:
         tally = Tally(bad=dict.fromkeys(new.turns, str(error)))
     if not tally.used:
         (stage / new.name).unlink(missing_ok=True)
-    return tally
+    return tally, timing
 
 
 def write_all(
@@ -122,13 +138,14 @@ def write_all(
     stage: Path,
     tally: Tally,
     encoding: Callable[[Sound], Encoding],
+    method: AudioMethod,
     num_workers: int,
 ) -> list[NewFile]:
-    """Those that could be read."""
-    written, counts = [], forked_map(partial(_write, recordings, stage, encoding), files, num_workers)
-    for new, own in zip(files, progress(counts, total=len(files), what="warping"), strict=True):
+    """Those that could be read, with their timings."""
+    written, work = [], forked_map(partial(_write, recordings, stage, encoding, method), files, num_workers)
+    for new, (own, timing) in zip(files, progress(work, total=len(files), what="warping"), strict=True):
         tally.absorb(own)
-        written += [new] * bool(own.used)
+        written += [new._replace(timing=timing)] * bool(own.used)
     tally.check(str(recordings.data.path))
     return written
 

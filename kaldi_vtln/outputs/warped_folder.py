@@ -26,6 +26,7 @@ from kaldi_vtln.outputs.warped_audio import (
     NewFile,
     distinct_names,
     keep_others,
+    method_of,
     open_inputs,
     planned_turns,
     write_all,
@@ -87,19 +88,22 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
     companions = _unclaimed(companions_of(listing, path), new_dir, copied)
     tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in companions}
     with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE) as stage:
-        written = write_all(
-            recordings, files, stage, tally, partial(_encoding, audio_format), options.num_threads
-        )
+        encoding, method = partial(_encoding, audio_format), method_of(stored, options)
+        written = write_all(recordings, files, stage, tally, encoding, method, options.num_threads)
         renamer = Renamer(listing, {old[file.recording]: file.name.as_posix() for file in written}, new_dir)
-        for name, source in companions.items():
-            renamer.copy(source, stage, name)
-        keep_others(new_dir, tops, stage, audio | copied, stale=())
+        timings = {old[file.recording]: file.timing for file in written if file.timing}
+        left_out = {
+            name for name, source in companions.items() if not renamer.copy(source, stage, name, timings)
+        }
+        keep_others(new_dir, tops, stage, audio | copied, stale=left_out)
         record = {
             "data": str(path),
             "transforms": str(out_dir),
-            "copied": copied | fingerprints(stage, map(Path, companions)),
+            "copied": copied | fingerprints(stage, map(Path, companions.keys() - left_out)),
         }
         write_audio_mark(stage, audio | fingerprints(stage, (file.name for file in written)), record)
     if audio_format == "wav" and any(file.lower().endswith(".flac") for file in old.values()):
         log.info("FLAC files have become WAV files; `audio_format=same` keeps them")
-    log.info("wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(companions))
+    log.info(
+        "wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(companions) - len(left_out)
+    )

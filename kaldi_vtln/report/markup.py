@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from importlib.resources import files
 
 
 def _visible(character: str) -> str:
@@ -45,3 +46,22 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         for name, *cells in rows
     )
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+
+
+def document(name: object, headline: str, sections: dict[str, str]) -> str:
+    """A whole page about the data that has this name, which is text."""
+    links = " ".join(f'<a href="#s{number}">{title}</a>' for number, title in enumerate(sections))
+    body = "".join(
+        f'<section id="s{number}"><h2>{title}</h2>{content}</section>\n'
+        for number, (title, content) in enumerate(sections.items())
+    )
+    data = text(name)
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>VTLN of {data}</title>
+<style>{(files("kaldi_vtln.report") / "style.css").read_text("utf-8")}</style></head>
+<body><header><h1>VTLN of <bdi>{data}</bdi></h1>{headline}<nav>{links}</nav></header>
+<main>{body}</main></body></html>
+"""

@@ -1,17 +1,19 @@
 """The page: its headline figures, its sections in order, and the file."""
 
-from importlib.resources import files
+import json
 from pathlib import Path
 
 import numpy as np
 
+from kaldi_vtln.api.output_dir import EVALUATION_FILE, SUMMARY_FILE
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.progress import log
 from kaldi_vtln.report.attention import everyone, to_look_at
 from kaldi_vtln.report.convergence import convergence
+from kaldi_vtln.report.evaluation_page import evaluation_page
 from kaldi_vtln.report.findings import Findings, read_findings
-from kaldi_vtln.report.markup import code, note, text
+from kaldi_vtln.report.markup import code, document, note, text
 from kaldi_vtln.report.mean_spectra import spectra
 from kaldi_vtln.report.shifts import shifts
 from kaldi_vtln.report.warp_charts import histograms, likelihoods
@@ -59,21 +61,15 @@ def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
     if len(found.keys) <= max_rows:
         sections[f"All {found.noun}s"] = everyone(found)
     sections["Settings"] = _settings(found)
-    links = " ".join(f'<a href="#s{number}">{title}</a>' for number, title in enumerate(sections))
-    body = "".join(
-        f'<section id="s{number}"><h2>{title}</h2>{content}</section>\n'
-        for number, (title, content) in enumerate(sections.items())
-    )
-    data = text(found.settings.header.get("data", ""))
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>VTLN of {data}</title>
-<style>{(files("kaldi_vtln.report") / "style.css").read_text("utf-8")}</style></head>
-<body><header><h1>VTLN of <bdi>{data}</bdi></h1>{_headline(found)}<nav>{links}</nav></header>
-<main>{body}</main></body></html>
-"""
+    return document(found.settings.header.get("data", ""), _headline(found), sections)
+
+
+def _evaluation(out_dir: Path) -> str:
+    try:
+        record = json.loads((file := out_dir / EVALUATION_FILE).read_bytes())
+        return evaluation_page(record, str(out_dir))
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise VtlnError(f"{file} is truncated or corrupt; run `kaldi-vtln evaluate` again") from error
 
 
 def write_report(out_dir: Path, *, min_frames: int | None = None, max_rows: int = MAX_ROWS) -> Path:
@@ -82,7 +78,9 @@ def write_report(out_dir: Path, *, min_frames: int | None = None, max_rows: int 
         raise VtlnError(f"--max-rows must be 1 or more, not {max_rows}")
     if min_frames is not None and min_frames < 0:
         raise VtlnError(f"--min-frames must be 0 or more, not {min_frames}")
-    page, path = _page(read_findings(out_dir), min_frames, max_rows), out_dir / REPORT_FILE
+    path, is_evaluation = out_dir / REPORT_FILE, (out_dir / EVALUATION_FILE).exists()
+    is_evaluation &= not (out_dir / SUMMARY_FILE).exists()
+    page = _evaluation(out_dir) if is_evaluation else _page(read_findings(out_dir), min_frames, max_rows)
     with new_file(path) as stream:
         stream.write(page.encode())
     log.info("wrote %s", path)

@@ -41,14 +41,20 @@ def reader_for(name: str) -> Reader | None:
     return READERS.get(name) or READERS.get(posixpath.splitext(name)[1])
 
 
-def located(listing: Listing, table: Path, turns: list[SpeakerTurn]) -> tuple[list[SpeakerTurn], list[str]]:
-    """With the listing's names for their files; and the names that fit no file, or several."""
+def file_finder(listing: Listing, table: Path, names: set[str]) -> Callable[[str], list[str]]:
+    """From each of the names in a table to the sounds that it may mean."""
     folder = Path(os.path.relpath(table.parent, listing.root)).as_posix()
     folder = "" if folder == "." or folder.startswith("..") else folder
-    find, names = cache(partial(listing.find, folder=folder)), {turn.file for turn in turns}
+    find = cache(partial(listing.find, folder=folder))
     if (reader_for(table.name) or _UNKNOWN).is_sidecar and len(names) == 1:
         own = find(table.stem) or find(*names) or listing.sounds * (len(listing.sounds) == 1)
-        find = cache(lambda _: own)
+        return lambda _: own
+    return find
+
+
+def located(listing: Listing, table: Path, turns: list[SpeakerTurn]) -> tuple[list[SpeakerTurn], list[str]]:
+    """With the listing's names for their files; and the names that fit no file, or several."""
+    find = file_finder(listing, table, names := {turn.file for turn in turns})
     strays = {name for name in names if len(set(map(stem_of, find(name)))) != 1}
     found = [
         turn._replace(file=file) for turn in turns if turn.file not in strays for file in find(turn.file)

@@ -13,6 +13,7 @@ from kaldi_vtln.audio.sound_files import SOUND_SUFFIXES, is_sound_file
 from kaldi_vtln.kaldi.archive_marks import marked_audio
 from kaldi_vtln.progress import log
 
+_OUR_RESULTS = ("summary.json", "curves.ark"), ("evaluation.json",), ("unfinished_passes.json",)
 _MOST_NAMESAKES = 1000  # that are searched for the one below a table's own folder
 
 
@@ -31,7 +32,7 @@ def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
             yield path
         elif marked_audio(path):
             log.info("passing over %s, which holds warped audio", path)
-        elif not (os.path.exists(path / "summary.json") and os.path.exists(path / "curves.ark")):
+        elif not any(all(os.path.exists(path / name) for name in names) for names in _OUR_RESULTS):
             yield from walk(path, above | {real})
 
 

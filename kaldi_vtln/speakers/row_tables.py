@@ -4,11 +4,11 @@ import csv
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ COLUMNS = {
     "start": "offset start start_time start_s start_sec begin begin_time",
     "end": "end end_time end_s end_sec",
     "duration": "duration duration_s duration_sec",
+    "duration_ms": "duration_ms",
     "channel": "channel channel_selector",
     "sex": "gender sex",
     "age": "age",
@@ -37,14 +38,14 @@ _MISSING = {"", "nan", "na", "n/a", "null", "none"}
 _Rows = Iterator[tuple[int, dict[str, str]]]  # with the number of each one's line
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
 @lru_cache(64)
-def _columns(names: tuple[str, ...]) -> dict[str, int]:
-    places = {_plain(name): place for place, name in reversed(list(enumerate(names)))}
-    known = {kind: [_plain(name) for name in own.split()] for kind, own in COLUMNS.items()}
+def columns_of(names: tuple[str, ...]) -> dict[str, int]:
+    places = {plain_name(name): place for place, name in reversed(list(enumerate(names)))}
+    known = {kind: [plain_name(name) for name in own.split()] for kind, own in COLUMNS.items()}
     found = {kind: [places[name] for name in own if name in places] for kind, own in known.items()}
     return {kind: own[0] for kind, own in found.items() if own}
 
@@ -54,13 +55,27 @@ def _cells(lines: Iterable[str], delimiter: str, *, quoted: bool = True) -> Any:
     return csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=quoted)
 
 
-def _header(path: Path) -> tuple[int, str, list[str]] | None:
-    """The number of its line, its delimiter and its names."""
+class TableForm(NamedTuple):
+    skipped: int  # lines, with the header
+    delimiter: str
+    names: list[str]
+    quoted: bool
+
+
+def table_form(path: Path, kinds: Collection[str] = ("speaker", "text")) -> TableForm | None:
+    """If it has a header with a column of files, and one of these.
+
+    Common Voice has stray quotes. So in a TSV whose lines are all whole rows, quotes are text.
+    """
     for number, line in enumerate(islice(text_lines(path), _TITLE_LINES), 1):
         for delimiter in "\t,;|":
             names: list[str] = next(_cells([line[:10_000].replace("\0", "")], delimiter), [])
-            if "file" in (found := _columns(tuple(names))) and {"speaker", "text"} & found.keys():
-                return number, delimiter, names
+            if "file" in (found := columns_of(tuple(names))) and found.keys() & kinds:
+                check_size(path)
+                rest = islice(text_lines(path), number, None)
+                widths = (each.count(delimiter) + 1 for each in rest if '"' in each)
+                quoted = delimiter in ",;" or any(width != len(names) for width in widths)
+                return TableForm(number, delimiter, names, quoted)
     return None
 
 
@@ -70,14 +85,10 @@ def _unquoted(cell: str) -> str:
 
 
 def _delimited_rows(path: Path) -> _Rows:
-    """Common Voice has stray quotes. So in a TSV whose lines are all whole rows, quotes are text."""
-    if not (header := _header(path)):
+    if not (form := table_form(path)):
         return
-    check_size(path)
-    skipped, delimiter, names = header
-    columns, quoted = _columns(tuple(names)), delimiter in ",;"
-    widths = (line.count(delimiter) + 1 for line in islice(text_lines(path), skipped, None) if '"' in line)
-    quoted = quoted or any(width != len(names) for width in widths)
+    skipped, delimiter, names, quoted = form
+    columns = columns_of(tuple(names))
     reader = _cells(islice(text_lines(path), skipped, None), delimiter, quoted=quoted)
     try:
         for cells in reader:
@@ -97,9 +108,9 @@ def _delimited_rows(path: Path) -> _Rows:
         ) from error
 
 
-def _json_row(item: Any) -> dict[str, str]:
+def json_row(item: Any) -> dict[str, str]:
     values = list(item.values()) if isinstance(item, Mapping) else []
-    found = {kind: values[place] for kind, place in _columns(tuple(item) if values else ()).items()}
+    found = {kind: values[place] for kind, place in columns_of(tuple(item) if values else ()).items()}
     found = {
         kind: value.get("path") if isinstance(value, Mapping) else value for kind, value in found.items()
     }
@@ -116,7 +127,7 @@ def has_json_rows(path: Path) -> bool:
         return False
     if not isinstance(first, Mapping) or first.keys() & {"supervisions", "tracks", "sources", "recording_id"}:
         return False
-    row = _json_row(first)
+    row = json_row(first)
     return "file" in row and (row["file"] != str(first.get("id")) or "speaker" in row)
 
 
@@ -127,11 +138,11 @@ def _json_rows(path: Path) -> _Rows:
     number = 0
     try:
         if next(line for line in text_lines(path) if line.strip()).lstrip().startswith("["):
-            yield from enumerate(map(_json_row, json.loads("".join(text_lines(path)))), 1)
+            yield from enumerate(map(json_row, json.loads("".join(text_lines(path)))), 1)
             return
         for number, line in enumerate(text_lines(path), 1):
             if line.strip():
-                yield number, _json_row(json.loads(line))
+                yield number, json_row(json.loads(line))
     except (ValueError, RecursionError) as error:
         line_number = number or getattr(error, "lineno", 1)
         raise VtlnError(

@@ -5,7 +5,7 @@ cepstra are nearly linear in those, and so is a warp. egs/voices/train.py makes 
 the speech that it was trained on.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -104,6 +104,13 @@ def built_in(name: str, front_end: FrontEnd) -> ReferenceModel:
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"expected a FrontEnd, such as FrontEnd.mfcc(), not {front_end!r}")
     return _shipped().reference(name, front_end)
+
+
+def for_front_end(reference: ReferenceModel, front_end: FrontEnd, name: str) -> ReferenceModel:
+    """A tuned voice serves any front end, and a trained reference only its own. `name` is for an error."""
+    if reference.tuning:
+        return replace(built_in(reference.voice, front_end), tuning=reference.tuning)
+    return reference.for_features(front_end, name)
 
 
 def usual_spreads(front_end: FrontEnd) -> Array:

@@ -1,0 +1,126 @@
+"""`evaluate`."""
+
+import json
+import os
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from kaldi_vtln import __version__
+from kaldi_vtln.api.npz_files import FORMAT_VERSION, REFERENCE_FILE, save_reference
+from kaldi_vtln.api.output_dir import EVALUATION_FILE, SUMMARY_FILE, check_output
+from kaldi_vtln.api.reference import Reference
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.audio.envelope import AudioWarp
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
+from kaldi_vtln.cli.input_kinds import imported, kind_of
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.corpus.source import FeatureConfig, Scope
+from kaldi_vtln.corpus.workers import check_workers
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.evaluation.experiment import FEWEST_PASSES, Experiment, planned_passes
+from kaldi_vtln.evaluation.passes import PASSES_FILE, Passes
+from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.inputs.config_options import SpeakerOptions
+from kaldi_vtln.inputs.from_audio import audio_source
+from kaldi_vtln.inputs.recordings import Recordings
+from kaldi_vtln.report.evaluation_page import evaluation_page
+from kaldi_vtln.report.page import REPORT_FILE
+from kaldi_vtln.report.verdict import terminal_text
+from kaldi_vtln.speakers.rules import AUTO
+from kaldi_vtln.voices.shipped import VOICES
+
+
+def evaluate(parser: Parser) -> None:
+    """Measure a recogniser with and without VTLN, and find the tuning that helps it most, if any does.
+
+    <data> is a few minutes of transcribed speech, in any layout that `estimate` reads.
+    `estimate --vtln-dir=<out-dir>` and `apply --audio` then use what it chose. Run it again to resume.
+
+    e.g.: kaldi-vtln evaluate --recogniser=hf:openai/whisper-tiny --language=en recordings tuned
+          kaldi-vtln evaluate --recogniser='python my_recogniser.py' data/dev tuned
+    """
+    parser.positionals("data", "out-dir")
+    kinds = "pocketsphinx, or pocketsphinx:FILE with a JSGF grammar or a language model; hf:NAME, a model on "
+    kinds += (
+        "Hugging Face or in a folder; or a shell command that reads lines of `id path` and prints `id words`"
+    )
+    parser.option("recogniser", str, kinds, metavar="SPEC")
+    parser.option("language", str, "for a Hugging Face model that would otherwise guess it, as in en")
+    parser.option("max-passes", int, "of the recogniser over the speech", default=12)
+    parser.option("max-minutes", float, "of speech to use, spread over the speakers", default=20.0)
+    parser.option(
+        "timeout", float, "seconds that it may go without an answer; 0 to follow the work", default=0.0
+    )
+    parser.option("num-threads", int, "cores to use for warping", default=1)
+    parser.options_of(SpeakerOptions, "a folder of audio")
+    args = parser.parse()
+    if not (args.recogniser or "").strip():
+        raise VtlnError("name the recogniser, as in --recogniser=pocketsphinx; --help lists the kinds")
+    if args.max_passes < FEWEST_PASSES:
+        raise VtlnError(f"--max-passes must be {FEWEST_PASSES} or more")
+    if not (args.max_minutes > 0 and args.timeout >= 0):
+        raise VtlnError("--max-minutes must be above 0, and --timeout must not be below it")
+    check_workers(args.num_threads)
+    recogniser, kind = Recogniser.of(args.recogniser, args.language or ""), kind_of(args.data, args.speakers)
+    _check_out_dir(args.out_dir, args.data)
+    voice = Reference.built_in(VOICES[0], DEFAULT_EXTRACTOR.front_end)
+    with tempfile.TemporaryDirectory(prefix="vtln-") as name:
+        (folder := Path(name, "clips")).mkdir()
+        clips, recordings = imported(kind.clips)(
+            args.data, args.speakers or AUTO, 60 * args.max_minutes, folder
+        )
+        planned = planned_passes(args.max_passes)
+        passes = Passes(recogniser, args.out_dir, Path(name), planned, args.timeout, args.num_threads)
+        tuning, found = Experiment(clips, _voices(voice, recordings, args.num_threads), passes.run).run(
+            planned
+        )
+    record = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "data": str(args.data),
+        "speakers_from": args.speakers,
+        "applies_audio": bool(kind.apply_audio),
+        "recogniser": args.recogniser,
+        "passes": passes.count,
+        **found,
+    }
+    with new_files(
+        args.out_dir, owned=(REFERENCE_FILE, REPORT_FILE, PASSES_FILE), marker=EVALUATION_FILE
+    ) as stage:
+        save_reference(stage / REFERENCE_FILE, replace(voice.model, tuning=tuning))
+        (stage / REPORT_FILE).write_text(evaluation_page(record, str(args.out_dir)), "utf-8")
+        (stage / EVALUATION_FILE).write_text(json.dumps(record, indent=1) + "\n")
+    print(
+        terminal_text(record, str(args.out_dir), str(args.out_dir / REPORT_FILE))
+        .encode(errors="replace")
+        .decode()
+    )
+
+
+def _check_out_dir(out_dir: Path, data: Path) -> None:
+    """Before the hours of work, not after them."""
+    check_output(out_dir, [data])
+    is_ours = (out_dir / EVALUATION_FILE).exists() or (out_dir / PASSES_FILE).exists()
+    if (out_dir / SUMMARY_FILE).exists() or (
+        not is_ours and any(map(os.path.exists, (out_dir / REFERENCE_FILE, out_dir / REPORT_FILE)))
+    ):
+        raise VtlnError(f"{out_dir} holds results that `evaluate` did not make; name another directory")
+    nearest = next(each for each in (out_dir.absolute(), *out_dir.absolute().parents) if each.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise VtlnError(f"cannot write {out_dir}: {nearest} is not a directory that may be written to")
+
+
+def _voices(voice: Reference, recordings: Recordings, num_workers: int) -> dict[str, AudioWarp]:
+    """The warps that `estimate` would find, of the speakers whom it would move."""
+    with ExitStack() as stack:
+        source = audio_source(recordings, DEFAULT_EXTRACTOR, stack, check_pools=True, num_workers=num_workers)
+        corpus = Corpus(source, FeatureConfig(voice.front_end, "the default front end"), Scope())
+        found = voice.estimate_corpus(corpus, voice.options(), num_workers)
+    return {
+        speaker: own.audio_warp
+        for speaker, own in found.items()
+        if own.audio_warp and not {"no_speech", "poor_fit"} & set(own.flags)
+    }

@@ -1,0 +1,147 @@
+"""The transcribed speech that is given to a recogniser: a WAV file for each utterance."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import chain, zip_longest
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import sample_file
+from kaldi_vtln.audio.sound import UnreadableSound
+from kaldi_vtln.audio.sound_features import one_channel
+from kaldi_vtln.audio.writing import KALDI_WAV, write_sound
+from kaldi_vtln.corpus.tally import Tally
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.evaluation.word_errors import tokens_of
+from kaldi_vtln.inputs.recordings import FolderRecordings, Recordings, find_recordings
+from kaldi_vtln.kaldi.data_dir import DataDir
+from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.keys import by_speaker, encode
+from kaldi_vtln.progress import log, progress
+from kaldi_vtln.speakers.transcripts import with_transcripts
+
+_MOST_SPEAKERS = 150  # at a time; each then has enough speech for a warp
+_LONGEST_NAME = 200
+
+
+class Clip(NamedTuple):
+    key: str
+    speaker: str
+    text: str
+    file: Path
+    seconds: float
+
+
+class Transcribed(NamedTuple):
+    clips: list[Clip]
+    recordings: Recordings  # of just those, to estimate their speakers' warps from
+
+
+def write_clip(folder: Path, key: str, speaker: str, text: str, samples: Array, rate: int) -> Clip:
+    """Its file is named by its key, in letters that no shell or file system gives a meaning."""
+    stem, checksum = quote(encode(key), safe="").replace("~", "%7E"), f"{zlib.crc32(encode(key)):08x}"
+    if len(stem) > _LONGEST_NAME or (folder / f"{stem}.wav").exists():
+        stem = f"{stem[:_LONGEST_NAME]}-{checksum}"
+    write_sound(file := folder / f"{stem}.wav", [samples], rate, 1, KALDI_WAV)
+    return Clip(key, speaker, text, file, len(samples) / rate)
+
+
+def chosen_keys(
+    path: Path,
+    utt2spk: Mapping[str, str],
+    texts: Mapping[str, str],
+    seconds: Callable[[str], float],
+    most: float,
+) -> set[str]:
+    """Those with words, up to `most` seconds. Speakers take turns, in a shuffled order."""
+    said = {key: speaker for key, speaker in utt2spk.items() if tokens_of(texts.get(key, ""))}
+    if not said:
+        raise VtlnError(
+            f"{path} has no transcripts; they may be in `text`, in a table or manifest, "
+            "or in a .lab or .txt file beside each recording"
+        )
+    if lacking := utt2spk.keys() - said.keys():
+        log.warning(
+            "leaving out %d utterances that have no transcript, such as %s", len(lacking), min(lacking)
+        )
+    groups = by_speaker(said)
+    own = [groups[speaker] for speaker in sorted(groups, key=lambda name: zlib.crc32(encode(name)))]
+    rounds = (zip_longest(*own[first:][:_MOST_SPEAKERS]) for first in range(0, len(own), _MOST_SPEAKERS))
+    chosen, total = set[str](), 0.0
+    for key in filter(None, chain.from_iterable(chain.from_iterable(rounds))):
+        if total >= most:
+            log.info("using %d of %d utterances; `max_minutes` sets how much", len(chosen), len(said))
+            break
+        chosen.add(key)
+        total += seconds(key)
+    return chosen
+
+
+def _texts(recordings: Recordings) -> dict[str, str]:
+    if not isinstance(recordings, FolderRecordings):
+        return recordings.data.optional_table("text")
+    turns = with_transcripts(recordings.listing, list(recordings.turns.values()))
+    return {key: turn.text or "" for key, turn in zip(recordings.turns, turns, strict=True)}
+
+
+def _cut_out(recordings: Recordings, keys: list[str], tally: Tally) -> Iterator[tuple[str, Array, int]]:
+    """The utterances of one channel of a recording, with their rate. Part of a file has no transcript."""
+    segment, channel = recordings.segments[keys[0]], recordings.channel_of(keys[0], -1)
+    with open_recording(recordings.sources[segment.recording]) as sound:
+        channel = 0 if sound.channels == 1 else channel
+        if (channel or 0) >= sound.channels:
+            raise UnreadableSound(f"{sound.name} has no channel {channel}")
+        with sample_file(one_channel(block, channel) for block in sound.unit_blocks()) as mono:
+            for key in keys:
+                try:
+                    if sound.shortfall and recordings.segments[key].end < 0:
+                        raise UnreadableSound(sound.shortfall)
+                    if not len(samples := mono[recordings.segments[key].rows(key, len(mono), sound.rate)]):
+                        raise UnreadableSound(f"{sound.name} has no samples for it")
+                except UnreadableSound as error:
+                    tally.absorb(Tally(bad={key: str(error)}))
+                else:
+                    yield key, samples, sound.rate
+
+
+def _only(recordings: Recordings, keys: Iterable[str]) -> Recordings:
+    utt2spk = {key: recordings.data.utt2spk[key] for key in keys}
+    data = DataDir(recordings.data.path, utt2spk, by_speaker(utt2spk))
+    return replace(recordings, data=data, segments={key: recordings.segments[key] for key in utt2spk})
+
+
+def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path) -> Transcribed:
+    """From a corpus as it ships or a data directory. The files are written to `folder`."""
+    if (path / "feats.scp").exists() and not (path / "wav.scp").exists():
+        raise VtlnError(f"{path} has no wav.scp, and a recogniser needs the audio")
+    recordings, tally, clips = find_recordings(path, rule), Tally(), []
+    if recordings.are_warped():
+        raise VtlnError(f"{path} has audio that is already warped; use the original")
+
+    def seconds(key: str) -> float:
+        recording, start, end, _ = recordings.segments[key]
+        try:
+            if end < 0:
+                with open_recording(recordings.sources[recording]) as sound:
+                    end = (sound.claimed or sum(map(len, sound.blocks()))) / sound.rate
+        except UnreadableSound:  # which is said when it is read
+            return 0.0
+        return end - start
+
+    utt2spk, texts = {key: recordings.data.utt2spk[key] for key in recordings.segments}, _texts(recordings)
+    chosen = {
+        key: recordings.segments[key] for key in chosen_keys(path, utt2spk, texts, seconds, most_seconds)
+    }
+    groups = by_speaker({key: f"{each.recording} {each.channel}" for key, each in chosen.items()})
+    for keys in progress(groups.values(), total=len(groups), what="reading"):
+        try:
+            for key, samples, rate in _cut_out(recordings, keys, tally):
+                clips.append(write_clip(folder, key, utt2spk[key], texts[key], samples, rate))
+                tally.used.add(key)
+        except UnreadableSound as error:
+            tally.absorb(Tally(bad=dict.fromkeys(keys, str(error))))
+    tally.check(str(path))
+    return Transcribed(clips, _only(recordings, (clip.key for clip in clips)))

@@ -1,0 +1,166 @@
+"""The passes of an evaluation: as it is, then trials, then each speaker with a tuning chosen without them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.envelope import AudioWarp
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.tuning import Tuning
+from kaldi_vtln.evaluation.clips import Clip
+from kaldi_vtln.evaluation.gains import TRACTS, Gain, gain_of
+from kaldi_vtln.evaluation.passes import Treatment
+from kaldi_vtln.evaluation.response import METHODS, Trials, best_tuning, trial_warps
+from kaldi_vtln.evaluation.word_errors import count_errors, is_unspaced, tokens_of
+from kaldi_vtln.keys import by_speaker
+from kaldi_vtln.progress import log
+
+FEWEST_PASSES = 2 + 2 * len(METHODS)
+FEWEST_SPEAKERS = 5  # to hold out whole speakers; with fewer, it is parts of their speech
+_FOLDS, _PARTS = 10, 20
+Run = Callable[[Sequence[Clip], Mapping[str, Treatment], str], dict[str, str]]  # as `Passes.run`
+
+
+class Outcome(NamedTuple):
+    tuning: Tuning  # which does nothing unless the gain is real
+    record: dict[str, Any]  # for evaluation.json
+
+
+def planned_passes(most: int) -> int:
+    return 2 + (most - 2) // len(METHODS) * len(METHODS)
+
+
+class Experiment:
+    """`voices` has the warp of each speaker who has one. The others are never moved."""
+
+    def __init__(self, clips: Sequence[Clip], voices: Mapping[str, AudioWarp], run: Run) -> None:
+        if len(clips) < FEWEST_SPEAKERS:
+            raise VtlnError(f"{len(clips)} transcribed utterances are too few to tell a gain from chance")
+        if not voices:
+            raise VtlnError("no speaker has speech that a warp can be found from")
+        self._clips, self._voices, self._run = sorted(clips), voices, run
+        self._said = [tokens_of(clip.text) for clip in self._clips]
+        self._words = np.array(list(map(len, self._said)))
+        self._names, self._speakers = np.unique([clip.speaker for clip in self._clips], return_inverse=True)
+        self._measured = np.array(
+            [voices[clip.speaker].warp if clip.speaker in voices else np.nan for clip in self._clips]
+        )
+        self._units = self._held_out_together()
+
+    def _held_out_together(self) -> Array:
+        """A number for each clip, in order of warp."""
+        parts = np.zeros(len(self._clips), int)
+        if len(self._names) < FEWEST_SPEAKERS:
+            places = {clip.key: place for place, clip in enumerate(self._clips)}
+            for keys in by_speaker({clip.key: clip.speaker for clip in self._clips}).values():
+                parts[[places[key] for key in keys]] = np.arange(len(keys)) % (_PARTS // len(self._names))
+        rows = np.column_stack([np.nan_to_num(self._measured), self._speakers, parts])
+        return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+    def _pass(
+        self, warps: Array, methods: Sequence[str], what: str, others: Mapping[str, str]
+    ) -> dict[str, str]:
+        """With a warp and a method for each clip. Those at warp 1 take their words from `others`."""
+        treatments = {
+            clip.key: Treatment(self._voices[clip.speaker]._replace(warp=warp), method)
+            for clip, warp, method in zip(self._clips, warps.tolist(), methods, strict=True)
+            if warp != 1
+        }
+        asked = [clip for clip in self._clips if clip.key in treatments]
+        return {**others, **(self._run(asked, treatments, what) if asked else {})}
+
+    def _errors(self, heard: Mapping[str, str]) -> Array:
+        pairs = zip(self._said, self._clips, strict=True)
+        return np.array([count_errors(said, tokens_of(heard[clip.key])) for said, clip in pairs])
+
+    def _trials(self, baseline: Mapping[str, str], each_method: int) -> tuple[Trials, Array]:
+        """A row for each unit that has a warp; and their numbers.
+
+        An utterance counts for no more errors than it has words, or one runaway answer would decide.
+        """
+        has_warp = ~np.isnan(self._measured)
+        units, first, rows = np.unique(self._units[has_warp], return_index=True, return_inverse=True)
+        measured, heard = self._measured[has_warp][first], [baseline]
+        applied, methods = trial_warps(measured, each_method)
+        for column, method in zip(applied.T, methods, strict=True):
+            warps, centres = np.ones(len(self._clips)), measured / column
+            warps[has_warp] = column[rows]
+            what = f"{METHODS[method]}, towards voices near {np.median(centres):.2f}"
+            heard.append(self._pass(warps, [METHODS[method]] * len(warps), what, baseline))
+        capped = (np.minimum(self._errors(each), self._words)[has_warp] for each in heard)
+        errors = np.column_stack([np.bincount(rows, each) for each in capped])
+        words, applied = np.bincount(rows, self._words[has_warp]), np.insert(applied, 0, 1.0, axis=1)
+        return Trials(measured, words, applied, np.insert(methods, 0, 0), errors), units
+
+    def _held_out_warps(self, trials: Trials, units: Array) -> tuple[Array, list[str]]:
+        """For each clip, from the trials of the other folds alone."""
+        warps, methods = np.ones(len(self._clips)), np.full(len(self._clips), METHODS[0], object)
+        for fold in range(_FOLDS):
+            if (own := (self._units % _FOLDS == fold) & ~np.isnan(self._measured)).any():
+                tuning = best_tuning(trials.of(units % _FOLDS != fold))
+                warps[own], methods[own] = tuning.applied(self._measured[own]), tuning.audio_method
+        return warps, methods.tolist()
+
+    def _gains(self, before: Array, after: Array) -> dict[str, Gain]:
+        groups = {"all": np.ones(len(before), bool)}
+        groups |= {
+            name: (low <= self._measured) & (self._measured < high) for name, (low, high) in TRACTS.items()
+        }
+        return {
+            name: gain_of(
+                self._words[own], before[own], after[own], self._units[own], len(set(self._speakers[own]))
+            )
+            for name, own in groups.items()
+            if own.any()
+        }
+
+    def run(self, most_passes: int) -> Outcome:
+        baseline = self._run(self._clips, {}, "the speech as it is")
+        before = self._errors(baseline)
+        log.info("as it is, the speech gets %.1f%% errors", 100 * before.sum() / self._words.sum())
+        if (before >= self._words).all():
+            clip = self._clips[0]
+            log.warning(
+                "nothing was recognised: in %s, %r was heard as %r", clip.key, clip.text, baseline[clip.key]
+            )
+        trials, best, warps, heard = None, Tuning(), np.ones(len(before)), baseline
+        if before.any():
+            trials, units = self._trials(baseline, (most_passes - 2) // len(METHODS))
+            best, (warps, methods) = best_tuning(trials), self._held_out_warps(trials, units)
+            heard = self._pass(warps, methods, "each speaker as the others' trials advise", baseline)
+        after = self._errors(heard)
+        gains = self._gains(before, after)
+        helps = best != Tuning() and (gains["all"].low or 0) > 0
+        tokens = [token for said in self._said for token in said]
+        record = {
+            "helps": helps,
+            "best_tuning": asdict(best),
+            "scored_by": "character" if 2 * sum(map(is_unspaced, tokens)) > len(tokens) else "word",
+            "held_out": "speakers" if len(self._names) >= FEWEST_SPEAKERS else "utterances",
+            "gains": {name: gain._asdict() for name, gain in gains.items()},
+            "speakers": self._speaker_rows(before, after),
+            "trials": trials and {name: each.tolist() for name, each in trials._asdict().items()},
+            "utterances": {
+                clip.key: {
+                    "said": clip.text,
+                    "before": baseline[clip.key],
+                    "warp": warp,
+                    "after": heard[clip.key],
+                }
+                for clip, warp in zip(self._clips, warps.tolist(), strict=True)
+            },
+        }
+        return Outcome(best if helps else Tuning(), record)
+
+    def _speaker_rows(self, before: Array, after: Array) -> dict[str, dict[str, Any]]:
+        sums = [
+            np.bincount(self._speakers, each).astype(int).tolist() for each in (self._words, before, after)
+        ]
+        return {
+            name: {"warp": self._voices[name].warp if name in self._voices else None}
+            | {"words": words, "errors_before": old, "errors_after": new}
+            for name, words, old, new in zip(self._names.tolist(), *sums, strict=True)
+        }

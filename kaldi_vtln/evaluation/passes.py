@@ -1,0 +1,103 @@
+"""Passes of a recogniser over warped clips. Those that finish are kept, so that a run can resume."""
+
+import hashlib
+import json
+import shutil
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldi_vtln.atomic import new_file
+from kaldi_vtln.audio.audio_methods import AUDIO_METHODS
+from kaldi_vtln.audio.envelope import AudioWarp, Turn
+from kaldi_vtln.audio.sound_files import open_sound
+from kaldi_vtln.audio.writing import KALDI_WAV, write_warped
+from kaldi_vtln.corpus.workers import forked_map
+from kaldi_vtln.evaluation.clips import Clip
+from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.progress import log, progress
+
+PASSES_FILE = "unfinished_passes.json"
+_START_SECONDS, _SLOWEST = 120, 10  # what a first pass is allowed: to start, and for each second of audio
+_SLACK = 4  # a later pass may take so many times the longest so far
+
+
+class Treatment(NamedTuple):
+    warp: AudioWarp
+    audio_method: str
+
+
+class Passes:
+    """`scratch` takes the warped files of one pass at a time. A `timeout` of 0 follows the work."""
+
+    def __init__(
+        self,
+        recogniser: Recogniser,
+        out_dir: Path,
+        scratch: Path,
+        planned: int,
+        timeout: float,
+        num_workers: int,
+    ) -> None:
+        self._recogniser, self._file, self._scratch = recogniser, out_dir / PASSES_FILE, scratch
+        self._planned, self._timeout, self._num_workers = planned, timeout, num_workers
+        self._fingerprint, self.count = recogniser.fingerprint, 0
+        self._durations: list[float] = []
+        self._kept: dict[str, dict[str, str]] = {}
+        with suppress(OSError, ValueError, AttributeError):
+            kept = json.loads(self._file.read_bytes()).items()
+            self._kept = {name: {key: str(words) for key, words in own.items()} for name, own in kept}
+
+    def run(self, clips: Sequence[Clip], treatments: Mapping[str, Treatment], what: str) -> dict[str, str]:
+        """The words heard in each clip. `treatments` are by clip; one that has none is as it was."""
+        self.count += 1
+        digest = hashlib.sha256(ascii((self._fingerprint, sorted(treatments.items()))).encode())
+        for clip in clips:
+            digest.update(ascii(clip.key).encode() + clip.file.read_bytes())
+        name, title = digest.hexdigest(), f"pass {self.count} of {self._planned}"
+        if self._kept.get(name, {}).keys() == {clip.key for clip in clips}:
+            log.info(
+                "%s: kept from an unfinished run; if the recogniser has changed, remove %s", title, self._file
+            )
+            return self._kept[name]
+        log.info("%s: %s%s", title, what, self._time_left())
+        started, files = time.monotonic(), self._warped(clips, treatments)
+        answers = self._recogniser.recognise(files, self._timeout or self._patience(clips))
+        self._kept[name] = dict(progress(answers, total=len(clips), what=title))
+        self._durations.append(time.monotonic() - started)
+        self._file.parent.mkdir(parents=True, exist_ok=True)
+        with new_file(self._file) as stream:
+            stream.write(json.dumps(self._kept).encode())
+        return self._kept[name]
+
+    def _time_left(self) -> str:
+        if not self._durations:
+            return ""
+        each = sum(self._durations) / len(self._durations)
+        return f"; about {timedelta(seconds=round(each * (self._planned - self.count + 1)))} left"
+
+    def _patience(self, clips: Sequence[Clip]) -> float:
+        """A program may print nothing until it has finished."""
+        if self._durations:
+            return _START_SECONDS + _SLACK * max(self._durations)
+        return _START_SECONDS + _SLOWEST * sum(clip.seconds for clip in clips)
+
+    def _warped(self, clips: Sequence[Clip], treatments: Mapping[str, Treatment]) -> dict[str, Path]:
+        """Each pass has new paths and its own copies, in case a recogniser caches or changes its files."""
+        shutil.rmtree(self._scratch / f"pass{self.count - 1}", ignore_errors=True)
+        (folder := self._scratch / f"pass{self.count}").mkdir()
+
+        def write(clip: Clip) -> Path:
+            if clip.key not in treatments:
+                return shutil.copyfile(clip.file, folder / clip.file.name)
+            warp, method = treatments[clip.key]
+            with open_sound(clip.file, clip.key) as sound:
+                write_warped(sound, [Turn(warp)], folder / clip.file.name, KALDI_WAV, AUDIO_METHODS[method])
+            return folder / clip.file.name
+
+        return dict(
+            zip((clip.key for clip in clips), forked_map(write, clips, self._num_workers), strict=True)
+        )

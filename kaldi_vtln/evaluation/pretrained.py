@@ -1,0 +1,80 @@
+"""PocketSphinx and Hugging Face's models, as programs that turn lines of `id path` into lines of `id words`.
+
+They run in a process of their own, so that a crash or a hang is dealt with as any recogniser's is.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.blocks import ZERO_CROSSINGS
+from kaldi_vtln.features.extraction import resample
+from kaldi_vtln.keys import decode, encode
+
+_Recogniser = tuple[Callable[[Array], str], int]  # from samples to words; and the rate that it takes
+_WHOLE_SECONDS = 30  # a longer utterance is recognised in pieces
+_MOST_TOKENS, _MOST_TOKENS_A_SECOND = 400, 15  # a decoder that loops is stopped
+
+
+def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
+    from pocketsphinx import Decoder
+
+    kind = "jsgf" if language_model.lower().endswith((".gram", ".jsgf")) else "lm"
+    decoder = Decoder(loglevel="ERROR", **({kind: language_model} if language_model else {}))
+
+    def recognise(samples: Array) -> str:
+        decoder.reinit_feat()  # or its estimate of the noise would carry over from the last utterance
+        decoder.start_utt()
+        decoder.process_raw(
+            np.rint(32768 * samples).clip(-32768, 32767).astype("<i2").tobytes(), full_utt=True
+        )
+        decoder.end_utt()
+        return found.hypstr if (found := decoder.hyp()) else ""
+
+    return recognise, int(decoder.config["samprate"])
+
+
+def _hugging_face(name: str, language: str) -> _Recogniser:
+    from transformers import pipeline
+
+    model: Any = pipeline("automatic-speech-recognition", model=name)
+    rate = model.feature_extractor.sampling_rate
+
+    def recognise(samples: Array) -> str:
+        seconds = len(samples) / rate
+        options: dict[str, Any] = {"chunk_length_s": _WHOLE_SECONDS} if seconds > _WHOLE_SECONDS else {}
+        if model.model.config.is_encoder_decoder:
+            most = min(round(_MOST_TOKENS_A_SECOND * (seconds + 1)), _MOST_TOKENS)
+            chosen = {"language": language} if language else {}
+            options["generate_kwargs"] = {"num_beams": 1, "max_new_tokens": most, **chosen}
+        return model(np.pad(samples, (0, max(rate // 10 - len(samples), 0))).astype("f4"), **options)["text"]
+
+    return recognise, rate
+
+
+_LOADERS = {"pocketsphinx": _pocketsphinx, "hf": _hugging_face}
+
+
+def main(kind: str, model: str, language: str) -> None:
+    import soundfile
+
+    with os.fdopen(os.dup(1), "wb", buffering=0) as results:
+        os.dup2(2, 1)  # what a library prints is not a result
+        try:
+            recognise, wanted = _LOADERS[kind](model, language)
+            for line in sys.stdin.buffer:
+                key, path = decode(line).rstrip("\r\n").split(" ", 1)
+                samples, rate = soundfile.read(path)
+                if rate != wanted:
+                    samples = resample(samples, from_hz=rate, to_hz=wanted, zero_crossings=ZERO_CROSSINGS)
+                results.write(encode(" ".join([key, *recognise(samples).split()]) + "\n"))
+        except Exception as error:  # these libraries raise every kind
+            sys.exit(f"{type(error).__name__}: {' '.join(str(error).split())}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,165 @@
+"""A recogniser as a black box: one process for a list of files, whose answers are checked."""
+
+import importlib.util
+import os
+import queue
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.keys import decode, encode
+from kaldi_vtln.threads import users_environment
+
+_PACKAGES = {"pocketsphinx": ("pocketsphinx",), "hf": ("transformers", "torch")}  # by the name of their extra
+_SCRIPTS = (".py", ".sh", ".pl", ".rb", ".js", ".gram", ".jsgf", ".lm", ".arpa")
+_LONGEST_LINE, _QUOTED_LINES, _QUOTED_BYTES = 2**20, 5, 1500
+_POLL_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Recogniser:
+    spec: str
+    command: str | list[str]  # a string is the user's own, for a shell. Nothing is ever added to it
+    language: str = ""
+
+    @classmethod
+    def of(cls, spec: str, language: str = "") -> "Recogniser":
+        """`spec` is pocketsphinx, pocketsphinx:FILE, hf:NAME or a command."""
+        kind, _, model = spec.strip().partition(":")
+        if language and kind != "hf":
+            raise VtlnError("`language` is for a Hugging Face model that knows several, such as Whisper")
+        if kind not in _PACKAGES:
+            return cls(spec, spec)
+        if kind == "hf" and not model:
+            raise VtlnError("hf: needs a model's name or folder, as in hf:openai/whisper-tiny")
+        if kind == "pocketsphinx" and model and not os.path.isfile(model):
+            raise VtlnError(
+                f"there is no file {model}; PocketSphinx takes a JSGF grammar or a language model"
+            )
+        if lacking := [name for name in _PACKAGES[kind] if not importlib.util.find_spec(name)]:
+            raise VtlnError(f"{spec} needs {lacking[0]}; in the clone, run pip install '.[{kind}]'")
+        return cls(
+            spec, [sys.executable, "-m", "kaldi_vtln.evaluation.pretrained", kind, model, language], language
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """It changes with the text of a script or grammar that it names, but not with what those read."""
+        words = list(self.command)
+        if isinstance(self.command, str):
+            try:
+                words = shlex.split(self.command)
+            except ValueError:
+                words = self.command.split()
+        files = (word for place, word in enumerate(words) if not place or word.lower().endswith(_SCRIPTS))
+        sums = [
+            zlib.crc32(Path(each).read_bytes())
+            for each in files
+            if os.path.isfile(each) and os.access(each, os.R_OK)
+        ]
+        return f"{self.spec} {self.language} {sums}"
+
+    def recognise(self, files: Mapping[str, Path], patience: float) -> Iterator[tuple[str, str]]:
+        """Each id with its words, as they come. It may be silent for `patience` seconds at a time."""
+        with tempfile.TemporaryFile() as asked, tempfile.TemporaryFile() as messages:
+            asked.writelines(encode(f"{key} {file}\n") for key, file in files.items())
+            asked.seek(0)
+            process = subprocess.Popen(
+                self.command,
+                shell=isinstance(self.command, str),
+                stdin=asked,
+                stdout=subprocess.PIPE,
+                stderr=messages,
+                env=users_environment(),
+                start_new_session=True,
+            )
+            try:
+                yield from _answers(process, set(files), patience)
+            except VtlnError as error:
+                raise VtlnError(f"the recogniser {error}{_last_messages(messages)}") from error
+            finally:
+                _stop(process)
+
+
+def _lines(process: "subprocess.Popen[bytes]", patience: float) -> Iterator[str]:
+    """Until it ends, even if something that it started still holds its output open."""
+    lines: queue.Queue[bytes] = queue.Queue()
+
+    def read(stream: IO[bytes]) -> None:
+        with stream:
+            while line := stream.readline(_LONGEST_LINE):
+                lines.put(line)
+        lines.put(b"")
+
+    threading.Thread(target=read, args=[process.stdout], daemon=True).start()
+    heard, is_open = time.monotonic(), True
+    while time.monotonic() - heard < patience:
+        has_ended = process.poll() is not None
+        try:
+            if is_open and (is_open := bool(line := lines.get(timeout=_POLL_SECONDS))) and line.strip():
+                yield decode(line).lstrip("\ufeff").strip()
+                heard = time.monotonic()
+            elif not is_open:
+                process.wait(_POLL_SECONDS)
+                return
+        except (queue.Empty, subprocess.TimeoutExpired):
+            if has_ended:
+                return
+    raise VtlnError(
+        f"seems to hang: it gave no answer for {patience:.0f} s; if it is only slow, raise `timeout`"
+    )
+
+
+def _answers(
+    process: "subprocess.Popen[bytes]", keys: set[str], patience: float
+) -> Iterator[tuple[str, str]]:
+    waiting = set(keys)
+    for line in filter(None, _lines(process, patience)):
+        key, *words = line.split()
+        if key not in waiting:
+            fault = (
+                f"answered {key} twice"
+                if key in keys
+                else f"gave an id that it was not asked for, in {line[:200]!r}"
+            )
+            raise VtlnError(f"{fault}; it must print one line of `id words` for each line of `id path`")
+        waiting.remove(key)
+        yield key, " ".join(words)
+    if status := process.returncode:
+        raise VtlnError(
+            f"failed with exit status {status}" if status > 0 else f"was killed by signal {-status}"
+        )
+    if waiting:
+        raise VtlnError(
+            f"left out {len(waiting)} of {len(keys)} ids, such as {min(waiting)}; "
+            "where it hears nothing, it must print the id alone"
+        )
+
+
+def _last_messages(messages: IO[bytes]) -> str:
+    messages.seek(max(messages.seek(0, os.SEEK_END) - _QUOTED_BYTES, 0))
+    text = messages.read().decode(errors="replace")
+    lines = [line for line in text.splitlines() if line.strip()]
+    if "Traceback (most recent call last)" in text or any(line.startswith('  File "') for line in lines):
+        lines = lines[-1:]
+    shown = ("".join(filter(str.isprintable, line)) for line in lines[-_QUOTED_LINES:])
+    return ". It said:" * bool(lines) + "".join(f"\n  {line}" for line in shown)
+
+
+def _stop(process: "subprocess.Popen[bytes]") -> None:
+    """With whatever it started, unless it has ended by itself."""
+    if process.poll() is None:
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+        process.wait()

@@ -1,0 +1,35 @@
+"""Transcripts as tokens, and the errors of one against another."""
+
+import re
+import unicodedata
+
+from rapidfuzz.distance import Levenshtein
+
+# Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han are written without spaces.
+_UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff"
+_UNSPACED += "\U00020000-\U000323af"
+_TOKEN = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
+_TAG = re.compile(r"<[^<>\s]*>|\[[^\[\]\s]*\]|\+\+\S+\+\+|!sil\b")  # as in <unk>, [noise] and ++UM++
+_APOSTROPHES = "'`\u2018\u2019\u02bc"
+
+
+def _plain(character: str) -> str:
+    kind = unicodedata.category(character)
+    if character in _APOSTROPHES or kind == "Cf":
+        return ""
+    return " " if kind[0] in "PC" or character in "|\u2581" else character
+
+
+def tokens_of(text: str) -> list[str]:
+    """Its words, or its characters where a script has no spaces, with no case, punctuation or tags."""
+    folded = unicodedata.normalize("NFKC", text).casefold().replace("i\u0307", "i")
+    return _TOKEN.findall("".join(map(_plain, _TAG.sub(" ", folded))))
+
+
+def is_unspaced(token: str) -> bool:
+    return bool(re.match(f"[{_UNSPACED}]", token))
+
+
+def count_errors(reference: list[str], heard: list[str]) -> int:
+    """The fewest substitutions, deletions and insertions that turn one into the other."""
+    return Levenshtein.distance(reference, heard)
