@@ -1,107 +1,132 @@
-"""What warped audio is worth to recognisers that were trained elsewhere (docs/audio.md).
+"""Recognisers that were trained elsewhere: `evaluate` on a third of the speakers, and the result on the rest.
 
-    python benchmarks/recognisers.py --whisper=MODEL_DIR egs/speechocean762/s5/data/children
-    python benchmarks/recognisers.py --pocketsphinx=MODEL_DIR egs/speechocean762/s5/data/children
-
-The data directory needs a text, a utt2spk, and a wav.scp of 16 kHz files. Whisper's directory is in
-CTranslate2's format, and needs `pip install faster-whisper`. PocketSphinx's is the `model/en-us` that comes
-with `pip install pocketsphinx`.
+It needs the `pocketsphinx` and `hf` extras. docs/accuracy.md says where the corpora come from.
 """
 
 import argparse
-import re
-import subprocess
+import csv
+import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import kaldialign
 import numpy as np
-import soundfile
-from common import PROGRAM, table
+from common import OCEAN, table, vtln
 
+from kaldi_vtln.evaluation.gains import gain_of
+from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
 from kaldi_vtln.kaldi.text import read_table
 
-Recogniser = Callable[[np.ndarray], str]  # of 16-bit samples
-DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
-MOST_HMMS = 3000  # a frame; PocketSphinx's own limit is ten times that, and children keep it there
-MOST_TOKENS = 40  # twice what any prompt needs; it ends Whisper's loops
+VOWELS = {
+    "ae": "had AE",
+    "ah": "hod AA",
+    "aw": "hawed AO",
+    "eh": "head EH",
+    "ei": "hayed EY",
+    "er": "heard ER",
+}
+VOWELS |= {"ih": "hid IH", "iy": "heed IY", "oa": "hoed OW", "oo": "hood UH", "uh": "hud AH", "uw": "whod UW"}
+GROUPS = {"b": "children", "g": "children", "w": "women", "m": "men"}
+NETWORKS = {"wav2vec2": ("hf:facebook/wav2vec2-base-960h", ""), "whisper": ("hf:openai/whisper-tiny", "en")}
 
 
-def whisper(model_dir: Path) -> Recogniser:
-    from faster_whisper import WhisperModel
-
-    model = WhisperModel(str(model_dir), compute_type="int8", cpu_threads=1, local_files_only=True)
-    greedy = {"beam_size": 1, "temperature": 0, "without_timestamps": True, "max_new_tokens": MOST_TOKENS}
-    return lambda samples: " ".join(
-        part.text for part in model.transcribe(samples / np.float32(32768), **greedy)[0]
-    )
+class Row(NamedTuple):
+    file: Path
+    speaker: str
+    text: str
+    group: str
 
 
-def pocketsphinx(model_dir: Path) -> Recogniser:
-    from pocketsphinx import Decoder
-
-    files = {"hmm": "en-us", "lm": "en-us.lm.bin", "dict": "cmudict-en-us.dict"}
-    decoder = Decoder(
-        **{name: str(model_dir / file) for name, file in files.items()}, maxhmmpf=MOST_HMMS, loglevel="FATAL"
-    )
-
-    def recognise(samples: np.ndarray) -> str:
-        decoder.start_utt()
-        decoder.process_raw(samples.tobytes(), full_utt=True)
-        decoder.end_utt()
-        return decoder.hyp().hypstr if decoder.hyp() else ""
-
-    return recognise
-
-
-def words(text: str) -> list[str]:
-    """The prompts spell out single digits, and have no punctuation."""
-    return re.findall(r"[a-z']+", re.sub(r"\d", lambda digit: f" {DIGITS[int(digit[0])]} ", text.lower()))
-
-
-def errors(recognise: Recogniser, data: Path, keys: list[str]) -> np.ndarray:
-    files, texts = read_table(data / "wav.scp"), read_table(data / "text")
-    heard = (words(recognise(soundfile.read(files[key], dtype="int16")[0])) for key in keys)
-    pairs = zip(keys, heard, strict=True)
-    return np.array([kaldialign.edit_distance(words(texts[key]), own)["total"] for key, own in pairs])
-
-
-def compared(
-    model: Path, load: Callable[[Path], Recogniser], old: Path, new: Path, every: int
-) -> list[object]:
-    """The standard error takes speakers, not utterances, for independent."""
-    texts, utt2spk = read_table(old / "text"), read_table(old / "utt2spk")
-    keys = sorted(texts)[::every]
-    before, after = (errors(load(model), data, keys) for data in (old, new))
-    count = sum(len(words(texts[key])) for key in keys)
-    changes = np.bincount(np.unique([utt2spk[key] for key in keys], return_inverse=True)[1], after - before)
-    error = changes.std(ddof=1) * np.sqrt(len(changes))
+def hillenbrand(folder: Path) -> list[Row]:
+    files = sorted(folder.resolve().glob("*.wav"))
     return [
-        load.__name__,
-        len(keys),
-        count,
-        *(100 * each / count for each in (before.sum(), after.sum(), error)),
+        Row(file, file.stem[:3], VOWELS[file.stem[3:]].split()[0], GROUPS[file.stem[0]]) for file in files
     ]
 
 
+def choice_of_twelve(scratch: Path) -> str:
+    words = [each.split() for each in VOWELS.values()]
+    (scratch / "hvd.dict").write_text("".join(f"{word} HH {vowel} D\n" for word, vowel in words))
+    choice = " | ".join(word for word, _ in words)
+    (scratch / "hvd.gram").write_text(f"#JSGF V1.0;\ngrammar hvd;\npublic <word> = {choice};\n")
+    return f"pocketsphinx:{scratch}/hvd.gram"
+
+
+def children(corpus: Path, each: int) -> list[Row]:
+    """speechocean762's test children, with `each` of their 20 utterances."""
+    files, texts = (read_table(corpus / "test" / name) for name in ("wav.scp", "text"))
+    return [
+        Row(corpus.resolve() / files[key], speaker, texts[key], "children")
+        for speaker, keys in read_table(OCEAN / "data/children/spk2utt").items()
+        for key in sorted(key for key in files if key[-9:] in {own[-9:] for own in keys.split()})[
+            :: 20 // each
+        ]
+    ]
+
+
+def write_corpus(folder: Path, rows: list[Row]) -> None:
+    folder.mkdir()
+    with open(folder / "metadata.csv", "w", newline="") as file:
+        lines = [(f"{row.file.stem}.wav", row.speaker, row.text) for row in rows]
+        csv.writer(file).writerows([("file_name", "speaker", "text"), *lines])
+    for row in rows:
+        (folder / f"{row.file.stem}.wav").symlink_to(row.file)
+
+
+def errors(recogniser: Recogniser, folder: Path, rows: list[Row]) -> np.ndarray:
+    heard = dict(recogniser.recognise({row.file.stem: folder / f"{row.file.stem}.wav" for row in rows}, 3600))
+    return np.array([count_errors(tokens_of(row.text), tokens_of(heard[row.file.stem])) for row in rows])
+
+
+def compared(spec: str, language: str, rows: list[Row], third: int, scratch: Path) -> Iterator[list[object]]:
+    tuners = sorted({row.speaker for row in rows})[third::3]
+    rest = [row for row in rows if row.speaker not in tuners]
+    write_corpus(scratch / "third", [row for row in rows if row.speaker in tuners])
+    write_corpus(scratch / "rest", rest)
+    vtln(scratch, "evaluate", f"--recogniser={spec}", f"--language={language}", "third", "tuned")
+    record, recogniser = (
+        json.loads((scratch / "tuned/evaluation.json").read_text()),
+        Recogniser.of(spec, language),
+    )
+    said = "gain {gain:.1f} ({low:.1f} to {high:.1f})".format(**record["gains"]["all"])
+    yield [
+        f"{'chose' if record['helps'] else 'no gain; the best was'} {record['best_tuning']}; {said}",
+        *[""] * 4,
+    ]
+    before, words = (
+        errors(recogniser, scratch / "rest", rest),
+        np.array([len(tokens_of(row.text)) for row in rest]),
+    )
+    speakers, groups = (np.array([getattr(row, name) for row in rest]) for name in ("speaker", "group"))
+    for number, target in enumerate(["--target=adults", "--vtln-dir=tuned"]):
+        vtln(scratch, "estimate", target, "rest", "warps")
+        vtln(scratch, "apply", "--audio", "rest", "warps", f"new{number}")
+        after = errors(recogniser, scratch / f"new{number}", rest)
+        for group in dict.fromkeys(groups):
+            own = groups == group
+            gain = gain_of(words[own], before[own], after[own], speakers[own], len(set(speakers[own])))
+            who = f"{gain.speakers} {group}, {gain.words} words"
+            yield [f"`{target}`", who, gain.before, gain.after, f"{gain.low:.1f} to {gain.high:.1f}"]
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--whisper", type=Path)
-    parser.add_argument("--pocketsphinx", type=Path)
-    parser.add_argument("--target", default="adults")
-    parser.add_argument("--every", type=int, default=1, help="decode only every Nth utterance")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--hillenbrand", type=Path, help="the folder of m01ae.wav and so on, for PocketSphinx"
+    )
+    parser.add_argument("--speechocean762", type=Path, help="the unpacked corpus, for the networks")
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    parser.add_argument("--thirds", nargs="+", type=int, default=[0], help="which of 0, 1 and 2 to tune on")
     args = parser.parse_args()
-    models = [(path, load) for load in (whisper, pocketsphinx) if (path := getattr(args, load.__name__))]
-    if not models:
-        parser.error("name a model with --whisper or --pocketsphinx")
-    with tempfile.TemporaryDirectory() as scratch:
-        out, new = Path(scratch, "warps"), Path(scratch, "data")
-        subprocess.run([*PROGRAM, "estimate", f"--target={args.target}", args.data, out], check=True)
-        subprocess.run([*PROGRAM, "apply", "--audio", args.data, out, new], check=True)
-        header = ["recogniser", "utterances", "words", "original", "warped", "standard error of the change"]
-        table("%WER", header, (compared(*model, args.data, new, args.every) for model in models))
+    header = ["route", "speakers", "% errors", "warped", "95% interval of the gain"]
+    for name in ["pocketsphinx"] * bool(args.hillenbrand) + args.networks * bool(args.speechocean762):
+        rows = children(args.speechocean762, 5) if name in NETWORKS else hillenbrand(args.hillenbrand)
+        for third in args.thirds:
+            with tempfile.TemporaryDirectory() as scratch:
+                spec = NETWORKS.get(name) or (choice_of_twelve(Path(scratch)), "")
+                table(f"{name}, tuned on third {third}", header, compared(*spec, rows, third, Path(scratch)))
 
 
 if __name__ == "__main__":

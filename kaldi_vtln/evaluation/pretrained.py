@@ -24,7 +24,11 @@ def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
     from pocketsphinx import Decoder
 
     kind = "jsgf" if language_model.lower().endswith((".gram", ".jsgf")) else "lm"
-    decoder = Decoder(loglevel="ERROR", **({kind: language_model} if language_model else {}))
+    files = {kind: language_model} if language_model else {}
+    for suffix in (".dic", ".dict") if language_model else ():
+        if os.path.isfile(words := os.path.splitext(language_model)[0] + suffix):
+            files["dict"] = words
+    decoder = Decoder(loglevel="ERROR", **files)
 
     def recognise(samples: Array) -> str:
         decoder.reinit_feat()  # or its estimate of the noise would carry over from the last utterance

@@ -1,0 +1,100 @@
+"""Does a network gain if each of speechocean762's children gets the warp that it is surest of?
+
+It needs the `hf` extra. The rule has nothing to tune and uses no transcripts, so all the speakers are fresh.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from common import table
+from recognisers import NETWORKS, Row, children
+from transformers import AutoModelForCTC, AutoModelForSpeechSeq2Seq, AutoProcessor
+
+import kaldi_vtln
+from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
+
+VERSIONS = [
+    (1.0, "resample"),
+    *((warp, "resample") for warp in (0.94, 0.88, 0.82)),
+    (0.94, "envelope"),
+    (0.88, "envelope"),
+]
+Network = Callable[[np.ndarray], tuple[str, np.ndarray]]  # to words, and the log probability of each token
+
+
+def wav2vec2(name: str) -> Network:
+    processor, model = AutoProcessor.from_pretrained(name), AutoModelForCTC.from_pretrained(name)
+
+    def recognise(samples: np.ndarray) -> tuple[str, np.ndarray]:
+        logits = model(**processor(samples, sampling_rate=16000, return_tensors="pt")).logits[0]
+        scores, best = logits.log_softmax(-1).max(-1)
+        return processor.decode(best), scores[best != model.config.pad_token_id].numpy()
+
+    return recognise
+
+
+def whisper(name: str) -> Network:
+    processor, model = AutoProcessor.from_pretrained(name), AutoModelForSpeechSeq2Seq.from_pretrained(name)
+
+    def recognise(samples: np.ndarray) -> tuple[str, np.ndarray]:
+        inputs = processor(samples, sampling_rate=16000, return_tensors="pt")
+        found = model.generate(
+            **inputs, language="en", max_new_tokens=30, return_dict_in_generate=True, output_scores=True
+        )
+        scores = torch.cat(found["scores"]).log_softmax(-1).max(-1).values
+        return processor.decode(found["sequences"][0], skip_special_tokens=True), scores.numpy()
+
+    return recognise
+
+
+def rules(network: Network, rows: list[Row]) -> Iterator[list[object]]:
+    results = []
+    for row in rows:
+        samples = soundfile.read(row.file, dtype="float32")[0]
+        found = [
+            network(kaldi_vtln.warp_audio(samples, 16000, warp, audio_method=way)) for warp, way in VERSIONS
+        ]
+        results.append(
+            [(count_errors(tokens_of(row.text), tokens_of(text)), own.sum(), len(own)) for text, own in found]
+        )
+    errors, scores, counts = np.moveaxis(np.array(results, float), 2, 0)
+    speakers = np.unique([row.speaker for row in rows], return_inverse=True)[1]
+    same, words = speakers[:, None] == speakers, sum(len(tokens_of(row.text)) for row in rows)
+    choices = {f"{way}, {warp}": np.full(len(rows), place) for place, (warp, way) in enumerate(VERSIONS)}
+    choices["the surest for each speaker"] = ((same @ scores - 1e-9) / (same @ counts + 1e-12)).argmax(1)
+    choices["the surest for each utterance"] = ((scores - 1e-9) / (counts + 1e-12)).argmax(1)
+    for name, chosen in choices.items():
+        after = errors[np.arange(len(rows)), chosen]
+        saved = np.bincount(speakers, errors[:, 0] - after)
+        yield [
+            name,
+            *(
+                100 * each / words
+                for each in (after.sum(), saved.sum(), saved.std(ddof=1) * len(saved) ** 0.5)
+            ),
+        ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("speechocean762", type=Path, help="the unpacked corpus")
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    parser.add_argument("--each", type=int, default=5, help="utterances of each speaker")
+    args = parser.parse_args()
+    torch.set_grad_enabled(False)
+    rows = children(args.speechocean762, args.each)
+    for load in (each for each in (wav2vec2, whisper) if each.__name__ in args.networks):
+        network = load(NETWORKS[load.__name__][0].removeprefix("hf:"))
+        table(
+            f"{load.__name__}, {len(rows)} utterances",
+            ["warp", "%WER", "gain", "standard error"],
+            rules(network, rows),
+        )
+
+
+if __name__ == "__main__":
+    main()
