@@ -17,12 +17,7 @@ from transformers import AutoModelForCTC, AutoModelForSpeechSeq2Seq, AutoProcess
 import kaldi_vtln
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
 
-VERSIONS = [
-    (1.0, "resample"),
-    *((warp, "resample") for warp in (0.94, 0.88, 0.82)),
-    (0.94, "envelope"),
-    (0.88, "envelope"),
-]
+WARPS = (1.0, 0.94, 0.88, 0.82)  # by resampling, which harms these networks less than the envelope does
 Network = Callable[[np.ndarray], tuple[str, np.ndarray]]  # to words, and the log probability of each token
 
 
@@ -56,7 +51,7 @@ def rules(network: Network, rows: list[Row]) -> Iterator[list[object]]:
     for row in rows:
         samples = soundfile.read(row.file, dtype="float32")[0]
         found = [
-            network(kaldi_vtln.warp_audio(samples, 16000, warp, audio_method=way)) for warp, way in VERSIONS
+            network(kaldi_vtln.warp_audio(samples, 16000, warp, audio_method="resample")) for warp in WARPS
         ]
         results.append(
             [(count_errors(tokens_of(row.text), tokens_of(text)), own.sum(), len(own)) for text, own in found]
@@ -64,7 +59,7 @@ def rules(network: Network, rows: list[Row]) -> Iterator[list[object]]:
     errors, scores, counts = np.moveaxis(np.array(results, float), 2, 0)
     speakers = np.unique([row.speaker for row in rows], return_inverse=True)[1]
     same, words = speakers[:, None] == speakers, sum(len(tokens_of(row.text)) for row in rows)
-    choices = {f"{way}, {warp}": np.full(len(rows), place) for place, (warp, way) in enumerate(VERSIONS)}
+    choices = {f"{warp} for all": np.full(len(rows), place) for place, warp in enumerate(WARPS)}
     choices["the surest for each speaker"] = ((same @ scores - 1e-9) / (same @ counts + 1e-12)).argmax(1)
     choices["the surest for each utterance"] = ((scores - 1e-9) / (counts + 1e-12)).argmax(1)
     for name, chosen in choices.items():
@@ -83,7 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("speechocean762", type=Path, help="the unpacked corpus")
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--each", type=int, default=5, help="utterances of each speaker")
+    parser.add_argument("--each", type=int, default=4, help="utterances of each speaker")
     args = parser.parse_args()
     torch.set_grad_enabled(False)
     rows = children(args.speechocean762, args.each)

@@ -103,7 +103,8 @@ def compared(spec: str, language: str, rows: list[Row], third: int, scratch: Pat
     for number, target in enumerate(["--target=adults", "--vtln-dir=tuned"]):
         vtln(scratch, "estimate", target, "rest", "warps")
         vtln(scratch, "apply", "--audio", "rest", "warps", f"new{number}")
-        after = errors(recogniser, scratch / f"new{number}", rest)
+        is_changed = any(float(warp) != 1 for warp in read_table(scratch / "warps/spk2warp").values())
+        after = errors(recogniser, scratch / f"new{number}", rest) if is_changed else before
         for group in dict.fromkeys(groups):
             own = groups == group
             gain = gain_of(words[own], before[own], after[own], speakers[own], len(set(speakers[own])))
@@ -122,7 +123,7 @@ def main() -> None:
     args = parser.parse_args()
     header = ["route", "speakers", "% errors", "warped", "95% interval of the gain"]
     for name in ["pocketsphinx"] * bool(args.hillenbrand) + args.networks * bool(args.speechocean762):
-        rows = children(args.speechocean762, 5) if name in NETWORKS else hillenbrand(args.hillenbrand)
+        rows = children(args.speechocean762, 4) if name in NETWORKS else hillenbrand(args.hillenbrand)
         for third in args.thirds:
             with tempfile.TemporaryDirectory() as scratch:
                 spec = NETWORKS.get(name) or (choice_of_twelve(Path(scratch)), "")
