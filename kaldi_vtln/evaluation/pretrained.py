@@ -28,7 +28,8 @@ def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
     for suffix in (".dic", ".dict") if language_model else ():
         if os.path.isfile(words := os.path.splitext(language_model)[0] + suffix):
             files["dict"] = words
-    decoder = Decoder(loglevel="ERROR", **files)
+    # With a grammar, the search through the lattice often ends with no words at all.
+    decoder = Decoder(loglevel="ERROR", bestpath=kind == "lm", **files)
 
     def recognise(samples: Array) -> str:
         decoder.reinit_feat()  # or its estimate of the noise would carry over from the last utterance
