@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -48,6 +49,23 @@ def flac(shared):
     """For tests that read AN4's audio through its `wav.scp`."""
     if not shutil.which("flac"):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("flac is not on PATH")
+
+
+@pytest.fixture
+def needs():
+    """For tests of an extra: call it with the package."""
+
+    def check(package):
+        if not importlib.util.find_spec(package):
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{package} is not installed")
+
+    return check
+
+
+@pytest.fixture
+def lhotse(needs):
+    needs("lhotse")
+    return importlib.import_module("lhotse")
 
 
 @pytest.fixture

@@ -43,6 +43,7 @@ def estimate(parser: Parser) -> None:
           kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
           kaldi-vtln estimate --ali-dir=exp/tri1_ali --lang=data/lang data/train exp/tri1_vtln
           kaldi-vtln estimate --target=model --model-dir=exp/tri1 --lang=data/lang data/test exp/vtln_test
+          kaldi-vtln estimate --target=model --model-dir=english_mfa.zip recordings warps
     """
     parser.option("part", bool, "this is one job: `merge` is left to fail if most is bad", default=False)
     request, args = parse_request(parser, "out-dir", "target", "vtln_dir", "lvtln")
@@ -64,7 +65,7 @@ def _normaliser(
 ) -> Normaliser:
     """There is a `ReferenceModel`, or alignments, or both."""
     if alignments is None:
-        system = System(target.model_dir) if target.model_dir else None
+        system = System.open(target.model_dir) if target.model_dir else None
         return towards_reference(reference, options, system, source=corpus.source)
     system = alignments.system
     if reference is None or search_of(options).model:
@@ -94,11 +95,15 @@ def run_estimate(
     """
     labels, options, vtln_dir = request.labels, request.options, target.vtln_dir
     model = target_system(target.model_dir, lang) if target.target == "model" else None
-    systems = [model[0]] if model else [System(path) for path in (target.model_dir, labels.ali_dir) if path]
+    systems = (
+        [model[0]] if model else [System.open(path) for path in (target.model_dir, labels.ali_dir) if path]
+    )
     read_only = [path for system in systems for path in (system.path, system.model_dir)]
     check_output(out_dir, [request.data, vtln_dir, labels.lang, lang, *read_only])
     if len(systems) > 1:
         raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
+    if systems and (meta := systems[0].aligner_meta) and request.front_end and not request.front_end.given:
+        request = replace(request, front_end=request.front_end.naming("mfcc", meta))
     voice = None if model else target.target
     incidental = not (train or vtln_dir or labels.ali_dir or target.target)
     if incidental and holds_trained_reference(out_dir):

@@ -1,7 +1,10 @@
-"""An unpacked model of the Montreal Forced Aligner: Kaldi's files, with `lda.mat` and `meta.json`."""
+"""A model of the Montreal Forced Aligner: Kaldi's files, with `lda.mat` and `meta.json`."""
 
 import json
 import re
+import shutil
+import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,9 +12,10 @@ from typing import Any
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.text import read_lines
 
-_SPLICED_FRAMES = (
-    3  # to each side. The aligner splices whenever there is a lda.mat, whatever `uses_splices` says
-)
+META_FILE = "meta.json"
+_NEEDED = (META_FILE, "final.mdl", "final.alimdl", "lda.mat", "phones.txt")
+_LARGEST_BYTES = 2**31
+_SPLICED_FRAMES = 3  # to each side. It splices whenever there is a lda.mat, whatever `uses_splices` says
 _OPTIONS = {  # its name: Kaldi's name, and its default
     "use_energy": ("use-energy", False),
     "raw_energy": ("raw-energy", False),
@@ -30,6 +34,32 @@ _OPTIONS = {  # its name: Kaldi's name, and its default
     "cepstral_lifter": ("cepstral-lifter", 22),
     "preemphasis_coefficient": ("preemphasis-coefficient", 0.97),
 }
+
+
+def unpack(archive: Path, directory: Path) -> None:
+    """The few files that are needed, from whichever folder of the archive has them."""
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            members = {each.filename.replace("\\", "/"): each for each in opened.infolist()}
+            metas = [name for name in members if name.rpartition("/")[2] == META_FILE]
+            if len(metas) != 1 or (folder := metas[0].removesuffix(META_FILE)) + "final.mdl" not in members:
+                raise VtlnError(
+                    f"{archive} does not hold one acoustic model of the Montreal Forced Aligner 2 or later, "
+                    f"with a {META_FILE} and a final.mdl"
+                )
+            for name in (name for name in _NEEDED if folder + name in members):
+                if members[folder + name].file_size > _LARGEST_BYTES:
+                    raise VtlnError(f"the {name} in {archive} is over the limit of 2 GB")
+                with opened.open(members[folder + name]) as source, open(directory / name, "wb") as target:
+                    shutil.copyfileobj(source, target)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise VtlnError(f"{archive} is not a directory, or a zip file that can be read: {error}") from error
+
+
+def model_folder(path: Path) -> Path:
+    """Unzipping a model leaves it one folder down."""
+    inner = [file.parent for file in path.glob(f"*/{META_FILE}") if file.with_name("final.mdl").exists()]
+    return inner[0] if len(inner) == 1 and not any(path.glob("final.*")) else path
 
 
 def _meta(path: Path) -> dict[str, Any]:
@@ -70,3 +100,12 @@ def silence_phones(path: Path, names: Mapping[int, str]) -> list[int]:
         meta.get("other_noise_phone"),
     )
     return [phone for phone, name in names.items() if re.sub("_[BEIS]$", "", name) in silent]
+
+
+def first_phones(path: Path, count: int) -> list[int]:
+    """The silence of a model with so many phones and no phones.txt. The rest come last, once or 4 times."""
+    phones = _meta(path).get("phones")
+    spoken = len(phones) if isinstance(phones, list) else 0
+    if not 0 < spoken < count:
+        raise VtlnError(f"{path} does not list the model's phones, and there is no phones.txt beside it")
+    return list(range(1, 1 + count - spoken * (4 if 4 * spoken < count else 1)))

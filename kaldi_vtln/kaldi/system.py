@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,26 @@ class System:
 
     path: Path
     is_ubm: bool = False  # whether its final.dubm stands for it
+    unpacked: "TemporaryDirectory[str] | None" = None  # which holds `path`, for as long as this lives
+
+    @classmethod
+    def open(cls, path: Path) -> "System":
+        """A directory, or a model of the Montreal Forced Aligner, zipped or not."""
+        if not path.is_file():
+            return cls(mfa.model_folder(path))
+        scratch = TemporaryDirectory(prefix="vtln-")
+        (directory := Path(scratch.name, path.name)).mkdir()
+        mfa.unpack(path, directory)
+        return cls(directory, unpacked=scratch)
+
+    @property
+    def aligner_meta(self) -> Path | None:
+        """The file that describes its front end, if it is such a model."""
+        return meta if (meta := self.path / mfa.META_FILE).exists() else None
 
     def __post_init__(self) -> None:
         if not self.path.is_dir():
-            raise VtlnError(f"{self.path}: no such directory")
+            raise VtlnError(f"{self.path}: no such directory or file")
 
     @property
     def model_dir(self) -> Path:
@@ -87,6 +104,11 @@ class System:
         """How it takes stored features of `dim` columns."""
         options, lda, model_dim = self.feature_options(), self._lda(), self.mixtures.means.shape[1]
         if centred := options.pop("centred_dims", 0):
+            if dim == centred:
+                raise VtlnError(
+                    "this model takes pitch, which is not computed here; "
+                    "give it features with pitch, or normalise the audio with `target=adults`"
+                )
             options["skip_dims"] = list(range(centred, dim))
         try:
             pipeline = Pipeline(dim, lda=lda, **options)
@@ -202,7 +224,11 @@ def target_system(model_dir: Path | None, lang: Path | None) -> tuple[System, li
         raise VtlnError("`target=model` needs `model_dir`, the directory of a final.mdl or a final.dubm")
     if (model_dir / "final.dubm").exists() and not (lang and (model_dir / "final.mdl").exists()):
         return System(model_dir, is_ubm=True), []
-    system = System(model_dir)
+    system = System.open(model_dir)
+    if (meta := system.aligner_meta) and (lang is None or lang == model_dir):
+        if not (system.path / "phones.txt").exists():
+            return system, mfa.first_phones(meta, int(system.model.transitions.phone.max()))
+        lang = system.path
     if lang is None:
         raise VtlnError(
             f"{system.model_path} needs `lang`, a lang or graph directory, to tell which phones are silence"
