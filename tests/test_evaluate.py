@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from helpers import PROGRAM, matrices, put, read, rows, save, snapshot, summary, textgrid, warps
+from helpers import PROGRAM, column, matrices, put, read, rows, save, snapshot, textgrid, warps
 from planted_recogniser import KNOWN_WARP
 
 import kaldi_vtln
 from kaldi_vtln.audio.envelope import AudioWarp
+from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.experiment import Experiment
 from kaldi_vtln.evaluation.gains import gain_of
@@ -97,7 +98,9 @@ def test_the_commands_that_it_prints_bring_speakers_to_the_planted_voice(tuned, 
         heard = warp * soundfile.info(f"normalised/{key[0]}/{key}.wav").frames / frames
         assert heard == pytest.approx(KNOWN_WARP, rel=0.05)
     gains = record()["gains"]
-    planted = np.mean([10 * round(40 * abs(np.log(KNOWN_WARP / warp))) for warp, _, _ in truth.values()])
+    planted = np.mean(
+        [10 * min(round(40 * abs(np.log(KNOWN_WARP / warp))), 10) for warp, _, _ in truth.values()]
+    )
     assert gains["all"]["before"] == pytest.approx(planted) and gains["all"]["after"] < 12
     assert 0 < gains["all"]["low"] < gains["all"]["gain"] < gains["all"]["high"]
     assert sum(gain["words"] for gain in gains.values()) == 2 * 160
@@ -119,8 +122,11 @@ def test_python_stored_features_and_streams_follow_the_tuning(tuned, truth, data
     assert np.abs(kaldi_vtln.warp_audio(samples[0], 16000, found) - read("new/a/a-1.wav")).max() <= 1
     put({"fbank.conf": "--num-mel-bins=40"})
     cli("estimate", f"--vtln-dir={tuned[0]}", "--fbank-config=fbank.conf", "in", "wide")
-    assert warps("wide") == pytest.approx(warps("found"), abs=0.03)
-    assert summary("wide")["speakers"]["a"]["measured_warp"] != warps("wide")["a"]
+    cli("estimate", "--target=adults", "--fbank-config=fbank.conf", "in", "plain")
+    np.testing.assert_array_equal(column("wide", "measured_warp"), column("plain"))
+    np.testing.assert_array_equal(
+        column("wide"), Tuning(**record(tuned[0])["best_tuning"]).applied(column("plain"))
+    )
     stream = kaldi_vtln.StreamingEstimator(kaldi_vtln.Reference.load(tuned[0]))
     for key in ("a-1", "a-2"):
         stream.accept(matrices(data / "feats.scp")[key])
