@@ -237,6 +237,14 @@ def test_only_so_many_minutes_are_used_and_few_speakers_are_said_to_be_few(truth
     assert "only for these people" in cli(*EVALUATE, "--max-passes=6", "in", "tuned").out
 
 
+def test_a_tier_of_words_is_a_transcript(truth, cli):
+    for file in Path("in").glob("*/*.lab"):
+        tiers = [("phones", 0, 1, "W"), ("words", 0, 1, "one"), ("words", 1.5, 2, "two")]
+        put({file.with_suffix(".TextGrid"): textgrid(tiers)})
+        file.unlink()
+    assert "no errors" in cli("evaluate", "--recogniser=sed 's/ .*/ one two/'", "in", "tuned").out
+
+
 def test_what_is_refused_before_any_pass(truth, cli):
     cli("estimate", "in", "found")
     before = snapshot("found")
@@ -246,6 +254,7 @@ def test_what_is_refused_before_any_pass(truth, cli):
         ("--recogniser=hf:", "in", "tuned"): "needs a model's name",
         ("--recogniser=pocketsphinx:none.gram", "in", "tuned"): "no file none.gram",
         (EVALUATE[1], "--max-passes=3", "in", "tuned"): "6 or more",
+        ('--recogniser=while read -r id path; do echo "$id" $(my-asr); done', "in", "tuned"): "my-asr",
         (EVALUATE[1], "bare", "tuned"): "has no transcripts",
         (EVALUATE[1], "in/a", "tuned"): "too few",
         (EVALUATE[1], "in", "found"): "did not make",
@@ -260,7 +269,7 @@ def test_what_is_refused_before_any_pass(truth, cli):
     ("said", "heard", "errors", "tokens"),
     [
         ("Don't stop, Straße!", "DON\u2019T  stop strasse", 0, 3),
-        ("a well-known <unk> word [noise]", "A well known word.", 0, 4),
+        ("a well-known <unk> word [loud noise] {COUGH}", "A well known word.", 0, 4),
         ("one two three", "two tree four", 3, 3),
         ("我喜欢 WiFi。", "我 喜 欢wifi", 0, 4),
         ("ねこです", "ねごです", 1, 4),

@@ -64,7 +64,7 @@ def test_each_moment_lands_where_the_map_says(drawn):
             assert 8 * new[round(4000 * times.moved(moment)), side] == pytest.approx(moment, abs=2e-3)
 
 
-SLOWER = Timing(16000, [TimeMap.of([Turn(AudioWarp(0.5), 1, 2)])])  # 1.5 s becomes 2, and 3 becomes 4
+SLOWER = Timing(16000, 60, [TimeMap.of([Turn(AudioWarp(0.5), 1, 2)])])  # 1.5 s becomes 2, and 3 becomes 4
 
 
 @pytest.mark.parametrize(
@@ -77,6 +77,24 @@ SLOWER = Timing(16000, [TimeMap.of([Turn(AudioWarp(0.5), 1, 2)])])  # 1.5 s beco
         ("x.PHN", "0 {} h#\n{} {} sh\n", "24000 24000 48000", "32000 32000 64000"),
         ("x.TXT", "0 {} She had 2 suits.\n", "48000", "64000"),
         ("x.txt", "1 2 3\n", "", ""),
+        ("x.txt", "1 24000 dollars\n", "", ""),
+        ("x.lab", "1.5 4.5 percent\n", "", ""),
+        (
+            "x.vtt",
+            "WEBVTT\n\n{} --> {}\nso<{}> on\n",
+            "00:00.500 00:03.000 00:01.500",
+            "00:00:00.500 00:00:04.000 00:00:02.000",
+        ),
+        ("x.tsv", "start\tend\ttext\n{}\t{}\tso\n", "1500 50000", "2000 51000"),
+        ("x.csv", "wav,duration,start,stop\nx,{},{},{}\n", "48.5 24000 800000", "49.0 32000 816000"),
+        ("x.csv", "file,onset,offset\nx,{},{}\n", "1.5 3", "2.0 4.0"),
+        ("x.csv", "file,start,end,duration\nx,120.5,123.5,{}\n", "3", "4.0"),
+        (
+            "x.json",
+            '{{"duration": {}, "s": [{{"start": 0.0, "duration": {}}}, {{"start": {}, "duration": 2.0}}]}}',
+            "5 3 3",
+            "6.0 4.0 4.0",
+        ),
         ("x.txt", "{}\t{}\tcough\n", "1.500000 3.000000", "2.0 4.0"),
         ("x.lab", "0 {} sil\n", "15000000", "20000000"),
         ("x.srt", "1\n{} --> {}\n12\n", "00:00:01,500 00:01:00,000", "00:00:02,000 00:01:01,000"),
@@ -155,7 +173,13 @@ def test_turns_and_tables_follow_their_sound(talk, cli):
 
 def test_channels_at_two_speeds_keep_their_own_times(takes, cli):
     save("in/x.wav", np.stack([takes[name][0][:32000] for name in "ad"], 1))
-    put({"in/x.ctm": "x A 1.0 0.5 so\nx B 1.0 0.5 on\n", "in/x.srt": "00:00:01,000 --> 00:00:02,000\n"})
+    put(
+        {
+            "in/x.ctm": "x A 1.0 0.5 so\nx B 1.0 0.5 on\n",
+            "in/b.ctm": "x B 1.0 0.5 on\n",
+            "in/x.srt": "00:00:01,000 --> 00:00:02,000\n",
+        }
+    )
     cli("estimate", TARGET, "--speakers=channel", "in", "found")
     assert (
         "leaving out in/x.srt" in cli(*RESAMPLE, "in", "found", "new").err and not Path("new/x.srt").exists()
@@ -165,6 +189,20 @@ def test_channels_at_two_speeds_keep_their_own_times(takes, cli):
         1 / speeds, abs=1e-5
     )
     assert read("new/x.wav").shape == (round(32000 / speeds.min()), 2)
+    assert Path("new/x.ctm").read_text().endswith(Path("new/b.ctm").read_text())
+    put(
+        {
+            "data/wav.scp": "x in/x.wav\n",
+            "data/segments": "p x 0 2 0\nq x 0 2 1\n",
+            "data/ctm": Path("in/x.ctm").read_text(),
+        }
+    )
+    put({"data/utt.ctm": "p 1 1.0 0.5 so\nq 1 1.0 0.5 on\n"})
+    cli("estimate", TARGET, "data", "sides")
+    cli(*RESAMPLE, "data", "sides", "new_dir")
+    for name in ("ctm", "utt.ctm"):
+        starts = [float(line.split()[2]) for line in Path("new_dir", name).read_text().splitlines()]
+        assert starts == pytest.approx(1 / speeds, abs=2e-3)
 
 
 @pytest.fixture

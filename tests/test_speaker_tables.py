@@ -107,6 +107,7 @@ def test_every_reader_has_a_sample():
         ("t.csv", "Session 4\n\npath;speaker;start;end\n\nä.wav;anna;0,5;2\n;;;\n"),
         ("t.csv", "path, speaker, begin_time, duration\nä.wav, anna, 00:00.5, 1.5\n"),
         ("t.csv", "sep=;\n\ufeffpath;speaker;start;end;\npath;speaker;start;end;\nä.wav;anna;.5;0:00:02;\n"),
+        ("t.csv", "file,speaker,onset,offset\nä.wav,anna,0.5,2\n"),
         ("t.csv", "path,speaker,start,end\rä.wav,anna,0.5,2\r"),
         ("t.csv", "path,speaker,start,end\nä.wav,anna,0.5,2\n".encode("cp1252")),
         ("t.jsonl", '{"audio": {"path": "ä.wav"}, "speaker_id": "anna", "offset": 0.5, "duration": 1.5}'),

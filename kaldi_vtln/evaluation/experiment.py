@@ -48,6 +48,8 @@ class Experiment:
         self._measured = np.array(
             [voices[clip.speaker].warp if clip.speaker in voices else np.nan for clip in self._clips]
         )
+        if len(self._names) == len(clips):
+            log.warning("each utterance counts as a speaker; if people recur, say who speaks with `speakers`")
         self._units = self._held_out_together()
 
     def _held_out_together(self) -> Array:

@@ -65,7 +65,9 @@ class Passes:
             return self._kept[name]
         log.info("%s: %s%s", title, what, self._time_left())
         started, files = time.monotonic(), self._warped(clips, treatments)
-        answers = self._recogniser.recognise(files, self._timeout or self._patience(clips))
+        answers = self._recogniser.recognise(
+            files, self._timeout or self._patience(clips), must_hear=not treatments
+        )
         self._kept[name] = dict(progress(answers, total=len(clips), what=title))
         self._durations.append(time.monotonic() - started)
         self._file.parent.mkdir(parents=True, exist_ok=True)

@@ -70,8 +70,13 @@ class Recogniser:
         ]
         return f"{self.spec} {self.language} {sums}"
 
-    def recognise(self, files: Mapping[str, Path], patience: float) -> Iterator[tuple[str, str]]:
-        """Each id with its words, as they come. It may be silent for `patience` seconds at a time."""
+    def recognise(
+        self, files: Mapping[str, Path], patience: float, *, must_hear: bool = False
+    ) -> Iterator[tuple[str, str]]:
+        """Each id with its words, as they come. It may be silent for `patience` seconds at a time.
+
+        A loop in a shell hides a failure. So with `must_hear`, it is one to give only messages, and no words.
+        """
         with tempfile.TemporaryFile() as asked, tempfile.TemporaryFile() as messages:
             asked.writelines(encode(f"{key} {file}\n") for key, file in files.items())
             asked.seek(0)
@@ -85,7 +90,12 @@ class Recogniser:
                 start_new_session=True,
             )
             try:
-                yield from _answers(process, set(files), patience)
+                has_heard = False
+                for key, words in _answers(process, set(files), patience):
+                    has_heard |= bool(words)
+                    yield key, words
+                if must_hear and not has_heard and _last_messages(messages):
+                    raise VtlnError("heard no word in any utterance")
             except VtlnError as error:
                 raise VtlnError(f"the recogniser {error}{_last_messages(messages)}") from error
             finally:

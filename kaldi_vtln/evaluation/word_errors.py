@@ -9,7 +9,7 @@ from rapidfuzz.distance import Levenshtein
 _UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff"
 _UNSPACED += "\U00020000-\U000323af"
 _TOKEN = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
-_TAG = re.compile(r"<[^<>\s]*>|\[[^\[\]\s]*\]|\+\+\S+\+\+|!sil\b")  # as in <unk>, [noise] and ++UM++
+_TAG = re.compile(r"<[^<>]{0,30}>|\[[^\[\]]{0,30}\]|\{[^{}]{0,30}\}|\+\+\S+\+\+|!sil\b")  # as in <unk>
 _APOSTROPHES = "'`\u2018\u2019\u02bc"
 
 

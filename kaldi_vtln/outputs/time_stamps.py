@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import groupby, islice
@@ -29,7 +29,7 @@ _UNITS = {  # by a column's name: its kind, and the seconds in its unit
     for kind in ("start", "end", "duration")
     for name in COLUMNS[kind].split()
     for suffix, unit in (("", 1.0), ("ms", 1e-3))
-} | {"numsamples": ("duration", SAMPLES)}
+} | {"numsamples": ("duration", SAMPLES), "stop": ("end", 1.0)}
 
 
 class Time(NamedTuple):
@@ -67,22 +67,31 @@ def _textgrid(path: Path, text: str) -> Iterator[Stamp]:
 
 
 def _labels(path: Path, text: str) -> Iterator[Stamp]:
-    """TIMIT's in samples, HTK's in tenths of a microsecond, and Audacity's. Most have only words."""
-    if re.match(r"\ufeff?\d+[.,]\d+\s+\d+[.,]\d+\s", text):
-        yield from _matches(_fields("se"), path, text)
-    elif re.match(r"\ufeff?\s*\d+\s+\d{4,}\s", text):
-        yield from _matches(_fields("se"), path, text, 1e-7 if path.suffix.lower() == ".lab" else SAMPLES)
+    """TIMIT's in samples, HTK's in tenths of a microsecond, and Audacity's.
+
+    Most such files have only words, which may start with numbers. So every line must have a start and an end,
+    and a lone line must be as TIMIT or Audacity writes it.
+    """
+    is_decimal, lines = re.match(r"\W*\d+[.,]\d", text), [line for line in text.splitlines() if line.strip()]
+    unit = 1.0 if is_decimal else 1e-7 if path.suffix.lower() == ".lab" else SAMPLES
+    stamps = list(_matches(_fields("se"), path, text, unit))
+    spans = [[float(text[slice(*time.span)].replace(",", ".")) for time in each.times] for each in stamps]
+    if not spans or len(spans) < len(lines) or any(start > end for start, end in spans):
+        return
+    is_usual = re.match(r"\ufeff?(?:0\s+\d{4,}\s|\S+\t\S+(?:\t|\s*$))", text)
+    if (is_decimal or spans[-1][1] >= 1000) and (is_usual or len(spans) > 1):
+        yield from stamps
 
 
 def _delimited(path: Path, text: str) -> Iterator[Stamp]:
-    if not (form := table_form(path, ("start", "end", "duration", "duration_ms"))):
+    """With no column of files, it is about the file beside it."""
+    if not (form := table_form(path, ("start", "end", "duration", "duration_ms"), needs_files=False)):
         return
     plain, delimiter = rf"[^{re.escape(form.delimiter)}\r\n]*", re.escape(form.delimiter)
     quoted = '(?: *"(?:[^"]|"")*")?' * form.quoted
     cell = re.compile(rf"({quoted}{plain})({delimiter}|\r\n?|\n|\Z)")
     start = next(islice(re.finditer(r"\r\n?|\n|\Z", text), form.skipped - 1, None)).end()
-    columns, row = columns_of(tuple(form.names)), []
-    units = {place: _UNITS[name] for place, name in enumerate(map(plain_name, form.names)) if name in _UNITS}
+    columns, units, row = columns_of(tuple(form.names)), _units(form.names), []
     for match in cell.finditer(text, start):
         row.append(match)
         if match[2] == form.delimiter:
@@ -94,9 +103,15 @@ def _delimited(path: Path, text: str) -> Iterator[Stamp]:
             if place < len(row) and _is_time(_unquoted(row[place][1]))
             if (number := re.compile(r'[^\s"]+').search(text, *row[place].span(1)))
         ]
-        if cells.get("file"):
-            yield Stamp(times, cells["file"], cells.get("channel", ""))
+        yield Stamp(times, cells.get("file", ""), cells.get("channel", ""))
         row = []
+
+
+def _units(names: Iterable[str]) -> dict[int, tuple[str, float]]:
+    """By the place of each name that is of a time. After an onset, an offset is the end."""
+    plain = list(map(plain_name, names))
+    known = _UNITS | ({"offset": ("end", 1.0)} if "onset" in plain else {})
+    return {place: known[name] for place, name in enumerate(plain) if name in known}
 
 
 def _unquoted(cell: str) -> str:
@@ -111,24 +126,34 @@ def _is_time(text: str) -> bool:
 
 
 def _json(path: Path, text: str) -> Iterator[Stamp]:
-    """Rows that name their files, or one object about the file beside it, such as Whisper's segments."""
-    keyed = re.compile(rf'"((?:[^"\\]|\\.)*)"(?:\s*:\s*"?({_NUMBER.replace("[.,]", "[.]")})(?=["\s,}}])"?)?')
-    decode, has_rows, end = json.JSONDecoder().raw_decode, has_json_rows(path), 0
-    while (start := text.find("{", end)) >= 0:
-        try:
-            item, end = decode(text, start)
-        except (ValueError, RecursionError):
-            return
-        found = (
-            (_UNITS.get(plain_name(each[1])), each) for each in keyed.finditer(text, start, end) if each[2]
-        )
-        row = json_row(item) if has_rows else {}
-        times = [Time(unit[0], each.span(2), unit[1]) for unit, each in found if unit]
-        yield Stamp(times, row.get("file", ""), row.get("channel", ""))
+    """One for each object, about the file that it or one round it names, or else the file beside it."""
+    decode, has_rows = json.JSONDecoder().raw_decode, has_json_rows(path)
+    opened: list[tuple[dict[str, str], list[re.Match[str]]]] = []
+    for token in _JSON_TOKEN.finditer(text):
+        if token[0] == "{":
+            try:
+                item = decode(text, token.start())[0]
+            except (ValueError, RecursionError):
+                return
+            row = json_row(item)
+            if "file" not in row or (row["file"] == str(item.get("id")) and (opened or not has_rows)):
+                row = opened[-1][0] if opened else {}
+            opened.append((row, []))
+        elif opened and token[2]:
+            opened[-1][1].append(token)
+        elif opened and token[0] == "}":
+            row, numbers = opened.pop()
+            units = _units(each[1] for each in numbers).items()
+            times = [Time(kind, numbers[place].span(2), unit) for place, (kind, unit) in units]
+            yield Stamp(times, row.get("file", ""), row.get("channel", ""))
 
 
+_JSON_TOKEN = re.compile(
+    r'[{}]|"((?:[^"\\]|\\.)*)"(?:\s*:\s*"?(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)(?=["\s,}])"?)?'
+)
 _RTTM = _fields("xncsd").replace(_PARTS["n"], r"(?P<name>\S[^\r\n]*?)") + rf"(?![ \t]+(?:{_NUMBER})[ \t])"
-_CUE = r"(?P<start>\d[\d:]+[.,]\d+) --> (?P<end>\d[\d:]+[.,]\d+)"
+_CLOCK = r"\d+:[\d:]+[.,]\d+"
+_CUE = rf"(?P<end>{_CLOCK}(?= -->)|(?<=--> ){_CLOCK}|(?<=<){_CLOCK}(?=>))"
 _FINDERS: dict[str, Callable[[Path, str], Iterator[Stamp]]] = {  # by suffix, or by the whole name
     "rttm": partial(_matches, _RTTM),
     "ctm": partial(_matches, _fields("ncsd")),
@@ -156,5 +181,4 @@ def may_have_times(path: Path) -> bool:
 
 
 def find_stamps(path: Path, text: str) -> list[Stamp]:
-    """In the order of the text."""
     return [stamp for stamp in _FINDERS[_kind(path)](path, text) if stamp.times]

@@ -124,7 +124,11 @@ def _write(
             raise UnreadableSound(f"{sound.name} has no samples")
         tally = _within(recordings, new.turns, length, sound)
         tally.partial = {new.recording: sound.shortfall} if sound.shortfall else {}
-        timing = Timing(sound.rate, time_maps(turns, sound.channels)) if method.moves_times else None
+        timing = (
+            Timing(sound.rate, length / sound.rate, time_maps(turns, sound.channels))
+            if method.moves_times
+            else None
+        )
     except UnreadableSound as error:
         tally = Tally(bad=dict.fromkeys(new.turns, str(error)))
     if not tally.used:

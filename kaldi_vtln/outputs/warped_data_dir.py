@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-import numpy as np
-
 from kaldi_vtln.audio.envelope import Turn
 from kaldi_vtln.audio.writing import KALDI_WAV
 from kaldi_vtln.corpus.tally import Tally
@@ -16,8 +14,7 @@ from kaldi_vtln.kaldi.archive_marks import MARK_FILE, fingerprints, unchanged_fi
 from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
-from kaldi_vtln.outputs.retiming import Timing, retimed
-from kaldi_vtln.outputs.time_stamps import Stamp, may_have_times
+from kaldi_vtln.outputs.retimed_tables import move_times
 from kaldi_vtln.outputs.warped_audio import (
     NewFile,
     distinct_names,
@@ -28,8 +25,6 @@ from kaldi_vtln.outputs.warped_audio import (
     write_all,
 )
 from kaldi_vtln.progress import log
-from kaldi_vtln.speakers.text_files import open_text
-from kaldi_vtln.speakers.turns import seconds
 
 _AUDIO_DIR = "wav"
 _SHORTEST_OVERLAP = 0.05  # seconds; rounded times overlap by less
@@ -82,51 +77,6 @@ def _index(new: DataDirWriter, new_dir: Path, written: dict[str, NewFile]) -> No
             segments[utterance] = key + segments[utterance].removeprefix(recording)
 
 
-def _move_times(new: DataDirWriter, written: dict[str, NewFile]) -> None:
-    """Tables of frames are left out, as they are no longer true."""
-    tables, timings = new.tables, {key: file.timing for key, file in written.items() if file.timing}
-    for name in ("utt2num_frames", "vad.scp"):
-        tables.pop(name, None)
-    for recording, timing in timings.items():
-        _move_duration(tables, "reco2dur", recording, timing, 0.0, None)
-        for key, (_, start, end, channel) in written[recording].turns.items():
-            _move_duration(tables, "utt2dur", key, timing, start, channel)
-            if key in tables.get("segments", ()):
-                fields = tables["segments"][key].split()
-                fields[1:3] = (
-                    f"{timing.moved(each, channel):.4f}" if each < np.inf else "-1" for each in (start, end)
-                )
-                tables["segments"][key] = " ".join(fields)
-    sides = {tuple(row.split()[:2]): key for key, row in tables.get("reco2file_and_channel", {}).items()}
-    sides = {side: written[key].recording for side, key in sides.items() if key in written}
-    has_copies = {file.recording for key, file in written.items() if key != file.recording}
-
-    def locate(stamps: list[Stamp]) -> list[tuple[Timing | None, int | None]]:
-        keys = [sides.get((each.name, each.channel), each.name) for each in stamps]
-        if split := has_copies.intersection(keys):
-            raise VtlnError(f"{min(split)} now has several copies, at different speeds")
-        return [
-            (timings[key], next(iter(written[key].turns.values())).channel)
-            if key in timings
-            else (None, None)
-            for key in keys
-        ]
-
-    for file in filter(may_have_times, list(new.stage.iterdir())):
-        if file.is_file() and file.name != MARK_FILE:
-            with open_text(file) as old:
-                moved, coding = retimed(file, old.read(), locate), (old.encoding, old.errors or "strict")
-            file.unlink() if moved is None else file.write_bytes(moved.encode(*coding))
-
-
-def _move_duration(
-    tables: dict[str, dict[str, str]], name: str, key: str, timing: Timing, start: float, channel: int | None
-) -> None:
-    if key in (table := tables.get(name, {})):
-        end = start + seconds(table[key], f"{name}, key {key}")
-        table[key] = f"{timing.moved(end, channel) - timing.moved(start, channel):.4f}"
-
-
 def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions) -> None:
     if os.path.isdir(path) and not (path / "wav.scp").exists():
         raise VtlnError(f"{path} has no wav.scp, and --audio needs the audio")
@@ -156,5 +106,5 @@ def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: App
         copy_tables(recordings.data, new, tally.used)
         _index(new, new_dir, by_key := {keys[file.name]: file for file in written})
         if method.moves_times:
-            _move_times(new, by_key)
+            move_times(path, new, by_key)
     log.info("wrote %s, with the audio of %s", new_dir, tally)

@@ -25,7 +25,7 @@ COLUMNS = {
     "speaker": """speaker_id speaker client_id spk_id spk spkr speaker_name talker talker_id participant_id
         participant subject_id subject""",
     "text": "sentence text transcription transcript normalized_text wrd",
-    "start": "offset start start_time start_s start_sec begin begin_time",
+    "start": "onset offset start start_time start_s start_sec begin begin_time",
     "end": "end end_time end_s end_sec",
     "duration": "duration duration_s duration_sec",
     "duration_ms": "duration_ms",
@@ -47,6 +47,7 @@ def columns_of(names: tuple[str, ...]) -> dict[str, int]:
     places = {plain_name(name): place for place, name in reversed(list(enumerate(names)))}
     known = {kind: [plain_name(name) for name in own.split()] for kind, own in COLUMNS.items()}
     found = {kind: [places[name] for name in own if name in places] for kind, own in known.items()}
+    found["end"] += [places["offset"]] if {"onset", "offset"} <= places.keys() else []
     return {kind: own[0] for kind, own in found.items() if own}
 
 
@@ -62,7 +63,9 @@ class TableForm(NamedTuple):
     quoted: bool
 
 
-def table_form(path: Path, kinds: Collection[str] = ("speaker", "text")) -> TableForm | None:
+def table_form(
+    path: Path, kinds: Collection[str] = ("speaker", "text"), *, needs_files: bool = True
+) -> TableForm | None:
     """If it has a header with a column of files, and one of these.
 
     Common Voice has stray quotes. So in a TSV whose lines are all whole rows, quotes are text.
@@ -70,7 +73,8 @@ def table_form(path: Path, kinds: Collection[str] = ("speaker", "text")) -> Tabl
     for number, line in enumerate(islice(text_lines(path), _TITLE_LINES), 1):
         for delimiter in "\t,;|":
             names: list[str] = next(_cells([line[:10_000].replace("\0", "")], delimiter), [])
-            if "file" in (found := columns_of(tuple(names))) and found.keys() & kinds:
+            found = columns_of(tuple(names))
+            if found.keys() & kinds and ("file" in found if needs_files else len(names) > 1):
                 check_size(path)
                 rest = islice(text_lines(path), number, None)
                 widths = (each.count(delimiter) + 1 for each in rest if '"' in each)

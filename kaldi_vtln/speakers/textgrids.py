@@ -16,6 +16,9 @@ _LEVELS = re.compile(
     r"(?:ort-|kan-)?mau|kan|trn|notes?|comments?|tones?|breaks?|misc|silences?|noises?|events?|labels?|default)",
     re.IGNORECASE,
 )
+_WORDS = re.compile(
+    r"(?:^|[ _@.-])(?:words?|utt(?:erances?)?|sentences?|phrases?|text|transcript\w*|ort\w*)$", re.I
+)
 _SPEAKER_TIERS = {"speaker", "speakers", "turns", "diarization", "diarisation"}  # whose labels are the names
 _PAUSES = {"", "sil", "sp", "<sil>", "<p:>", "<eps>", "#", "_"}
 _MOST_OVERLAP = 0.7  # share of a tier; people take turns, and levels of the same speech lie on each other
@@ -60,6 +63,13 @@ def _overlap(one: _Intervals, other: _Intervals) -> float:
     covered = np.cumsum(np.diff(edges.ravel(), prepend=edges[0, 0]) * (np.arange(edges.size) % 2))
     both = np.diff(np.interp(spans, edges.ravel(), covered)).sum()
     return float(both / min(np.diff(spans).sum(), covered[-1]))
+
+
+def textgrid_words(path: Path) -> str | None:
+    """What one speaker says in all: from a tier of words or sentences, or from the only one."""
+    tiers = _tiers(path)
+    said = [own for name, own in tiers if _WORDS.search(name) or len(tiers) == 1]
+    return " ".join(label for _, _, label in said[0]) if said else None
 
 
 def read_textgrid(path: Path) -> list[SpeakerTurn]:

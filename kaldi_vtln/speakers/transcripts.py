@@ -8,6 +8,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.speakers.by_table import located, reader_for
 from kaldi_vtln.speakers.listing import Listing, stem_of
 from kaldi_vtln.speakers.text_files import text_lines
+from kaldi_vtln.speakers.textgrids import textgrid_words
 from kaldi_vtln.speakers.turns import SpeakerTurn
 
 _TIMIT_SPAN = re.compile(r"^0 \d{4,} ")  # its transcripts start with their first and last sample
@@ -25,14 +26,14 @@ def _rows(listing: Listing, name: str) -> list[SpeakerTurn]:
 
 
 def with_transcripts(listing: Listing, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
-    """Whole files that have no text get that of a table, or of a `.lab` or `.txt` file beside them."""
+    """Whole files that have no text get that of a table, or of a `.lab`, `.txt` or TextGrid beside them."""
     if all(turn.text is not None or not turn.is_whole for turn in turns):
         return turns
     rows = (located(listing, listing.root / name, _rows(listing, name))[0] for name in listing.others)
     texts = {row.file: row.text for own in rows for row in own if row.is_whole and row.text is not None}
     beside = {
         stem_of(name): name
-        for suffix in (".txt", ".lab")
+        for suffix in (".textgrid", ".txt", ".lab")
         for name in listing.others
         if name.lower().endswith(suffix)
     }
@@ -40,7 +41,11 @@ def with_transcripts(listing: Listing, turns: list[SpeakerTurn]) -> list[Speaker
     def text_of(file: str) -> str | None:
         if file in texts or stem_of(file) not in beside:
             return texts.get(file)
-        return _TIMIT_SPAN.sub("", "".join(text_lines(listing.root / beside[stem_of(file)])))
+        if (path := listing.root / beside[stem_of(file)]).suffix.lower() != ".textgrid":
+            return _TIMIT_SPAN.sub("", "".join(text_lines(path)))
+        with suppress(VtlnError):  # which has been warned of
+            return textgrid_words(path)
+        return None
 
     return [
         turn._replace(text=text_of(turn.file)) if turn.text is None and turn.is_whole else turn
