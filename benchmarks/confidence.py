@@ -12,24 +12,17 @@ import soundfile
 import torch
 from common import table
 from recognisers import NETWORKS, Row, children
-from transformers import AutoModelForCTC, AutoModelForSpeechSeq2Seq, AutoProcessor
+from transformers import AutoModelForSpeechSeq2Seq, AutoProcessor
 
 import kaldi_vtln
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
+from kaldi_vtln.searches.network_confidence import WARPS, CtcNetwork
 
-WARPS = (1.0, 0.94, 0.88, 0.82)  # by resampling, which harms these networks less than the envelope does
 Network = Callable[[np.ndarray], tuple[str, np.ndarray]]  # to words, and the log probability of each token
 
 
 def wav2vec2(name: str) -> Network:
-    processor, model = AutoProcessor.from_pretrained(name), AutoModelForCTC.from_pretrained(name)
-
-    def recognise(samples: np.ndarray) -> tuple[str, np.ndarray]:
-        logits = model(**processor(samples, sampling_rate=16000, return_tensors="pt")).logits[0]
-        scores, best = logits.log_softmax(-1).max(-1)
-        return processor.decode(best), scores[best != model.config.pad_token_id].numpy()
-
-    return recognise
+    return CtcNetwork(name)
 
 
 def whisper(name: str) -> Network:

@@ -45,7 +45,10 @@ class Reference(Towards):
         own = self.model.options
         if search_of(own).needs_audio:
             own = replace(
-                own, method=own.form.plain if own.form.from_audio else own.method, search=Options.search
+                own,
+                method=own.form.plain if own.form.from_audio else own.method,
+                search=Options.search,
+                recogniser="",
             )
         return changed_options(changes, own)[0]
 

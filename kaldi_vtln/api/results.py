@@ -31,8 +31,8 @@ class Settings:
 
     def __init__(self, header: dict[str, Any], name: str = "the result") -> None:
         self.header, self.name, self.options = header, name, Options(**header["options"])
-        search_of(self.options)
-        self.audio_method = Tuning(**header.get("tuning", {})).audio_method
+        search = search_of(self.options)
+        self.audio_method = (Tuning(**header["tuning"]) if "tuning" in header else search).audio_method
         self.per_utt: bool = header["per_utt"]
         framing = dict(header.get("framing") or {})
         shared = {name: framing.pop(name) for name in ALSO_IN_FRAMING if name in framing}

@@ -25,7 +25,7 @@ def needs(parser: Parser) -> None:
     add_options(parser)
     args = parser.parse()
     options = parser.read(Options)
-    _, audio, model = search_of(options)
+    _, audio, model, *_ = search_of(options)
     needed = {"audio": audio, "reference": model, "alignments": model and model.needs_vowels}
     needed |= {"trans": options.form.full, "model": args.target == "model"}
     needed |= {f"target={args.target}": args.target}

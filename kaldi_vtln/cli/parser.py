@@ -85,7 +85,7 @@ class Parser:
                 raise argparse.ArgumentTypeError(str(error)) from None
 
         self._kinds[name] = kind
-        shown = "" if default is None else f" (default: {str(default).lower()})"
+        shown = "" if default in (None, "") else f" (default: {str(default).lower()})"
         metavar = "|".join(choices) if choices else metavar or _METAVARS[kind]
         self._group.add_argument(
             f"--{name}", type=convert, default=default, choices=choices, metavar=metavar, help=text + shown

@@ -39,6 +39,7 @@ class Options:
 
     method: str = option(DEFAULT_METHOD, "form of the transform", choices=tuple(METHODS))
     search: str = option("ml", "how the warp is chosen")  # searches/choices.py lists and checks these
+    recogniser: str = option("", "for the search by confidence: hf:NAME, a CTC model", metavar="SPEC")
     warp_function: str = option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
     min_warp: float = option(0.54, "lowest warp", within=WARP_LIMITS)
     max_warp: float = option(1.3, "highest warp", within=WARP_LIMITS)
@@ -78,7 +79,8 @@ class Options:
 
     def warp_only(self) -> "Options":
         """For the most likely warp, with no shift."""
-        return replace(self, method=self.form.plain, search=Options.search, cox_features=Options.cox_features)
+        plain = {name: getattr(Options, name) for name in ("search", "recogniser", "cox_features")}
+        return replace(self, method=self.form.plain, **plain)
 
     def family(self, front_end: FrontEnd, pipeline: Pipeline, covariance: Array | None = None) -> WarpFamily:
         kept = covariance if self.normalize_var else None

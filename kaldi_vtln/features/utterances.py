@@ -44,6 +44,10 @@ class Utterance(NamedTuple):
     def extractor(self) -> Extractor:
         return self._audio()[0]
 
+    def samples(self) -> Array:
+        """At the extractor's rate, on the scale of 16-bit integers."""
+        return self._audio()[1]()
+
     def windowed_frames(self) -> Iterator[tuple[slice, Array, Array]]:
         """Blocks of the audio: which rows of the features they are, the frames, and their log energies."""
         (extractor, samples), stored, done = self._audio(), len(self.feats), 0

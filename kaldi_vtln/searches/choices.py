@@ -7,6 +7,7 @@ from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.searches.fft import FftSearch
 from kaldi_vtln.searches.formants import FORMANTS, FormantSearch
 from kaldi_vtln.searches.hierarchy import HIERARCHY, GmmSelection
+from kaldi_vtln.searches.network_confidence import ConfidenceSearch
 from kaldi_vtln.searches.search import Search
 from kaldi_vtln.searches.vote import Vote
 
@@ -16,12 +17,17 @@ SEARCHES = {
     "hierarchical": Search(GmmSelection, model=HIERARCHY),
     "flat": Search(partial(GmmSelection, num_groups=1), model=HIERARCHY),
     "formant": Search(FormantSearch, needs_audio=True, model=FORMANTS),
+    "confidence": Search(ConfidenceSearch, needs_audio=True, audio_method="resample", takes_recogniser=True),
 }
 
 
 def search_of(options: Options) -> Search:
     if options.search not in SEARCHES:
         raise VtlnError(f"`search` is one of {', '.join(SEARCHES)}, not {options.search!r}")
+    if options.recogniser and not SEARCHES[options.search].takes_recogniser:
+        raise VtlnError(
+            "`recogniser` goes with `search=confidence`; to tune to any recogniser, run `evaluate`"
+        )
     if not options.form.from_audio:
         return SEARCHES[options.search]
     if SEARCHES[options.search].source:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.estimator import CurveSource, Estimator
 from kaldi_vtln.estimation.options import Options
@@ -37,6 +38,8 @@ class Search(NamedTuple):
     source: Callable[..., CurveSource] | None = None
     needs_audio: bool = False
     model: SearchModel | None = None
+    audio_method: str = DEFAULT_AUDIO_METHOD  # by which its warps are meant to reach audio
+    takes_recogniser: bool = False
 
     def model_in(self, reference: ReferenceModel | None) -> Any:
         return reference.search_models.get(self.model.name) if reference and self.model else None
