@@ -18,6 +18,7 @@ from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.families.warp_functions import WARP_LIMITS
 from kaldi_vtln.kaldi.records import read_matrix, read_vector
 from kaldi_vtln.kaldi.streams import open_file
 from kaldi_vtln.kaldi.tables import read_archives
@@ -130,6 +131,10 @@ class OutputDir:
             self.settings, self._grid_size = Settings(header, str(path)), len(header["grid"])
             if not all(isinstance(e[name], (int, float)) for e in self.entries.values() for name in _FACTS):
                 raise ValueError("an entry lacks a number")
+            if not all(WARP_LIMITS[0] <= e["warp"] <= WARP_LIMITS[1] for e in self.entries.values()):
+                raise ValueError("a warp is out of range")
+            if self.totals["transforms"] != len(self.entries):
+                raise ValueError("its totals do not match its entries")
         self._warps_file = path / ("utt2warp" if self.settings.per_utt else "spk2warp")
         self._edited = edited_warps(
             self._warps_file, {key: each["warp"] for key, each in self.entries.items()}

@@ -21,6 +21,7 @@ from kaldi_vtln.features.utterances import Speaker
 HELD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 SAMPLE_FRAMES = 3000  # the most of a sample that count
 _STATS_FRAMES, _ITERATED_FRAMES = 1500, 500  # of those: for the last statistics, and for the rounds before
+_TINY_MIXTURE = 7  # Gaussians; so few cost little, and their warp needs the whole sample
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
 _SETTLED = 0.002  # change of warp at which iteration stops, if the statistics have all the say
 # The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
@@ -211,9 +212,10 @@ class Estimator:
     ) -> Stats | None:
         """With the frames that were not held. For Cox's shift alone, also the statistics of the means."""
         mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), stats.size)
+        most = _STATS_FRAMES if len(self.solver.target.gmm.weights) > _TINY_MIXTURE else SAMPLE_FRAMES
         for index, frames in enumerate(batch):
             if pending[index]:
-                self._gather(stats, index, frames, lifted[index], _STATS_FRAMES)
+                self._gather(stats, index, frames, lifted[index], most)
             for number, piece in enumerate(chain(frames.held, frames.rest)):
                 if number >= len(frames.held):
                     self.solver.accumulate(stats, index, piece, lifted[index])

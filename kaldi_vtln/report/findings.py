@@ -115,8 +115,6 @@ def _parse(stored: OutputDir) -> dict[str, Any]:
     entries, grid = list(stored.entries.values()), _warps(header["grid"])
     if len(grid) < 2 or np.diff(grid).min() < 1e-6:
         raise ValueError("its grid does not rise")
-    if stored.totals["transforms"] != len(entries):
-        raise ValueError("its totals do not match its entries")
     _numbers([value + 0 for value in stored.totals.values()])
     warps, shifts = _warps([facts["warp"] for facts in entries]), {}
     for side in ("features", "means"):
