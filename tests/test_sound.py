@@ -178,7 +178,7 @@ def test_samples_to_a_warp_and_to_samples_that_need_none(synthetic_reference):
 
 def test_samples_serve_a_search_that_needs_audio(synthetic_reference):
     reference, samples = kaldi_vtln.Reference.load(synthetic_reference), speech(14.5, sounds=40)
-    found = estimate_warp(resample_poly(samples, 3, 1), 48000, reference, method="fft")
+    found = estimate_warp(resample_poly(samples / 32768, 3, 1), 48000, reference, method="fft")
     assert found.warp == pytest.approx(14.5 / 16, abs=0.03)
 
 
