@@ -43,4 +43,5 @@ def gain_of(words: Array, before: Array, after: Array, units: Array, speakers: i
         _standard_error(np.bincount(units, saved), np.bincount(units, words)), _standard_error(saved, words)
     )
     reach = 100 * error * float(stdtrit(units.max(), (1 + CONFIDENCE) / 2))
-    return Gain(speakers, int(words.sum()), rates[0], rates[1], rates[2], rates[2] - reach, rates[2] + reach)
+    low, high = rates[2] - reach, min(rates[2] + reach, rates[0])
+    return Gain(speakers, int(words.sum()), rates[0], rates[1], rates[2], low, high)
