@@ -4,39 +4,17 @@ It needs the `hf` extra. The rule has nothing to tune and uses no transcripts, s
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import soundfile
-import torch
 from common import table
 from recognisers import NETWORKS, Row, children
-from transformers import AutoModelForSpeechSeq2Seq, AutoProcessor
 
 import kaldi_vtln
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
-from kaldi_vtln.searches.network_confidence import WARPS, CtcNetwork
-
-Network = Callable[[np.ndarray], tuple[str, np.ndarray]]  # to words, and the log probability of each token
-
-
-def wav2vec2(name: str) -> Network:
-    return CtcNetwork(name)
-
-
-def whisper(name: str) -> Network:
-    processor, model = AutoProcessor.from_pretrained(name), AutoModelForSpeechSeq2Seq.from_pretrained(name)
-
-    def recognise(samples: np.ndarray) -> tuple[str, np.ndarray]:
-        inputs = processor(samples, sampling_rate=16000, return_tensors="pt")
-        found = model.generate(
-            **inputs, language="en", max_new_tokens=30, return_dict_in_generate=True, output_scores=True
-        )
-        scores = torch.cat(found["scores"]).log_softmax(-1).max(-1).values
-        return processor.decode(found["sequences"][0], skip_special_tokens=True), scores.numpy()
-
-    return recognise
+from kaldi_vtln.searches.network_confidence import WARPS, Network
 
 
 def rules(network: Network, rows: list[Row]) -> Iterator[list[object]]:
@@ -73,12 +51,11 @@ def main() -> None:
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     parser.add_argument("--each", type=int, default=4, help="utterances of each speaker")
     args = parser.parse_args()
-    torch.set_grad_enabled(False)
     rows = children(args.speechocean762, args.each)
-    for load in (each for each in (wav2vec2, whisper) if each.__name__ in args.networks):
-        network = load(NETWORKS[load.__name__][0].removeprefix("hf:"))
+    for name in args.networks:
+        network = Network(NETWORKS[name][0].removeprefix("hf:"), NETWORKS[name][1])
         table(
-            f"{load.__name__}, {len(rows)} utterances",
+            f"{name}, {len(rows)} utterances",
             ["warp", "%WER", "gain", "standard error"],
             rules(network, rows),
         )

@@ -70,16 +70,19 @@ def test_a_model_that_cannot_be_loaded_is_one_line(needs, spoken):
     assert "Traceback" not in str(raised.value)
 
 
-def test_a_network_is_surest_of_a_small_voice_when_it_is_slowed(needs, shared, tmp_path, monkeypatch, cli):
+@pytest.mark.parametrize("model", ["facebook/wav2vec2-base-960h", "openai/whisper-tiny"])
+def test_a_network_is_surest_of_a_small_voice_when_it_is_slowed(
+    needs, shared, tmp_path, monkeypatch, cli, model
+):
     needs("transformers")
     monkeypatch.chdir(tmp_path)
     samples = read(shared / "an4/audio/fbbh/fbbh-cen8.flac", "float64")
     save("in/small.wav", resample_poly(samples, 10, 15))
     search = "estimate", "--target=adults", "--search=confidence"
-    cli(*search, "--recogniser=hf:facebook/wav2vec2-base-960h", "in", "out")
+    cli(*search, f"--recogniser=hf:{model}", "--language=en", "in", "out")
     assert (warp := warps("out")["small"]) in (0.82, 0.88)
     cli("apply", "--audio", "in", "out", "new")
     assert len(read("new/small.wav")) == round(len(read("in/small.wav")) / warp)
-    assert "needs a CTC model" in cli(*search, "in", "x", status=1).err
-    assert "cannot load" in cli(*search, "--recogniser=hf:openai/whisper-tiny", "in", "x", status=1).err
+    assert "needs a model" in cli(*search, "in", "x", status=1).err
+    assert "cannot load" in cli(*search, "--recogniser=hf:in", "in", "x", status=1).err
     assert "goes with" in cli("estimate", "--recogniser=pocketsphinx", "in", "x", status=1).err

@@ -39,7 +39,8 @@ class Options:
 
     method: str = option(DEFAULT_METHOD, "form of the transform", choices=tuple(METHODS))
     search: str = option("ml", "how the warp is chosen")  # searches/choices.py lists and checks these
-    recogniser: str = option("", "for the search by confidence: hf:NAME, a CTC model", metavar="SPEC")
+    recogniser: str = option("", "for the search by confidence: hf:NAME, a model", metavar="SPEC")
+    language: str = option("", "for that model, if it would otherwise guess it, as in en")
     warp_function: str = option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
     min_warp: float = option(0.54, "lowest warp", within=WARP_LIMITS)
     max_warp: float = option(1.3, "highest warp", within=WARP_LIMITS)
