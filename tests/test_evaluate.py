@@ -102,7 +102,7 @@ def test_the_commands_that_it_prints_bring_speakers_to_the_planted_voice(tuned, 
         [10 * min(round(40 * abs(np.log(KNOWN_WARP / warp))), 10) for warp, _, _ in truth.values()]
     )
     assert gains["all"]["before"] == pytest.approx(planted) and gains["all"]["after"] < 12
-    assert 0 < gains["all"]["low"] < gains["all"]["gain"] < gains["all"]["high"]
+    assert 0 < gains["all"]["low"] < gains["all"]["gain"] <= gains["all"]["high"] <= gains["all"]["before"]
     assert sum(gain["words"] for gain in gains.values()) == 2 * 160
     page = Path("tuned/report.html").read_text()
     cli("report", "tuned")
