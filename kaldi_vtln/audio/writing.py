@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.audio_methods import AUDIO_METHODS, DEFAULT_AUDIO_METHOD, AudioMethod
+from kaldi_vtln.audio.audio_methods import AudioMethod
 from kaldi_vtln.audio.envelope import Turn
 from kaldi_vtln.audio.sound import BITS, FLOATS, Sound
 
@@ -38,8 +38,7 @@ KALDI_WAV = Encoding("WAV", "PCM_16")
 
 def write_sound(
     file: Path | IO[bytes], blocks: Iterable[Array], rate: int, channels: int, encoding: Encoding
-) -> int:
-    """The number of samples."""
+) -> None:
     import soundfile
 
     (container, subtype), bits = encoding, BITS[encoding.subtype]
@@ -50,7 +49,6 @@ def write_sound(
                 out.write(block if subtype in FLOATS else _to_integers(block, bits))
             if container in ("WAV", "WAVEX") and out.frames * channels * bits // 8 > _LARGEST_WAV:
                 raise OSError("a recording is too long for a WAV file; ask for FLAC")
-            return out.frames
     except RuntimeError as error:
         raise OSError("the audio could not be stored; is the disk full?") from error
 
@@ -68,7 +66,7 @@ def write_warped(
     turns: Sequence[Turn],
     file: Path | IO[bytes],
     encoding: Encoding,
-    method: AudioMethod = AUDIO_METHODS[DEFAULT_AUDIO_METHOD],
+    method: AudioMethod,
 ) -> int:
     """The number of samples that were read."""
     if sound.channels == 1:

@@ -61,11 +61,15 @@ def estimate(parser: Parser) -> None:
 
 
 def _normaliser(
-    corpus: Corpus, options: Options, target: TargetOptions, reference: Any, alignments: Alignments | None
+    corpus: Corpus,
+    options: Options,
+    target: TargetOptions,
+    reference: Any,
+    system: System | None,
+    alignments: Alignments | None,
 ) -> Normaliser:
     """There is a `ReferenceModel`, or alignments, or both."""
     if alignments is None:
-        system = System.open(target.model_dir) if target.model_dir else None
         return towards_reference(reference, options, system, source=corpus.source)
     system = alignments.system
     if reference is None or search_of(options).model:
@@ -133,7 +137,9 @@ def run_estimate(
         if model:
             normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
         else:
-            normaliser = _normaliser(corpus, options, target, reference, alignments)
+            normaliser = _normaliser(
+                corpus, options, target, reference, next(iter(systems), None), alignments
+            )
         with write_output_dir(
             out_dir, normaliser.header(corpus), with_reference=train or incidental
         ) as writer:
