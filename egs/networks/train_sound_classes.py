@@ -1,6 +1,6 @@
 """Train the networks of kaldi_vtln/features/sound_classes.py, which tell tones and music from speech.
 
-    python egs/not_speech/train.py FluidR3_GM.sf2 data/librispeech data/an4 data/speechocean762
+    python egs/networks/train_sound_classes.py FluidR3_GM.sf2 data/librispeech data/an4 data/speechocean762
 
 egs/training_speakers.py writes those directories. It needs torch, sox, espeak-ng and fluidsynth.
 No recorded music is used: benchmarks/not_speech.py measures on that.
@@ -15,6 +15,7 @@ import scenes
 import sounds
 import talkers
 import torch
+from channels import Random
 from torch import nn
 
 from kaldi_vtln.features import sound_classes
@@ -52,9 +53,7 @@ class Batch(NamedTuple):
     labels: torch.Tensor
 
 
-def draw(
-    examples: Examples, network: sound_classes.Network, random: sounds.Random, runs: int = RUNS
-) -> Batch:
+def draw(examples: Examples, network: sound_classes.Network, random: Random, runs: int = RUNS) -> Batch:
     """Some runs are cut up, as words and the windows of a stream are. Each gets another microphone."""
     offsets = np.arange(0, RUN_FRAMES, network.stride).reshape(-1, BLOCK_ROWS).T
     rows = offsets[..., None] + random.integers(len(examples.bands) - RUN_FRAMES, size=runs)
@@ -181,7 +180,7 @@ def screening_loss(logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
     return nn.functional.softplus(torch.where(is_other.any(0), missed, alarm)).mean()
 
 
-def train(examples: Examples, network: sound_classes.Network, steps: int, random: sounds.Random) -> Model:
+def train(examples: Examples, network: sound_classes.Network, steps: int, random: Random) -> Model:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     model, weights, total = (

@@ -6,11 +6,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from channels import RATE, Random, between
 from scipy import signal
 
-RATE = 16000
 SONG_SECONDS = 7
-Random = np.random.Generator
 # Dial, ringback, busy and fax tones, in Hz.
 _CALL_TONES = [
     (350, 440),
@@ -35,11 +34,6 @@ _CALL_TONES += [
 _SCALES = [(0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10), (0, 3, 5, 7, 10), tuple(range(12))]
 _VOICES = (52, 53, 54, 85)  # General MIDI's choirs
 _INSTRUMENTS = [program for program in range(119) if program not in _VOICES] + [124]
-
-
-def between(random: Random, low: float, high: float) -> float:
-    """Evenly on a log scale."""
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
 def times(seconds: float) -> np.ndarray:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from channels import RATE, Random, between
 from scipy import signal
-from sounds import RATE, Random, between, times
+from sounds import times
 
 from kaldi_vtln.features import synthesis
 from kaldi_vtln.kaldi.text import read_table
