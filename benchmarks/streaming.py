@@ -1,4 +1,4 @@
-"""How soon the streaming warp reaches the batch warp, on speakers that the reference has not heard."""
+"""How soon a stream reaches the batch warp, on speakers whom the reference and the scorer never heard."""
 
 import os
 
@@ -51,13 +51,12 @@ def rows(name: str, found: list[list[float]]) -> list[str]:
 
 def main() -> None:
     an4, held_out = speakers_of(AN4, "train", "test"), []
+    heard = speakers_of(AN4, "male")  # by the learned scorer
     for fold in range(FOLDS):
         tested = sorted(an4)[fold::FOLDS]
         reference = kaldi_vtln.fit({key: an4[key] for key in an4 if key not in tested}, FRONT_END)
-        held_out += [errors(reference, an4[key]) for key in tested]
-    men, adults = (
-        kaldi_vtln.fit(speakers_of(*data), FRONT_END) for data in ((AN4, "male"), (OCEAN, "adults"))
-    )
+        held_out += [errors(reference, an4[key]) for key in tested if key not in heard]
+    men, adults = (kaldi_vtln.fit(each, FRONT_END) for each in (heard, speakers_of(OCEAN, "adults")))
     table(
         "Distance from the batch warp: median / 90th percentile",
         ["speakers", "none (warp 1)", *(f"{each} s" for each in SECONDS), "all"],

@@ -37,7 +37,7 @@ def _sox(wave: np.ndarray, *effects: object) -> np.ndarray:
     return np.frombuffer(done.stdout, np.float32)
 
 
-def _trimmed(wave: np.ndarray) -> np.ndarray:
+def trimmed(wave: np.ndarray) -> np.ndarray:
     """Learners leave long pauses at each end."""
     power = wave[: len(wave) // 800 * 800].reshape(-1, 800).var(1)
     loud = np.flatnonzero(power > power.max() / 300)
@@ -46,7 +46,7 @@ def _trimmed(wave: np.ndarray) -> np.ndarray:
 
 def recorded(paths: list[Path], random: Random) -> Iterator[np.ndarray]:
     """As it is; higher, as from a child, at a child's pace; and drawn out."""
-    wave = np.concatenate([_trimmed(soundfile.read(path, dtype="float32")[0]) for path in paths])
+    wave = np.concatenate([trimmed(soundfile.read(path, dtype="float32")[0]) for path in paths])
     yield wave
     yield wave
     for speed, pace, seconds in (

@@ -16,6 +16,7 @@ import sounds
 import talkers
 import torch
 from channels import Random
+from learning import Whitened, orthogonal_step
 from torch import nn
 
 from kaldi_vtln.features import sound_classes
@@ -81,23 +82,6 @@ def draw(examples: Examples, network: sound_classes.Network, random: Random, run
     return Batch(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
 
 
-class Whitened(nn.Linear):
-    """A layer whose inputs are first decorrelated, as found on a sample. Learning is far quicker so."""
-
-    def __init__(self, sample: torch.Tensor, width: int) -> None:
-        super().__init__(sample.shape[-1], width)
-        rows = sample.flatten(0, -2)
-        sizes, axes = torch.linalg.eigh(rows.T.cov())
-        self.mean, self.whitening = rows.mean(0), axes / (sizes + 0.05 * sizes.mean()).sqrt() @ axes.T
-
-    def folded(self) -> tuple[torch.Tensor, torch.Tensor]:
-        weight = self.weight @ self.whitening
-        return weight, self.bias - weight @ self.mean
-
-    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        return nn.functional.linear(inputs, *self.folded())
-
-
 def shifted(values: torch.Tensor, step: int) -> torch.Tensor:
     """Block n gets the value of block n + step, or zero."""
     return nn.functional.pad(values, (0, 0, 0, 0, -step, step))
@@ -151,18 +135,6 @@ class Model(nn.Module):
         return {
             f"{self.network.name}.{key}": each.half().contiguous().numpy() for key, each in arrays.items()
         }
-
-
-@torch.no_grad()
-def orthogonal_step(weight: torch.Tensor, momentum: torch.Tensor, rate: float) -> None:
-    """Muon. Torch's own works in bfloat16, which is slow on most CPUs."""
-    momentum.lerp_(weight.grad, 0.05)
-    step = weight.grad.lerp(momentum, 0.95)
-    step /= step.norm() + 1e-12
-    for _ in range(5):
-        gram = step @ step.T
-        step = torch.addmm(step, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), step, beta=3.4445)
-    weight.mul_(1 - 0.02 * rate).sub_(step, alpha=rate)
 
 
 def weighted_loss(logits: torch.Tensor, labels: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:

@@ -25,7 +25,7 @@ from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
 from kaldi_vtln.features.utterances import Speaker, Utterance
 from kaldi_vtln.kaldi.data_dir import read_data_dir
 from kaldi_vtln.kaldi.wav_scp import AudioTable
-from kaldi_vtln.voices.shipped import FRONT_END, NUM_CEPS, VOICE_FILE, VOICES, Voice
+from kaldi_vtln.voices.shipped import FRONT_END, VOICES, NUM_CEPS, VOICE_FILE, Voice
 
 USUAL, FINE = DEFAULT_EXTRACTOR, Extractor(FRONT_END, DEFAULT_EXTRACTOR.framing)
 CENTRING_ROUNDS = 3
@@ -87,10 +87,12 @@ def centred(voice: Voice, all_feats, path: Path) -> Voice:
     weights = {"adults": (men + women) / 2, "men": men, "women": women}
     for _ in range(CENTRING_ROUNDS):
         found = {
-            name: kaldi_vtln.Reference(voice.reference(name, USUAL.front_end)).estimate(feats)
+            name: kaldi_vtln.Reference(voice.reference(name, USUAL.front_end)).estimate(feats, scorer=False)
             for name in VOICES
         }
-        averages = [weights[name] @ [found[name][speaker].warp for speaker in feats] for name in VOICES]
+        averages = [
+            weights[name] @ [found[name][speaker].warp for speaker in feats] for name in VOICES
+        ]
         voice = replace(voice, warps=voice.warps * averages)
     return voice
 
@@ -102,8 +104,8 @@ def main() -> None:
     args = parser.parse_args()
     audio = {speaker: own for path in args.data for speaker, own in read(path).items()}
     feats = {speaker: [features_of(each, USUAL) for each in own] for speaker, own in audio.items()}
-    reference = kaldi_vtln.fit(feats, USUAL.front_end, exhaustive=True)
-    voice = measured(reference.model, audio, feats, reference.estimate(feats).warps)
+    reference = kaldi_vtln.fit(feats, USUAL.front_end, exhaustive=True, scorer=False)
+    voice = measured(reference.model, audio, feats, reference.estimate(feats, scorer=False).warps)
     voice = centred(voice, feats, args.data[0])
     voice.save(args.out)
     print(f"{len(audio)} speakers; centres {voice.warps.round(3)}; wrote {args.out}")

@@ -86,6 +86,7 @@ class Recorded(NamedTuple):
     extractor: Extractor
     rate: int
     feats: list[Array]
+    fine: list[Array | None]  # as in `Utterance`
     samples: list[Callable[[], Array]]  # as the extractor took them
 
 
@@ -96,6 +97,7 @@ def recorded_corpus(speaker: str, recorded: Recorded, scope: Scope, *, with_audi
         {speaker: keys},
         dict(zip(keys, recorded.feats, strict=True)).get,
         audio=dict(zip(keys, recorded.samples, strict=True)).get if with_audio else None,
+        fine=dict(zip(keys, recorded.fine, strict=True)).get,
         computed=True,
         highest_hz={speaker: recorded.rate / 2},
     )

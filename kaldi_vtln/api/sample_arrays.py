@@ -18,7 +18,7 @@ from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, SampleFile
 from kaldi_vtln.audio.envelope import AudioWarp, Turn
 from kaldi_vtln.audio.sound import checked_rate, full_scale_of
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_and_fine, mono_file
 from kaldi_vtln.audio.speed_change import TimeMap
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
@@ -82,12 +82,14 @@ def estimate_warp(
         with mono(recording) as file:
             return file[:]
 
-    recorded = Recorded(extractor, rate, [], [])
+    recorded = Recorded(extractor, rate, [], [], [])
     for recording in samples if several else [samples]:  # type: ignore[union-attr]
         with mono(recording) as file:
-            if len(feats := features_of(file, extractor)):
-                recorded.feats.append(feats)
-                recorded.samples.append(partial(read, recording))
+            feats, *fine = features_and_fine(file, extractor)
+        if len(feats):
+            recorded.feats.append(feats)
+            recorded.fine.append(fine[0] if fine else None)
+            recorded.samples.append(partial(read, recording))
     if not recorded.feats:
         raise VtlnError("there is less than a frame of audio")
     return towards.estimate_recorded(recorded, options)

@@ -116,7 +116,9 @@ def _check_out_dir(out_dir: Path, data: Path) -> None:
 def _voices(voice: Reference, recordings: Recordings, num_workers: int) -> dict[str, AudioWarp]:
     """The warps that `estimate` would find, of the speakers whom it would move."""
     with ExitStack() as stack:
-        source = audio_source(recordings, DEFAULT_EXTRACTOR, stack, check_pools=True, num_workers=num_workers)
+        source = audio_source(
+            recordings, DEFAULT_EXTRACTOR, stack, scope=Scope(), check_pools=True, num_workers=num_workers
+        )
         corpus = Corpus(source, FeatureConfig(voice.front_end, "the default front end"), Scope())
         found = voice.estimate_corpus(corpus, voice.options(), num_workers)
     return {

@@ -93,9 +93,8 @@ class Corpus:
                 self._recent.skip(key, reason)
                 continue
             self._recent.used.add(key)
-            yield Utterance(
-                key, feats, labels, voiced, (extractor, samples) if extractor and samples else None
-            )
+            audio = (extractor, samples) if extractor and samples else None
+            yield Utterance(key, feats, labels, voiced, audio, source.fine(key) if source.fine else None)
 
     def _unlabelled(self, keys: Sequence[str]) -> Iterator[Utterance]:
         """Not counted as used, since only the conditions of the recording are taken from them."""

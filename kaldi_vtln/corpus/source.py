@@ -34,6 +34,7 @@ class Source:
     pooled: frozenset[str] = frozenset()  # speakers who seem to be several people
     computed: bool = False  # whether the features were made here, from audio
     highest_hz: dict[str, float] = field(default_factory=dict)  # by speaker: half their recordings' rate
+    fine: Callable[[str], Array | None] | None = None  # as in `Utterance`
 
 
 class FeatureConfig(NamedTuple):

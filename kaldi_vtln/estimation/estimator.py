@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from kaldi_vtln.estimation.confidence import Fit, FitCheck, decide
 from kaldi_vtln.estimation.curves import find_peaks, values_at
 from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
+from kaldi_vtln.estimation.scorer import Scorer, say_of, stride_for
+from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
 from kaldi_vtln.estimation.tuning import Tuning
@@ -37,8 +39,14 @@ class BandScoring(NamedTuple):
 
     fixed_band: FixedBand
     check_fit: FitCheck
+    scorer: Scorer
     is_legacy: bool = False  # whether adults get the whole band's warp, as from a reference of format 1 or 2
     tuning: Tuning | None = None
+
+    @property
+    def places_voices(self) -> bool:
+        """Whether the target has enough Gaussians for the fixed band, by which the scorer places it too."""
+        return len(self.fixed_band.gaussians.gmm.weights) >= _FEWEST_GAUSSIANS
 
 
 class SpeakerFrames(NamedTuple):
@@ -47,6 +55,7 @@ class SpeakerFrames(NamedTuple):
     rest: Iterator[Frames]
     sample: Sample | None = None  # of speech with no labels
     is_thinned: bool = False  # whether `held` is only that sample
+    scorer_inputs: Array | None = None  # if there is so little speech that the scorer has a say
 
     @classmethod
     def of_sample(cls, speaker: Speaker, sample: Sample) -> "SpeakerFrames":
@@ -65,6 +74,10 @@ class Evidence(NamedTuple):
     stats_share: float  # of the likelihood's say that the statistics' own curve will have
     fit: Fit = Fit()
     searched: Array | None = None  # a search's curve, which then decides
+    learned: Array | None = None  # the scorer's curve, where it has a say
+
+    def with_learned(self, curve: Array) -> Array:
+        return curve if self.learned is None else curve + self.learned
 
 
 def _deciding(evidence: Sequence[Evidence], curves: Iterable[Array]) -> Array:
@@ -88,6 +101,8 @@ class Estimator:
         for speaker in speakers:
             curve = search(speaker) if search else None
             frames = SpeakerFrames(speaker, [], iter(())) if search and curve is None else self._read(speaker)
+            if frames.sample and not search and self.uses_scorer(frames.sample.total):
+                frames = frames._replace(scorer_inputs=self._scorer_inputs(speaker, frames.sample.total))
             batch.append((frames, self.evidence(frames, curve)))
             held += sum(len(piece.feats) for piece in frames.held)
             if held >= HELD_FRAMES or len(batch) == most:
@@ -110,18 +125,32 @@ class Estimator:
             count += len(frames.feats)
         return SpeakerFrames(speaker, held, stream, sample)
 
+    def uses_scorer(self, count: int) -> bool:
+        """For so many frames of speech."""
+        if not (self.scoring and self.options.scorer and count and say_of(count * self.solver.frame_weight)):
+            return False
+        return self.scoring.places_voices and not self.scoring.is_legacy
+
+    def _scorer_inputs(self, speaker: Speaker, count: int) -> Array:
+        features = cast(UnlabelledMap, self.features)
+        stored, band = features.stored, features.conditions(speaker).band
+        stride, speech = stride_for(count, stored), features.speech(speaker)
+        return np.concatenate([scorer_inputs(each, own.rows, stored, band, stride) for each, own in speech])
+
     def evidence(self, frames: SpeakerFrames, searched: Array | None = None) -> Evidence:
         if not (self.scoring and frames.sample):
             return Evidence(0 * self.grid, 1.0, searched=searched)
-        match = self.scoring.fixed_band.match(frames.sample)
+        count, learned = frames.sample.total * self.solver.frame_weight, None
+        if frames.scorer_inputs is not None:
+            learned = self.scoring.scorer.curve(frames.scorer_inputs, count)
+        match = self.scoring.fixed_band.match(frames.sample, learned)
         fit = self.scoring.check_fit(frames.sample, match)
-        if len(self.scoring.fixed_band.gaussians.gmm.weights) < _FEWEST_GAUSSIANS:
+        if not self.scoring.places_voices:
             return Evidence(0 * self.grid, 1.0, fit, searched)
         share = float(np.interp(match.warp, _WHOLE_BAND_WARPS, [0, 1]))
         if not self.scoring.is_legacy:
-            count = frames.sample.total * self.solver.frame_weight
             share *= float(np.interp(count, _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES))
-        return Evidence(match.curve, share, fit, searched)
+        return Evidence(match.curve, share, fit, searched, learned)
 
     def estimate_batch(self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]) -> Estimates:
         solver, moments = self.solver, [each.speaker.moments for each in batch]
@@ -161,7 +190,8 @@ class Estimator:
         """`(N, W)`. The fixed band and the statistics hear the same frames, so they share one say."""
         shares = np.array([[each.stats_share] for each in evidence])
         scale = self.solver.target.evidence_scale * self.solver.frame_weight
-        return (1 - shares) * [each.curve for each in evidence] + shares * scale * likelihoods
+        own = (1 - shares) * [each.curve for each in evidence] + shares * scale * likelihoods
+        return np.array([each.with_learned(curve) for each, curve in zip(evidence, own, strict=True)])
 
     def _iterate(
         self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]
@@ -173,7 +203,7 @@ class Estimator:
         if not solver.target.needs_iteration:
             return stats, [None] * len(batch), moving
         warps = find_peaks(
-            self.grid, _deciding(evidence, [each.curve for each in evidence]), prior=prior
+            self.grid, _deciding(evidence, [each.with_learned(each.curve) for each in evidence]), prior=prior
         ).warps
         lifted = solver.candidates(warps[:, None], moments)[:, 0]
         in_part = np.array(
@@ -182,6 +212,8 @@ class Estimator:
                 for each in batch
             ]
         )
+        # The scorer starts them so near their warp that one round will do.
+        is_guided = np.array([each.learned is not None for each in evidence])
         for number in range(self.options.num_iters - 1):
             for index in np.flatnonzero(moving).tolist():
                 self._gather(stats, index, batch[index], lifted[index], _ITERATED_FRAMES)
@@ -193,6 +225,7 @@ class Estimator:
             new[..., -1] = solver.space.lift(solver.transforms(stats, found, moments, frames > 0))[..., -1]
             lifted[moving] = new[moving]
             moving &= (shares * np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
+            moving &= ~is_guided
             warps = found
             if not moving.any():
                 break

@@ -125,7 +125,8 @@ class FixedBand:
         ones = np.ones(len(gmm.weights), np.float32)
         self._values = np.vstack([gmm.scaled_means.T[:size], gmm.precisions.T[:size], ones])
 
-    def match(self, sample: Sample) -> Match:
+    def match(self, sample: Sample, known: Array | None = None) -> Match:
+        """`known` is a curve from other evidence. It guides the search, and is no part of the result's."""
         weight = EVIDENCE_SCALE * sample.total * self._front_end.frame_weight
         frames = self._columns(sample, len(sample.phases) if self._options.exhaustive else _FINE_FRAMES)
         covariance = _covariance(frames)
@@ -139,7 +140,10 @@ class FixedBand:
             if some.shape[-1] == len(sample.phases) or _lead(coarse) > _CLEAR_LEAD:
                 break
         rough, last = self._to_fine @ coarse, len(self._warps) - 1
-        fine, prior = np.full(last + 1, -np.inf), self._prior / weight
+        fine, others = np.full(last + 1, -np.inf), 0 * rough
+        if known is not None:
+            others = np.interp(self._warps, self._options.grid, known) / weight
+        prior = self._prior / weight + others
         best = int((rough + prior).argmax())
         while True:
             middle = min(max(best, 1), last - 1)
@@ -152,6 +156,7 @@ class FixedBand:
         below, at, above = (fine - rough)[three]
         curve = self._to_grid @ coarse + at + near * (above - below + near * (above + below - 2 * at)) / 2
         spreads = np.sqrt(_variances(self._readings[best], covariance) / self.gaussians.variances)
+        rough = rough + others
         warp, peaks = float(self._warps[best]), 1 + np.flatnonzero(np.diff(np.sign(np.diff(rough))) < 0)
         rivals = peaks[(np.abs(peaks - best) > 2 * _FINE_STEPS) & (self._prior[peaks] > self._prior[best])]
         lead = float(rough[best] - rough[rivals].max(initial=-np.inf))

@@ -13,6 +13,8 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, SpeakerFrames
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.scorer import stride_for
+from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.features.front_end import Band
@@ -36,6 +38,8 @@ class OnlineEstimator:
         self._past_count, self._past_sums = 0, np.zeros((2, dim))  # of their speech, as it is and cleaned
         self._cmvn = np.zeros((2, dim + 1))
         self._means = np.zeros((2, dim))  # of all the speech, as it is and cleaned
+        self._past_inputs: list[Array] = []  # the scorer's, of that speech, while it has a say
+        self._inputs: Array | None = None  # the same of all the speech
         self._use(reference.band)
         self._recent = self._past
         self._estimate()
@@ -81,7 +85,9 @@ class OnlineEstimator:
         leaving = max(len(feats) - self._window_frames, self._past_rows)
         if len(rows) and not self._past_count:
             self._use(self._bands.band_of(speaker))
-        self._take_speech(np.array([feats, heard.noise.removed(feats)]), rows, int((rows < leaving).sum()))
+        old = int((rows < leaving).sum())
+        self._take_inputs(Utterance("stream", feats), rows, old, heard.band)
+        self._take_speech(np.array([feats, heard.noise.removed(feats)]), rows, old)
         known, count = self._found.frames[0], self._past_count + self._recent.total
         if abs(count - known) > _GROWTH * known or band != self._band:
             self._estimate()
@@ -109,6 +115,15 @@ class OnlineEstimator:
         self._cmvn -= cmvn_stats(feats[middle])
         self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
 
+    def _take_inputs(self, window: Utterance, rows: Array, old: int, band: Band) -> None:
+        if not self._estimator.uses_scorer(count := self._past_count + len(rows)):
+            self._inputs = None
+            self._past_inputs *= self._estimator.uses_scorer(self._past_count)
+            return
+        own = [scorer_inputs(window, rows, self._front_end, band)] if len(rows) else []
+        self._inputs = np.concatenate(self._past_inputs + own)[:: stride_for(count, self._front_end)]
+        self._past_inputs += [own[0][:old].copy()] if old else []
+
     def _take_speech(self, both: Array, rows: Array, old: int) -> None:
         """`both` is the window as it is, and cleaned. The first `old` of its rows of speech are leaving."""
         count = self._past_count + len(rows)
@@ -127,6 +142,7 @@ class OnlineEstimator:
             phases=speech.phases // stride, total=count
         )
         frames = SpeakerFrames.of_sample(Speaker("stream", self._moments, tuple), sample)
+        frames = frames._replace(scorer_inputs=self._inputs)
         self._found = self._estimator.estimate_batch([frames], [self._estimator.evidence(frames)])
 
 

@@ -14,6 +14,7 @@ from kaldi_vtln.estimation.fixed_band import BandGaussians, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.gmm import Gmm, clustered, clusters
 from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.scorer import Scorer
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.spaces import space_of
 from kaldi_vtln.estimation.targets import SelectedUbm, Target, Ubm
@@ -69,6 +70,7 @@ class ModelEstimator(EstimatorPerBand):
         weights = np.diag(whole.covariance) ** -0.5
         self._speech_mean = np.linalg.lstsq(steady * weights[:, None], self._centre * weights, rcond=None)[0]
         self._gaussians = self._band_gaussians(whole.covariance, spreads)
+        self._scorer = Scorer(self._gaussians, options)
         super().__init__(self._features_in(front_end.whole_band))
 
     def _band_gaussians(self, covariance: Array, spreads: Array | None) -> BandGaussians:
@@ -95,7 +97,8 @@ class ModelEstimator(EstimatorPerBand):
         family = replace(options.family(self._front_end, self._pipeline, self._covariance), band=band)
         solver = Solver(features, target, options, space, family, self._front_end.frame_weight)
         fixed_band = FixedBand(self._gaussians, features.spectral.cepstra, options)
-        scoring = BandScoring(fixed_band, FitCheck(fixed_band, features.spectral.cepstra, None, USUAL_FIT))
+        check = FitCheck(fixed_band, features.spectral.cepstra, None, USUAL_FIT)
+        scoring = BandScoring(fixed_band, check, self._scorer)
         rounds, inside = (
             speech.rounds() if options.form.full else (),
             features.inside if features.is_narrow else None,

@@ -14,6 +14,7 @@ from kaldi_vtln.estimation.fixed_band import BandGaussians, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.estimation.scorer import Scorer
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.families.family import WarpFamily
 from kaldi_vtln.features.front_end import Band
@@ -61,7 +62,8 @@ class ReferenceEstimator(EstimatorPerBand):
         blocks = np.eye(len(features.pipeline.matrix)).reshape(
             -1, features.cepstra.dim, len(features.pipeline.matrix)
         )
-        self._gaussians = BandGaussians.of(reference.ubm, features.cepstra, blocks[:2])
+        self.gaussians = BandGaussians.of(reference.ubm, features.cepstra, blocks[:2])
+        self._scorer = Scorer(self.gaussians, options)
         super().__init__(features)
 
     def for_band(self, band: Band) -> tuple[Estimator, CurveSource | None]:
@@ -70,11 +72,11 @@ class ReferenceEstimator(EstimatorPerBand):
     def _make(self, band: Band) -> tuple[Estimator, CurveSource | None]:
         reference = self.reference.within(band)
         solver, cepstra = reference.solver(self._options), reference.features().spectral.cepstra
-        fixed_band = FixedBand(self._gaussians, cepstra, self._options)
+        fixed_band = FixedBand(self.gaussians, cepstra, self._options)
         check = FitCheck(
             fixed_band, cepstra, None if self._knows_rate else reference.front_end, reference.usual_fit
         )
-        scoring = BandScoring(fixed_band, check, reference.is_legacy, reference.tuning)
+        scoring = BandScoring(fixed_band, check, self._scorer, reference.is_legacy, reference.tuning)
         estimator = Estimator(solver, scoring, _fmllr(solver))
         return estimator, self._make_search(estimator, reference) if self._make_search else None
 

@@ -26,7 +26,7 @@ def _tilt(front_end: FrontEnd) -> Array:
 
 
 @lru_cache(8)
-def _flat_spectrum(front_end: FrontEnd) -> Array:
+def flat_spectrum(front_end: FrontEnd) -> Array:
     """Its log channels, which widen as well."""
     return _tilt(front_end) + np.log(np.gradient(front_end.centres_hz))
 
@@ -68,7 +68,7 @@ def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> i
     low, middle = ((lower <= hz) & (hz <= upper) for lower, upper in (_LOW_HZ, _MIDDLE_HZ))
     if not (low.any() and middle.any()):
         return first
-    speech, pauses = (each - _flat_spectrum(front_end) for each in (speech, pauses))
+    speech, pauses = (each - flat_spectrum(front_end) for each in (speech, pauses))
     drop, in_pauses = (each[middle].mean() - each[low].mean() for each in (speech, pauses))
     if min(drop, drop + in_pauses) > _LOW_DROP:
         return max(first, int(np.argmax((speech > speech[middle].mean() - _LOW_SLOPE) & (hz > _LOW_HZ[0]))))

@@ -13,6 +13,7 @@ from kaldi_vtln.errors import VtlnError
 KINDS = {"mfcc": "MFCCs", "fbank": "filterbank channels", "plp": "PLP"}
 MAX_MEL_BINS = 512
 MAX_PITCH_DIMS = 512
+_FINER_TOP_HZ = 8000.0
 USUAL_SHIFT_MS = 10.0  # every constant that counts frames is for this shift
 
 
@@ -206,6 +207,18 @@ class FrontEnd:
             num_ceps=num_ceps,
             low_freq_hz=low,
             high_freq_hz=high,
+        )
+
+    @cached_property
+    def finer(self) -> "FrontEnd":
+        """A filterbank for the same frames that shows the pitch: at 16 kHz, the usual 80 channels."""
+        high_hz = min(self.sample_rate_hz / 2, _FINER_TOP_HZ)
+        return FrontEnd.fbank(
+            sample_rate_hz=self.sample_rate_hz,
+            num_mel_bins=max(3, round(80 * float(hz_to_mel(high_hz) / hz_to_mel(_FINER_TOP_HZ)))),
+            low_freq_hz=min(FrontEnd.low_freq_hz, self.low_freq_hz),
+            high_freq_hz=high_hz,
+            frame_shift_ms=self.frame_shift_ms,
         )
 
     @property

@@ -1,7 +1,7 @@
 """Small convolutional networks that class blocks of frames as pause, speech, or tones and music.
 
 They see a coarse spectrum that any front end has, and how steady it is. Gain makes no difference to them.
-egs/networks/train_sound_classes.py makes their weights, and NOTICE credits the speech that they were trained on.
+egs/networks/train_sound_classes.py makes their weights, and NOTICE credits the speech that they learned from.
 """
 
 import math

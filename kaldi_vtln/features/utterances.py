@@ -34,6 +34,7 @@ class Utterance(NamedTuple):
     labels: Labels = NO_LABELS
     voiced: Array | None = None  # `(T,)` from a VAD
     audio: tuple[Extractor, Callable[[], Array]] | None = None  # what made the features, and from what
+    fine: Array | None = None  # the same frames in `FrontEnd.finer`, if they were computed here
 
     def _audio(self) -> tuple[Extractor, Callable[[], Array]]:
         if self.audio is None:

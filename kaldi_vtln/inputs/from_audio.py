@@ -1,7 +1,7 @@
 """Recordings as a corpus. Their features are computed once, and wait in a temporary file."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from kaldi_vtln.api.output_dir import SUMMARY_FILE, OutputDir
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import SampleFile
 from kaldi_vtln.audio.sound import Sound, UnreadableSound
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of, mono_file
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_and_fine, features_of, mono_file
 from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.corpus.tally import Tally
@@ -33,6 +33,7 @@ from kaldi_vtln.progress import log, progress
 from kaldi_vtln.spool import Spool
 
 _ENOUGH_FRAMES, _ENOUGH_SHARE = 1000, 1 / 3  # either, of a speaker's at one rate, to estimate on those alone
+_MOST_WITH_FINE = 40  # utterances; more hold more speech than the scorer is asked about
 
 
 class _Stored(NamedTuple):
@@ -40,6 +41,7 @@ class _Stored(NamedTuple):
     frames: int
     rate: int  # of the recording, up to that of the front end
     channels: int
+    fine_offset: int | None
 
 
 def extractor_of(config: FeatureConfig) -> Extractor:
@@ -68,19 +70,24 @@ def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extract
 class _Computed(NamedTuple):
     """For the utterances of one channel."""
 
-    feats: dict[str, Array]
+    feats: dict[str, list[Array]]  # and any fine ones
     tally: Tally
     rate: int = 0
     channels: int = 0
 
 
-def _computed(recordings: Recordings, extractor: Extractor, keys: list[str]) -> _Computed:
+def _computed(
+    recordings: Recordings, extractor: Extractor, fine: Container[str], keys: list[str]
+) -> _Computed:
     feats, tally = {}, Tally()
     try:
         with _mono(recordings, keys[0], extractor) as (mono, sound):
             for key in keys:
                 try:
-                    feats[key] = features_of(_part(mono, recordings, key, extractor), extractor)
+                    part = _part(mono, recordings, key, extractor)
+                    feats[key] = (
+                        features_and_fine(part, extractor) if key in fine else [features_of(part, extractor)]
+                    )
                 except UnreadableSound as error:
                     tally.bad[key] = str(error)
     except UnreadableSound as error:
@@ -104,27 +111,41 @@ def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dic
     return aside
 
 
+def _in_need_of_fine(utt2spk: dict[str, str], scope: Scope | None) -> Container[str]:
+    """The utterances that the learned scorer may hear. It does without, for those that this misses."""
+    if scope is None or scope.per_utt:
+        return utt2spk if scope else ()
+    used = (keys[: scope.max_utts or None] for keys in by_speaker(utt2spk).values())
+    return {key for keys in used if len(keys) <= _MOST_WITH_FINE for key in keys}
+
+
 def audio_source(
     recordings: Recordings,
     extractor: Extractor,
     stack: ExitStack,
     *,
     with_audio: bool = False,
-    per_utt: bool = False,
+    scope: Scope | None = None,
     check_pools: bool = False,
     num_workers: int = 1,
 ) -> Source:
-    """With `per_utt`, a speaker's recordings at each rate are taken for another speaker's."""
+    """`scope` is that of an estimate. Per utterance, a speaker's recordings at each rate are another's."""
+    per_utt = bool(scope and scope.per_utt)
     spool, data = stack.enter_context(closing(Spool())), recordings.data
     top = round(extractor.front_end.sample_rate_hz)
     places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
     groups, stored, faults = list(by_speaker(places).values()), {}, Tally()
-    work = forked_map(partial(_computed, recordings, extractor), groups, num_workers)
+    work = forked_map(
+        partial(_computed, recordings, extractor, _in_need_of_fine(data.utt2spk, scope)), groups, num_workers
+    )
     for found in progress(work, total=len(groups), what="computing features"):
         faults.bad |= found.tally.bad
         faults.partial |= found.tally.partial
-        for key, feats in found.feats.items():
-            stored[key] = _Stored(spool.put(feats), len(feats), min(found.rate, top), found.channels)
+        for key, (feats, *fine) in found.feats.items():
+            fine_offset = spool.put(fine[0]) if fine else None
+            stored[key] = _Stored(
+                spool.put(feats), len(feats), min(found.rate, top), found.channels, fine_offset
+            )
     utt2spk = {key: speaker for key, speaker in data.utt2spk.items() if key not in faults.bad}
     aside = _set_aside(by_speaker(utt2spk), stored)
     if per_utt:
@@ -146,12 +167,16 @@ def audio_source(
     def audio(key: str) -> Callable[[], Array]:
         return partial(samples, key)
 
+    def fine_of(key: str) -> Array | None:
+        return None if (offset := stored[key].fine_offset) is None else spool.get(offset)
+
     source = Source(
         str(data.path),
         by_speaker(utt2spk),
         lambda key: spool.get(stored[key].offset) if key in stored else None,
         voiced=lambda key: np.zeros(aside[key]) if key in aside else None,
         audio=audio if with_audio else None,
+        fine=fine_of,
         facts=recordings.facts,
         header=recordings.header,
         highest_hz=highest_hz,
@@ -212,7 +237,7 @@ def open_audio(
         extractor,
         stack,
         with_audio=needs.audio,
-        per_utt=scope.per_utt,
+        scope=scope,
         check_pools=not scope.per_utt,
         num_workers=needs.num_workers,
     )
