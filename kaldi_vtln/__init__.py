@@ -13,6 +13,7 @@ __version__ = "0.3.0"
 __all__ = [
     "FrontEnd",
     "Model",
+    "RandomAudioWarp",
     "Reference",
     "Speech",
     "StreamingEstimator",
@@ -27,6 +28,7 @@ __all__ = [
 _MODULES = {
     "FrontEnd": "features.front_end",
     "Model": "api.model",
+    "RandomAudioWarp": "api.augmentation",
     "Reference": "api.reference",
     "Speech": "api.array_corpus",
     "StreamingEstimator": "api.streaming",
@@ -40,6 +42,7 @@ _MODULES = {
 
 if TYPE_CHECKING:
     from kaldi_vtln.api.array_corpus import Speech
+    from kaldi_vtln.api.augmentation import RandomAudioWarp
     from kaldi_vtln.api.model import Model
     from kaldi_vtln.api.reference import Reference, fit
     from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio

@@ -24,7 +24,7 @@ normalised data directory). The first pass goes to <decode-dir>.pass1, and is no
 reference if there is one. With --method=bli+fmllr in --vtln-opts, the last pass is steps/decode.sh
 on <data-dir> with the full transforms, even for an SAT system, and there is no data/.
   --target model              normalise towards the model's own Gaussians, and decode once
-  --target <voice>            the same towards a built-in voice (adults, men or women)
+  --target <voice>            the same towards a built-in voice (adults, men, women or children)
   --first-pass <bool>         if false, normalise by the reference alone and decode once ($first_pass)
   --si-dir <dir>              use this existing decode as the first pass
   --vtln-dir <dir>            the reference (the one that train.sh left with the model)
@@ -53,11 +53,11 @@ model_dir=$(dirname "$dir")
 if [ -z "$target" ] && [ -n "$vtln_opts" ]; then target=$(target_in_options); fi
 case $target in
   '') ;;
-  model | adults | men | women)
+  model | adults | men | women | children)
     [ -z "$vtln_dir$si_dir" ] || die "--target $target takes neither --vtln-dir nor --si-dir"
     first_pass=false
     ;;
-  *) die "--target takes 'model', 'adults', 'men' or 'women', not '$target'" ;;
+  *) die "--target takes 'model', 'adults', 'men', 'women' or 'children', not '$target'" ;;
 esac
 inherit_from "$model_dir"
 full=false

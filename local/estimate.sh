@@ -22,7 +22,7 @@ help_message="Usage: $0 [options] <data-dir> <out-dir>
 Writes what 'kaldi-vtln estimate' writes, and trans.JOB, raw_trans.JOB and num_jobs for Kaldi's
 --transform-dir. If no target is named, it is the data's average voice.
   --target model        target: the Gaussians in --model-dir; needs no first pass
-  --target <voice>      target: a built-in voice (adults, men or women)
+  --target <voice>      target: a built-in voice (adults, men, women or children)
   --vtln-dir <dir>      target: a reference from train_reference.sh; needs no first pass
   --ali-dir <dir>       target: the model behind these alignments or first-pass lattices
   --lang <dir>          the lang or graph directory that goes with --ali-dir or --target

@@ -18,7 +18,7 @@ Estimates warps on <data-dir>, and applies them to <hires-data-dir>, whose front
 A speed-perturbed speaker who is not in <data-dir> gets the warp of the original. The warps, the new
 data and the old tables (in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those.
   --vtln-dir <dir>      target: a reference from train_reference.sh
-  --target <voice>      target: a built-in voice (adults, men or women)
+  --target <voice>      target: a built-in voice (adults, men, women or children)
   --audio <bool>        point wav.scp at warped audio, and make any MFCCs again from it; if false,
                         multiply the stored features by each warp's matrix ($audio)
   --vtln-opts <string>  options of 'kaldi-vtln estimate'

@@ -1,6 +1,7 @@
 """Cuts against a built-in voice, and audio that is warped as it is loaded."""
 
 import os
+import random
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
 from lhotse import CutSet, Fbank, Recording, SupervisionSegment
+from lhotse.dataset import K2SpeechRecognitionDataset, OnTheFlyFeatures
 from lhotse.utils import fastcopy
 
 import kaldi_vtln
@@ -20,7 +22,7 @@ from kaldi_vtln import lhotse as vtln
 def cuts(synthetic):
     def cut(file):
         said = Recording.from_file(file)
-        spoken = SupervisionSegment(said.id, said.id, 0, said.duration, speaker=said.id[0])
+        spoken = SupervisionSegment(said.id, said.id, 0, said.duration, speaker=said.id[0], text="a")
         return fastcopy(said.to_cut(), supervisions=[spoken])
 
     return CutSet.from_cuts(map(cut, sorted(synthetic.glob("wav/*"))))
@@ -106,3 +108,23 @@ def test_stored_audio_keeps_its_mark(cuts, reference, tmp_path, storage):
     np.testing.assert_allclose(next(iter(stored)).load_audio(), warped[0].load_audio(), atol=1e-4)
     with pytest.raises(kaldi_vtln.VtlnError, match="already normalised"):
         list(vtln.warp_audio(stored, transforms))
+
+
+@pytest.mark.parametrize("target", [None, "children"])
+def test_a_dataset_warps_its_cuts_at_random_as_the_callable_does(cuts, target):
+    options, some = {"target": target, "audio_method": "envelope+pitch", "p": 0.6}, cuts.subset(first=5)
+    random.seed(1)
+    warped = list(vtln.RandomAudioWarp(**options)(some))
+    random.seed(1)
+    augment = kaldi_vtln.RandomAudioWarp(**options)
+    for old, new in zip(some, warped, strict=True):
+        stored = type(new).from_dict(new.to_dict())
+        np.testing.assert_allclose(stored.load_audio(), augment(old.load_audio(), 16000), atol=1e-6)
+    assert 0 < sum(bool(cut.recording.transforms) for cut in warped) < 5
+    plain, changed = (
+        K2SpeechRecognitionDataset(cut_transforms=each, input_strategy=OnTheFlyFeatures(Fbank()))[some][
+            "inputs"
+        ]
+        for each in ([], [vtln.RandomAudioWarp(target=target, min_warp=1.1)])
+    )
+    assert changed.shape == plain.shape and (changed - plain).abs().mean() > 0.1

@@ -59,7 +59,10 @@ def small_an4(synthetic, tmp_path):
 
 @pytest.fixture
 def ocean(synthetic, tmp_path):
-    corpus = tmp_path / "ocean"
+    return write_speechocean762(tmp_path / "ocean", synthetic)
+
+
+def write_speechocean762(corpus, synthetic):
     shutil.copytree(synthetic / "wav", corpus / "WAVE")
     tables = {
         "utt2spk": "001 0024\n002 0003\n",

@@ -152,6 +152,27 @@ def test_hires_data_are_normalised_in_place_and_only_once(recipe, audio):
     assert "--vtln-dir or --target" in recipe.error_of("local/vtln/warp_hires.sh data/female data/hires")
 
 
+def test_half_of_the_speakers_become_children_with_the_same_frames(recipe):
+    recipe.run("""
+        for run in 1 2; do local/vtln/make_childlike.sh --nj 2 data/male data/childlike; done
+        steps/make_mfcc.sh --nj 2 data/childlike
+        steps/compute_cmvn_stats.sh data/childlike
+        utils/validate_data_dir.sh data/childlike
+        cmp <(feat-to-len scp:data/male/feats.scp ark,t:-) <(feat-to-len scp:data/childlike/feats.scp ark,t:-)
+        local/vtln/train_reference.sh --nj 2 --train-opts --train-iters=3 data/male exp/men
+        local/vtln/estimate.sh --nj 2 --vtln-dir exp/men data/childlike exp/childlike
+        local/vtln/make_data.sh --nj 2 data/childlike exp/childlike data/adults_again
+    """)
+    given, before, after = (
+        np.array(list(recipe.warps(each).values()))
+        for each in ("data/childlike/vtln/warps", "exp/men", "exp/childlike")
+    )
+    assert (given[::2] == 1).all() and (given[1::2] > 1.1).all()
+    np.testing.assert_allclose(after, before / given, atol=0.05)
+    assert "from 0 to 1" in recipe.error_of("local/vtln/make_childlike.sh --share 2 data/male data/x")
+    assert "not a normalised" in recipe.error_of("local/vtln/make_childlike.sh data/male data/female")
+
+
 def test_a_built_in_voice_is_the_same_target_by_either_option(recipe):
     recipe.run(f"""
         local/vtln/estimate.sh --nj 2 --vtln-opts --target=men data/female exp/by_option

@@ -40,7 +40,7 @@ def test_the_type_and_the_layout_stay_and_nothing_wraps_round(kind):
             np.diff(new.ravel()[:5000] / 32768)
         ).max() < 1.9
     assert warp_audio(square[:0], 16000, 0.8, audio_method="resample").shape == (0,)
-    with pytest.raises(VtlnError, match="envelope or resample"):
+    with pytest.raises(VtlnError, match="one of envelope, resample"):
         warp_audio(square, 16000, 0.8, audio_method="fast")
 
 

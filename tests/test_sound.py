@@ -208,7 +208,7 @@ def test_the_form_of_the_samples_does_not_matter(synthetic_reference):
         (lambda: warp_audio(np.zeros((99, 99)), 16000, 0.9), "shape"),
         (lambda: warp_audio(np.zeros(99, np.uint8), 16000, 0.9), "signed integers"),
         (lambda: estimate_warp(np.zeros(99), 16000), "less than a frame"),
-        (lambda: estimate_warp(speech(), 16000, "children"), "adults, men, women"),
+        (lambda: estimate_warp(speech(), 16000, "boys"), "adults, men, women"),
         (lambda: kaldi_vtln.Reference.built_in("men", "mfcc"), "FrontEnd"),
     ],
 )

@@ -25,7 +25,7 @@ from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
 from kaldi_vtln.features.utterances import Speaker, Utterance
 from kaldi_vtln.kaldi.data_dir import read_data_dir
 from kaldi_vtln.kaldi.wav_scp import AudioTable
-from kaldi_vtln.voices.shipped import FRONT_END, VOICES, NUM_CEPS, VOICE_FILE, Voice
+from kaldi_vtln.voices.shipped import FRONT_END, MEASURED_VOICES, NUM_CEPS, VOICE_FILE, Voice
 
 USUAL, FINE = DEFAULT_EXTRACTOR, Extractor(FRONT_END, DEFAULT_EXTRACTOR.framing)
 CENTRING_ROUNDS = 3
@@ -75,7 +75,7 @@ def measured(reference, audio, feats, warps) -> Voice:
             squares += np.tensordot(shares, values[..., None] * values[..., None, :], 1).astype(float)
     means = sums / counts[:, None, None]
     covariances = squares / counts[:, None, None, None] - means[..., None] * means[..., None, :]
-    return Voice(counts / counts.sum(), means, covariances, np.ones(len(VOICES)))
+    return Voice(counts / counts.sum(), means, covariances, np.ones(len(MEASURED_VOICES)))
 
 
 def centred(voice: Voice, all_feats, path: Path) -> Voice:
@@ -88,10 +88,10 @@ def centred(voice: Voice, all_feats, path: Path) -> Voice:
     for _ in range(CENTRING_ROUNDS):
         found = {
             name: kaldi_vtln.Reference(voice.reference(name, USUAL.front_end)).estimate(feats, scorer=False)
-            for name in VOICES
+            for name in MEASURED_VOICES
         }
         averages = [
-            weights[name] @ [found[name][speaker].warp for speaker in feats] for name in VOICES
+            weights[name] @ [found[name][speaker].warp for speaker in feats] for name in MEASURED_VOICES
         ]
         voice = replace(voice, warps=voice.warps * averages)
     return voice

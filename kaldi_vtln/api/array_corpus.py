@@ -20,9 +20,15 @@ MAX_CLASSES = 100_000
 
 @dataclass(frozen=True)
 class Speech:
-    """An utterance's features `(T, D)`, with what is known of each frame `(T,)`.
+    """An utterance's features, with what is known of each frame.
 
-    `voiced` is a VAD's decisions. `labels` are classes from 0, such as phones, and negative for silence.
+    Args:
+        feats: `(T, D)`, before any mean normalisation.
+        voiced: `(T,)`, the decisions of a voice activity detector.
+        labels: `(T,)`, classes from 0, such as phones, and negative for silence.
+
+    Example:
+        found = reference.estimate(kaldi_vtln.Speech(feats, voiced=feats[:, 0] > feats[:, 0].mean()))
     """
 
     feats: ArrayLike

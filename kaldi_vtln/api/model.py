@@ -14,11 +14,16 @@ from kaldi_vtln.kaldi.system import target_system
 
 
 class Model(Towards):
-    """The Gaussians of `final.mdl`, or of `final.dubm`, in `model_dir`.
+    """A Kaldi or Montreal Forced Aligner model as the target, in the place of a `Reference`.
 
-    `front_end` made the features that it was trained on. `lang` is a lang or graph directory, which says
-    which phones are silence; a `final.dubm` needs none. A model of the Montreal Forced Aligner, zipped or
-    not, needs neither.
+    Args:
+        model_dir: It has `final.mdl` or `final.dubm`. Or it is the aligner's model, zipped or not.
+        front_end: What made the features that it was trained on. The aligner's model has its own.
+        lang: A lang or graph directory, which says which phones are silence. Only Kaldi's `final.mdl`
+            needs it.
+
+    Example:
+        model = kaldi_vtln.Model(model_dir, front_end, lang=lang_dir)
     """
 
     def __init__(
@@ -41,9 +46,21 @@ class Model(Towards):
 
     @property
     def front_end(self) -> FrontEnd:
+        """The `FrontEnd` of the features that it takes."""
         return self._front_end
 
     def options(self, **changes: Any) -> Options:
+        """Give the options with which `estimate` would run: the usual defaults.
+
+        Args:
+            **changes: Those to change, as for `estimate`.
+
+        Returns:
+            A frozen dataclass with a field for each.
+
+        Example:
+            assert model.options(method="lilt").method == "lilt"
+        """
         return changed_options(changes, Options())[0]
 
     def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:

@@ -28,7 +28,11 @@ def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
 
 
 class Reference(Towards):
-    """The voice that speakers are normalised towards. `fit`, `built_in` and `load` make one."""
+    """The voice that speakers are normalised towards. `fit`, `built_in` and `load` make one.
+
+    Example:
+        warp = kaldi_vtln.Reference.built_in("adults", front_end).estimate(feats).warp
+    """
 
     def __init__(self, model: ReferenceModel) -> None:
         self.model = model
@@ -38,10 +42,21 @@ class Reference(Towards):
 
     @property
     def front_end(self) -> FrontEnd:
+        """The `FrontEnd` of the features that it takes."""
         return self.model.front_end
 
     def options(self, **changes: Any) -> Options:
-        """Those that it was fitted with, less any that need audio, and with these changes."""
+        """Give the options with which `estimate` would run: those of its fitting, less any that need audio.
+
+        Args:
+            **changes: Those to change, as for `estimate`.
+
+        Returns:
+            A frozen dataclass with a field for each.
+
+        Example:
+            assert reference.options(method="lilt").method == "lilt"
+        """
         own = self.model.options
         if search_of(own).needs_audio:
             own = replace(
@@ -61,7 +76,14 @@ class Reference(Towards):
         return towards_reference(model, options, labelled=num_classes > 0, source=corpus.source)
 
     def save(self, path: Path | str) -> None:
-        """To a `.npz` file, or else into a directory. Either serves `kaldi-vtln estimate --vtln-dir`."""
+        """Write it where `load` and `kaldi-vtln estimate --vtln-dir` can read it.
+
+        Args:
+            path: A name that ends in `.npz`, or else a directory.
+
+        Example:
+            reference.save("exp/vtln")
+        """
         file = Path(path)
         if file.suffix != ".npz" or file.is_dir():
             file /= REFERENCE_FILE
@@ -73,14 +95,35 @@ class Reference(Towards):
 
     @classmethod
     def built_in(cls, voice: str, front_end: FrontEnd) -> "Reference":
-        """A voice that ships with the package, "adults", "men" or "women", for features of any front end."""
+        """Take a voice that ships with the package.
+
+        Args:
+            voice: "adults", "men", "women" or "children".
+            front_end: That of the features to be normalised.
+
+        Returns:
+            A `Reference` that needed no training.
+
+        Example:
+            men = kaldi_vtln.Reference.built_in("men", kaldi_vtln.FrontEnd.fbank(num_mel_bins=80))
+        """
         return cls(built_in(voice, front_end))
 
     @classmethod
     def load(cls, path: Path | str, front_end: FrontEnd | None = None) -> "Reference":
-        """From `save`, or from the directory that `kaldi-vtln train` or `evaluate` wrote.
+        """Read a reference that `save`, `kaldi-vtln train` or `kaldi-vtln evaluate` wrote.
 
-        The last serves any `front_end`. Without one, it is for MFCCs at 16 kHz, or for audio.
+        Args:
+            path: The file, or its directory.
+            front_end: That of the features to be normalised. A trained reference checks it against its own.
+                One from `evaluate` serves any; without this it is for audio, or MFCCs at 16 kHz.
+
+        Returns:
+            The `Reference`.
+
+        Example:
+            reference.save("exp/voice.npz")
+            again = kaldi_vtln.Reference.load("exp/voice.npz")
         """
         model = load_reference(Path(path))
         return cls(for_front_end(model, front_end, str(path)) if front_end else model)
@@ -104,10 +147,20 @@ def check_reference(reference: Reference) -> None:
 def fit(
     speakers: Mapping[str, Utterances], front_end: FrontEnd, *, num_workers: int = 1, **options: Any
 ) -> Reference:
-    """Learn the average voice of some speakers, from their features before any mean normalisation.
+    """Learn the average voice of some speakers.
 
-    Each speaker has an array `(T, D)` or a `Speech`, or a list of them. `options` are those of
-    `kaldi-vtln train`, such as `method="lilt"` or `num_gauss=32`.
+    Args:
+        speakers: For each name, features `(T, D)` before any mean normalisation, a `Speech`, or a list of
+            either.
+        front_end: What made the features.
+        num_workers: Processes to fork.
+        **options: Those of `kaldi-vtln train`, such as `method="lilt"`.
+
+    Returns:
+        The `Reference`.
+
+    Example:
+        small = kaldi_vtln.fit(speakers, front_end, num_gauss=16)
     """
     chosen, train_options = training_options(options)
     corpus, num_classes = array_corpus(speakers, front_end, Scope(max_utts=chosen.max_utts))

@@ -61,10 +61,20 @@ def estimate_warp(
     target: str | Path | Towards = "adults",
     **options: Any,
 ) -> Transform:
-    """One speaker's warp, from one recording or a list of them, at any rate and with any channels.
+    """Find one speaker's warp from their recordings.
 
-    `target` is a built-in voice, the directory that `evaluate` wrote, a `Reference` or a `Model`. `options`
-    are those of `Reference.estimate`.
+    Args:
+        samples: One recording or a list of them, each `(N,)`, `(N, channels)` or `(channels, N)`, in floats
+            or signed integers.
+        sample_rate: In Hz. Any will do.
+        target: A built-in voice, the directory that `evaluate` wrote, a `Reference` or a `Model`.
+        **options: Those of `Reference.estimate`.
+
+    Returns:
+        Their `Transform`. Look at its `flags` before you trust its `warp`.
+
+    Example:
+        found = kaldi_vtln.estimate_warp(samples, 16000, target="men")
     """
     rate = checked_rate(sample_rate)
     towards = target if isinstance(target, Towards) else named_reference(target, DEFAULT_EXTRACTOR.front_end)
@@ -95,7 +105,9 @@ def estimate_warp(
     return towards.estimate_recorded(recorded, options)
 
 
-def audio_warp_of(warp: float | Transform) -> AudioWarp:
+def audio_warp_of(warp: float | Transform | AudioWarp) -> AudioWarp:
+    if isinstance(warp, AudioWarp):
+        return warp
     if isinstance(warp, Transform):
         return warp.audio_warp or AudioWarp(warp.warp)
     return AudioWarp(warp).checked()
@@ -110,11 +122,21 @@ def method_name_of(warp: float | Transform, audio_method: str | None) -> str:
 def warp_audio(
     samples: ArrayLike, sample_rate: int, warp: float | Transform, *, audio_method: str | None = None
 ) -> Array:
-    """The samples with their formants moved, in the same type and at the same level.
+    """Move the formants of a sound.
 
-    A warp below 1 lowers the formants. A `Transform` also knows the band that the speech fills.
-    `audio_method` is "envelope", which keeps the pitch and the length, or "resample", which multiplies the
-    pitch by the warp and divides the length by it. The default is what `evaluate` chose, or else "envelope".
+    Args:
+        samples: `(N,)`, `(N, channels)` or `(channels, N)`, in floats or signed integers.
+        sample_rate: In Hz.
+        warp: From 0.5 to 2; below 1 lowers the formants. A `Transform` also knows the speech's band.
+        audio_method: "envelope" keeps the pitch and the length. "envelope+pitch" keeps only the length.
+            "resample" multiplies the pitch by the warp, and divides the length by it. The default is what
+            `evaluate` chose, or else "envelope".
+
+    Returns:
+        The new samples, in the same type and layout, and at the same level.
+
+    Example:
+        deeper = kaldi_vtln.warp_audio(samples, 16000, 0.9)
     """
     (array, columns, scale), turns = _columns(samples), [Turn(audio_warp_of(warp))]
     method, rate = audio_method_of(method_name_of(warp, audio_method)), checked_rate(sample_rate)

@@ -20,10 +20,16 @@ _FEWEST_WINDOW_FRAMES = 100
 
 
 class StreamingEstimator:
-    """Takes one speaker's features in chunks of any size. Until there is speech, the warp is 1.
+    """Follow one speaker's warp as their features arrive. Until there is speech, it is 1.
 
-    The estimate is renewed every `update_frames`, from the latest `window_frames` and a sample of all the
-    earlier speech. `options` are those of `Reference.estimate`; the search is always "ml".
+    Args:
+        reference: The voice to normalise towards.
+        update_frames: Frames between one estimate and the next.
+        window_frames: The latest frames, in which speech is found afresh. Earlier speech is sampled.
+        **options: Those of `Reference.estimate`. The search is always "ml", and there is no fMLLR.
+
+    Example:
+        stream = kaldi_vtln.StreamingEstimator(reference, update_frames=10)
     """
 
     def __init__(
@@ -49,9 +55,14 @@ class StreamingEstimator:
         self._current: Transform | None = None
 
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:
-        """The next frames `(T, D)`, before any mean normalisation, and any VAD's decisions `(T,)`.
+        """Take the next frames, in a chunk of any size. One that is refused leaves the estimator as it was.
 
-        A chunk that is refused leaves the estimator as it was.
+        Args:
+            chunk: `(T, D)`, before any mean normalisation.
+            voiced: `(T,)`, the decisions of a voice activity detector.
+
+        Example:
+            stream.accept(feats[:80])
         """
         feats = checked_feats(chunk, self.front_end.dim, "the chunk")
         decisions = None if voiced is None else checked_voiced(voiced, len(feats))
@@ -61,13 +72,17 @@ class StreamingEstimator:
             self._current = None
 
     def flush(self) -> None:
-        """Take in the frames that are waiting for the next update, as at the end of an utterance."""
+        """Take in the frames that are waiting for the next update, as at the end of an utterance.
+
+        Example:
+            stream.flush()
+        """
         self._stream.flush()
         self._current = None
 
     @property
     def current(self) -> Transform:
-        """As of the last update. Its `mean` is the running mean. Later chunks do not change it."""
+        """The `Transform` as of the last update, with the running mean. Later chunks do not change it."""
         if self._current is None:
             (result,) = self._normaliser.results(self._stream.estimates(), with_trans=False)
             self._current = Transform.of(result, self._settings)
@@ -75,7 +90,20 @@ class StreamingEstimator:
 
     @property
     def warp(self) -> float:
+        """The warp as of the last update."""
         return self.current.warp
 
     def transform(self, feats: ArrayLike, *, subtract_mean: bool = False) -> Array:
+        """Normalise features by the `current` transform.
+
+        Args:
+            feats: `(..., D)`, before any mean normalisation.
+            subtract_mean: As in `Transform.transform`.
+
+        Returns:
+            Features of the same shape, in float32.
+
+        Example:
+            normalised = stream.transform(feats[:80])
+        """
         return self.current.transform(feats, subtract_mean=subtract_mean)

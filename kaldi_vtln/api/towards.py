@@ -90,9 +90,20 @@ class Towards(ABC):
     def estimate(
         self, speech: Any, *, per_utt: bool = False, num_workers: int = 1, **options: Any
     ) -> Transform | Transforms:
-        """The `Transform` of one speaker's utterances, or the `Transforms` of a mapping of speakers.
+        """Find the transform that brings a speaker, or each of several, to this target.
 
-        With `per_utt`, utterance n of a speaker has its own transform, under the key "speaker-n".
+        Args:
+            speech: One speaker's features `(T, D)` before any mean normalisation, a `Speech`, or a list of
+                either; or a mapping from speakers to those.
+            per_utt: With a mapping, give utterance n of a speaker its own transform, as "speaker-n".
+            num_workers: Processes to fork.
+            **options: Those of `kaldi-vtln estimate`, such as `min_warp=0.8` or `scorer=False`.
+
+        Returns:
+            A `Transform`, or `Transforms` for a mapping.
+
+        Example:
+            warps = reference.estimate(speakers, method="lilt").warps
         """
         chosen, several = self.options(**options), isinstance(speech, Mapping)
         if per_utt and not several:

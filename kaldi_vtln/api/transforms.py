@@ -22,7 +22,11 @@ from kaldi_vtln.keys import encode, table_key
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """One speaker's normalisation. With no usable speech, `frames` is 0 and it changes nothing."""
+    """One speaker's normalisation, from `estimate`. With no usable speech, it changes nothing.
+
+    Example:
+        print(f"{found.warp:.2f} +- {found.uncertainty:.2f}", *found.flags)
+    """
 
     warp: float  # in Kaldi's sense: a shorter vocal tract is below 1
     uncertainty: float  # the warp's standard deviation
@@ -65,15 +69,23 @@ class Transform:
 
     @cached_property
     def matrix(self) -> Array:
-        """`(D, D+1)`, offset last: what `transform` applies to features as they are."""
+        """The matrix `(D, D+1)`, offset last, that `transform` applies to features as they are."""
         square = self.raw[:, :-1].astype(float)
         return with_offset(square, self.level - square @ self.mean)
 
     def transform(self, feats: ArrayLike, *, subtract_mean: bool = False) -> Array:
-        """Normalise features `(..., D)`, to float32. They keep their level, scale and channel.
+        """Normalise the speaker's features.
 
-        With `subtract_mean`, the result is that of Kaldi's `apply-cmvn | transform-feats`, for a model that
-        was trained with each speaker's mean removed. Only then is the fitted offset used.
+        Args:
+            feats: `(..., D)`, before any mean normalisation.
+            subtract_mean: Give what Kaldi's `apply-cmvn | transform-feats` does, for a model that was trained
+                with each speaker's mean removed. Only then is the fitted offset used.
+
+        Returns:
+            Features of the same shape, in float32. By default they keep their level, scale and channel.
+
+        Example:
+            normalised = found.transform(feats, subtract_mean=True)
         """
         checked = checked_feats(feats, len(self.mean), batched=True).astype(np.float32, copy=False)
         if subtract_mean:
@@ -82,7 +94,11 @@ class Transform:
 
 
 class Transforms(Mapping[str, Transform]):
-    """A `Transform` for each speaker or, if `per_utt`, each utterance."""
+    """A mapping from each speaker, or with `per_utt` each utterance, to their `Transform`.
+
+    Example:
+        normalised = {name: transforms[name].transform(own[0]) for name, own in speakers.items()}
+    """
 
     def __init__(self, header: dict[str, Any], results: Iterable[Result], totals: dict[str, int]) -> None:
         """The parts of an output directory. `Reference.estimate` and `load` call this."""
@@ -111,10 +127,18 @@ class Transforms(Mapping[str, Transform]):
 
     @property
     def warps(self) -> dict[str, float]:
+        """A dictionary from each key to its warp."""
         return {key: transform.warp for key, transform in self.items()}
 
     def save(self, out_dir: Path | str) -> None:
-        """Write what `kaldi-vtln estimate` does, for `load`, `apply` and `report`."""
+        """Write what `kaldi-vtln estimate` does, for `load`, `apply` and `report`.
+
+        Args:
+            out_dir: A new directory, or one with earlier results to replace.
+
+        Example:
+            transforms.save("exp/warps")
+        """
         check_output(Path(out_dir), [])
         results = {table_key(result.key): result for result in self._results}
         if len(results) < len(self):
@@ -126,7 +150,18 @@ class Transforms(Mapping[str, Transform]):
 
     @classmethod
     def load(cls, out_dir: Path | str) -> "Transforms":
-        """From `save`, or from `kaldi-vtln estimate` or `train`."""
+        """Read the results that `save`, `kaldi-vtln estimate` or `kaldi-vtln train` wrote.
+
+        Args:
+            out_dir: Their directory. A warp that was corrected in its `spk2warp` is followed.
+
+        Returns:
+            The `Transforms`.
+
+        Example:
+            transforms.save("exp/warps")
+            assert kaldi_vtln.Transforms.load("exp/warps").warps == transforms.warps
+        """
         stored = OutputDir(Path(out_dir))
         if stored.settings.warping.pipeline.norm_vars:
             raise VtlnError(

@@ -16,6 +16,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import with_margins
+from kaldi_vtln.audio.pitch import PITCH_POWER, pitch_change
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
@@ -216,8 +217,24 @@ def _scale_between(one: Array, other: Array) -> float:
     return float(cross / first) if cross**2 > (1 - _MOST_UNLIKE) * first * second else 0.0
 
 
+def _pitch_change(hops: Array, start: float, rate: int, turns: Sequence[Turn], own: slice) -> Array:
+    """What it adds to samples `(H, hop)`. Blocks are apart, so `own` keeps its pitch at its very ends."""
+    factors, hop = np.ones(len(hops)), hops.shape[1]
+    for warp, rows in _runs(turns, start + (np.arange(len(hops)) + 0.5) * hop / rate):
+        factors[rows] = warp.warp**PITCH_POWER
+    factors = factors.repeat(hop)
+    change = np.zeros(hops.size, np.float32)
+    change[own] = pitch_change(hops.ravel()[own], rate, factors[own])
+    return change.reshape(hops.shape)
+
+
 def warped(
-    blocks: Iterable[Array], rate: int, turns: Sequence[Turn], full_scale: float = 1.0
+    blocks: Iterable[Array],
+    rate: int,
+    turns: Sequence[Turn],
+    full_scale: float = 1.0,
+    *,
+    moves_pitch: bool = False,
 ) -> Iterator[Array]:
     """Blocks `(N, channels)`, to as many samples. Outside the turns, and at warp 1, they are the same."""
     hop = int(_FAST_SIZES[np.abs(_FAST_SIZES - _HOP_SECONDS * rate).argmin()])
@@ -238,6 +255,8 @@ def warped(
             else:
                 change = _change(hops, first, rate, here)
                 change.ravel()[: max(margin - start, 0)] = 0
+                if moves_pitch:
+                    change += _pitch_change(hops + change, first, rate, here, own)
                 previous = here, hops, change
             new, changed = _at_safe_level(hops, change)
             new *= full_scale

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.audio_methods import AUDIO_METHODS
 from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
 
-METHODS = tuple(AUDIO_METHODS)
+METHODS = ("envelope", "resample")
 CENTRE_RANGE = (0.79, 1.25)  # from a child's voice to a very large man's
 _CENTRES, _STRENGTHS = np.arange(0.8, 1.241, 0.02).round(2), (0.25, 0.5, 0.75, 1.0)
 _EDGES = np.arange(WARP_LIMITS[0], 1.501, 0.02).round(2)  # that the known voices may have

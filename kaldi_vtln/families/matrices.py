@@ -16,10 +16,19 @@ def warp_matrix(
     method: str = DEFAULT_METHOD,
     function: str = DEFAULT_WARP_FUNCTION,
 ) -> Array:
-    """The matrix `A`, `(dim, dim)`, for which `feats @ A.T` stands in for Kaldi's `--vtln-warp=warp`.
+    """Make the matrix that stands in for Kaldi's `--vtln-warp` on stored features.
 
-    An array of warps gives `(..., dim, dim)`. `method` is "bli" or "lilt", and `function` is "kaldi" or
-    "paper". Warp 1 is exactly the identity.
+    Args:
+        front_end: What made the features.
+        warp: From 0.5 to 2, or an array of such. Warp 1 gives exactly the identity.
+        method: "bli" or "lilt".
+        function: The shape of the warp: "kaldi" or "paper".
+
+    Returns:
+        `(dim, dim)`, or `(..., dim, dim)` for an array of warps.
+
+    Example:
+        warped = feats @ kaldi_vtln.warp_matrix(front_end, 0.9).T
     """
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"a warp matrix needs a FrontEnd, not a {type(front_end).__name__}")

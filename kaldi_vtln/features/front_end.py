@@ -62,12 +62,14 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """The options of Kaldi's `compute-*-feats` that a warp depends on.
+    """The options of Kaldi's `compute-*-feats` that a warp depends on. `mfcc`, `fbank` and `plp` make one.
 
-    Build one with `FrontEnd.mfcc(...)`, `.fbank(...)` or `.plp(...)`, with Kaldi's defaults. As in Kaldi,
-    a `high_freq_hz` of zero or less, or a negative `vtln_high_hz`, counts back from the Nyquist frequency.
-    `pitch_dims` columns follow the spectral ones. They and the energy column are never transformed.
-    Without `use_power`, the filters sum the spectrum's magnitude.
+    As in Kaldi, a `high_freq_hz` of zero or less, or a negative `vtln_high_hz`, counts back from the Nyquist
+    frequency. `pitch_dims` columns follow the spectral ones. They and the energy column are never
+    transformed. Without `use_power`, the filters sum the spectrum's magnitude.
+
+    Example:
+        assert kaldi_vtln.FrontEnd.mfcc(pitch_dims=3).dim == 16
     """
 
     kind: str = "mfcc"
@@ -90,14 +92,47 @@ class FrontEnd:
 
     @classmethod
     def mfcc(cls, **options: Any) -> "FrontEnd":
+        """Describe mel-frequency cepstral coefficients.
+
+        Args:
+            **options: The fields that differ from the defaults of Kaldi's `compute-mfcc-feats`.
+
+        Returns:
+            The `FrontEnd`.
+
+        Example:
+            described = kaldi_vtln.FrontEnd.mfcc(use_energy=False)
+        """
         return cls(kind="mfcc", **options)
 
     @classmethod
     def fbank(cls, **options: Any) -> "FrontEnd":
+        """Describe log filterbank energies.
+
+        Args:
+            **options: The fields that differ from the defaults of Kaldi's `compute-fbank-feats`.
+
+        Returns:
+            The `FrontEnd`.
+
+        Example:
+            described = kaldi_vtln.FrontEnd.fbank(num_mel_bins=80)
+        """
         return cls(kind="fbank", **{"use_energy": False, **options})
 
     @classmethod
     def plp(cls, **options: Any) -> "FrontEnd":
+        """Describe perceptual linear prediction cepstra.
+
+        Args:
+            **options: The fields that differ from the defaults of Kaldi's `compute-plp-feats`.
+
+        Returns:
+            The `FrontEnd`.
+
+        Example:
+            described = kaldi_vtln.FrontEnd.plp(sample_rate_hz=8000)
+        """
         return cls(kind="plp", **options)
 
     @property

@@ -94,11 +94,12 @@ def unchanged_files(directory: Path, kind: str = "audio") -> dict[str, str]:
 
 
 def is_marked_audio(files: Iterable[Path]) -> bool:
-    """Whether any of these is warped. Its mark may be in any directory above it."""
+    """Whether any of these is normalised. Its mark may be in any directory above it."""
 
     @cache
     def listed(directory: Path) -> set[str]:
-        return set(map(str, marked_audio(directory).values()))
+        is_training_data = (_read_mark(directory) or {}).get("augments")
+        return set() if is_training_data else set(map(str, marked_audio(directory).values()))
 
     @cache
     def marks_above(directory: Path) -> list[set[str]]:

@@ -1,8 +1,7 @@
-"""For lhotse's datasets: an input strategy that normalises, and an input transform that warps at random."""
+"""For lhotse's datasets: an input strategy that normalises."""
 
 from typing import Any
 
-import numpy as np
 import torch
 from lhotse import CutSet
 from lhotse.cut import Cut
@@ -10,15 +9,12 @@ from lhotse.dataset.input_strategies import BatchIO, OnTheFlyFeatures, Precomput
 
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.lhotse.applied import refuse_normalised
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import (
     ExtractorConfig,
-    ExtractorLike,
     check_rate,
     check_stored,
-    front_end_of,
 )
 from kaldi_vtln.lhotse.frames import frames_in
 from kaldi_vtln.lhotse.marks import check_transforms
@@ -38,7 +34,15 @@ def _rows_in_batch(cut: Cut, length: int, num_frames: int, pad_direction: str) -
 
 
 class NormalisedFeatures(BatchIO):  # type: ignore[misc]
-    """An `input_strategy` that wraps `PrecomputedFeatures` (the default) or `OnTheFlyFeatures`."""
+    """Normalise each batch as it is loaded, as a dataset's `input_strategy`.
+
+    Args:
+        transforms: From `estimate`.
+        strategy: What gives the features: `PrecomputedFeatures`, the default, or `OnTheFlyFeatures`.
+
+    Example:
+        batch, lengths = vtln.NormalisedFeatures(cut_transforms)(cuts)
+    """
 
     def __init__(self, transforms: Transforms, strategy: BatchIO | None = None) -> None:
         super().__init__()
@@ -92,41 +96,3 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
         self, cuts: CutSet, use_alignment_if_exists: str | None = None, pad_direction: str = "right"
     ) -> torch.Tensor:
         return self.strategy.supervision_masks(cuts, use_alignment_if_exists, **self._padding(pad_direction))
-
-
-class RandomWarp:
-    """Vocal tract length perturbation, as an entry of `input_transforms`. It needs no audio and no reference.
-
-    With probability `p`, a sequence gets a warp drawn evenly from `min_warp` to `max_warp`. The draws are
-    torch's, so they follow `torch.manual_seed`, and differ between DataLoader workers and between epochs.
-    """
-
-    def __init__(
-        self,
-        extractor: ExtractorLike,
-        *,
-        min_warp: float = 0.9,
-        max_warp: float = 1.1,
-        p: float = 1.0,
-        sampling_rate: float | None = None,
-    ) -> None:
-        self.front_end = front_end_of(extractor, sampling_rate)
-        warp_matrix(self.front_end, np.array([min_warp, max_warp]))  # fail here, not in a worker
-        if min_warp > max_warp:
-            raise VtlnError(f"min_warp ({min_warp}) must not be above max_warp ({max_warp})")
-        if not 0 <= p <= 1:
-            raise VtlnError(f"p must be from 0 to 1, not {p}")
-        self.min_warp, self.max_warp, self.p = min_warp, max_warp, p
-
-    def __call__(self, features: torch.Tensor, supervision_segments: object = None) -> torch.Tensor:
-        """`(B, T, D)`, before masking or global normalisation. Frames of one value are padding, and stay."""
-        if features.ndim != 3 or features.shape[2] != self.front_end.dim:
-            raise VtlnError(
-                f"the features have the shape {tuple(features.shape)}, but the front end gives "
-                f"(batch, frames, {self.front_end.dim})"
-            )
-        chances, places = torch.rand(2, len(features), device="cpu").double().numpy()
-        warps = np.where(chances < self.p, self.min_warp + places * (self.max_warp - self.min_warp), 1.0)
-        matrices = torch.from_numpy(warp_matrix(self.front_end, warps)).to(features)
-        padding = (features == features[..., :1]).all(2, keepdim=True)
-        return torch.where(padding, features, features @ matrices.transpose(1, 2))

@@ -43,10 +43,17 @@ def _replaceable(data_dir: Path) -> list[str]:
 
 
 def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
-    """Write a data directory with an utterance for each supervision, or for each cut that has none.
+    """Write a Kaldi data directory, with an utterance for each supervision, or for each cut that has none.
 
     Stored features go in `feats.scp` and `cmvn.scp`. Audio that Kaldi cannot read where it is, such as
-    resampled or mixed audio, is written into the directory. An earlier export there is replaced.
+    resampled or mixed audio, is written into the directory.
+
+    Args:
+        cuts: A `CutSet`, or any finite iterable of cuts.
+        data_dir: A new directory, or an earlier export to replace.
+
+    Example:
+        vtln.export_data_dir(cuts, "data/exported")
     """
     target = Path(data_dir)
     with write_data_dir(target, owned=_replaceable(target), claim=_MARKER, marker="utt2spk") as new:

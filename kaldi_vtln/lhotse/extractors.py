@@ -140,7 +140,18 @@ class ExtractorConfig:
 
 
 def front_end_of(extractor: ExtractorLike, sampling_rate: float | None = None) -> FrontEnd:
-    """From an extractor, its config, or its YAML file. The torchaudio ones need `sampling_rate`."""
+    """Describe the features that one of lhotse's extractors makes.
+
+    Args:
+        extractor: The extractor, its config, or its YAML file.
+        sampling_rate: In Hz. The torchaudio ones need it.
+
+    Returns:
+        The `FrontEnd`.
+
+    Example:
+        assert vtln.front_end_of(Fbank()).dim == 80
+    """
     return (
         extractor
         if isinstance(extractor, FrontEnd)

@@ -36,10 +36,20 @@ def _described(extractor: ExtractorLike | None, first: Cut) -> ExtractorLike | N
 def fit(
     cuts: Iterable[Cut], extractor: ExtractorLike | None = None, *, num_workers: int = 1, **options: Any
 ) -> Reference:
-    """Learn the average voice of the cuts' speakers. `options` are those of `kaldi_vtln.fit`.
+    """Learn the average voice of the cuts' speakers.
 
-    `extractor` describes the stored features, and computes those of cuts that have none. Without it, stored
-    features are taken to have lhotse's default config.
+    Args:
+        cuts: A `CutSet`, or any finite iterable of cuts.
+        extractor: It describes the stored features, and computes those of cuts that have none. Without it,
+            stored features are taken to have lhotse's default config.
+        num_workers: Processes to fork.
+        **options: Those of `kaldi_vtln.fit`.
+
+    Returns:
+        The `Reference`.
+
+    Example:
+        voice = vtln.fit(cuts, Fbank(), num_gauss=16)
     """
     chosen, train_options = training_options(options)
     with ExitStack() as stack:
@@ -56,10 +66,21 @@ def estimate(
     num_workers: int = 1,
     **options: Any,
 ) -> Transforms:
-    """A transform for each supervision speaker, or each cut that has none; with `per_utt`, each supervision.
+    """Find a transform for each supervision's speaker, or for each cut that has none.
 
-    Without `extractor`, the cuts must have stored features, from the reference's front end. `reference` may
-    name a built-in voice, or the directory that `evaluate` wrote: then `extractor` is as for `fit`.
+    Args:
+        cuts: A `CutSet`, or any finite iterable of cuts.
+        reference: The target. It may name a built-in voice, or the directory that `evaluate` wrote.
+        extractor: As for `fit`. With a `Reference` or a `Model`, stored features need none.
+        per_utt: Give each supervision its own transform.
+        num_workers: Processes to fork.
+        **options: Those of `Reference.estimate`.
+
+    Returns:
+        The `Transforms`.
+
+    Example:
+        warps = vtln.estimate(cuts, "adults", Fbank()).warps
     """
     if isinstance(reference, (str, Path)):
         reference = Reference.load(reference) if is_saved_reference(reference) else str(reference)

@@ -33,7 +33,13 @@ from kaldi_vtln.lhotse.spans import spans_of
 
 @dataclass
 class WarpAudio(AudioTransform):  # type: ignore[misc]
-    """An entry of `Recording.transforms`. To read a manifest that has one, import `kaldi_vtln.lhotse`."""
+    """What `warp_audio` adds to `Recording.transforms`.
+
+    To read a manifest that has one, import `kaldi_vtln.lhotse`.
+
+    Example:
+        assert isinstance(vtln.warp_audio(cuts[0].recording, 0.9).transforms[0], vtln.WarpAudio)
+    """
 
     warp: float
     low_freq_hz: float = DEFAULT_BAND_HZ[0]
@@ -141,11 +147,20 @@ def warp_audio(
     *,
     audio_method: str | None = None,
 ) -> Any:
-    """A copy of a recording, a cut or some cuts, with audio that is warped as it is loaded.
+    """Have audio warped as it is loaded.
 
-    With `Transforms`, each cut gets its speaker's warp. Its id stays, and stored features are dropped.
-    If it is only part of its recording, that gets an id with the warp in it. `audio_method` is as in
-    `kaldi_vtln.warp_audio`: after "resample", the times of cuts and supervisions are those of the new sound.
+    Args:
+        audio: A recording, a cut or some cuts.
+        warp: A number or a `Transform` for them all. With `Transforms`, each cut gets its speaker's.
+        audio_method: As in `kaldi_vtln.warp_audio`. After "resample", the times of cuts and supervisions are
+            those of the new sound.
+
+    Returns:
+        A copy with the same ids, and no stored features. If a cut is only part of its recording, that gets an
+        id with the warp in it. A lazy set stays lazy.
+
+    Example:
+        warped = vtln.warp_audio(cuts, cut_transforms)[0].load_audio()
     """
     if isinstance(audio, Recording):
         if isinstance(warp, Transforms):

@@ -70,9 +70,18 @@ def marked(cut: Cut, transforms: Transforms) -> Cut:
 
 
 def attach_warps(cuts: Iterable[Cut], transforms: Transforms) -> CutSet:
-    """Copies with `custom["vtln_warp"]` on each supervision, and on each cut that has one warp.
+    """Record each speaker's warp on their cuts, and leave the features as they are.
 
-    A lazy set stays lazy. The features are as they were.
+    Args:
+        cuts: A `CutSet`, or any finite iterable of cuts.
+        transforms: From `estimate`.
+
+    Returns:
+        Copies with `custom["vtln_warp"]` on each supervision, and on each cut that has one warp. A lazy set
+        stays lazy.
+
+    Example:
+        warp = vtln.attach_warps(cuts, cut_transforms)[0].vtln_warp
     """
     check_transforms(transforms)
     if isinstance(cuts, CutSet) and cuts.is_lazy:

@@ -45,7 +45,19 @@ def _source(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None) -
 
 
 def load_normalised(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None = None) -> Array:
-    """`cut.load_features()`, normalised. `extractor` computes the features of a cut that has none."""
+    """Load one cut's features, normalised.
+
+    Args:
+        cut: Any but one of several channels.
+        transforms: From `estimate`.
+        extractor: It computes the features of a cut that has none.
+
+    Returns:
+        `(T, D)`, as from `cut.load_features()`.
+
+    Example:
+        normalised = vtln.load_normalised(cuts[0], cut_transforms)
+    """
     if not isinstance(cut, Cut):
         raise VtlnError(f"expected one cut, not a {type(cut).__name__}")
     refuse_normalised(cut)
@@ -112,9 +124,20 @@ def store_normalised(
     writer: FeaturesWriter,
     extractor: ExtractorLike | None = None,
 ) -> CutSet:
-    """Write normalised features with one of lhotse's writers, and return cuts that have them and their warps.
+    """Write the cuts' normalised features.
 
-    `extractor` computes the features of cuts that have none. As in lhotse, a mixed cut becomes a `MonoCut`.
+    Args:
+        cuts: A `CutSet`, or any finite iterable of cuts.
+        transforms: From `estimate`.
+        writer: Any of lhotse's.
+        extractor: It computes the features of cuts that have none.
+
+    Returns:
+        Cuts with the new features, and their warps. As in lhotse, a mixed cut becomes a `MonoCut`.
+
+    Example:
+        with LilcomChunkyWriter("fbank_vtln") as writer:
+            normalised = vtln.store_normalised(cuts, cut_transforms, writer)
     """
     if not isinstance(writer, FeaturesWriter):
         raise VtlnError(f"expected an open writer, such as NumpyFilesWriter(path), not {writer!r}")

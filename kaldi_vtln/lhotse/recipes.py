@@ -29,16 +29,34 @@ class _Entry(NamedTuple):
 
 
 def prepare_an4(corpus_dir: Path | str, output_dir: Path | str | None = None) -> Manifests:
-    """The official "train" and "test" parts of CMU's AN4, from the directory that holds `etc/` and `wav/`.
+    """Make manifests of CMU's AN4, as lhotse's own recipes do.
 
-    Supervisions have the speaker's `gender`; AN4 records no ages. With `output_dir`, the manifests are also
-    saved, as `an4_recordings_train.jsonl.gz` and so on.
+    Args:
+        corpus_dir: The directory that holds `etc/` and `wav/`.
+        output_dir: Where to save them too, as `an4_recordings_train.jsonl.gz` and so on.
+
+    Returns:
+        For "train" and "test", the "recordings" and the "supervisions". Those have `gender`.
+
+    Example:
+        train = CutSet.from_manifests(**vtln.prepare_an4("corpora/an4")["train"])
     """
     return _prepare("an4", {part: _an4(Path(corpus_dir), part) for part in _AN4_AUDIO}, output_dir)
 
 
 def prepare_speechocean762(corpus_dir: Path | str, output_dir: Path | str | None = None) -> Manifests:
-    """Like `prepare_an4`, from the directory that holds `WAVE/`. Supervisions also have `custom["age"]`."""
+    """Make manifests of speechocean762, as lhotse's own recipes do.
+
+    Args:
+        corpus_dir: The directory that holds `WAVE/`.
+        output_dir: Where to save them too, as `speechocean762_recordings_train.jsonl.gz` and so on.
+
+    Returns:
+        For "train" and "test", the "recordings" and the "supervisions", with `gender` and `custom["age"]`.
+
+    Example:
+        train = CutSet.from_manifests(**vtln.prepare_speechocean762("corpora/speechocean762")["train"])
+    """
     parts = {part: _speechocean762(Path(corpus_dir), part) for part in ("train", "test")}
     return _prepare("speechocean762", parts, output_dir)
 

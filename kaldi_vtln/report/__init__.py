@@ -1,1 +1,1 @@
-"""`kaldi-vtln report`: an output directory as one HTML page. docs/report.md describes it."""
+"""`kaldi-vtln report`: an output directory as one HTML page. docs/files.md describes it."""

@@ -8,6 +8,7 @@ the speech that it was trained on.
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,13 @@ from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import USUAL_SHIFT_MS, Band, FrontEnd, cosine_basis, hz_to_mel
 from kaldi_vtln.features.maps import CepstralMap, analysis_ceps
 
-VOICES = ("adults", "men", "women")
+MEASURED_VOICES = ("adults", "men", "women")
+CHILDREN = "children"
+VOICES = (*MEASURED_VOICES, CHILDREN)
+# This is chosen, not measured: a vocal tract of 12 or 13 cm, where an average adult's has 15 or 16.
+# Adults lie far from that voice, so its range moves with it and its prior is wide.
+CHILD_WARP = 0.8
+_FOR_CHILDREN = {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}
 FRONT_END, NUM_CEPS = FrontEnd.fbank(num_mel_bins=40, use_energy=True), 24
 VOICE_FILE = Path(__file__).with_name("voice.npz")
 _FEWEST_CHANNELS = 6
@@ -34,7 +41,7 @@ class Voice:
     weights: Array  # `(G,)`
     means: Array  # `(G, 3, K)`, less each speaker's mean of speech
     covariances: Array  # `(G, 3, K, K)`
-    warps: Array  # of the average speaker of each of `VOICES`, against this mixture
+    warps: Array  # of the average speaker of each of `MEASURED_VOICES`, against this mixture
 
     def save(self, path: Path) -> None:
         """A Cholesky factor stays a covariance however it is rounded."""
@@ -57,7 +64,8 @@ class Voice:
                 f"the voice '{name}' ends at 8 kHz, and this front end has too few channels below that"
             )
         cepstra = CepstralMap(front_end, band, analysis_ceps(front_end)).cepstra
-        matrix = _projection(cepstra, float(self.warps[VOICES.index(name)]))
+        warp = CHILD_WARP * self.warps[0] if name == CHILDREN else self.warps[VOICES.index(name)]
+        matrix = _projection(cepstra, float(warp))
         means, covariances = self.means @ matrix.T, matrix @ self.covariances @ matrix.T
         covariances += (
             _FINER_DETAIL / cepstra.to_log_power**2 * cepstra.from_channels @ cepstra.from_channels.T
@@ -72,7 +80,7 @@ class Voice:
         covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
         return ReferenceModel(
             front_end,
-            Options(),
+            options_for(name, Options()),
             TrainOptions(),
             band,
             *learned,
@@ -81,6 +89,15 @@ class Voice:
             trained_shift_ms=USUAL_SHIFT_MS,
             num_ceps=analysis_ceps(front_end),
         )
+
+
+def options_for(voice: str, options: Options) -> Options:
+    """With the voice's own defaults in the place of the usual ones."""
+    own = _FOR_CHILDREN if voice == CHILDREN else {}
+    unset: dict[str, Any] = {
+        name: own[name] for name in own if getattr(options, name) == getattr(Options, name)
+    }
+    return replace(options, **unset)
 
 
 def _projection(cepstra: FrontEnd, warp: float) -> Array:

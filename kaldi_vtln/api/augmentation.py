@@ -1,0 +1,130 @@
+"""Vocal tract length perturbation (VTLP) of samples, for making training data."""
+
+import random
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_vtln.api.reference import Reference, named_reference
+from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
+from kaldi_vtln.api.towards import Towards
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
+from kaldi_vtln.audio.envelope import AudioWarp
+from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.families.warp_functions import WARP_LIMITS
+
+MIN_WARP, MAX_WARP = 0.9, 1.1
+_DECIMALS = 3
+_SHORTEST_SECONDS = 0.1  # of a sound whose own warp is looked for
+
+
+def check_draws(min_warp: float, max_warp: float, p: float) -> None:
+    for warp in (min_warp, max_warp):
+        AudioWarp(warp).checked()
+    if min_warp > max_warp:
+        raise VtlnError(f"min_warp ({min_warp}) must not be above max_warp ({max_warp})")
+    if not (isinstance(p, Real) and 0 <= p <= 1):
+        raise VtlnError(f"p must be from 0 to 1, not {p}")
+
+
+class RandomAudioWarp:
+    """Give a sound a random warp. It is a callable that also fits audiomentations' `Compose` and `OneOf`.
+
+    The draws are those of Python's `random`, so they follow `random.seed`.
+
+    Args:
+        min_warp, max_warp: The range of the draw. Above 1 raises the formants.
+        target: A voice such as "children", as in `estimate_warp`. Each sound is then moved from its own
+            speaker's voice to that one, and the draw scatters it there. Without speech it gets only the draw.
+        audio_method: As in `warp_audio`. "envelope+pitch" moves the pitch too, and keeps the length.
+        p: The chance that a sound is changed.
+
+    Example:
+        augment = kaldi_vtln.RandomAudioWarp(target="children", audio_method="envelope+pitch", p=0.5)
+        childlike = augment(samples, 16000)
+    """
+
+    supports_multichannel = True
+
+    def __init__(
+        self,
+        *,
+        min_warp: float = MIN_WARP,
+        max_warp: float = MAX_WARP,
+        target: str | Path | Towards | None = None,
+        audio_method: str = DEFAULT_AUDIO_METHOD,
+        p: float = 1.0,
+    ) -> None:
+        check_draws(min_warp, max_warp, p)
+        audio_method_of(audio_method)
+        self.min_warp, self.max_warp, self.audio_method, self.p = min_warp, max_warp, audio_method, p
+        if not (target is None or isinstance(target, Towards)):
+            target = named_reference(target, DEFAULT_EXTRACTOR.front_end)
+        self.target = target
+        self.parameters: dict[str, Any] = {"should_apply": None}
+        self.are_parameters_frozen = False
+
+    def __call__(self, samples: ArrayLike, sample_rate: int) -> Array:
+        """Warp a sound, with the chance `p`.
+
+        Args:
+            samples: `(N,)`, `(N, channels)` or `(channels, N)`.
+            sample_rate: In Hz.
+
+        Returns:
+            The samples, in the same type and layout.
+
+        Example:
+            perturbed = kaldi_vtln.RandomAudioWarp()(samples, 16000)
+        """
+        if not self.are_parameters_frozen or self.parameters["should_apply"] is None:
+            self.randomize_parameters(samples, sample_rate)
+        if not self.parameters["should_apply"]:
+            return np.asarray(samples)
+        warp: Any = self.warp_for(samples, sample_rate, self.parameters["warp"])
+        return warp_audio(samples, sample_rate, warp, audio_method=self.audio_method)
+
+    def warp_for(self, samples: ArrayLike, sample_rate: int, draw: float) -> AudioWarp:
+        """Return the whole warp that these samples get for one draw, with the band that it moves."""
+        own = AudioWarp(1.0)
+        if self.target and max(np.shape(samples), default=0) >= _SHORTEST_SECONDS * sample_rate:
+            own = estimate_warp(samples, sample_rate, self.target).audio_warp or own
+        return own._replace(warp=round(float(np.clip(own.warp * draw, *WARP_LIMITS)), _DECIMALS))
+
+    def to_dict_private(self) -> dict[str, Any]:
+        """Return its settings, which audiomentations asks for when it prints a composition."""
+        settings = {name: getattr(self, name) for name in ("min_warp", "max_warp", "audio_method", "p")}
+        voice = self.target.model.voice if isinstance(self.target, Reference) else ""
+        return {
+            "__class_fullname__": "kaldi_vtln.RandomAudioWarp",
+            **settings,
+            "target": voice or self.target,
+        }
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={value!r}" for name, value in self.to_dict_private().items() if name[0] != "_")
+        return f"RandomAudioWarp({', '.join(settings)})"
+
+    def randomize_parameters(self, samples: object = None, sample_rate: object = None) -> None:
+        """Draw `parameters` anew: "should_apply", and the "warp" before any target's."""
+        self.parameters = {
+            "should_apply": random.random() < self.p,
+            "warp": random.uniform(self.min_warp, self.max_warp),
+        }
+
+    def serialize_parameters(self) -> dict[str, Any]:
+        """Return the last draw, as JSON can hold it."""
+        return dict(self.parameters)
+
+    def freeze_parameters(self) -> None:
+        """Keep the last draw for the next sounds."""
+        self.are_parameters_frozen = True
+
+    def unfreeze_parameters(self) -> None:
+        """Draw for each sound again."""
+        self.are_parameters_frozen = False

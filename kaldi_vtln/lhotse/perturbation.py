@@ -1,0 +1,92 @@
+"""Vocal tract length perturbation in lhotse's datasets: of the features, or of the cuts' audio."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lhotse import CutSet
+from lhotse.cut import Cut, PaddingCut
+
+from kaldi_vtln.api import augmentation
+from kaldi_vtln.api.augmentation import MAX_WARP, MIN_WARP, check_draws
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
+from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.lazy_audio import warp_audio
+
+
+class RandomWarp:
+    """Give each sequence of features a random warp, as an entry of `input_transforms`. It needs no audio.
+
+    The draws are torch's, so they follow `torch.manual_seed`, and differ between workers and between epochs.
+
+    Args:
+        extractor: What made the features.
+        min_warp, max_warp: The range of the draw.
+        p: The chance that a sequence is changed.
+        sampling_rate: In Hz, for the torchaudio extractors.
+
+    Example:
+        perturbed = vtln.RandomWarp(Fbank(), p=0.5)(torch.tensor(cuts[0].load_features())[None])
+    """
+
+    def __init__(
+        self,
+        extractor: ExtractorLike,
+        *,
+        min_warp: float = MIN_WARP,
+        max_warp: float = MAX_WARP,
+        p: float = 1.0,
+        sampling_rate: float | None = None,
+    ) -> None:
+        self.front_end = front_end_of(extractor, sampling_rate)
+        check_draws(min_warp, max_warp, p)
+        warp_matrix(self.front_end, np.array([min_warp, max_warp]))  # fail here, not in a worker
+        self.min_warp, self.max_warp, self.p = min_warp, max_warp, p
+
+    def __call__(self, features: torch.Tensor, supervision_segments: object = None) -> torch.Tensor:
+        """`(B, T, D)`, before masking or global normalisation. Frames of one value are padding, and stay."""
+        if features.ndim != 3 or features.shape[2] != self.front_end.dim:
+            raise VtlnError(
+                f"the features have the shape {tuple(features.shape)}, but the front end gives "
+                f"(batch, frames, {self.front_end.dim})"
+            )
+        chances, places = torch.rand(2, len(features), device="cpu").double().numpy()
+        warps = np.where(chances < self.p, self.min_warp + places * (self.max_warp - self.min_warp), 1.0)
+        matrices = torch.from_numpy(warp_matrix(self.front_end, warps)).to(features)
+        padding = (features == features[..., :1]).all(2, keepdim=True)
+        return torch.where(padding, features, features @ matrices.transpose(1, 2))
+
+
+class RandomAudioWarp:
+    """Give each cut's audio a random warp, as an entry of `cut_transforms`.
+
+    A warped cut loses its stored features, so use `OnTheFlyFeatures`. With a `target`, its audio is read once
+    more, to find its own warp.
+
+    Args:
+        **options: Those of `kaldi_vtln.RandomAudioWarp`.
+
+    Example:
+        childlike = vtln.RandomAudioWarp(target="children", audio_method="envelope+pitch", p=0.5)
+        audio = childlike(cuts)[0].load_audio()
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._draws = augmentation.RandomAudioWarp(**options)
+
+    def __call__(self, cuts: CutSet) -> CutSet:
+        """Return the cuts, some of them with audio that is warped as it is loaded."""
+        return CutSet.from_cuts(map(self._warped, checked_cuts(cuts)))
+
+    def _warped(self, cut: Cut) -> Cut:
+        draws = self._draws
+        draws.randomize_parameters()
+        if isinstance(cut, PaddingCut) or not draws.parameters["should_apply"]:
+            return cut
+        if not cut.has_recording:
+            raise VtlnError(f"cut {cut.id} has no audio; RandomWarp warps stored features")
+        samples = cut.load_audio() if draws.target else np.zeros(0)
+        warp: Any = draws.warp_for(samples, cut.sampling_rate, draws.parameters["warp"])
+        return warp_audio(cut, warp, audio_method=draws.audio_method)
