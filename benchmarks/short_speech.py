@@ -23,6 +23,15 @@ from kaldi_vtln.kaldi.text import read_table
 
 SECONDS, MOST_EXCERPTS = (1, 3, 30), 4  # from each half
 FEWEST_EXCERPTS = 12
+HEADER = [
+    "speakers",
+    "seconds",
+    "excerpts",
+    "likelihood alone",
+    "with the scorer",
+    "within 1",
+    "within 2",
+]
 
 
 def speechocean762(root: Path, ages: range) -> Speakers:
@@ -64,16 +73,7 @@ def rows(name: str, found: np.ndarray) -> Iterator[list[object]]:
 def report(corpora: dict[str, Speakers], most: int = MOST_EXCERPTS) -> None:
     found = {name: np.array(list(comparisons(speakers, most))) for name, speakers in corpora.items()}
     found["all"] = np.concatenate(list(found.values()))
-    header = [
-        "speakers",
-        "seconds",
-        "excerpts",
-        "likelihood alone",
-        "with the scorer",
-        "within 1",
-        "within 2",
-    ]
-    table("Error, mean / largest", header, (row for each in found.items() for row in rows(*each)))
+    table("Error, mean / largest", HEADER, (row for each in found.items() for row in rows(*each)))
 
 
 def main() -> None:
@@ -84,15 +84,21 @@ def main() -> None:
     parser.add_argument("--speechocean762", type=Path, required=True, help="the unpacked corpus")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    digits = read(args.digits.glob("*.wav"), lambda name: name.split("_")[1])  # each digit 50 times in turn
+    mixed = {
+        name: [takes[n] for n in np.random.default_rng(0).permutation(len(takes))]
+        for name, takes in digits.items()
+    }
     report(
         {
             "Hillenbrand": read(args.hillenbrand.glob("*.wav"), lambda name: name[:3]),
-            "Free Spoken Digits": read(args.digits.glob("*.wav"), lambda name: name.split("_")[1]),
+            "Free Spoken Digits": mixed,
             "LibriSpeech": librispeech([args.librispeech])[0],
             "speechocean762's adults": speechocean762(args.speechocean762, range(18, 200)),
             "speechocean762's children": speechocean762(args.speechocean762, range(13)),
         }
     )
+    table("One word again and again", HEADER, rows("Free Spoken Digits", np.array(list(comparisons(digits)))))
 
 
 if __name__ == "__main__":
