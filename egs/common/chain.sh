@@ -2,12 +2,15 @@
 # The chain (nnet3) systems that both recipes build. Sourced by run.sh, like experiment.sh.
 # shellcheck disable=SC2154
 #
-# A system is named for how its training data were normalised:
-#   plain   not at all
-#   after   by matrices, with a warp for each speed-perturbed copy of a speaker
-#   before  by matrices, with the original's warp for each copy, so that the copies still differ
-#   audio   like "after", by warped audio
-# Each has data/<set>_hires_<system> and $exp/chain/<system>, and a network for each seed.
+# A system is named for what was done to its training data:
+#   plain      nothing
+#   after      normalised by matrices, with a warp for each speed-perturbed copy of a speaker
+#   before     the same with the original's warp for each copy, so that the copies still differ
+#   audio      like "after", by warped audio
+#   fmllr      like "after", with bli+fmllr
+#   childlike  half of the copies were given a child's voice; childlike_after and childlike_fmllr do both
+# All have the same frames, so their networks get the same number of updates. Each has
+# data/<set>_hires_<system> and $exp/chain/<system>, and a network for each seed.
 
 # features <data-dir> [<option of steps/make_mfcc.sh>...]
 features() {
@@ -61,14 +64,41 @@ normalised_test_data() {
   step "$name/chain/test_audio" warped_copy "$test" "${test}_hires" audio --audio true
 }
 
+# whole_transform <hires set>: writes data/<hires set>_fmllr.
+whole_transform() {
+  local jobs=(--nj "$nj" --cmd "$train_cmd") warps=$exp/chain/fmllr_$1
+  rm -rf "data/$1_fmllr"
+  local/vtln/estimate.sh "${jobs[@]}" --vtln-dir "$exp/chain/reference" --vtln-opts --method=bli+fmllr \
+    "data/$1" "$warps" &&
+    local/vtln/make_data.sh "${jobs[@]}" --apply-opts "--norm-means=false --compress" \
+      "data/$1" "$warps" "data/$1_fmllr"
+}
+
+# The usual features serve to estimate the warps of the new voices.
+childlike_data() {
+  local usual=data/${train}_sp_childlike new=data/${train}_sp_hires_childlike
+  rm -rf "$new"
+  local/vtln/make_childlike.sh --nj "$nj" --cmd "$train_cmd" "data/${train}_sp" "$usual" &&
+    utils/copy_data_dir.sh "$usual" "$new" && utils/data/perturb_data_dir_volume.sh "$new" &&
+    features "$usual" && features "$new" --mfcc-config conf/mfcc_hires.conf
+}
+
+training_data() {
+  local set=${train}_sp
+  case $1 in
+    after) warped_copy "$set" "${set}_hires" after ;;
+    before) warped_copy "$train" "${set}_hires" before ;;
+    audio) warped_copy "$set" "${set}_hires" audio --audio true ;;
+    fmllr) whole_transform "${set}_hires" ;;
+    childlike) childlike_data ;;
+    childlike_after) warped_copy "${set}_childlike" "${set}_hires_childlike" after ;;
+    childlike_fmllr) whole_transform "${set}_hires_childlike" ;;
+  esac
+}
+
 # chain_inputs <system>
 chain_inputs() {
-  local warps=${train}_sp options=()
-  if [ "$1" = before ]; then warps=$train; fi
-  if [ "$1" = audio ]; then options=(--audio true); fi
-  if [ "$1" != plain ]; then
-    step "$name/chain/$1/data" warped_copy "$warps" "${train}_sp_hires" "$1" ${options[@]+"${options[@]}"}
-  fi
+  if [ "$1" != plain ]; then step "$name/chain/$1/data" training_data "$1"; fi
   step "$name/chain/$1/ivectors" local/common/chain_ivectors.sh --nj "$nj" --cmd "$train_cmd" \
     "$(hires "${train}_sp" "$1")" "$exp/chain/$1"
 }
@@ -88,7 +118,7 @@ chain_network() {
 chain_search=(--config conf/chain_decode.conf --acwt 1.0 --post-decode-acwt 10.0
   --scoring-opts "--min-lmwt 3 --max-lmwt 16")
 
-# chain_decode <system> <plain|matrices|audio> <seed>...
+# chain_decode <system> <plain|matrices|audio|fmllr> <seed>...
 chain_decode() {
   local data ivectors=$exp/chain/$1/ivectors_$2 seed
   data=$(hires "$test" "$2")
@@ -109,7 +139,14 @@ describe() {
   esac
 }
 
-test_data_of() { if [ "$1" = audio ]; then echo audio; else echo matrices; fi; }
+# The test data that suit a system.
+test_data_of() {
+  case $1 in
+    plain | childlike) echo plain ;;
+    audio | *fmllr) echo "${1#childlike_}" ;;
+    *) echo matrices ;;
+  esac
+}
 
 # The first seed trains every system, and the others all but "audio".
 systems_with_seed() {
@@ -118,7 +155,7 @@ systems_with_seed() {
 
 chain() {
   local system seed networks=() own
-  command -v nnet3-chain-train >/dev/null || die "the Kaldi in $KALDI_ROOT has no nnet3-chain-train"
+  command -v nnet3-chain-train >/dev/null || die "this Kaldi has no nnet3-chain-train"
   chain_supervision
   normalised_test_data
   for system in $chain_systems; do chain_inputs "$system"; done
@@ -130,7 +167,7 @@ chain() {
     read -ra own <<<"$(printf '%s\n' "${networks[@]}" | sed -n "s|^$system/seed||p" | xargs)"
     chain_decode "$system" "$(test_data_of "$system")" "${own[@]}"
     if [ "$system" = plain ]; then
-      chain_decode plain plain "${own[@]}"
+      chain_decode plain matrices "${own[@]}"
       chain_decode plain audio "${own[@]}"
     fi
   done

@@ -10,7 +10,7 @@ die() {
 
 # Links Kaldi's steps/ and utils/ into the recipe and puts its programs on PATH.
 use_kaldi() {
-  [ -n "${KALDI_ROOT:-}" ] || die "set KALDI_ROOT to the top directory of a compiled Kaldi"
+  [ -n "${KALDI_ROOT:-}" ] || die "set KALDI_ROOT to the top directory of a checkout of Kaldi"
   local name
   for name in steps utils; do
     [ -d "$KALDI_ROOT/egs/wsj/s5/$name" ] ||
@@ -21,7 +21,8 @@ use_kaldi() {
   done
   # shellcheck source=/dev/null
   . ./path.sh
-  command -v gmm-est >/dev/null || die "the Kaldi in $KALDI_ROOT is not compiled: no gmm-est"
+  command -v gmm-est >/dev/null ||
+    die "gmm-est is neither compiled in $KALDI_ROOT nor on PATH; egs/README.md says how to install Kaldi"
   command -v kaldi-vtln >/dev/null || die "kaldi-vtln is not on PATH; see the README to install it"
 }
 

@@ -51,7 +51,9 @@ stage 4 each_condition model_as_target
 stage 5 each_condition vtln
 stage 6 each_condition sat
 stage 7 each_condition chain
-comparison 8 each_condition kaldi_lvtln
-comparison 9 each_condition sat_with_and_without_vtln
-comparison 10 each_condition chain_remedies
-stage 11 write_results gmm_tables chain_tables more_tables
+stage 8 each_condition fmllr_and_childlike
+stage 9 each_condition childlike_and_normalised
+stage 10 each_condition winner_again
+comparison 11 each_condition kaldi_lvtln
+comparison 12 each_condition sat_with_and_without_vtln
+stage 13 write_results gmm_tables chain_tables more_tables
