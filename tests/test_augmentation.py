@@ -67,6 +67,19 @@ def test_each_turn_has_its_own_pitch_through_a_long_recording():
     assert np.abs(np.diff(new[:, 1])).max() < 1.5 * np.abs(np.diff(new[16000:32000, 1])).max()  # no click
 
 
+def test_a_high_voice_after_a_low_one_keeps_its_own_octave():
+    new = warp_audio(np.r_[vowel(118, seconds=4), vowel(240)], 16000, 1.2, **WITH_PITCH)
+    assert pitch_of(new[-14000:-2000]) == pytest.approx(240 * 1.2**2.5, rel=0.02)
+
+
+def test_the_voice_has_its_own_range_unless_one_is_given(an4, cli, tmp_path):
+    said = cli("estimate", "--target=children", "--per-utt", "data/test", tmp_path / "own").err
+    assert column(tmp_path / "own").max() > 1.35 and "sample rate" not in said
+    cli("estimate", "--target=children", "--max-warp=1.3", "data/test", tmp_path / "usual")
+    cli("estimate", "--target=children", "--min-warp=1.35", "data/test", tmp_path / "high")
+    assert (column(tmp_path / "usual").max(), column(tmp_path / "high").min()) == (1.3, 1.35)
+
+
 def test_what_has_no_pitch_gets_only_the_envelope():
     for samples in (np.zeros(0), np.ones(3), np.zeros(9000), np.random.default_rng(0).normal(0, 0.1, 9000)):
         assert (warp_audio(samples, 16000, 1.2, **WITH_PITCH) == warp_audio(samples, 16000, 1.2)).all()

@@ -110,6 +110,15 @@ def test_stored_audio_keeps_its_mark(cuts, reference, tmp_path, storage):
         list(vtln.warp_audio(stored, transforms))
 
 
+def test_each_speaker_of_a_concatenated_cut_gets_their_own_random_warp(cuts):
+    augment = vtln.RandomAudioWarp(target="children", min_warp=1, max_warp=1)
+    apart = [cuts["a-1"], cuts["d-1"]]
+    (joined,) = augment([apart[0].append(apart[1]).pad(30)])
+    warps = [track.cut.recording.transforms[0].warp for track in joined.tracks[:2]]
+    assert warps == [cut.recording.transforms[0].warp for cut in augment(apart)] and warps[0] < warps[1]
+    assert joined.load_audio().shape == (1, 30 * 16000)
+
+
 @pytest.mark.parametrize("target", [None, "children"])
 def test_a_dataset_warps_its_cuts_at_random_as_the_callable_does(cuts, target):
     options, some = {"target": target, "audio_method": "envelope+pitch", "p": 0.6}, cuts.subset(first=5)

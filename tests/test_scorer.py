@@ -97,6 +97,13 @@ def test_it_has_no_say_on_much_speech(an4):
     assert with_it.frames > 1200 and (with_it.raw == without.raw).all()
 
 
+@pytest.mark.parametrize("options", [{"num_mel_bins": 8}, {"high_freq_hz": 2000}])
+def test_nor_on_features_unlike_any_that_it_learned_from(an4, options):
+    voice, samples = Reference.built_in("adults", FrontEnd.fbank(**options)), takes("fash")[:2]
+    with_it, without = (estimate_warp(samples, 16000, voice, scorer=on) for on in (True, False))
+    assert with_it.warp == without.warp != 1
+
+
 def test_gain_makes_no_difference_and_a_narrow_prior_still_holds(an4):
     samples = a_second_of(speakers()[1][0]) / 32768
     warp = estimate_warp(samples, 16000).warp

@@ -20,11 +20,21 @@ def _listed(keys: list[str]) -> str:
 
 
 class Concerns:
-    """`front_end` is None where the fit is not judged. A model, unlike a reference, records no front end."""
+    """`front_end` is None where the fit is not judged. A model, unlike a reference, records no front end.
+
+    `centre` is the target's own warp against the usual voices, if it lies far from them.
+    """
 
     def __init__(
-        self, name: str, front_end: FrontEnd | None, *, against_model: bool = False, computed: bool = False
+        self,
+        name: str,
+        front_end: FrontEnd | None,
+        *,
+        against_model: bool = False,
+        computed: bool = False,
+        centre: float = 1.0,
     ) -> None:
+        self._centre = centre
         self._computed = computed  # from audio, so no config is to blame
         self._name, self._front_end, self._against_model, self._weak = name, front_end, against_model, 0
         self._flagged: dict[str, list[str]] = {flag: [] for flag in FLAGS}
@@ -34,7 +44,7 @@ class Concerns:
 
     def add(self, result: Result, moments: Moments) -> None:
         key, facts, _ = result
-        self._warps.append(facts["warp"])
+        self._warps.append(facts["warp"] * self._centre)
         self._weak += facts.get("fit", np.inf) < WEAK_FIT
         for flag in facts["flags"]:
             self._flagged[flag].append(key)

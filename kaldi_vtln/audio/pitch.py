@@ -19,6 +19,7 @@ _HOP_SECONDS, _FRAME_SECONDS = 0.01, 0.045
 _HEARD_HZ, _LAG_RATE_HZ = (50.0, 1400.0), 8000  # the band of the autocorrelation, and about its rate
 _VOICED, _FAINTEST = 0.42, 3e-4  # the least correlation, and share of the loudest frame's power
 _OCTAVE_COST, _UNUSUAL_COST = 0.03, 0.2  # for each octave down; and each beyond half of one from the usual
+_USUAL_REACH = 25  # voiced frames to each side
 _SLACK = 0.15  # of a period, within which the next grain is placed
 
 
@@ -45,8 +46,12 @@ def periods(samples: Array, rate: int, hop: int) -> Array:
     is_loud = power > _FAINTEST * power.max()
     if not (is_clear := is_loud & (scores.max(1) > _VOICED)).any():
         return np.zeros(len(power))
-    usual = np.median(lags[scores.argmax(1)[is_clear]].repeat(1 + 2 * (scores.max(1)[is_clear] > 0.7)))
-    scores -= _UNUSUAL_COST * np.maximum(np.abs(np.log2(lags / usual)) - 0.5, 0)
+    # The usual period is that of the moments around, since another voice may have the next turn.
+    (clear,) = is_clear.nonzero()
+    best = np.pad(lags[scores.argmax(1)[clear]], _USUAL_REACH, mode="reflect")
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(best, 2 * _USUAL_REACH + 1), axis=1)
+    octaves = np.log2(lags / np.interp(np.arange(len(power)), clear, usual)[:, None])
+    scores -= _UNUSUAL_COST * np.maximum(np.abs(octaves) - 0.5, 0)
     found = np.where(is_loud & (scores.max(1) > _VOICED - 0.1), lags[scores.argmax(1)], 0)
     return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(found, 2), 5), axis=1)
 

@@ -20,7 +20,7 @@ from kaldi_vtln.kaldi.system import System, target_system
 from kaldi_vtln.progress import log
 from kaldi_vtln.report.terminal import warp_table
 from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end, options_for
+from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end
 
 _FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
 
@@ -134,7 +134,6 @@ def run_estimate(
             reference = for_front_end(reference, corpus.front_end, str(vtln_dir))
             if (function := reference.options.warp_function) != options.warp_function:
                 log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
-        options = options_for(reference.voice if reference else "", options)
         if model:
             normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
         else:

@@ -6,7 +6,7 @@ import logging
 import re
 import shlex
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -114,6 +114,12 @@ class Parser:
                 )
         self._group = self._argparse
 
+    def change_defaults(self, defaults: Mapping[str, Any]) -> None:
+        """After `parse`, for those that depend on another option."""
+        vars(self._parsed).update(
+            {name: defaults[name] for name in defaults if normal_name(name) not in self._given}
+        )
+
     def read(self, kind: type[_T]) -> _T:
         given = vars(self._parsed)
         return kind(**{item.name: given[item.name] for item in fields(kind) if item.name in given})  # type: ignore[arg-type]
@@ -170,6 +176,7 @@ class Parser:
         for name, _ in options:
             if name not in self._kinds:
                 self._argparse.error(f"there is no option --{name}")
+        self._given = {name for name, _ in options}
         flags = [f"--{name}={value}" for name, value in options]
         self._parsed = self._argparse.parse_args(flags + ["--"] * bool(positionals) + positionals)
         handler = logging.StreamHandler()

@@ -23,6 +23,7 @@ from kaldi_vtln.inputs.config_options import (
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 from kaldi_vtln.speakers.rules import AUTO
 from kaldi_vtln.training.trainer import Training
+from kaldi_vtln.voices.shipped import OWN_DEFAULTS
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
             raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
+        parser.change_defaults(OWN_DEFAULTS.get(args.target, {}))
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = Request(args.data_dir, *options)
     return replace(request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers), args

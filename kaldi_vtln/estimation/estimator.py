@@ -11,7 +11,7 @@ from kaldi_vtln.estimation.confidence import Fit, FitCheck, decide
 from kaldi_vtln.estimation.curves import find_peaks, values_at
 from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, FixedBand
 from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.scorer import Scorer, say_of, stride_for
+from kaldi_vtln.estimation.scorer import Scorer, is_familiar, say_of, stride_for
 from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
@@ -129,7 +129,9 @@ class Estimator:
         """For so many frames of speech."""
         if not (self.scoring and self.options.scorer and count and say_of(count * self.solver.frame_weight)):
             return False
-        return self.scoring.places_voices and not self.scoring.is_legacy
+        features = cast(UnlabelledMap, self.features)
+        is_placed = self.scoring.places_voices and not self.scoring.is_legacy
+        return is_placed and is_familiar(features.stored, features.band)
 
     def _scorer_inputs(self, speaker: Speaker, count: int) -> Array:
         features = cast(UnlabelledMap, self.features)

@@ -116,12 +116,13 @@ class OnlineEstimator:
         self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
 
     def _take_inputs(self, window: Utterance, rows: Array, old: int, band: Band) -> None:
-        if not self._estimator.uses_scorer(count := self._past_count + len(rows)):
-            self._inputs = None
-            self._past_inputs *= self._estimator.uses_scorer(self._past_count)
+        count, self._inputs = self._past_count + len(rows), None
+        if not self._estimator.uses_scorer(max(self._past_count, 1)):
+            self._past_inputs.clear()
             return
         own = [scorer_inputs(window, rows, self._front_end, band)] if len(rows) else []
-        self._inputs = np.concatenate(self._past_inputs + own)[:: stride_for(count, self._front_end)]
+        if self._estimator.uses_scorer(count):
+            self._inputs = np.concatenate(self._past_inputs + own)[:: stride_for(count, self._front_end)]
         self._past_inputs += [own[0][:old].copy()] if old else []
 
     def _take_speech(self, both: Array, rows: Array, old: int) -> None:

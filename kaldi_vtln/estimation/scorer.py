@@ -17,7 +17,7 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.curves import find_peaks, prior_curve
 from kaldi_vtln.estimation.fixed_band import BandGaussians, FixedBand
 from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.sample import Sample
 
 WEIGHTS_FILE = Path(__file__).with_name("scorer.npz")
@@ -26,6 +26,7 @@ DEGREES = 5  # of freedom of its errors, which follow Student's t
 FULL_COUNT = 32  # frames beyond which it learned no more
 LEAST_STRIDE, _MOST_FRAMES = 2, 48  # between the frames that it hears; and of those
 _FADING_FRAMES = (300, 1200)  # of speech: it has all its say up to the first, and none from the second
+_FEWEST_CHANNELS, _LOWEST_TOP_HZ = 10, 2500.0
 _WIDENING = 1.4  # it is too sure of speakers it has not heard, and errs partly as the likelihood does
 
 
@@ -72,6 +73,11 @@ def probe_warp(gaussians: BandGaussians, probe: Array) -> float:
     sample = Sample(probe[:, :0], np.asfortranarray(probe), np.arange(len(probe)), len(probe))
     curve = FixedBand(gaussians, PROBE_FRONT_END, options).match(sample).curve
     return float(find_peaks(options.grid, curve[None], prior=0.0).warps[0])
+
+
+def is_familiar(front_end: FrontEnd, band: Band) -> bool:
+    """Whether features are near enough to those that it learned from. On others it is biased."""
+    return front_end.num_mel_bins >= _FEWEST_CHANNELS and front_end.centres_hz[band.end - 1] >= _LOWEST_TOP_HZ
 
 
 def say_of(usual_frames: float) -> float:

@@ -89,22 +89,20 @@ def _texts(recordings: Recordings) -> dict[str, str]:
 
 def _cut_out(recordings: Recordings, keys: list[str], tally: Tally) -> Iterator[tuple[str, Array, int]]:
     """The utterances of one channel of a recording, with their rate. Part of a file has no transcript."""
-    segment, channel = recordings.segments[keys[0]], recordings.channel_of(keys[0], -1)
-    with open_recording(recordings.sources[segment.recording]) as sound:
-        channel = 0 if sound.channels == 1 else channel
-        if (channel or 0) >= sound.channels:
-            raise UnreadableSound(f"{sound.name} has no channel {channel}")
-        with sample_file(one_channel(block, channel) for block in sound.unit_blocks()) as mono:
-            for key in keys:
-                try:
-                    if sound.shortfall and recordings.segments[key].end < 0:
-                        raise UnreadableSound(sound.shortfall)
-                    if not len(samples := mono[recordings.segments[key].rows(key, len(mono), sound.rate)]):
-                        raise UnreadableSound(f"{sound.name} has no samples for it")
-                except UnreadableSound as error:
-                    tally.absorb(Tally(bad={key: str(error)}))
-                else:
-                    yield key, samples, sound.rate
+    with (
+        recordings.opened(keys[0]) as (sound, channel),
+        sample_file(one_channel(block, channel) for block in sound.unit_blocks()) as mono,
+    ):
+        for key in keys:
+            try:
+                if sound.shortfall and recordings.segments[key].end < 0:
+                    raise UnreadableSound(sound.shortfall)
+                if not len(samples := mono[recordings.segments[key].rows(key, len(mono), sound.rate)]):
+                    raise UnreadableSound(f"{sound.name} has no samples for it")
+            except UnreadableSound as error:
+                tally.absorb(Tally(bad={key: str(error)}))
+            else:
+                yield key, samples, sound.rate
 
 
 def _only(recordings: Recordings, keys: Iterable[str]) -> Recordings:

@@ -27,7 +27,6 @@ from kaldi_vtln.inputs.config_options import DEFAULT_MFCC_CONFIG, FrontEndOption
 from kaldi_vtln.inputs.finding_config import saved_configs
 from kaldi_vtln.inputs.pooled_speakers import pooled_speakers
 from kaldi_vtln.inputs.recordings import FolderRecordings, Recordings, find_recordings
-from kaldi_vtln.kaldi.wav_scp import open_recording
 from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.spool import Spool
@@ -52,15 +51,12 @@ def extractor_of(config: FeatureConfig) -> Extractor:
 
 @contextmanager
 def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, Sound]]:
-    """The whole channel that an utterance is in. A command or a mix may have left only one to choose from."""
-    segment, channel = recordings.segments[key], recordings.channel_of(key, extractor.framing.channel)
-    with open_recording(recordings.sources[segment.recording]) as sound:
-        if sound.channels == 1 and segment.channel is not None:
-            channel = 0
-        if (channel or 0) >= sound.channels:
-            raise UnreadableSound(f"{sound.name} has no channel {channel}")
-        with mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono:
-            yield mono, sound
+    """The whole channel that an utterance is in."""
+    with (
+        recordings.opened(key, extractor.framing.channel) as (sound, channel),
+        mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono,
+    ):
+        yield mono, sound
 
 
 def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extractor) -> SampleFile:

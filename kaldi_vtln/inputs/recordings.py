@@ -1,7 +1,8 @@
 """Which recordings there are, and who speaks in them: in a corpus as it ships, or a directory's `wav.scp`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_vtln.audio.sound import Sound, UnreadableSound
 from kaldi_vtln.audio.sound_files import is_sound_file
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.kaldi.archive_marks import archives_of, is_marked_audio
 from kaldi_vtln.kaldi.data_dir import DataDir, read_data_dir, speaker_facts
 from kaldi_vtln.kaldi.text import read_table, words
-from kaldi_vtln.kaldi.wav_scp import Segment
+from kaldi_vtln.kaldi.wav_scp import Segment, open_recording
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
 from kaldi_vtln.progress import log
 from kaldi_vtln.speakers.by_path import names_of, unique_keys
@@ -48,6 +50,17 @@ class Recordings:
         """As in Kaldi: the first, unless the segment or the config names another. None is their mix."""
         named = self.segments[key].channel
         return max(configured, 0) if named is None else named
+
+    @contextmanager
+    def opened(self, key: str, configured: int = -1) -> Iterator[tuple[Sound, int | None]]:
+        """An utterance's recording, and its channel. A command or a mix may have left only one."""
+        segment, channel = self.segments[key], self.channel_of(key, configured)
+        with open_recording(self.sources[segment.recording]) as sound:
+            if sound.channels == 1 and segment.channel is not None:
+                channel = 0
+            if (channel or 0) >= sound.channels:
+                raise UnreadableSound(f"{sound.name} has no channel {channel}")
+            yield sound, channel
 
     def are_warped(self) -> bool:
         return is_marked_audio(archives_of(map(str, self.sources.values()), "(?:wav|flac)"))

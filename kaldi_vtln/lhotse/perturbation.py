@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 from lhotse import CutSet
-from lhotse.cut import Cut, PaddingCut
+from lhotse.cut import Cut, MixedCut, PaddingCut
+from lhotse.utils import fastcopy
 
 from kaldi_vtln.api import augmentation
 from kaldi_vtln.api.augmentation import MAX_WARP, MIN_WARP, check_draws
+from kaldi_vtln.audio.audio_methods import audio_method_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
@@ -63,7 +65,7 @@ class RandomAudioWarp:
     """Give each cut's audio a random warp, as an entry of `cut_transforms`.
 
     A warped cut loses its stored features, so use `OnTheFlyFeatures`. With a `target`, its audio is read once
-    more, to find its own warp.
+    more, to find its own warp. Each track of a mixed cut has its own, and is taken for one speaker.
 
     Args:
         **options: Those of `kaldi_vtln.RandomAudioWarp`.
@@ -83,10 +85,17 @@ class RandomAudioWarp:
     def _warped(self, cut: Cut) -> Cut:
         draws = self._draws
         draws.randomize_parameters()
-        if isinstance(cut, PaddingCut) or not draws.parameters["should_apply"]:
-            return cut
+        return self._with_draw(cut, draws.parameters["warp"]) if draws.parameters["should_apply"] else cut
+
+    def _with_draw(self, cut: Cut, draw: float) -> Cut:
+        draws = self._draws
+        if isinstance(cut, PaddingCut):
+            return cut.drop_features() if cut.has_recording else cut
         if not cut.has_recording:
             raise VtlnError(f"cut {cut.id} has no audio; RandomWarp warps stored features")
+        if draws.target and isinstance(cut, MixedCut) and not audio_method_of(draws.audio_method).moves_times:
+            tracks = [fastcopy(track, cut=self._with_draw(track.cut, draw)) for track in cut.tracks]
+            return fastcopy(cut, tracks=tracks)
         samples = cut.load_audio() if draws.target else np.zeros(0)
-        warp: Any = draws.warp_for(samples, cut.sampling_rate, draws.parameters["warp"])
+        warp: Any = draws.warp_for(samples, cut.sampling_rate, draw)
         return warp_audio(cut, warp, audio_method=draws.audio_method)

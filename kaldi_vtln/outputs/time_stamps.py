@@ -17,6 +17,7 @@ from kaldi_vtln.speakers.row_tables import (
     json_row,
     plain_name,
     table_form,
+    unquoted,
 )
 from kaldi_vtln.speakers.turns import seconds
 
@@ -96,11 +97,11 @@ def _delimited(path: Path, text: str) -> Iterator[Stamp]:
         row.append(match)
         if match[2] == form.delimiter:
             continue
-        cells = {kind: _unquoted(row[place][1]) for kind, place in columns.items() if place < len(row)}
+        cells = {kind: unquoted(row[place][1].strip()) for kind, place in columns.items() if place < len(row)}
         times = [
             Time(kind, number.span(), unit)
             for place, (kind, unit) in units.items()
-            if place < len(row) and _is_time(_unquoted(row[place][1]))
+            if place < len(row) and _is_time(unquoted(row[place][1].strip()))
             if (number := re.compile(r'[^\s"]+').search(text, *row[place].span(1)))
         ]
         yield Stamp(times, cells.get("file", ""), cells.get("channel", ""))
@@ -112,11 +113,6 @@ def _units(names: Iterable[str]) -> dict[int, tuple[str, float]]:
     plain = list(map(plain_name, names))
     known = _UNITS | ({"offset": ("end", 1.0)} if "onset" in plain else {})
     return {place: known[name] for place, name in enumerate(plain) if name in known}
-
-
-def _unquoted(cell: str) -> str:
-    cell = cell.strip()
-    return cell[1:-1].replace('""', '"') if cell[:1] == cell[-1:] == '"' else cell
 
 
 def _is_time(text: str) -> bool:

@@ -83,7 +83,7 @@ def table_form(
     return None
 
 
-def _unquoted(cell: str) -> str:
+def unquoted(cell: str) -> str:
     is_quoted = len(cell) > 1 and cell[0] == cell[-1] == '"' and '"' not in cell[1:-1].replace('""', "")
     return cell[1:-1].replace('""', '"') if is_quoted else cell
 
@@ -100,7 +100,7 @@ def _delimited_rows(path: Path) -> _Rows:
             if any(cell.strip() for cell in cells[len(names) :]) and columns.get("text") != len(names) - 1:
                 raise VtlnError(f"{path}, line {where}: it has more columns than the header; quote its text")
             cells[len(names) - 1 :] = [delimiter.join(cells[len(names) - 1 :]).rstrip(delimiter)]
-            cells = cells if quoted else list(map(_unquoted, cells))
+            cells = cells if quoted else list(map(unquoted, cells))
             if [cell.strip() for cell in cells] != [name.strip() for name in names]:
                 yield (
                     where,

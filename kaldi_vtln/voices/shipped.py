@@ -27,7 +27,7 @@ VOICES = (*MEASURED_VOICES, CHILDREN)
 # This is chosen, not measured: a vocal tract of 12 or 13 cm, where an average adult's has 15 or 16.
 # Adults lie far from that voice, so its range moves with it and its prior is wide.
 CHILD_WARP = 0.8
-_FOR_CHILDREN = {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}
+OWN_DEFAULTS: dict[str, dict[str, Any]] = {CHILDREN: {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}}
 FRONT_END, NUM_CEPS = FrontEnd.fbank(num_mel_bins=40, use_energy=True), 24
 VOICE_FILE = Path(__file__).with_name("voice.npz")
 _FEWEST_CHANNELS = 6
@@ -80,7 +80,7 @@ class Voice:
         covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
         return ReferenceModel(
             front_end,
-            options_for(name, Options()),
+            Options(**OWN_DEFAULTS.get(name, {})),
             TrainOptions(),
             band,
             *learned,
@@ -89,15 +89,6 @@ class Voice:
             trained_shift_ms=USUAL_SHIFT_MS,
             num_ceps=analysis_ceps(front_end),
         )
-
-
-def options_for(voice: str, options: Options) -> Options:
-    """With the voice's own defaults in the place of the usual ones."""
-    own = _FOR_CHILDREN if voice == CHILDREN else {}
-    unset: dict[str, Any] = {
-        name: own[name] for name in own if getattr(options, name) == getattr(Options, name)
-    }
-    return replace(options, **unset)
 
 
 def _projection(cepstra: FrontEnd, warp: float) -> Array:
