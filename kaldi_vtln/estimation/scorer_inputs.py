@@ -51,11 +51,8 @@ def scorer_inputs(utterance: Utterance, rows: Array, stored: FrontEnd, band: Ban
 
     The columns are the spectrum, its change from before and to after, the level, and the front end's traits.
     """
-    is_fine = utterance.fine is not None
-    feats, reading = (
-        utterance.feats if utterance.fine is None else utterance.fine,
-        _reading(stored, band, is_fine),
-    )
+    feats = utterance.feats if utterance.fine is None else utterance.fine
+    reading = _reading(stored, band, utterance.fine is not None)
     level = levels(utterance.feats, stored)[rows]
     chosen = slice(level.argmax() % stride, None, stride)
     around = rows[chosen] + stored.in_frames(_REACH) * np.array([[0], [-1], [1]])
