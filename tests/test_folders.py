@@ -13,7 +13,7 @@ from conftest import TRACTS_CM
 from helpers import PROGRAM, TARGET, column, matrices, read, rows, save, snapshot, summary, warps
 
 from kaldi_vtln import warp_audio
-from kaldi_vtln.inputs import from_audio
+from kaldi_vtln.features.extraction import Extractor
 
 
 def test_a_folder_gives_what_its_stored_features_give(plain, synthetic, cli):
@@ -95,8 +95,8 @@ def test_a_narrow_recording_does_not_pull_its_speakers_others(takes, plain, cli)
 
 
 def test_train_computes_features_once_and_estimate_follows_its_front_end(takes, cli, monkeypatch):
-    calls, real = [], from_audio.features_of
-    monkeypatch.setattr(from_audio, "features_of", lambda *given: calls.append(0) or real(*given))
+    calls, real = [], Extractor.frames
+    monkeypatch.setattr(Extractor, "frames", lambda *given, **named: calls.append(0) or real(*given, **named))
     Path("fbank.conf").write_text("--sample-frequency=8000\n--frame-shift=12\n")
     cli("train", "--fbank-config=fbank.conf", "plain", "vtln")
     assert len(calls) == 16 and len(summary("vtln")["training"]) > 1

@@ -101,7 +101,7 @@ class RandomAudioWarp:
         settings = {name: getattr(self, name) for name in ("min_warp", "max_warp", "audio_method", "p")}
         voice = self.target.model.voice if isinstance(self.target, Reference) else ""
         return {
-            "__class_fullname__": "kaldi_vtln.RandomAudioWarp",
+            "__class_fullname__": f"{type(self).__module__}.{type(self).__name__}",
             **settings,
             "target": voice or self.target,
         }

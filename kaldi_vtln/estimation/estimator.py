@@ -136,7 +136,7 @@ class Estimator:
     def _scorer_inputs(self, speaker: Speaker, count: int) -> Array:
         features = cast(UnlabelledMap, self.features)
         stored, band = features.stored, features.conditions(speaker).band
-        stride, speech = stride_for(count, stored), features.speech(speaker)
+        stride, speech = stride_for(count, stored), features.little_speech(speaker)
         return np.concatenate([scorer_inputs(each, own.rows, stored, band, stride) for each, own in speech])
 
     def evidence(self, frames: SpeakerFrames, searched: Array | None = None) -> Evidence:

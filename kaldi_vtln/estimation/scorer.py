@@ -18,6 +18,7 @@ from kaldi_vtln.estimation.curves import find_peaks, prior_curve
 from kaldi_vtln.estimation.fixed_band import BandGaussians, FixedBand
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.features.maps import LITTLE_FRAMES
 from kaldi_vtln.features.sample import Sample
 
 WEIGHTS_FILE = Path(__file__).with_name("scorer.npz")
@@ -25,7 +26,7 @@ PROBE_FRONT_END = FrontEnd.mfcc(num_mel_bins=40, num_ceps=24, cepstral_lifter=0.
 DEGREES = 5  # of freedom of its errors, which follow Student's t
 FULL_COUNT = 32  # frames beyond which it learned no more
 LEAST_STRIDE, _MOST_FRAMES = 2, 48  # between the frames that it hears; and of those
-_FADING_FRAMES = (300, 1200)  # of speech: it has all its say up to the first, and none from the second
+_FADING_FRAMES = (300, LITTLE_FRAMES)  # of speech: it has all its say up to one, and none from the other
 _FEWEST_CHANNELS, _LOWEST_TOP_HZ = 10, 2500.0
 _WIDENING = 1.4  # it is too sure of speakers it has not heard, and errs partly as the likelihood does
 

@@ -1,7 +1,7 @@
 """How stored features become the frames that a target scores."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 USUAL_CEPS, _USUAL_BAND_HZ = 13, 8000.0
 _SPECTRA_CEPS = 24  # of `Sample.spectra`, where the features have so many
 _FRAMES_AT_ONCE = 2048
+LITTLE_FRAMES, _LITTLE_SPEECH = 1200, "little speech"  # the second is a key of `Speaker.scratch`
 
 
 def analysis_ceps(front_end: FrontEnd) -> int:
@@ -177,13 +178,19 @@ class UnlabelledMap(FeatureMap):
 
     def _sample_of_part(self, speaker: Speaker) -> Sample:
         """Of the first frames that a survey would look at. The rest are only read."""
-        pieces, count = [Sample.empty(*self.sample_dims)], 0
+        pieces, count, read = [Sample.empty(*self.sample_dims)], 0, []
         for utterance, entries in self.speech(speaker):
+            read += [(utterance, entries)] * (count < self.stored.in_frames(LITTLE_FRAMES))
             if len(rows := entries.rows[: max(SURVEY_FRAMES - count, 0)]):
                 clean = self.conditions(speaker).noise.removed(utterance.feats)
                 pieces.append(self._sample_of(clean, rows, np.arange(len(rows)), speaker))
                 count += len(rows)
+        speaker.scratch[_LITTLE_SPEECH] = read if count < self.stored.in_frames(LITTLE_FRAMES) + 1 else []
         return Sample.joined(pieces)
+
+    def little_speech(self, speaker: Speaker) -> Iterable[tuple[Utterance, Labels]]:
+        """`speech` again, after a `sample` of under `LITTLE_FRAMES`. Labels may be readable only once."""
+        return speaker.scratch.pop(_LITTLE_SPEECH) if speaker.whole else self.speech(speaker)
 
     def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
         """An utterance that is to get its own transform counts even if the person's others are far louder."""
