@@ -95,10 +95,10 @@ def estimate_warp(
     recorded = Recorded(extractor, rate, [], [], [])
     for recording in samples if several else [samples]:  # type: ignore[union-attr]
         with mono(recording) as file:
-            feats, *fine = features_and_fine(file, extractor)
+            feats, fine = features_and_fine(file, extractor)
         if len(feats):
             recorded.feats.append(feats)
-            recorded.fine.append(fine[0] if fine else None)
+            recorded.fine.append(fine)
             recorded.samples.append(partial(read, recording))
     if not recorded.feats:
         raise VtlnError("there is less than a frame of audio")

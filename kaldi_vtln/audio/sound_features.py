@@ -56,9 +56,9 @@ def features_of(samples: Samples, extractor: Extractor, *, seed: int = 0) -> Arr
     return _features(samples, [extractor], seed)[0]
 
 
-def features_and_fine(samples: Samples, extractor: Extractor) -> list[Array]:
+def features_and_fine(samples: Samples, extractor: Extractor) -> tuple[Array, Array | None]:
     """The same and, if the sound is short enough for the learned scorer, its `Utterance.fine`."""
     if len(samples) > _FINE_SECONDS * extractor.front_end.sample_rate_hz:
-        return [features_of(samples, extractor)]
+        return features_of(samples, extractor), None
     feats, fine = _features(samples, [extractor, Extractor(extractor.front_end.finer, extractor.framing)], 0)
-    return [feats, fine.astype(np.float16)]
+    return feats, fine.astype(np.float16)

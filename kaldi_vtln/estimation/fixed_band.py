@@ -52,14 +52,11 @@ class Window(NamedTuple):
         """`(W, K, D)`: from features to the band's cepstra at each warp. Past an edge, the edge is read."""
         places = (np.arange(_POINTS) + 0.5) / _POINTS
         low, high = np.log1p(np.array([self.low_hz, self.high_hz]) / _BREAK_HZ)
-        hz, edges = _BREAK_HZ * np.expm1(low + places * (high - low)), front_end.edges_mel
+        hz = _BREAK_HZ * np.expm1(low + places * (high - low))
         fade = np.sin(np.pi / 2 * np.minimum((1 - places) / _FADING_SHARE, 1)) ** 2
         basis = cosine_basis(np.arange(_POINTS), _POINTS).T[: self.num_ceps] * fade
         basis[1:] -= np.outer(basis[1:].sum(1), fade / fade.sum())  # only the first follows the level
-        size, positions = (
-            front_end.num_mel_bins,
-            (hz_to_mel(hz / warps[:, None]) - edges[1]) / (edges[1] - edges[0]),
-        )
+        size, positions = front_end.num_mel_bins, front_end.positions(hz_to_mel(hz / warps[:, None]))
         rows = (
             front_end.to_log_power * basis @ bli(positions.clip(-0.5, size - 1), size) @ front_end.to_channels
         )

@@ -20,6 +20,7 @@ from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.maps import LITTLE_FRAMES
 from kaldi_vtln.features.sample import Sample
+from kaldi_vtln.features.sound_classes import rectified
 
 WEIGHTS_FILE = Path(__file__).with_name("scorer.npz")
 PROBE_FRONT_END = FrontEnd.mfcc(num_mel_bins=40, num_ceps=24, cepstral_lifter=0.0, use_energy=False)
@@ -44,18 +45,12 @@ def _weights() -> dict[str, Array]:
         return {key: file[key].astype(np.float32) for key in file.files}
 
 
-def _layer(values: Array, weights: Array, bias: Array) -> Array:
-    values = values @ weights
-    values += bias
-    return values.clip(0, np.inf, out=values)
-
-
 def guess(inputs: Array) -> Guess:
     """From `scorer_inputs`. Each frame guesses and says how far to trust it; a head corrects their mean."""
     net = _weights()
-    state = _layer(inputs, net["first"], net["first_bias"])
+    state = rectified(inputs @ net["first"], net["first_bias"])
     for weights, bias in zip(net["hidden"], net["hidden_bias"], strict=True):
-        state += _layer(state, weights, bias)
+        state += rectified(state @ weights, bias)
     said = state @ net["frames"] + net["frames_bias"]
     trust = said[:, 2] - 2 * said[:, 1]
     shares = np.exp((trust - trust.max()).clip(-60, 0))
@@ -63,7 +58,7 @@ def guess(inputs: Array) -> Guess:
     pooled = shares @ said
     spread = shares @ np.square(said[:, 0] - pooled[0])
     told = [math.log(spread + 1e-4) / 2, math.log(min(len(inputs), FULL_COUNT))]
-    hidden = _layer(np.append(pooled, told), net["pooled"], net["pooled_bias"])
+    hidden = rectified(np.append(pooled, told) @ net["pooled"], net["pooled_bias"])
     correction, log_scale = hidden @ net["last"] + net["last_bias"]
     return Guess(float(pooled[0] + correction), math.exp(min(max(log_scale, -5), 1)))
 

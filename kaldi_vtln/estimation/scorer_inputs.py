@@ -16,6 +16,7 @@ from kaldi_vtln.features.utterances import Utterance
 NUM_POINTS, NUM_CHANGES = 64, 32  # the first columns, and the next
 _LOW_HZ, _HIGH_HZ, _BREAK_HZ = 70.0, 7400.0, 500.0  # the lowest points resolve a man's harmonics
 POINTS_HZ = np.geomspace(_LOW_HZ + _BREAK_HZ, _HIGH_HZ + _BREAK_HZ, NUM_POINTS) - _BREAK_HZ
+_POINTS_MEL = hz_to_mel(POINTS_HZ)
 IS_MIDDLE = (POINTS_HZ > 300) & (POINTS_HZ < 3400)  # the spectrum is taken less the mean of these
 _REACH = 3  # frames to each side
 _WIDEST = 12.0  # of any value; a log of power
@@ -28,16 +29,11 @@ class _Reading(NamedTuple):
     traits: Array
 
 
-def _positions(front_end: FrontEnd) -> Array:
-    edges = front_end.edges_mel
-    return (hz_to_mel(POINTS_HZ) - edges[1]) / (edges[1] - edges[0])
-
-
 @lru_cache(64)
 def _reading(stored: FrontEnd, band: Band, is_fine: bool) -> _Reading:
-    front_end, places = stored.finer if is_fine else stored, _positions(stored)
+    front_end, places = stored.finer if is_fine else stored, stored.positions(_POINTS_MEL)
     inside, size = (places > band.first - 0.75) & (places < band.end - 0.5), front_end.num_mel_bins
-    rows, middle = bli(_positions(front_end).clip(-0.5, size - 1), size), inside & IS_MIDDLE
+    rows, middle = bli(front_end.positions(_POINTS_MEL).clip(-0.5, size - 1), size), inside & IS_MIDDLE
     rows = inside[:, None] * (rows - rows[middle].sum(0) / max(middle.sum(), 1))
     spectrum = (front_end.to_log_power * rows @ front_end.to_channels).T
     change = spectrum.reshape(len(spectrum), NUM_CHANGES // 2, -1).mean(2)

@@ -40,9 +40,9 @@ def warp_matrix(
 def band_matrix(front_end: FrontEnd, band: Band, warp: Array | float, method: Method, function: str) -> Array:
     """The same for a warp function that ends where `band` does. Other channels are neither moved nor read."""
     inside = front_end.within(band)
-    size, edges = band.size, inside.edges_mel
+    size = band.size
     centres = warped_edges_mel(inside, warp, function=function)[..., 1:-1]
-    change = method.interpolate((centres - edges[1]) / (edges[1] - edges[0]), size) - np.eye(size)
+    change = method.interpolate(inside.positions(centres), size) - np.eye(size)
     change[np.asarray(warp) == 1] = 0
     moved = front_end.from_channels[:, band.channels] @ change @ front_end.to_channels[band.channels]
     return np.eye(front_end.dim) + moved

@@ -220,6 +220,11 @@ class FrontEnd:
     def centres_hz(self) -> Array:
         return mel_to_hz(self.edges_mel[1:-1])
 
+    def positions(self, mel: Array) -> Array:
+        """In channels, from the centre of the first."""
+        edges = self.edges_mel
+        return (mel - edges[1]) / (edges[1] - edges[0])
+
     @property
     def whole_band(self) -> Band:
         return Band(0, self.num_mel_bins)

@@ -179,13 +179,15 @@ class UnlabelledMap(FeatureMap):
     def _sample_of_part(self, speaker: Speaker) -> Sample:
         """Of the first frames that a survey would look at. The rest are only read."""
         pieces, count, read = [Sample.empty(*self.sample_dims)], 0, []
+        little = self.stored.in_frames(LITTLE_FRAMES)
         for utterance, entries in self.speech(speaker):
-            read += [(utterance, entries)] * (count < self.stored.in_frames(LITTLE_FRAMES))
+            if count < little:
+                read.append((utterance, entries))
             if len(rows := entries.rows[: max(SURVEY_FRAMES - count, 0)]):
                 clean = self.conditions(speaker).noise.removed(utterance.feats)
                 pieces.append(self._sample_of(clean, rows, np.arange(len(rows)), speaker))
                 count += len(rows)
-        speaker.scratch[_LITTLE_SPEECH] = read if count < self.stored.in_frames(LITTLE_FRAMES) + 1 else []
+        speaker.scratch[_LITTLE_SPEECH] = read if count <= little else []
         return Sample.joined(pieces)
 
     def little_speech(self, speaker: Speaker) -> Iterable[tuple[Utterance, Labels]]:

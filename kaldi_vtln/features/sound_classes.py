@@ -80,7 +80,8 @@ def _weights(network: Network) -> dict[str, Array]:
         return {key.partition(".")[2]: file[key].astype(np.float32) for key in own}
 
 
-def _rectified(values: Array, bias: Array) -> Array:
+def rectified(values: Array, bias: Array) -> Array:
+    """In place."""
     values += bias
     return values.clip(0, np.inf, out=values)  # quicker than `maximum`
 
@@ -112,10 +113,10 @@ def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tu
     inside = (before >= -steps) & (after >= steps)
     near = np.where(inside, np.arange(size) + steps, size)  # `(layers, 3, N)`; outside is a row of zeros
     rises = (level.take(near[:, ::2], mode="clip") - level).clip(-WIDEST_RISE, WIDEST_RISE) * inside[:, ::2]
-    halves = _rectified(net["halves"] @ bands.reshape(2, -1, size), net["halves_bias"][:, None])
+    halves = rectified(net["halves"] @ bands.reshape(2, -1, size), net["halves_bias"][:, None])
     inputs = np.concatenate([halves.reshape(-1, size), changes, rises.reshape(-1, size)])
     state = np.zeros((size + 1, len(net["blocks_bias"])), np.float32)
-    state[:-1] = _rectified(inputs.T @ net["blocks"], net["blocks_bias"] + traits(front_end) @ net["traits"])
+    state[:-1] = rectified(inputs.T @ net["blocks"], net["blocks_bias"] + traits(front_end) @ net["traits"])
     for neighbours, weights, bias in zip(near, net["context"], net["context_bias"], strict=True):
-        state[:-1] += _rectified(state.take(neighbours.T, 0).reshape(size, -1) @ weights, bias)
+        state[:-1] += rectified(state.take(neighbours.T, 0).reshape(size, -1) @ weights, bias)
     return net["classes"] @ state[:-1].T + net["classes_bias"][:, None], (before == 0).nonzero()[0]

@@ -66,7 +66,7 @@ def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extract
 class _Computed(NamedTuple):
     """For the utterances of one channel."""
 
-    feats: dict[str, list[Array]]  # and any fine ones
+    feats: dict[str, tuple[Array, Array | None]]  # and any fine ones
     tally: Tally
     rate: int = 0
     channels: int = 0
@@ -82,7 +82,9 @@ def _computed(
                 try:
                     part = _part(mono, recordings, key, extractor)
                     feats[key] = (
-                        features_and_fine(part, extractor) if key in fine else [features_of(part, extractor)]
+                        features_and_fine(part, extractor)
+                        if key in fine
+                        else (features_of(part, extractor), None)
                     )
                 except UnreadableSound as error:
                     tally.bad[key] = str(error)
@@ -109,8 +111,10 @@ def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dic
 
 def _in_need_of_fine(utt2spk: dict[str, str], scope: Scope | None) -> Container[str]:
     """The utterances that the learned scorer may hear. It does without, for those that this misses."""
-    if scope is None or scope.per_utt:
-        return utt2spk if scope else ()
+    if scope is None:
+        return ()
+    if scope.per_utt:
+        return utt2spk
     used = (keys[: scope.max_utts or None] for keys in by_speaker(utt2spk).values())
     return {key for keys in used if len(keys) <= _MOST_WITH_FINE for key in keys}
 
@@ -137,8 +141,8 @@ def audio_source(
     for found in progress(work, total=len(groups), what="computing features"):
         faults.bad |= found.tally.bad
         faults.partial |= found.tally.partial
-        for key, (feats, *fine) in found.feats.items():
-            fine_offset = spool.put(fine[0]) if fine else None
+        for key, (feats, fine) in found.feats.items():
+            fine_offset = None if fine is None else spool.put(fine)
             stored[key] = _Stored(
                 spool.put(feats), len(feats), min(found.rate, top), found.channels, fine_offset
             )
