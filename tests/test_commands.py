@@ -63,6 +63,10 @@ def test_demo_recovers_the_planted_warps_and_can_run_again(cli, tmp_path):
     table = np.array(re.findall(r"^spk\d+ +\S+ +(\S+) +(\S+)$", first, re.MULTILINE), float)
     assert len(table) == 12 and np.abs(table[:, 0] - table[:, 1]).max() < 0.03
     assert cli("demo", tmp_path / "a demo").out == first
+    data, reference = tmp_path / "a demo/data", tmp_path / "a demo/vtln"
+    for config in ([], ["--mfcc-config", data / "mfcc.conf"]):
+        cli("estimate", *config, "--vtln-dir", reference, data, tmp_path / "again")
+        assert column(tmp_path / "again") == pytest.approx(table[:, 1], abs=0.001)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,15 @@ def test_features_from_a_folder_are_in_kaldis_order_with_their_config(messy, cli
     assert column("left") == pytest.approx(1, abs=0.03)
 
 
+def test_features_from_a_folder_have_its_transcripts(takes, cli):
+    for file in Path("plain").rglob("*.wav"):
+        file.with_suffix(".txt").write_bytes(f"take\t{file.stem}\r\n".encode())
+    cli("estimate", TARGET, "plain", "found")
+    for _ in range(2):
+        cli("apply", "plain", "found", "new")
+    assert rows("new/text") == {key: ["take", key] for key in rows("new/utt2spk")}
+
+
 def test_a_stem_is_an_utterance_and_a_lone_file_is_compared_with_adults(takes, cli):
     cli("estimate", "--per-utt", "plain", "each")
     assert list(rows("each/utt2warp")) == [f"{name}-{n}" for name in TRACTS_CM for n in range(1, 5)]

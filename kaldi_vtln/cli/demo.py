@@ -30,9 +30,7 @@ def demo(parser: Parser) -> None:
         raise VtlnError(f"{out_dir} has data that the demo did not make; name another directory")
     tracts_cm = {f"spk{number + 1:02}": float(cm) for number, cm in enumerate(_TRACTS_CM)}
     make_data_dir(data, tracts_cm, utterances_each=_UTTERANCES_EACH)
-    run_estimate(
-        Request(data, front_end=FrontEndOptions(mfcc_config=data / "mfcc.conf")), TargetOptions(), vtln
-    )
+    run_estimate(Request(data, front_end=FrontEndOptions()), TargetOptions(), vtln)
     apply_to_data_dir(data, vtln, normalised, ApplyOptions(), FrontEndOptions(), LabelOptions())
     found, lines, errors = OutputDir(vtln).entries, ["speaker  tract (cm)  planted  found"], []
     for speaker, cm in tracts_cm.items():

@@ -4,6 +4,7 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.inputs.from_audio import audio_source, extractor_of
 from kaldi_vtln.inputs.recordings import FolderRecordings
@@ -11,6 +12,7 @@ from kaldi_vtln.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.kaldi.data_dir import ids_in_speaker_order, write_data_dir
 from kaldi_vtln.kaldi.feature_conf import feature_conf_text
 from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
+from kaldi_vtln.outputs.folder_tables import add_speakers, add_text
 from kaldi_vtln.outputs.normalised_dir import (
     ApplyOptions,
     check_config,
@@ -45,7 +47,12 @@ def apply_to_audio(
             ids = ids_in_speaker_order(source.spk2utt) if isinstance(recordings, FolderRecordings) else {}
             tally = write_features(new, source, config, stored, options, labels, ids)
         if isinstance(recordings, FolderRecordings):
-            new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in tally.used}
+            ids = {key: name for key, name in ids.items() if key in tally.used}
+            add_speakers(new, recordings, ids)
+            try:
+                add_text(new, recordings, ids)
+            except VtlnError as error:
+                log.warning("leaving out `text`: %s", error)
         else:
             copy_tables(recordings.data, new, tally.used)
         shutil.rmtree(new.stage / "conf", ignore_errors=True)

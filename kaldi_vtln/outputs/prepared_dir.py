@@ -11,11 +11,11 @@ from kaldi_vtln.audio.sound_files import LibsndfileSound, open_sound
 from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.recordings import FolderRecordings, folder_recordings
-from kaldi_vtln.kaldi.data_dir import DataDirWriter, ids_in_speaker_order, write_data_dir
+from kaldi_vtln.kaldi.data_dir import ids_in_speaker_order, write_data_dir
 from kaldi_vtln.keys import by_speaker
+from kaldi_vtln.outputs.folder_tables import add_speakers, add_text
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.speakers.rules import find_layout
-from kaldi_vtln.speakers.transcripts import with_transcripts
 
 _CLAIM = "vtln_prepared.json"
 _TABLES = ("wav.scp", "segments", "utt2spk", "spk2utt", "text", "spk2gender", "spk2age")
@@ -76,24 +76,6 @@ def _index(recordings: FolderRecordings, rate: int, tally: Tally) -> tuple[dict[
     return entries, times
 
 
-def _words(text: str | None) -> str:
-    """On one line, and with nothing that Kaldi's validator refuses."""
-    return " ".join("".join(each if each.isprintable() else " " for each in text or "").split())
-
-
-def _add_speakers_and_text(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
-    new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in ids}
-    speakers = {speaker: recordings.facts[speaker] for speaker in new.tables["utt2spk"].values()}
-    for table, fact, form in (("spk2gender", "sex", ""), ("spk2age", "age", "g")):
-        if all(fact in own for own in speakers.values()):
-            new.tables[table] = {speaker: format(own[fact], form) for speaker, own in speakers.items()}
-    turns = with_transcripts(recordings.listing, [recordings.turns[key] for key in ids])
-    if (lacking := sum(turn.text is None for turn in turns)) < len(turns):
-        new.tables["text"] = {name: _words(turn.text) for name, turn in zip(ids.values(), turns, strict=True)}
-        if lacking:
-            log.warning("%d utterances have no transcript, so their lines of `text` are empty", lacking)
-
-
 def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int) -> None:
     """Its speakers have the names that `estimate` gives them on the corpus itself."""
     _check_new_dir(path, new_dir)
@@ -106,5 +88,6 @@ def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int) -> None:
         new.tables["wav.scp"] = entries if times else {ids[key]: entry for key, entry in entries.items()}
         if times:
             new.tables["segments"] = {ids[key]: row for key, row in times.items()}
-        _add_speakers_and_text(new, recordings, ids)
+        add_speakers(new, recordings, ids)
+        add_text(new, recordings, ids)
     log.info("wrote %s, with %s", new_dir, tally)

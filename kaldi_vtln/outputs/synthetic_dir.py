@@ -13,14 +13,16 @@ LENGTHS_FILE = "spk2tract_cm"
 
 
 def make_data_dir(path: Path, tracts_cm: dict[str, float], *, utterances_each: int, seed: int = 0) -> None:
-    """With audio, features and their `mfcc.conf`."""
+    """With audio, features and their config: in `conf/`, where it is found, and at the top, for scripts."""
     import soundfile
 
     random = np.random.default_rng(seed)
     utt2spk = {f"{speaker}-{n + 1}": speaker for speaker in tracts_cm for n in range(utterances_each)}
-    with write_data_dir(path, owned=["wav"], claim=LENGTHS_FILE) as new:
-        (new.stage / "wav").mkdir()
-        (new.stage / "mfcc.conf").write_text("--use-energy=false\n")
+    with write_data_dir(path, owned=["wav", "conf"], claim=LENGTHS_FILE) as new:
+        for folder in ("wav", "conf"):
+            (new.stage / folder).mkdir()
+        for name in ("conf/mfcc.conf", "mfcc.conf"):
+            (new.stage / name).write_text("--use-energy=false\n")
         extractor = read_feature_conf(new.stage / "mfcc.conf", "mfcc")
         for key, speaker in sorted(utt2spk.items()):
             pitch_hz = 110 * (synthesis.STANDARD_TRACT_CM / tracts_cm[speaker]) ** 2
