@@ -11,7 +11,7 @@ from helpers import column
 from scipy import signal
 from test_every_voice import takes
 
-from kaldi_vtln import RandomAudioWarp, VtlnError, estimate_warp, warp_audio
+from kaldi_vtln import FrontEnd, RandomAudioWarp, Reference, VtlnError, estimate_warp, warp_audio
 from kaldi_vtln.audio.audio_methods import AUDIO_METHODS
 from kaldi_vtln.audio.envelope import AudioWarp, Turn
 
@@ -78,6 +78,20 @@ def test_the_voice_has_its_own_range_unless_one_is_given(an4, cli, tmp_path):
     cli("estimate", "--target=children", "--max-warp=1.3", "data/test", tmp_path / "usual")
     cli("estimate", "--target=children", "--min-warp=1.35", "data/test", tmp_path / "high")
     assert (column(tmp_path / "usual").max(), column(tmp_path / "high").min()) == (1.3, 1.35)
+    Reference.built_in("children", FrontEnd.mfcc(use_energy=False)).save(tmp_path / "voice")
+    cli("estimate", "--vtln-dir", tmp_path / "voice", "--per-utt", "data/test", tmp_path / "saved")
+    np.testing.assert_allclose(column(tmp_path / "saved"), column(tmp_path / "own"), atol=1e-3)
+
+
+def test_childlike_features_can_be_normalised_but_only_once(an4, cli, tmp_path):
+    to_children, childlike, to_adults, back, twice = (tmp_path / name for name in "abcde")
+    cli("estimate", "--target=children", "data/test", to_children)
+    cli("apply", "data/test", to_children, childlike)
+    assert "already" not in cli("estimate", "--target=adults", childlike, to_adults).err
+    assert column(to_adults) == pytest.approx(0.8, abs=0.03)
+    cli("apply", childlike, to_adults, back)
+    for warps in (to_adults, to_children):
+        assert "already" in cli("apply", back, warps, twice, status=1).err
 
 
 def test_what_has_no_pitch_gets_only_the_envelope():

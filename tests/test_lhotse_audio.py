@@ -10,7 +10,7 @@ import soundfile
 if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
-from lhotse import CutSet, Fbank, Recording, SupervisionSegment
+from lhotse import CutSet, Fbank, NumpyFilesWriter, Recording, SupervisionSegment
 from lhotse.dataset import K2SpeechRecognitionDataset, OnTheFlyFeatures
 from lhotse.utils import fastcopy
 
@@ -33,9 +33,29 @@ def reference(cuts):
     return vtln.fit(cuts, Fbank())
 
 
-def test_a_voice_by_name_is_the_built_in_reference(cuts):
-    voice = kaldi_vtln.Reference.built_in("women", vtln.front_end_of(Fbank()))
-    assert vtln.estimate(cuts, "women", Fbank()).warps == vtln.estimate(cuts, voice, Fbank()).warps
+@pytest.mark.parametrize("name", ["women", "children"])
+def test_a_voice_by_name_is_the_built_in_reference(cuts, name):
+    voice = kaldi_vtln.Reference.built_in(name, vtln.front_end_of(Fbank()))
+    by_name = vtln.estimate(cuts, name, Fbank())
+    assert by_name.warps == vtln.estimate(cuts, voice, Fbank()).warps and by_name.options == voice.options()
+
+
+@pytest.mark.parametrize("kind", ["audio", "features"])
+def test_childlike_cuts_can_be_normalised_but_only_once(cuts, kind, tmp_path_factory):
+    def moved(cuts, transforms):
+        if kind == "audio":
+            return vtln.warp_audio(cuts, transforms)
+        with NumpyFilesWriter(tmp_path_factory.mktemp("feats")) as writer:
+            return vtln.store_normalised(cuts, transforms, writer, Fbank())
+
+    to_children = vtln.estimate(cuts, "children", Fbank())
+    childlike = moved(cuts, to_children)
+    to_adults = vtln.estimate(childlike, "adults", Fbank())
+    assert np.median(list(to_adults.warps.values())) == pytest.approx(0.8, abs=0.03)
+    back = moved(childlike, to_adults)
+    for transforms in (to_adults, to_children):
+        with pytest.raises(kaldi_vtln.VtlnError, match="already normalised"):
+            moved(back, transforms)
 
 
 def test_a_recording_is_warped_when_it_is_loaded(cuts):

@@ -86,7 +86,7 @@ class RandomAudioWarp:
             self.randomize_parameters(samples, sample_rate)
         if not self.parameters["should_apply"]:
             return np.asarray(samples)
-        warp: Any = self.warp_for(samples, sample_rate, self.parameters["warp"])
+        warp = self.warp_for(samples, sample_rate, self.parameters["warp"])
         return warp_audio(samples, sample_rate, warp, audio_method=self.audio_method)
 
     def warp_for(self, samples: ArrayLike, sample_rate: int, draw: float) -> AudioWarp:

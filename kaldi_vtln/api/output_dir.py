@@ -153,6 +153,11 @@ class OutputDir:
                 f"{self.path / SUMMARY_FILE} is truncated or corrupt: {cause}; {REMEDY}"
             ) from error
 
+    def record_for(self, data: Path | str) -> dict[str, Any]:
+        """For the mark of what these transforms make of that data."""
+        augments = {"augments": True} if self.settings.augments else {}
+        return {"data": str(data), "transforms": str(self.path), **augments}
+
     def facts(self, key: str) -> dict[str, Any]:
         if key not in self.entries:
             kind = "utterance" if self.settings.per_utt else "speaker"

@@ -16,6 +16,7 @@ from kaldi_vtln.features.extraction import Framing
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.voices.shipped import CHILDREN
 
 ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")  # of the front end. Formats 1 and 2 have them only there
 
@@ -56,6 +57,11 @@ class Settings:
     def has_levels(self) -> bool:
         """Whether each result's level is stored, because its warp alone does not give it."""
         return self.header.get("target") == "reference" and self.header.get("format_version") != 1
+
+    @property
+    def augments(self) -> bool:
+        """Adults who are made into children are new speakers, who may yet be normalised."""
+        return self.header.get("voice") == CHILDREN
 
     @property
     def towards(self) -> str:

@@ -113,14 +113,18 @@ def audio_warp_of(warp: float | Transform | AudioWarp) -> AudioWarp:
     return AudioWarp(warp).checked()
 
 
-def method_name_of(warp: float | Transform, audio_method: str | None) -> str:
+def method_name_of(warp: float | Transform | AudioWarp, audio_method: str | None) -> str:
     """The one that was asked for; or a transform's own; or the default."""
     own = warp.audio_method if isinstance(warp, Transform) else DEFAULT_AUDIO_METHOD
     return own if audio_method is None else audio_method
 
 
 def warp_audio(
-    samples: ArrayLike, sample_rate: int, warp: float | Transform, *, audio_method: str | None = None
+    samples: ArrayLike,
+    sample_rate: int,
+    warp: float | Transform | AudioWarp,
+    *,
+    audio_method: str | None = None,
 ) -> Array:
     """Move the formants of a sound.
 

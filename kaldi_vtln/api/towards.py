@@ -36,11 +36,12 @@ def changed_options(given: dict[str, Any], *defaults: Any) -> list[Any]:
 
 def check_no_audio_needed(options: Options) -> None:
     """For features that come with no audio."""
-    if search_of(options).needs_audio:
-        raise VtlnError(
-            f"`method={options.method}` and `search={options.search}` need audio; "
-            "use `estimate_warp`, or the command line"
+    if (search := search_of(options)).needs_audio:
+        choice = f"method={options.method}" if options.form.from_audio else f"search={options.search}"
+        first = (
+            " once the command line has trained its reference" if search.model else ", or the command line"
         )
+        raise VtlnError(f"`{choice}` would need audio; use `estimate_warp`{first}")
 
 
 _LONE_SPEAKER = "speaker"

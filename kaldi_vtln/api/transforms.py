@@ -44,6 +44,7 @@ class Transform:
     trans: Array | None = field(default=None, repr=False)
     audio_warp: AudioWarp | None = field(default=None, repr=False)  # what `warp_audio` does with it
     audio_method: str = field(default=DEFAULT_AUDIO_METHOD, repr=False)  # and how, unless it is told
+    augments: bool = field(default=False, repr=False)  # it makes a child, whose speech may yet be normalised
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
@@ -65,6 +66,7 @@ class Transform:
             trans=result.arrays.get("trans"),
             audio_warp=settings.audio_warp(result.facts),
             audio_method=settings.audio_method,
+            augments=settings.augments,
         )
 
     @cached_property

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.corpus.corpus import Corpus
@@ -88,6 +89,8 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
         parser.change_defaults(OWN_DEFAULTS.get(args.target, {}))
+    elif "vtln_dir" in targets and args.vtln_dir:  # Python can save a built-in voice
+        parser.change_defaults(OWN_DEFAULTS.get(load_reference(args.vtln_dir).voice, {}))
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = Request(args.data_dir, *options)
     return replace(request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers), args

@@ -11,7 +11,7 @@ from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.progress import log
 from kaldi_vtln.speakers.rules import AUTO
-from kaldi_vtln.voices.shipped import VOICES
+from kaldi_vtln.voices.shipped import CHILDREN, OWN_DEFAULTS, VOICES
 
 DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
 
@@ -128,7 +128,9 @@ class TargetOptions:
     lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
     target: str | None = option(
         None,
-        "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments",
+        "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments. "
+        f"With {CHILDREN}, the defaults are "
+        + " ".join(f"--{name.replace('_', '-')}={value}" for name, value in OWN_DEFAULTS[CHILDREN].items()),
         type=str,
         choices=(*VOICES, "model"),
     )

@@ -56,7 +56,7 @@ def is_marked(entries: Iterable[str]) -> bool:
     read = cache(_read_mark)
     for archive in archives_of(entries):
         for path in {archive, Path(os.path.realpath(archive))} if os.path.isfile(archive) else ():
-            if (mark := read(path.parent)) is not None:
+            if (mark := read(path.parent)) is not None and not mark.get("augments"):
                 listed = mark.get("archives")
                 if (
                     _fingerprint(path) in listed.values()
@@ -76,19 +76,21 @@ def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
             stream.write(json.dumps(record | {"archives": listed}).encode() + b"\n")
 
 
+def _files_in(mark: dict[str, Any] | None, kind: str) -> dict[str, str]:
+    listed = (mark or {}).get(kind)
+    return listed if isinstance(listed, dict) else {}
+
+
 def marked_audio(directory: Path) -> dict[str, str]:
     """The warped sound files in or below a directory that `apply --audio` wrote, with their fingerprints."""
-    listed = (_read_mark(directory) or {}).get("audio")
-    return listed if isinstance(listed, dict) else {}
+    return _files_in(_read_mark(directory), "audio")
 
 
 def unchanged_files(directory: Path, kind: str = "audio") -> dict[str, str]:
     """Those of them, or of the files that were "copied" with them, that are still as they were written."""
-    mark = (_read_mark(directory) or {}).get(kind)
-    listed = mark.items() if isinstance(mark, dict) else ()
     return {
         name: own
-        for name, own in listed
+        for name, own in _files_in(_read_mark(directory), kind).items()
         if os.path.isfile(directory / name) and _fingerprint(directory / name) == own
     }
 
@@ -98,8 +100,8 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
 
     @cache
     def listed(directory: Path) -> set[str]:
-        is_training_data = (_read_mark(directory) or {}).get("augments")
-        return set() if is_training_data else set(map(str, marked_audio(directory).values()))
+        mark = _read_mark(directory) or {}
+        return set() if mark.get("augments") else set(map(str, _files_in(mark, "audio").values()))
 
     @cache
     def marks_above(directory: Path) -> list[set[str]]:

@@ -85,13 +85,13 @@ def estimate(
     if isinstance(reference, (str, Path)):
         reference = Reference.load(reference) if is_saved_reference(reference) else str(reference)
     if isinstance(reference, str) or (isinstance(reference, Reference) and reference.model.tuning):
-        chosen = changed_options(options, Options())[0]
+        scope = Scope(per_utt, changed_options(options, Options())[0].max_utts)
         with ExitStack() as stack:
-            corpus = cut_corpus(cuts, partial(_described, extractor), stack, Scope(per_utt, chosen.max_utts))
+            corpus = cut_corpus(cuts, partial(_described, extractor), stack, scope)
             voice = (
                 Reference.built_in(reference, corpus.front_end) if isinstance(reference, str) else reference
             )
-            return voice.estimate_corpus(corpus, chosen, num_workers)
+            return voice.estimate_corpus(corpus, voice.options(**options), num_workers)
     if not isinstance(reference, Model):
         check_reference(reference)
     chosen = reference.options(**options)

@@ -80,9 +80,13 @@ def _speed(warp: float | Transform, method: str) -> float:
     return speed_of(audio_warp_of(warp).warp) if audio_method_of(method).moves_times else 1.0
 
 
+def _normalises(warp: object) -> bool:
+    return isinstance(warp, Transform) and not warp.augments
+
+
 def _recording(recording: Recording, warp: float | Transform, method: str) -> Recording:
-    own, normalises = audio_warp_of(warp), isinstance(warp, Transform)
-    if normalises and has_normalised_audio(recording):
+    own, normalises = audio_warp_of(warp), _normalises(warp)
+    if isinstance(warp, Transform) and has_normalised_audio(recording):
         raise VtlnError(f"the audio of {recording.id} is already normalised; use the original")
     added = WarpAudio(own.warp, *own.band_hz, own.function, normalises, recording.sampling_rate, method)
     timed = (
@@ -104,7 +108,7 @@ def _warped_part(part: Cut, warp: float | Transform, method: str, *, is_only_war
         recording = fastcopy(recording, id=f"{recording.id}_vtln{audio_warp_of(warp).warp:.4f}")
         supervisions = [fastcopy(each, recording_id=recording.id) for each in supervisions]
     new = fastcopy(part, features=None, recording=recording, supervisions=supervisions)
-    return with_audio_mark(new) if isinstance(warp, Transform) else new
+    return with_audio_mark(new) if _normalises(warp) else new
 
 
 def _cut(

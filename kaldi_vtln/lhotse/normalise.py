@@ -1,6 +1,7 @@
 """Normalised features of cuts, and cuts that store them."""
 
 from collections.abc import Iterable, Iterator
+from uuid import uuid4
 
 import numpy as np
 from lhotse import CutSet, Features, MonoCut
@@ -96,8 +97,10 @@ def stored_cuts(
         source = source or _source(cut, transforms, extractor)
         plain, frame_shift = source.read(cut)
         feats = transformed(cut, plain, frame_shift, transforms)
+        imported = cut.has_features and is_from_kaldi(cut)
+        needs_mark = imported or not transforms.settings.augments  # only a mark says that they were Kaldi's
         with blaming(f"cannot store the features of cut {cut.id}"):
-            key = write_marked(writer, feats)
+            key = write_marked(writer, feats) if needs_mark else writer.write(str(uuid4()), feats)
         new = marked(cut, transforms)
         new = _flattened(new) if isinstance(new, MixedCut) else new
         features = Features(
@@ -114,8 +117,8 @@ def stored_cuts(
             recording_id=_recording_id(new),
             channels=new.channel,
         )
-        imported = cut.has_features and is_from_kaldi(cut)
-        yield with_mark(fastcopy(new, features=features), fingerprint(plain, feats), imported)
+        new = fastcopy(new, features=features)
+        yield with_mark(new, fingerprint(plain, feats), imported) if needs_mark else new
 
 
 def store_normalised(

@@ -144,7 +144,7 @@ def write_features(
                 moments = Moments(*np.where(fake, [[0], [1]], for_cmvn(Moments.from_stats(stats))))
                 new.stats[speaker] = moments.stats(1 if all_fake else count)
         corpus.settle()
-    new.normalised_by = {"data": source.name, "transforms": str(stored.path), "spectrum": spectrum}
+    new.normalised_by = stored.record_for(source.name) | {"spectrum": spectrum}
     return corpus.tally
 
 

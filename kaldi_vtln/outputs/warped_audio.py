@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from kaldi_vtln.outputs.copied_tables import check_new_dir
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 from kaldi_vtln.outputs.retiming import Timing
 from kaldi_vtln.progress import log, progress
-from kaldi_vtln.voices.shipped import CHILDREN
 
 
 class NewFile(NamedTuple):
@@ -103,12 +102,6 @@ def distinct_names(choices: list[tuple[Path, Path]]) -> list[Path]:
             f"two recordings would be written to {Counter(names).most_common(1)[0][0]}; rename one"
         )
     return names
-
-
-def record_of(path: Path, stored: OutputDir) -> dict[str, Any]:
-    """For the mark. Adults who were made into children are new speakers, who may yet be normalised."""
-    augments = {"augments": True} if stored.settings.header.get("voice") == CHILDREN else {}
-    return {"data": str(path), "transforms": str(stored.path), **augments}
 
 
 def method_of(stored: OutputDir, options: ApplyOptions) -> AudioMethod:

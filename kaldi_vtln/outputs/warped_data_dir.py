@@ -22,7 +22,6 @@ from kaldi_vtln.outputs.warped_audio import (
     method_of,
     open_inputs,
     planned_turns,
-    record_of,
     write_all,
 )
 from kaldi_vtln.progress import log
@@ -103,7 +102,7 @@ def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: App
         )
         keep_others(new_dir, {_AUDIO_DIR}, new.stage, ours, stale=ours)
         audio = fingerprints(new.stage, (file.name for file in written))
-        write_audio_mark(new.stage, audio, record_of(path, stored))
+        write_audio_mark(new.stage, audio, stored.record_for(path))
         copy_tables(recordings.data, new, tally.used)
         _index(new, new_dir, by_key := {keys[file.name]: file for file in written})
         if method.moves_times:

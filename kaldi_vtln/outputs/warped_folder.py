@@ -29,7 +29,6 @@ from kaldi_vtln.outputs.warped_audio import (
     method_of,
     open_inputs,
     planned_turns,
-    record_of,
     write_all,
 )
 from kaldi_vtln.progress import log
@@ -97,7 +96,7 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
             name for name, source in companions.items() if not renamer.copy(source, stage, name, timings)
         }
         keep_others(new_dir, tops, stage, audio | copied, stale=left_out)
-        record = record_of(path, stored) | {
+        record = stored.record_for(path) | {
             "copied": copied | fingerprints(stage, map(Path, companions.keys() - left_out)),
         }
         write_audio_mark(stage, audio | fingerprints(stage, (file.name for file in written)), record)

@@ -52,5 +52,8 @@ class Search(NamedTuple):
     def source_for(self, estimator: Estimator, reference: ReferenceModel | None) -> CurveSource | None:
         if self.model and not self.model_in(reference):
             name = f"`search={estimator.options.search}`"
-            raise VtlnError(f"{name} needs a reference that was trained with {name}, given as `vtln_dir`")
+            raise VtlnError(
+                f"{name} needs a reference that the train command made with {name}, "
+                "given as `vtln_dir` or as Python's target"
+            )
         return self.source(estimator, *[reference] * bool(self.model)) if self.source else None
