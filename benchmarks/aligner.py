@@ -6,6 +6,7 @@ It needs `mfa` on PATH. The truth is what a model that was trained on the women 
 import argparse
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,9 +48,13 @@ def trained(work: Path, part: str) -> str:
     return f"{part}.zip"
 
 
+def aligned_dir(work: Path, corpus: str, model: str) -> Path:
+    return work / f"{corpus}_by_{model[:-4]}"
+
+
 def boundaries(work: Path, corpus: str, model: str) -> dict[str, np.ndarray]:
     """The start and end of each word, by utterance, as shares of its length."""
-    if not (aligned := work / f"{corpus}_by_{model[:-4]}").exists():
+    if not (aligned := aligned_dir(work, corpus, model)).exists():
         mfa(work, "align", corpus, "an4.dict", model, aligned)
     grids = {file.stem: openTextgrid(str(file), False) for file in aligned.rglob("*.TextGrid")}
     return {
@@ -69,6 +74,7 @@ def rows(work: Path) -> Iterator[list[object]]:
             if method:
                 arguments = corpus, f"{corpus}_warps", f"{corpus}{method}"
                 vtln(work, "apply", "--audio", f"--audio-method={method}", *arguments)
+                shutil.rmtree(aligned_dir(work, corpus + method, men), ignore_errors=True)
             found = boundaries(work, corpus + method, men)
             gaps = 1000 * np.concatenate(
                 [
@@ -90,7 +96,7 @@ def rows(work: Path) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dictionary", type=Path, help="AN4's etc/an4.dic")
-    parser.add_argument("work", type=Path, help="a folder for the models and alignments, which are kept")
+    parser.add_argument("work", type=Path, help="a folder; what does not depend on VTLN is kept there")
     args = parser.parse_args()
     (work := args.work.resolve()).mkdir(parents=True, exist_ok=True)
     lines = (re.sub(r"\(\d\)", "", line).split(None, 1) for line in args.dictionary.read_text().splitlines())
