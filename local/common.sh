@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# What the scripts in this directory share. Each sets its defaults, $help_message and $num_args, and
-# then sources this, which enters the recipe and parses and checks the command line. One that
-# stands in for a Kaldi script sets $stands_in too, and goes on with stock_options.sh.
+# What the scripts in this directory share. Each sets its defaults, $help_message and $num_args (and
+# $fewest_args, if some are optional), and then sources this, which enters the recipe and parses and checks
+# the command line. One that stands in for a Kaldi script sets $stands_in too, and goes on with
+# stock_options.sh.
 # shellcheck disable=SC2154
 
 die() {
@@ -202,7 +203,7 @@ set +eu # Nor are their configs.
 # shellcheck source=/dev/null
 . utils/parse_options.sh
 set -eu
-if [ $# -ne "$num_args" ]; then
+if [ $# -gt "$num_args" ] || [ $# -lt "${fewest_args:-$num_args}" ]; then
   echo "$help_message" >&2
   exit 1
 fi

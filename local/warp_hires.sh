@@ -10,27 +10,38 @@ target=
 vtln_dir=
 vtln_opts=
 audio=false
+fmllr=false
 
-help_message="Usage: $0 [options] <data-dir> <hires-data-dir>
- e.g.: $0 --vtln-dir exp/vtln data/train_sp data/train_sp_hires
+help_message="Usage: $0 [options] [<data-dir>] <hires-data-dir>
+ e.g.: $0 --fmllr true --vtln-dir exp/vtln_hires data/train_sp_hires
+       $0 --vtln-dir exp/vtln data/train_sp data/train_sp_hires
        $0 --target adults --audio true data/test data/test_hires
-Estimates warps on <data-dir>, and applies them to <hires-data-dir>, whose front end may be any other.
-A speed-perturbed speaker who is not in <data-dir> gets the warp of the original. The warps, the new
-data and the old tables (in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those.
-  --vtln-dir <dir>      target: a reference from train_reference.sh
+Normalises <hires-data-dir>. For the fewest errors, give --fmllr true for training and test data alike.
+With a <data-dir>, whose front end may be any other, the warps are estimated on that; a speed-perturbed
+speaker who is not in it gets the warp of the original. The transforms, the new data and the old tables
+(in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those.
+  --vtln-dir <dir>      target: a reference from train_reference.sh, for the features that are estimated on
   --target <voice>      target: a built-in voice (adults, men, women or children)
+  --fmllr <bool>        follow each warp with a whole matrix, as --method=bli+fmllr does ($fmllr)
   --audio <bool>        point wav.scp at warped audio, and make any MFCCs again from it; if false,
                         multiply the stored features by each warp's matrix ($audio)
   --vtln-opts <string>  options of 'kaldi-vtln estimate'
   --nj <n>, --cmd <runner>, --stage <0: estimate, 1: apply>"
 
-num_args=2
+num_args=2 fewest_args=1
 # shellcheck source=local/common.sh
 . "$(dirname "$0")/common.sh"
 data=$1
-hires=${2%/}
+hires=${2:-$1}
+hires=${hires%/}
 work=$hires/vtln
 
+apply_opts=--warp-only
+if $fmllr; then
+  ! $audio || die "--fmllr transforms features, and audio takes only a warp; leave out --audio or --fmllr"
+  [ "$data" -ef "$hires" ] || die "--fmllr is estimated on the features that it transforms; leave out $data"
+  vtln_opts="--method=bli+fmllr $vtln_opts" apply_opts=--norm-means=false
+fi
 case ${target:+target}${vtln_dir:+reference} in
   target | reference) ;;
   *) die "give --vtln-dir or --target, and the same one for training and test data" ;;
@@ -88,9 +99,9 @@ if $audio; then
   fi
   replace_tables "$work/audio"
 else
-  "$here/make_data.sh" --nj "$(jobs_for "$hires")" --cmd "$cmd" --apply-opts "--warp-only --compress" \
+  "$here/make_data.sh" --nj "$(jobs_for "$hires")" --cmd "$cmd" --apply-opts "$apply_opts --compress" \
     "$work/unwarped" "$work/warps" "$work/features"
   replace_tables "$work/features"
 fi
 utils/fix_data_dir.sh "$hires"
-echo "$0: normalised $hires by the warps of $data"
+echo "$0: normalised $hires by the transforms in $work/warps"

@@ -12,6 +12,7 @@ import tarfile
 from pathlib import Path
 
 import kaldi_native_io
+import kaldiio
 import numpy as np
 import pytest
 from helpers import rows
@@ -150,6 +151,33 @@ def test_hires_data_are_normalised_in_place_and_only_once(recipe, audio):
     assert max(warps.values()) < 0.95
     assert list(undone.values()) == pytest.approx(list(warps.values()), abs=0.03)
     assert "--vtln-dir or --target" in recipe.error_of("local/vtln/warp_hires.sh data/female data/hires")
+
+
+def test_hires_data_get_their_whole_transform_in_place_and_only_once(recipe):
+    stage = "local/vtln/warp_hires.sh --nj 2 --fmllr true --vtln-dir exp/hires"
+    recipe.run(f"""
+        for set in male female; do
+          rm -rf data/${{set}}_hires
+          utils/copy_data_dir.sh data/$set data/${{set}}_hires
+          steps/make_mfcc.sh --nj 2 --mfcc-config conf/mfcc_hires.conf data/${{set}}_hires
+          steps/compute_cmvn_stats.sh data/${{set}}_hires
+        done
+        local/vtln/train_reference.sh --nj 2 --train-opts --train-iters=3 data/male_hires exp/hires
+        kaldi-vtln estimate --method=bli+fmllr --vtln-dir=exp/hires data/female_hires exp/whole
+        kaldi-vtln apply --norm-means=false --compress data/female_hires exp/whole data/whole
+        kaldi-vtln apply --warp-only data/female_hires exp/whole data/warp_only
+        for run in 1 2; do {stage} data/female_hires; done
+        utils/validate_data_dir.sh data/female_hires
+        for set in female_hires whole warp_only; do copy-feats scp:data/$set/feats.scp ark:$set.ark; done
+    """)
+    staged, whole, warp_only = (
+        np.concatenate([feats for _, feats in kaldiio.load_ark(str(recipe.dir / f"{name}.ark"))])
+        for name in ("female_hires", "whole", "warp_only")
+    )
+    assert 10 * np.abs(staged - whole).mean() < np.abs(staged - warp_only).mean()
+    assert "leave out data/female" in recipe.error_of(f"{stage} data/female data/male_hires")
+    assert "only a warp" in recipe.error_of(f"{stage} --audio true data/male_hires")
+    assert "Usage" in recipe.error_of(stage)
 
 
 def test_half_of_the_speakers_become_children_with_the_same_frames(recipe):

@@ -51,10 +51,15 @@ chain_supervision() {
     "$exp/chain/tree/graph"
 }
 
+# hires_copy <hires set> <suffix>
+hires_copy() {
+  rm -rf "data/$1_$2"
+  utils/copy_data_dir.sh "data/$1" "data/$1_$2" && cp -R "data/$1/conf" "data/$1_$2"
+}
+
 # warped_copy <set of the warps> <hires set> <suffix> [<option of warp_hires.sh>...]
 warped_copy() {
-  rm -rf "data/$2_$3"
-  utils/copy_data_dir.sh "data/$2" "data/$2_$3" && cp -R "data/$2/conf" "data/$2_$3" &&
+  hires_copy "$2" "$3" &&
     local/vtln/warp_hires.sh --nj "$nj" --cmd "$train_cmd" --vtln-dir "$exp/tri2_vtln/vtln" "${@:4}" \
       "data/$1" "data/$2_$3"
 }
@@ -66,12 +71,9 @@ normalised_test_data() {
 
 # whole_transform <hires set>: writes data/<hires set>_fmllr.
 whole_transform() {
-  local jobs=(--nj "$nj" --cmd "$train_cmd") warps=$exp/chain/fmllr_$1
-  rm -rf "data/$1_fmllr"
-  local/vtln/estimate.sh "${jobs[@]}" --vtln-dir "$exp/chain/reference" --vtln-opts --method=bli+fmllr \
-    "data/$1" "$warps" &&
-    local/vtln/make_data.sh "${jobs[@]}" --apply-opts "--norm-means=false --compress" \
-      "data/$1" "$warps" "data/$1_fmllr"
+  hires_copy "$1" fmllr &&
+    local/vtln/warp_hires.sh --nj "$nj" --cmd "$train_cmd" --vtln-dir "$exp/chain/reference" --fmllr true \
+      "data/$1_fmllr"
 }
 
 # The usual features serve to estimate the warps of the new voices.
