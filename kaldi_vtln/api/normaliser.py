@@ -34,7 +34,7 @@ from kaldi_vtln.kaldi.lvtln import read_lvtln
 from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.progress import log
 from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import CHILD_WARP, CHILDREN, usual_spreads
+from kaldi_vtln.voices.shipped import traits_of, usual_spreads
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class Normaliser:
             None if corpus.scope.labels else self.front_end,
             against_model=self.target == "model",
             computed=corpus.source.computed,
-            centre=CHILD_WARP if self.voice == CHILDREN else 1.0,
+            centre=traits_of(self.voice).centre,
         )
         for found in chain.from_iterable(corpus.map(work, what="estimating", num_workers=num_workers)):
             for result, moments in zip(

@@ -16,7 +16,7 @@ from kaldi_vtln.features.extraction import Framing
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import CHILDREN
+from kaldi_vtln.voices.shipped import traits_of
 
 ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")  # of the front end. Formats 1 and 2 have them only there
 
@@ -60,8 +60,7 @@ class Settings:
 
     @property
     def augments(self) -> bool:
-        """Adults who are made into children are new speakers, who may yet be normalised."""
-        return self.header.get("voice") == CHILDREN
+        return traits_of(self.header.get("voice")).augments
 
     @property
     def towards(self) -> str:

@@ -10,7 +10,7 @@ from kaldi_vtln.cli.estimate import run_estimate
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions, apply_to_data_dir
 from kaldi_vtln.outputs.synthetic_dir import LENGTHS_FILE, make_data_dir
 
@@ -30,7 +30,7 @@ def demo(parser: Parser) -> None:
         raise VtlnError(f"{out_dir} has data that the demo did not make; name another directory")
     tracts_cm = {f"spk{number + 1:02}": float(cm) for number, cm in enumerate(_TRACTS_CM)}
     make_data_dir(data, tracts_cm, utterances_each=_UTTERANCES_EACH)
-    run_estimate(Request(data, front_end=FrontEndOptions()), TargetOptions(), vtln)
+    run_estimate(Request(data, front_end=FrontEndOptions()), vtln)
     apply_to_data_dir(data, vtln, normalised, ApplyOptions(), FrontEndOptions(), LabelOptions())
     found, lines, errors = OutputDir(vtln).entries, ["speaker  tract (cm)  planted  found"], []
     for speaker, cm in tracts_cm.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians, towards_model, towards_reference
-from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, load_reference, save_reference
+from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, save_reference
 from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request, parse_request
@@ -31,7 +31,7 @@ def train(parser: Parser) -> None:
     e.g.: kaldi-vtln train data/train exp/vtln
     """
     request, args = parse_request(parser, "vtln-dir")
-    run_estimate(request, TargetOptions(model_dir=args.model_dir), args.vtln_dir, train=True)
+    run_estimate(request, args.vtln_dir, train=True)
 
 
 def estimate(parser: Parser) -> None:
@@ -50,12 +50,7 @@ def estimate(parser: Parser) -> None:
     if args.lvtln and (args.vtln_dir or not args.ali_dir):
         raise VtlnError("--lvtln needs the --ali-dir and --lang of its own system, and no --vtln-dir")
     request = replace(request, is_part=args.part, front_end=None if args.lvtln else request.front_end)
-    run_estimate(
-        request,
-        parser.read(TargetOptions),
-        args.out_dir,
-        lang=vars(args).get("target_lang"),
-    )
+    run_estimate(request, args.out_dir, lang=vars(args).get("target_lang"))
     if sys.stdout.isatty():
         print(warp_table(OutputDir(args.out_dir)))
 
@@ -85,19 +80,13 @@ def _is_too_few(corpus: Corpus, request: Request) -> bool:
     return corpus.source.computed and len(corpus.spk2utt) < _FEWEST_SPEAKERS and not wants_training
 
 
-def run_estimate(
-    request: Request,
-    target: TargetOptions,
-    out_dir: Path,
-    *,
-    train: bool = False,
-    lang: Path | None = None,
-) -> None:
+def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: Path | None = None) -> None:
     """With `train`, or with no target, the data's own voice is learned first and saved with the results.
 
-    `lang` goes with `target.model_dir`, where that is the target.
+    `lang` goes with the request's `model_dir`, where that is the target.
     """
-    labels, options, vtln_dir = request.labels, request.options, target.vtln_dir
+    labels, options, target = request.labels, request.options, request.target
+    vtln_dir = target.vtln_dir
     model = target_system(target.model_dir, lang) if target.target == "model" else None
     systems = (
         [model[0]] if model else [System.open(path) for path in (target.model_dir, labels.ali_dir) if path]
@@ -119,10 +108,10 @@ def run_estimate(
     share = request.train_options.speech_share
     if not train and request.train_options != (TrainOptions(speech_share=share) if model else TrainOptions()):
         log.warning("the options for training a reference have no effect here, as nothing is trained")
-    reference = load_reference(vtln_dir) if vtln_dir else None
+    reference = target.reference
     vowels = list(map(str, getattr(search_of(options).model_in(reference), "vowels", ())))
     with ExitStack() as stack:
-        corpus, alignments = request.open(stack, target, reread=train, vowels=vowels or None)
+        corpus, alignments = request.open(stack, reread=train, vowels=vowels or None)
         if incidental and _is_too_few(corpus, request):
             voice, train = VOICES[0], False
             log.info("these are too few speakers to learn their average voice, so the target is '%s'", voice)

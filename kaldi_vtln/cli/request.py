@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.corpus.corpus import Corpus
@@ -24,7 +23,6 @@ from kaldi_vtln.inputs.config_options import (
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 from kaldi_vtln.speakers.rules import AUTO
 from kaldi_vtln.training.trainer import Training
-from kaldi_vtln.voices.shipped import OWN_DEFAULTS
 
 
 @dataclass(frozen=True)
@@ -40,11 +38,11 @@ class Request:
     is_part: bool = False
     num_workers: int = 1
     speakers: str | None = None
+    target: TargetOptions = TargetOptions()
 
     def open(
         self,
         stack: ExitStack,
-        target: TargetOptions | None = None,
         *,
         reread: bool = False,
         vowels: list[str] | None = None,
@@ -56,11 +54,8 @@ class Request:
         alignments = open_alignments(self.labels, stack, reread=reread or bool(search.source), vowels=vowels)
         scope = alignments.narrow(scope) if alignments else scope
         open_corpus = imported(kind_of(self.data, self.speakers).open)
-        target = target or TargetOptions()
-        has_system = bool(alignments or target.model_dir)
-        needs = Needs(
-            search.needs_audio, target.vtln_dir, has_system, self.num_workers, self.speakers or AUTO
-        )
+        has_system = bool(alignments or self.target.model_dir)
+        needs = Needs(search.needs_audio, self.target, has_system, self.num_workers, self.speakers or AUTO)
         return open_corpus(self.data, self.front_end, scope, stack, needs), alignments
 
     def start_training(self, corpus: Corpus, alignments: Alignments | None) -> Training:
@@ -88,9 +83,11 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
             raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
-        parser.change_defaults(OWN_DEFAULTS.get(args.target, {}))
-    elif "vtln_dir" in targets and args.vtln_dir:  # Python can save a built-in voice
-        parser.change_defaults(OWN_DEFAULTS.get(load_reference(args.vtln_dir).voice, {}))
+    # `train`'s output is called vtln_dir too
+    target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
+    parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = Request(args.data_dir, *options)
-    return replace(request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers), args
+    return replace(
+        request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers, target=target
+    ), args

@@ -1,17 +1,21 @@
 """Where a command is told to find the front end and the labels. The command line is built from these."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.corpus.source import FeatureConfig
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.options import option
+from kaldi_vtln.estimation.reference_model import ReferenceModel
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.progress import log
 from kaldi_vtln.speakers.rules import AUTO
-from kaldi_vtln.voices.shipped import CHILDREN, OWN_DEFAULTS, VOICES
+from kaldi_vtln.voices.shipped import DERIVED_VOICES, VOICES, traits_of
 
 DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
 
@@ -91,16 +95,6 @@ class LabelOptions:
             raise VtlnError("give --ali or --post, not both")
 
 
-class Needs(NamedTuple):
-    """What a command tells its input. All but the first matter only where features must be computed."""
-
-    audio: bool = False  # whether the search reads it
-    vtln_dir: Path | None = None  # of a reference that the features must suit
-    system: bool = False  # whether they must suit a Kaldi model
-    num_workers: int = 1
-    speakers: str = AUTO  # how they are found in a folder
-
-
 def is_cut_manifest(path: Path) -> bool:
     """By its name."""
     return not path.is_dir() and path.name.removesuffix(".gz").endswith((".jsonl", ".json"))
@@ -119,6 +113,11 @@ class SpeakerOptions:
     )
 
 
+def _own_defaults(voice: str) -> str:
+    flags = (f"--{name.replace('_', '-')}={value}" for name, value in traits_of(voice).defaults.items())
+    return f"With {voice}, the defaults are {' '.join(flags)}"
+
+
 @dataclass(frozen=True)
 class TargetOptions:
     """What speakers are normalised towards, besides the system in `LabelOptions`."""
@@ -129,8 +128,27 @@ class TargetOptions:
     target: str | None = option(
         None,
         "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments. "
-        f"With {CHILDREN}, the defaults are "
-        + " ".join(f"--{name.replace('_', '-')}={value}" for name, value in OWN_DEFAULTS[CHILDREN].items()),
+        + ". ".join(map(_own_defaults, DERIVED_VOICES)),
         type=str,
         choices=(*VOICES, "model"),
     )
+
+    @cached_property
+    def reference(self) -> ReferenceModel | None:
+        """The one in `vtln_dir`."""
+        return load_reference(self.vtln_dir) if self.vtln_dir else None
+
+    @property
+    def defaults(self) -> Mapping[str, Any]:
+        """For `Options`. A built-in voice brings its own, also where Python has saved it in `vtln_dir`."""
+        return traits_of(self.reference.voice if self.reference else self.target).defaults
+
+
+class Needs(NamedTuple):
+    """What a command tells its input. All but the first matter only where features must be computed."""
+
+    audio: bool = False  # whether the search reads it
+    target: TargetOptions = TargetOptions()  # the features must suit its reference
+    system: bool = False  # whether they must suit a Kaldi model
+    num_workers: int = 1
+    speakers: str = AUTO  # how they are found in a folder

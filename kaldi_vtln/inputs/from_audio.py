@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.api.npz_files import load_reference
 from kaldi_vtln.api.output_dir import SUMMARY_FILE, OutputDir
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.blocks import SampleFile
@@ -199,15 +198,14 @@ def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Need
     """The one that was named; a reference's; a data directory's or its recipe's; or else our own."""
     if options.given:
         return options.read()
-    if needs.vtln_dir:
-        reference = load_reference(needs.vtln_dir)
-        if not (needs.vtln_dir / SUMMARY_FILE).exists():
-            return FeatureConfig(reference.front_end, str(needs.vtln_dir))
-        settings = OutputDir(needs.vtln_dir).settings  # before format 3, only these have the frame shift
+    if (vtln_dir := needs.target.vtln_dir) and (reference := needs.target.reference):
+        if not (vtln_dir / SUMMARY_FILE).exists():
+            return FeatureConfig(reference.front_end, str(vtln_dir))
+        settings = OutputDir(vtln_dir).settings  # before format 3, only these have the frame shift
         front_end = (
             settings.family.front_end if reference.is_legacy and settings.family else reference.front_end
         )
-        return FeatureConfig(front_end, str(needs.vtln_dir), settings.framing)
+        return FeatureConfig(front_end, str(vtln_dir), settings.framing)
     is_data_dir = not isinstance(recordings, FolderRecordings)
     if is_data_dir and (saved := saved_configs(recordings.data.path)):
         return options.naming(*next(iter(saved.items()))).read()

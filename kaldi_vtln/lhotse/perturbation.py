@@ -97,5 +97,6 @@ class RandomAudioWarp:
             tracks = [fastcopy(track, cut=self._with_draw(track.cut, draw)) for track in cut.tracks]
             return fastcopy(cut, tracks=tracks)
         samples = cut.load_audio() if draws.target else np.zeros(0)
-        warp: Any = draws.warp_for(samples, cut.sampling_rate, draw)
-        return warp_audio(cut, warp, audio_method=draws.audio_method)
+        return warp_audio(
+            cut, draws.warp_for(samples, cut.sampling_rate, draw), audio_method=draws.audio_method
+        )

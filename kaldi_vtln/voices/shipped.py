@@ -5,10 +5,11 @@ cepstra are nearly linear in those, and so is a warp. egs/voices/train.py makes 
 the speech that it was trained on.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,17 +22,31 @@ from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 from kaldi_vtln.features.front_end import USUAL_SHIFT_MS, Band, FrontEnd, cosine_basis, hz_to_mel
 from kaldi_vtln.features.maps import CepstralMap, analysis_ceps
 
+
+class Traits(NamedTuple):
+    """How a voice differs from those of the adults that it was measured on."""
+
+    centre: float = 1.0  # its own warp against theirs
+    defaults: Mapping[str, Any] = {}  # for `Options`
+    augments: bool = False  # whether those who are moved to it are new speakers, who may yet be normalised
+
+
 MEASURED_VOICES = ("adults", "men", "women")
-CHILDREN = "children"
-VOICES = (*MEASURED_VOICES, CHILDREN)
-# This is chosen, not measured: a vocal tract of 12 or 13 cm, where an average adult's has 15 or 16.
-# Adults lie far from that voice, so its range moves with it and its prior is wide.
-CHILD_WARP = 0.8
-OWN_DEFAULTS: dict[str, dict[str, Any]] = {CHILDREN: {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}}
+# These are `adults`, warped. A child's centre is chosen, not measured: a vocal tract of 12 or 13 cm, where an
+# average adult's has 15 or 16. Adults lie far from it, so its range moves with it and its prior is wide.
+DERIVED_VOICES = {
+    "children": Traits(0.8, {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}, augments=True)
+}
+VOICES = (*MEASURED_VOICES, *DERIVED_VOICES)
 FRONT_END, NUM_CEPS = FrontEnd.fbank(num_mel_bins=40, use_energy=True), 24
 VOICE_FILE = Path(__file__).with_name("voice.npz")
 _FEWEST_CHANNELS = 6
 _FINER_DETAIL = 0.01  # the variance of a log channel that the cepstra leave out
+
+
+def traits_of(voice: str | None) -> Traits:
+    """Any target that is not a derived voice has the usual ones."""
+    return DERIVED_VOICES.get(voice or "", Traits())
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +79,8 @@ class Voice:
                 f"the voice '{name}' ends at 8 kHz, and this front end has too few channels below that"
             )
         cepstra = CepstralMap(front_end, band, analysis_ceps(front_end)).cepstra
-        warp = CHILD_WARP * self.warps[0] if name == CHILDREN else self.warps[VOICES.index(name)]
+        traits = traits_of(name)
+        warp = traits.centre * self.warps[MEASURED_VOICES.index(name) if name in MEASURED_VOICES else 0]
         matrix = _projection(cepstra, float(warp))
         means, covariances = self.means @ matrix.T, matrix @ self.covariances @ matrix.T
         covariances += (
@@ -80,7 +96,7 @@ class Voice:
         covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
         return ReferenceModel(
             front_end,
-            Options(**OWN_DEFAULTS.get(name, {})),
+            Options(**traits.defaults),
             TrainOptions(),
             band,
             *learned,

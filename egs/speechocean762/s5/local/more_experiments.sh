@@ -17,11 +17,11 @@ decode_of() { echo "chain/$1/seed$2/decode_$(test_data_of "$1")"; }
 
 # best_of <system>...: prints the one whose seed 1 made the fewest errors.
 best_of() {
-  local system best lines=
+  local system decode lines=
   for system; do
-    best=$exp/$(decode_of "$system" 1)/scoring_kaldi/best_wer
-    [ -s "$best" ] || die "the system '$system' has not been scored; run the stage that trains it"
-    lines+="$(awk '{ print $2 }' "$best") $system"$'\n'
+    decode=$(decode_of "$system" 1)
+    best_point "$decode" >/dev/null
+    lines+="$(awk '{ print $2 }' "$exp/$decode/scoring_kaldi/best_wer") $system"$'\n'
   done
   sort -s -n -k 1,1 <<<"${lines%$'\n'}" | awk 'NR == 1 { print $2 }'
 }
