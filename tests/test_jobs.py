@@ -10,6 +10,7 @@ from helpers import SMALL_PASS, column, matrices, read_alignments, rows, subset,
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kaldi_vtln.cli.main import main
 from kaldi_vtln.training import accumulators
 
 SPLITS = [["fann", "fcat"], ["fbea"]]
@@ -118,3 +119,15 @@ def test_merge_keeps_one_jobs_files_open_at_a_time(cli, recipe):
 )
 def test_the_stages_can_ask_what_a_search_needs(cli, options, needs):
     assert cli("needs", *options).out.split() == needs
+
+
+def test_jobs_on_audio_agree_on_the_front_end_beside_a_model_dir(synthetic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "conf").mkdir()
+    (tmp_path / "conf/mfcc.conf").write_text("--num-mel-bins=30\n")
+    (tmp_path / "audio").mkdir()
+    for wave in sorted((synthetic / "wav").iterdir())[::4]:
+        (tmp_path / "audio" / wave.name).symlink_to(wave)
+    assert main(["train-init", "--model-dir=exp/tri1", "audio", "0.state"]) == 0
+    assert main(["train-acc", "0.state", "audio", "0.acc"]) == 0
+    assert (tmp_path / "0.acc").exists()

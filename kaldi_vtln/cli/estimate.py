@@ -31,7 +31,7 @@ def train(parser: Parser) -> None:
     e.g.: kaldi-vtln train data/train exp/vtln
     """
     request, args = parse_request(parser, "vtln-dir")
-    run_estimate(request, args.vtln_dir, train=True)
+    run_estimate(replace(request, target=TargetOptions(model_dir=args.model_dir)), args.vtln_dir, train=True)
 
 
 def estimate(parser: Parser) -> None:

@@ -84,7 +84,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
     # `train`'s output is called vtln_dir too
-    target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
+    target = parser.read(TargetOptions) if targets else TargetOptions()
     parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = Request(args.data_dir, *options)
