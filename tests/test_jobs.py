@@ -1,16 +1,28 @@
 """Results do not depend on how the work is split."""
 
+import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL_PASS, column, matrices, read_alignments, rows, subset, summary, write_alignments
+from helpers import (
+    SMALL_PASS,
+    STORED,
+    column,
+    matrices,
+    read_alignments,
+    rows,
+    subset,
+    summary,
+    write_alignments,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kaldi_vtln.cli.main import main
+from kaldi_vtln import Reference
 from kaldi_vtln.training import accumulators
 
 SPLITS = [["fann", "fcat"], ["fbea"]]
@@ -121,13 +133,24 @@ def test_the_stages_can_ask_what_a_search_needs(cli, options, needs):
     assert cli("needs", *options).out.split() == needs
 
 
-def test_jobs_on_audio_agree_on_the_front_end_beside_a_model_dir(synthetic, tmp_path, monkeypatch):
+@pytest.mark.parametrize("described_in, channels", [("conf", 30), ("zip", 26), (None, 23)])
+def test_jobs_on_audio_take_the_front_end_of_the_model(
+    cli, synthetic, tmp_path, monkeypatch, described_in, channels
+):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "conf").mkdir()
-    (tmp_path / "conf/mfcc.conf").write_text("--num-mel-bins=30\n")
-    (tmp_path / "audio").mkdir()
+    for folder in ("audio", "conf"):
+        Path(folder).mkdir()
     for wave in sorted((synthetic / "wav").iterdir())[::4]:
-        (tmp_path / "audio" / wave.name).symlink_to(wave)
-    assert main(["train-init", "--model-dir=exp/tri1", "audio", "0.state"]) == 0
-    assert main(["train-acc", "0.state", "audio", "0.acc"]) == 0
-    assert (tmp_path / "0.acc").exists()
+        Path("audio", wave.name).symlink_to(wave)
+    if described_in:
+        Path("conf/mfcc.conf").write_text("--num-mel-bins=30\n")
+    with zipfile.ZipFile("aligner.zip", "w") as archive:
+        archive.writestr("meta.json", json.dumps({"features": {"num_mel_bins": 26}}))
+        archive.write(STORED / "exp/tri/final.mdl", "final.mdl")
+    model = "aligner.zip" if described_in == "zip" else STORED / "exp/tri"
+    cli("train-init", f"--model-dir={model}", "audio", "state")
+    status = "continue\n"
+    while status == "continue\n":
+        cli("train-acc", "state", "audio", "acc")
+        status = cli("train-update", "state", "acc", "state", "vtln").out
+    assert Reference.load("vtln").front_end.num_mel_bins == channels

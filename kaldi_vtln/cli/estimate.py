@@ -31,7 +31,7 @@ def train(parser: Parser) -> None:
     e.g.: kaldi-vtln train data/train exp/vtln
     """
     request, args = parse_request(parser, "vtln-dir")
-    run_estimate(replace(request, target=TargetOptions(model_dir=args.model_dir)), args.vtln_dir, train=True)
+    run_estimate(request, args.vtln_dir, train=True)
 
 
 def estimate(parser: Parser) -> None:
@@ -95,8 +95,8 @@ def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: 
     check_output(out_dir, [request.data, vtln_dir, labels.lang, lang, *read_only])
     if len(systems) > 1:
         raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
-    if systems and (meta := systems[0].aligner_meta) and request.front_end and not request.front_end.given:
-        request = replace(request, front_end=request.front_end.naming("mfcc", meta))
+    system = next(iter(systems), None)
+    request = request.for_system(system)
     voice = None if model else target.target
     incidental = not (train or vtln_dir or labels.ali_dir or target.target)
     if incidental and holds_trained_reference(out_dir):
@@ -126,9 +126,7 @@ def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: 
         if model:
             normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
         else:
-            normaliser = _normaliser(
-                corpus, options, target, reference, next(iter(systems), None), alignments
-            )
+            normaliser = _normaliser(corpus, options, target, reference, system, alignments)
         with write_output_dir(
             out_dir, normaliser.header(corpus), with_reference=train or incidental
         ) as writer:

@@ -20,10 +20,13 @@ from kaldi_vtln.api.npz_files import (
 from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request, parse_request
+from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.corpus.tally import Tally, check_totals
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
+from kaldi_vtln.inputs.alignments import Alignments
+from kaldi_vtln.inputs.config_options import DEFAULT_MFCC_CONFIG, FrontEndOptions, LabelOptions, TargetOptions
 from kaldi_vtln.kaldi.data_dir import is_split
+from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.progress import log
 from kaldi_vtln.training import accumulators
@@ -73,6 +76,18 @@ def _sum(paths: list[Path]) -> tuple[str, Accumulator]:
     return stamps[0], total
 
 
+def _open(
+    request: Request, stack: ExitStack, vowels: list[str] | None = None
+) -> tuple[Corpus, Alignments | None]:
+    """With the front end that `train` would choose. No trans.ark is made, so the model's may be unknown."""
+    path = request.target.model_dir or request.labels.ali_dir
+    system = System.open(path) if path and path.exists() else None  # a zip stays unpacked while this lives
+    request = request.for_system(system)
+    if not DEFAULT_MFCC_CONFIG.exists():
+        request = replace(request, target=TargetOptions())
+    return request.open(stack, vowels=vowels)
+
+
 def train_init(parser: Parser) -> None:
     """Start `train` in jobs. Then repeat train-acc, train-sum and train-update until that prints "done".
 
@@ -80,14 +95,14 @@ def train_init(parser: Parser) -> None:
     """
     request, args = parse_request(parser, "state-out")
     with ExitStack() as stack:
-        corpus, alignments = request.open(stack)
+        corpus, alignments = _open(request, stack)
         training = request.start_training(corpus, alignments)
     job = {
         name: {
             key: str(value.absolute()) if isinstance(value, Path) else value
-            for key, value in vars(item).items()
+            for key, value in vars(getattr(request, name)).items()
         }
-        for name, item in (("front_end", request.front_end), ("labels", request.labels))
+        for name in ("front_end", "labels", "target")
     }
     _save_state(
         args.state_out,
@@ -114,9 +129,12 @@ def train_acc(parser: Parser) -> None:
     reference, labels = training.reference, restored(LabelOptions, job["labels"])
     labels = replace(labels, ali=args.ali, post=args.post) if args.ali or args.post else labels
     options = reference.options, reference.train_options, restored(FrontEndOptions, job["front_end"]), labels
-    request = Request(args.data_dir, *options, job["per_utt"], is_part=True, speakers=job["speakers"])
+    target = restored(TargetOptions, job.get("target", {}))
+    request = Request(
+        args.data_dir, *options, job["per_utt"], is_part=True, speakers=job["speakers"], target=target
+    )
     with ExitStack() as stack:
-        corpus, _ = request.open(stack, vowels=training.vowels or None)
+        corpus, _ = _open(request, stack, training.vowels or None)
         reference.for_features(corpus.front_end, str(args.state))
         total = training.accumulate(corpus, args.num_threads)
     total |= {name: np.array(count) for name, count in corpus.tally.totals().items()}

@@ -20,6 +20,7 @@ from kaldi_vtln.inputs.config_options import (
     SpeakerOptions,
     TargetOptions,
 )
+from kaldi_vtln.kaldi.system import System
 from kaldi_vtln.searches.choices import SEARCHES, search_of
 from kaldi_vtln.speakers.rules import AUTO
 from kaldi_vtln.training.trainer import Training
@@ -39,6 +40,12 @@ class Request:
     num_workers: int = 1
     speakers: str | None = None
     target: TargetOptions = TargetOptions()
+
+    def for_system(self, system: System | None) -> "Request":
+        """An aligner's model says what its front end is, unless a config was named."""
+        if system and (meta := system.aligner_meta) and self.front_end and not self.front_end.given:
+            return replace(self, front_end=self.front_end.naming("mfcc", meta))
+        return self
 
     def open(
         self,
@@ -84,7 +91,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
     # `train`'s output is called vtln_dir too
-    target = parser.read(TargetOptions) if targets else TargetOptions()
+    target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
     parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = Request(args.data_dir, *options)
