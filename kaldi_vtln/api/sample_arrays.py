@@ -23,6 +23,7 @@ from kaldi_vtln.audio.speed_change import TimeMap
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 
+WarpLike = float | Transform | AudioWarp
 _MOST_CHANNELS = 64
 
 
@@ -105,7 +106,7 @@ def estimate_warp(
     return towards.estimate_recorded(recorded, options)
 
 
-def audio_warp_of(warp: float | Transform | AudioWarp) -> AudioWarp:
+def audio_warp_of(warp: WarpLike) -> AudioWarp:
     if isinstance(warp, AudioWarp):
         return warp
     if isinstance(warp, Transform):
@@ -113,7 +114,7 @@ def audio_warp_of(warp: float | Transform | AudioWarp) -> AudioWarp:
     return AudioWarp(warp).checked()
 
 
-def method_name_of(warp: float | Transform | AudioWarp, audio_method: str | None) -> str:
+def method_name_of(warp: WarpLike, audio_method: str | None) -> str:
     """The one that was asked for; or a transform's own; or the default."""
     own = warp.audio_method if isinstance(warp, Transform) else DEFAULT_AUDIO_METHOD
     return own if audio_method is None else audio_method
@@ -122,7 +123,7 @@ def method_name_of(warp: float | Transform | AudioWarp, audio_method: str | None
 def warp_audio(
     samples: ArrayLike,
     sample_rate: int,
-    warp: float | Transform | AudioWarp,
+    warp: WarpLike,
     *,
     audio_method: str | None = None,
 ) -> Array:

@@ -11,7 +11,7 @@ from lhotse.augmentation import AudioTransform, Speed
 from lhotse.cut import Cut, MixedCut, PaddingCut
 from lhotse.utils import fastcopy
 
-from kaldi_vtln.api.sample_arrays import audio_warp_of, method_name_of
+from kaldi_vtln.api.sample_arrays import WarpLike, audio_warp_of, method_name_of
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
@@ -29,8 +29,6 @@ from kaldi_vtln.lhotse.applied import (
 from kaldi_vtln.lhotse.faults import checked_cuts
 from kaldi_vtln.lhotse.marks import marked, transform_of
 from kaldi_vtln.lhotse.spans import spans_of
-
-_Warp = float | Transform | AudioWarp
 
 
 @dataclass
@@ -78,7 +76,7 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
         )
 
 
-def _speed(warp: _Warp, method: str) -> float:
+def _speed(warp: WarpLike, method: str) -> float:
     return speed_of(audio_warp_of(warp).warp) if audio_method_of(method).moves_times else 1.0
 
 
@@ -86,7 +84,7 @@ def _normalises(warp: object) -> bool:
     return isinstance(warp, Transform) and not warp.augments
 
 
-def _recording(recording: Recording, warp: _Warp, method: str) -> Recording:
+def _recording(recording: Recording, warp: WarpLike, method: str) -> Recording:
     own, normalises = audio_warp_of(warp), _normalises(warp)
     if isinstance(warp, Transform) and has_normalised_audio(recording):
         raise VtlnError(f"the audio of {recording.id} is already normalised; use the original")
@@ -97,7 +95,7 @@ def _recording(recording: Recording, warp: _Warp, method: str) -> Recording:
     return fastcopy(timed, transforms=[*(recording.transforms or []), added])
 
 
-def _warped_part(part: Cut, warp: _Warp, method: str, *, is_only_warp: bool) -> Cut:
+def _warped_part(part: Cut, warp: WarpLike, method: str, *, is_only_warp: bool) -> Cut:
     """Others may get other warps of its recording, and lhotse takes recordings with one id for the same."""
     if isinstance(warp, Transform) and is_audio_normalised(part):
         raise VtlnError(f"the audio of {part.id} is already normalised ({AUDIO_APPLIED}); use the original")
@@ -113,7 +111,9 @@ def _warped_part(part: Cut, warp: _Warp, method: str, *, is_only_warp: bool) -> 
     return with_audio_mark(new) if _normalises(warp) else new
 
 
-def _cut(cut: Cut, warp: _Warp | Transforms, audio_method: str | None, *, is_only_warp: bool = False) -> Cut:
+def _cut(
+    cut: Cut, warp: WarpLike | Transforms, audio_method: str | None, *, is_only_warp: bool = False
+) -> Cut:
     spans = spans_of(cut) if isinstance(warp, Transforms) else []
 
     def rebuilt(part: Cut) -> Cut:
@@ -147,7 +147,7 @@ def _cut(cut: Cut, warp: _Warp | Transforms, audio_method: str | None, *, is_onl
 
 def warp_audio(
     audio: Recording | Cut | Iterable[Cut],
-    warp: float | Transform | AudioWarp | Transforms,
+    warp: WarpLike | Transforms,
     *,
     audio_method: str | None = None,
 ) -> Any:
