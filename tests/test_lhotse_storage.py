@@ -13,7 +13,7 @@ if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
 import lhotse
-from lhotse import CutSet, Fbank, LilcomChunkyWriter, Mfcc, NumpyFilesWriter
+from lhotse import CutSet, Fbank, FbankConfig, LilcomChunkyWriter, Mfcc, NumpyFilesWriter
 from lhotse.features import io
 from lhotse.kaldi import load_kaldi_data_dir
 from lhotse.utils import fastcopy
@@ -174,6 +174,23 @@ def test_imported_cuts_keep_their_type_and_their_front_end(audio):
     assert {cut.features_type for cut in new} == {mfcc[0].features_type}
     assert len(new[0].append(new[1]).load_features()) == new[0].num_frames + new[1].num_frames
     assert list(vtln.estimate(new, reference).warps.values()) == near([1.0] * 4, 0.03)
+
+
+def test_imported_cuts_that_were_made_childlike_can_be_normalised_once(audio):
+    mfcc = through_kaldi(audio.compute_and_store_features(Mfcc(), "mfcc", progress_bar=False), "data")
+    front_end = vtln.front_end_of(Mfcc())
+    childlike = normalised(mfcc, vtln.estimate(mfcc, "children", front_end), name="childlike")
+    to_adults = vtln.estimate(childlike, "adults", front_end)
+    for form in (childlike, recomposed(childlike), in_memory(childlike)):
+        assert refusals(form, to_adults) == {False}
+    back = normalised(childlike, to_adults, name="back")
+    assert refusals(back, to_adults) == {True}
+    assert len(vtln.estimate(back, "adults", front_end)) == 4
+    again = childlike.compute_and_store_features(
+        Fbank(FbankConfig(num_mel_bins=13)), "13", progress_bar=False
+    )
+    with pytest.raises(VtlnError, match="kaldi-fbank features of 13"):  # these are no longer Kaldi's MFCCs
+        vtln.estimate(again, "adults", front_end)
 
 
 def test_the_pitch_of_imported_cuts_is_found(cli, cuts):

@@ -27,7 +27,8 @@ from kaldi_vtln.lhotse.tracks import tracks_of
 APPLIED = "vtln_applied"
 FINGERPRINT = "vtln_fingerprint"
 AUDIO_APPLIED = "vtln_audio_applied"  # in `custom`, which outlives the transform when the audio is saved
-IMPORTED = "vtln_imported"  # the features were Kaldi's, so their type may be wrong
+# The features were Kaldi's, so their type may be wrong. It is True, or the fingerprint of unmarked features.
+IMPORTED = "vtln_imported"
 _MARKED_KEY = re.compile(rf"-{APPLIED}\b|(^|/)\+\d+,\d+")
 
 
@@ -37,15 +38,29 @@ def write_marked(writer: FeaturesWriter, feats: Array) -> str:
     return f"+{key}" if writer.name == LilcomChunkyWriter.name else key
 
 
-def with_mark(cut: Cut, fingerprint: str, imported: bool) -> Cut:
-    """Supervisions get the fingerprint too, since `decompose` keeps their `custom` and drops the cut's."""
-    mark = {FINGERPRINT: fingerprint} | ({IMPORTED: True} if imported else {})
+def _with_custom(cut: Cut, fields: dict[str, object], *, without: str = "") -> Cut:
+    """Supervisions get them too, since `decompose` keeps their `custom` and drops the cut's."""
 
     def updated(custom: dict[str, object] | None) -> dict[str, object]:
-        return {name: value for name, value in (custom or {}).items() if name != IMPORTED} | mark
+        return {name: value for name, value in (custom or {}).items() if name != without} | fields
 
     supervisions = [fastcopy(each, custom=updated(each.custom)) for each in cut.supervisions]
-    return fastcopy(cut, supervisions=supervisions, custom=updated(cut.custom) | {APPLIED: True})
+    return fastcopy(cut, supervisions=supervisions, custom=updated(cut.custom))
+
+
+def _custom_values(cut: Cut, name: str) -> list[object]:
+    return [each.custom[name] for each in (cut, *cut.supervisions) if name in (each.custom or {})]
+
+
+def with_mark(cut: Cut, fingerprint: str, imported: bool) -> Cut:
+    fields: dict[str, object] = {FINGERPRINT: fingerprint, **({IMPORTED: True} if imported else {})}
+    new = _with_custom(cut, fields, without=IMPORTED)
+    return fastcopy(new, custom=new.custom | {APPLIED: True})
+
+
+def with_kaldi_origin(cut: Cut, fingerprint: str) -> Cut:
+    """For features that were made from imported ones, and get no mark because they may yet be normalised."""
+    return _with_custom(cut, {IMPORTED: fingerprint})
 
 
 @lru_cache(maxsize=64)
@@ -66,19 +81,21 @@ def _is_marked_in_storage(features: Features) -> bool:
     return False
 
 
+def _matches_any(cut: Cut, fingerprints: set[str]) -> bool:
+    # Our features and their copies name a recording. Those of `compute_and_store_features` do not.
+    if not fingerprints or cut.features.recording_id is None:
+        return False
+    feats = stored_features(cut)
+    return not all(rules_out(each, feats) for each in fingerprints)
+
+
 def _holds_normalised(cut: Cut) -> bool:
     if _is_marked_in_storage(cut.features):
         return True
     custom = cut.custom or {}
     if custom.get(APPLIED) and FINGERPRINT not in custom:  # an earlier release's, which cannot be checked
         return True
-    customs = [custom, *(each.custom or {} for each in cut.supervisions)]
-    fingerprints = {str(each[FINGERPRINT]) for each in customs if FINGERPRINT in each}
-    # Normalised features and their copies name a recording. Those of `compute_and_store_features` do not.
-    if not fingerprints or cut.features.recording_id is None:
-        return False
-    feats = stored_features(cut)
-    return not all(rules_out(each, feats) for each in fingerprints)
+    return _matches_any(cut, set(map(str, _custom_values(cut, FINGERPRINT))))
 
 
 def has_normalised_audio(recording: Recording | None) -> bool:
@@ -92,16 +109,12 @@ def has_normalised_audio(recording: Recording | None) -> bool:
 
 
 def with_audio_mark(cut: Cut) -> Cut:
-    """Supervisions get it too, since `decompose` drops the cut's."""
-    mark = {AUDIO_APPLIED: True}
-    supervisions = [fastcopy(each, custom=(each.custom or {}) | mark) for each in cut.supervisions]
-    return fastcopy(cut, supervisions=supervisions, custom=(cut.custom or {}) | mark)
+    return _with_custom(cut, {AUDIO_APPLIED: True})
 
 
 def is_audio_normalised(part: Cut) -> bool:
     """Of a cut that is not mixed: whether its audio is warped as it is loaded, or was before it was saved."""
-    has_mark = any((each.custom or {}).get(AUDIO_APPLIED) for each in (part, *part.supervisions))
-    return has_mark or has_normalised_audio(getattr(part, "recording", None))
+    return any(_custom_values(part, AUDIO_APPLIED)) or has_normalised_audio(getattr(part, "recording", None))
 
 
 def is_normalised(cut: Cut) -> bool:
@@ -120,7 +133,11 @@ def refuse_normalised(cut: Cut) -> None:
 
 
 def is_from_kaldi(cut: Cut) -> bool:
-    """Whether the stored features were imported from Kaldi, or normalised from such features."""
+    """Whether the stored features were imported from Kaldi, or transformed from such features."""
     first = next(tracks_of(cut)).cut
-    noted = any((each.custom or {}).get(IMPORTED) for each in (first, *first.supervisions))
-    return is_imported(first.features) or (noted and _holds_normalised(first))
+    notes = _custom_values(first, IMPORTED)
+    return (
+        is_imported(first.features)
+        or (True in notes and _holds_normalised(first))
+        or _matches_any(first, {each for each in notes if isinstance(each, str)})
+    )

@@ -12,7 +12,13 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.lhotse.applied import is_from_kaldi, refuse_normalised, with_mark, write_marked
+from kaldi_vtln.lhotse.applied import (
+    is_from_kaldi,
+    refuse_normalised,
+    with_kaldi_origin,
+    with_mark,
+    write_marked,
+)
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import ExtractorLike, with_known_pitch
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
@@ -98,7 +104,7 @@ def stored_cuts(
         plain, frame_shift = source.read(cut)
         feats = transformed(cut, plain, frame_shift, transforms)
         imported = cut.has_features and is_from_kaldi(cut)
-        needs_mark = imported or not transforms.settings.augments  # only a mark says that they were Kaldi's
+        needs_mark = not transforms.settings.augments
         with blaming(f"cannot store the features of cut {cut.id}"):
             key = write_marked(writer, feats) if needs_mark else writer.write(str(uuid4()), feats)
         new = marked(cut, transforms)
@@ -118,7 +124,10 @@ def stored_cuts(
             channels=new.channel,
         )
         new = fastcopy(new, features=features)
-        yield with_mark(new, fingerprint(plain, feats), imported) if needs_mark else new
+        if needs_mark:
+            yield with_mark(new, fingerprint(plain, feats), imported)
+        else:
+            yield with_kaldi_origin(new, fingerprint(plain, feats)) if imported else new
 
 
 def store_normalised(
