@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.curves import find_peaks, widest_uncertainty
-from kaldi_vtln.estimation.fixed_band import FixedBand, Match
+from kaldi_vtln.estimation.fixed_band import CLEAR_MARGIN, FixedBand, Match
 from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
 from kaldi_vtln.features.sample import Sample
@@ -31,6 +31,7 @@ _MOST_SHAPES = 2.5  # features in decibels have 3 or more
 _FITS, _WIDENING = [_POOR, 0.0, WEAK_FIT], [2.0, 1.25, 1.0]
 # More frames do not settle which of two peaks is right, so a narrow lead sets a least uncertainty.
 _LEADS, _WITH_A_RIVAL = [0.3, 0.6], [0.1, 0.0]
+_MARGINS, _WITH_A_TWIN = [CLEAR_MARGIN / 2, CLEAR_MARGIN], [0.07, 0.0]
 _AT_LIMIT = 0.05  # the least uncertainty of a warp whose peak lies somewhere beyond
 _HALF_RATE_BELOW, _HALF_RATE_FRAMES, _HALF_RATE_MARGIN = 0.72, 200, 0.02  # a warp; least frames; of the fit
 _ADULT_WARPS = np.geomspace(0.8, 1.25, 13)
@@ -87,7 +88,8 @@ class FitCheck:
         if match.fit < self._poor or not is_like_speech:
             return Fit(match.fit, ("poor_fit",))
         flags = ("poor_fit", "half_rate") * self._is_at_half_rate(sample, match)
-        return Fit(match.fit, flags, float(np.interp(match.lead, _LEADS, _WITH_A_RIVAL)))
+        least = np.interp(match.lead, _LEADS, _WITH_A_RIVAL), np.interp(match.margin, _MARGINS, _WITH_A_TWIN)
+        return Fit(match.fit, flags, float(max(least)))
 
     def half_rate_lead(self, sample: Sample, match: Match) -> float:
         """How much better the frames fit as an adult's, if the filters lay where half the rate puts them."""

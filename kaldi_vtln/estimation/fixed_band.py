@@ -6,6 +6,7 @@ fades out at the top, so that little changes when a codec or a filter takes that
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ _POINTS, _MOST_CEPS = 64, 10
 _COARSE_STEP, _FINE_STEPS = 0.075, 3  # in log warp; and how many fine steps make one
 _FEW_FRAMES, _MORE_FRAMES, _CLEAR_LEAD = 200, 800, 0.15  # few are enough if each gives one peak such a lead
 _FINE_FRAMES = 3000
+CLEAR_MARGIN = 0.2  # of a `Match`
 _LEAST_VARIANCE = 0.04  # a Gaussian that learned a few frames by heart would reject all others
 _LOG_FLOOR = -70.0  # of a density, so that a frame unlike any speech has no say
 _FRAMES_AT_ONCE = 3072
@@ -100,6 +102,7 @@ class Match(NamedTuple):
     fit: float  # there: the log-likelihood less that under one Gaussian of their own, a frame and dimension
     spreads: Array  # `(B, K)`, there: their standard deviations over the target's
     lead: float  # a frame's log-likelihood there, over that at any other peak that is nearer 1
+    margin: float  # the same over a close second peak on either side, or infinite
 
 
 class FixedBand:
@@ -157,7 +160,8 @@ class FixedBand:
         warp, peaks = float(self._warps[best]), 1 + np.flatnonzero(np.diff(np.sign(np.diff(rough))) < 0)
         rivals = peaks[(np.abs(peaks - best) > 2 * _FINE_STEPS) & (self._prior[peaks] > self._prior[best])]
         lead = float(rough[best] - rough[rivals].max(initial=-np.inf))
-        return Match(weight * curve, warp, self._fit(fine[best]), spreads, lead)
+        margin = _margin(rough, best, lambda places: scores(self._readings[places], frames) + others[places])
+        return Match(weight * curve, warp, self._fit(fine[best]), spreads, lead, margin)
 
     def best_fit(self, sample: Sample, readings: Array, most: int) -> float:
         """Over other `readings` `(W, K, D)` of about so many of the frames."""
@@ -226,3 +230,13 @@ def _lead(scores: Array) -> float:
     """Of the best, over all but its neighbours."""
     others = scores[np.abs(np.arange(len(scores)) - scores.argmax()) > 2]
     return float(scores.max() - others.max(initial=-np.inf))
+
+
+def _margin(rough: Array, best: int, exact: Callable[[list[int]], Array]) -> float:
+    """Over a close second peak. The `rough` scores of the fine steps may hide the dip before it."""
+    distant = np.where(np.abs(np.arange(len(rough)) - best) < 2 * _FINE_STEPS, -np.inf, rough)
+    if rough[best] - distant.max() >= CLEAR_MARGIN:
+        return np.inf
+    far = int(distant.argmax())
+    top, between, other = exact([best, (best + far) // 2, far])
+    return float(top - other) if between < other else np.inf
