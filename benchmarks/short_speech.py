@@ -11,6 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import logging
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -62,18 +63,40 @@ def comparisons(speakers: Speakers, most: int = MOST_EXCERPTS) -> Iterator[tuple
                         yield seconds, abs(plain.warp - whole.warp), abs(found.warp - whole.warp), spread
 
 
+def cells(plain: np.ndarray, errors: np.ndarray, spreads: np.ndarray) -> list[object]:
+    sizes = (f"{each.mean():.3f} / {each.max():.3f}" for each in (plain, errors))
+    return [len(errors), *sizes, *(np.mean(errors < n * spreads) for n in (1, 2))]
+
+
 def rows(name: str, found: np.ndarray) -> Iterator[list[object]]:
     for seconds in SECONDS:
         _, plain, errors, spreads = found[found[:, 0] == seconds].T
         if len(errors) >= FEWEST_EXCERPTS:
-            sizes = (f"{each.mean():.3f} / {each.max():.3f}" for each in (plain, errors))
-            yield [name, seconds, len(errors), *sizes, *(np.mean(errors < n * spreads) for n in (1, 2))]
+            yield [name, seconds, *cells(plain, errors, spreads)]
 
 
 def report(corpora: dict[str, Speakers], most: int = MOST_EXCERPTS) -> None:
     found = {name: np.array(list(comparisons(speakers, most))) for name, speakers in corpora.items()}
     found["all"] = np.concatenate(list(found.values()))
     table("Error, mean / largest", HEADER, (row for each in found.items() for row in rows(*each)))
+
+
+def repeated_digits(folder: Path) -> Iterator[list[object]]:
+    """All 50 takes of each of a few digits, against the warp of all ten digits."""
+    takes = read(folder.glob("*.wav"), lambda name: name.rpartition("_")[0])
+
+    def estimate(speaker: str, digits: range, scorer: bool = True) -> kaldi_vtln.Transform:
+        own = [samples for digit in digits for samples, _ in takes[f"{digit}_{speaker}"]]
+        return kaldi_vtln.estimate_warp(own, 8000, scorer=scorer)
+
+    wholes = {speaker: estimate(speaker, range(10)) for speaker in sorted({name[2:] for name in takes})}
+    for count in (1, 2, 3):
+        found = []
+        for (speaker, whole), first in product(wholes.items(), range(0, 11 - count, count)):
+            plain, learned = (estimate(speaker, range(first, first + count), on) for on in (False, True))
+            spread = np.hypot(learned.uncertainty, whole.uncertainty)
+            found.append([abs(plain.warp - whole.warp), abs(learned.warp - whole.warp), spread])
+        yield [count, *cells(*np.array(found).T)]
 
 
 def main() -> None:
@@ -98,7 +121,7 @@ def main() -> None:
             "speechocean762's children": speechocean762(args.speechocean762, range(13)),
         }
     )
-    table("One word again and again", HEADER, rows("Free Spoken Digits", np.array(list(comparisons(digits)))))
+    table("The same words again and again", ["words", "cases", *HEADER[3:]], repeated_digits(args.digits))
 
 
 if __name__ == "__main__":

@@ -167,7 +167,7 @@ def probe(everyone: list[Talker], random: Random) -> dict[str, np.ndarray]:
         )
     spectra = random.permutation(np.concatenate(frames)).astype(np.float16)
     adults = ReferenceEstimator(built_in("adults", DEFAULT_EXTRACTOR.front_end), Options()).gaussians
-    return {"probe": spectra, "probe_warp": np.array(scorer.probe_warp(adults, spectra.astype(np.float32)))}
+    return {"probe": spectra, "probe_warp": np.array(scorer.place(adults, spectra.astype(np.float32)).warp)}
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The estimation loop: read each speaker, add up their curves, decide on a warp, and make its transform."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from typing import NamedTuple, cast
 
@@ -17,6 +18,7 @@ from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
 from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.features.maps import Frames, UnlabelledMap
+from kaldi_vtln.features.repetition import telling_share
 from kaldi_vtln.features.sample import Sample
 from kaldi_vtln.features.utterances import Speaker
 
@@ -55,7 +57,8 @@ class SpeakerFrames(NamedTuple):
     rest: Iterator[Frames]
     sample: Sample | None = None  # of speech with no labels
     is_thinned: bool = False  # whether `held` is only that sample
-    scorer_inputs: Array | None = None  # if there is so little speech that the scorer has a say
+    scorer_inputs: Array | None = None  # if the speech tells so little that the scorer has a say
+    telling_share: float = 1.0  # of the frames; less if they repeat each other
 
     @classmethod
     def of_sample(cls, speaker: Speaker, sample: Sample) -> "SpeakerFrames":
@@ -75,6 +78,7 @@ class Evidence(NamedTuple):
     fit: Fit = Fit()
     searched: Array | None = None  # a search's curve, which then decides
     learned: Array | None = None  # the scorer's curve, where it has a say
+    telling_share: float = 1.0  # by which the likelihood's say has shrunk
 
     def with_learned(self, curve: Array) -> Array:
         return curve if self.learned is None else curve + self.learned
@@ -101,8 +105,8 @@ class Estimator:
         for speaker in speakers:
             curve = search(speaker) if search else None
             frames = SpeakerFrames(speaker, [], iter(())) if search and curve is None else self._read(speaker)
-            if frames.sample and not search and self.uses_scorer(frames.sample.total):
-                frames = frames._replace(scorer_inputs=self._scorer_inputs(speaker, frames.sample.total))
+            if not search:
+                frames = self.with_scorer(frames, partial(self._scorer_inputs, speaker))
             batch.append((frames, self.evidence(frames, curve)))
             held += sum(len(piece.feats) for piece in frames.held)
             if held >= HELD_FRAMES or len(batch) == most:
@@ -125,34 +129,50 @@ class Estimator:
             count += len(frames.feats)
         return SpeakerFrames(speaker, held, stream, sample)
 
-    def uses_scorer(self, count: int) -> bool:
-        """For so many frames of speech."""
-        if not (self.scoring and self.options.scorer and count and say_of(count * self.solver.frame_weight)):
+    @property
+    def has_scorer(self) -> bool:
+        if not (self.scoring and self.options.scorer):
             return False
         features = cast(UnlabelledMap, self.features)
         is_placed = self.scoring.places_voices and not self.scoring.is_legacy
         return is_placed and is_familiar(features.stored, features.band)
 
-    def _scorer_inputs(self, speaker: Speaker, count: int) -> Array:
+    def with_scorer(self, frames: SpeakerFrames, inputs: Callable[[bool], Array | None]) -> SpeakerFrames:
+        """With its `inputs`, if the speech is short or repeated. They are told whether it is repeated."""
+        if not (self.scoring and frames.sample and frames.sample.total and self.has_scorer):
+            return frames
+        share = telling_share(frames.sample, cast(UnlabelledMap, self.features).spectral.cepstra)
+        if share < 1 and not self.scoring.scorer.has_varied_target:
+            share = 1.0
+        if not say_of(share * frames.sample.total * self.solver.frame_weight):
+            return frames
+        return frames._replace(scorer_inputs=inputs(share < 1), telling_share=share)
+
+    def _scorer_inputs(self, speaker: Speaker, is_repeated: bool) -> Array:
         features = cast(UnlabelledMap, self.features)
         stored, band = features.stored, features.conditions(speaker).band
-        stride, speech = stride_for(count, stored), features.little_speech(speaker)
-        return np.concatenate([scorer_inputs(each, own.rows, stored, band, stride) for each, own in speech])
+        speech = features.little_speech(speaker)
+        stride = stride_for(sum(len(rows) for _, rows in speech), stored)
+        # Counted from each take's loudest frame, a stride would find the same sound of the word in them all.
+        within, across = (1, stride) if is_repeated else (stride, 1)
+        inputs = [scorer_inputs(each, rows, stored, band, within) for each, rows in speech]
+        return np.concatenate(inputs)[::across]
 
     def evidence(self, frames: SpeakerFrames, searched: Array | None = None) -> Evidence:
         if not (self.scoring and frames.sample):
             return Evidence(0 * self.grid, 1.0, searched=searched)
-        count, learned = frames.sample.total * self.solver.frame_weight, None
+        telling, learned = frames.telling_share, None
+        count = telling * frames.sample.total * self.solver.frame_weight
         if frames.scorer_inputs is not None:
             learned = self.scoring.scorer.curve(frames.scorer_inputs, count)
-        match = self.scoring.fixed_band.match(frames.sample, learned)
+        match = self.scoring.fixed_band.match(frames.sample, None if learned is None else learned / telling)
         fit = self.scoring.check_fit(frames.sample, match)
         if not self.scoring.places_voices:
             return Evidence(0 * self.grid, 1.0, fit, searched)
         share = float(np.interp(match.warp, _WHOLE_BAND_WARPS, [0, 1]))
         if not self.scoring.is_legacy:
             share *= float(np.interp(count, _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES))
-        return Evidence(match.curve, share, fit, searched, learned)
+        return Evidence(telling * match.curve, share, fit, searched, learned, telling)
 
     def estimate_batch(self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]) -> Estimates:
         solver, moments = self.solver, [each.speaker.moments for each in batch]
@@ -191,7 +211,8 @@ class Estimator:
     def _total(self, evidence: Sequence[Evidence], likelihoods: Array) -> Array:
         """`(N, W)`. The fixed band and the statistics hear the same frames, so they share one say."""
         shares = np.array([[each.stats_share] for each in evidence])
-        scale = self.solver.target.evidence_scale * self.solver.frame_weight
+        telling = np.array([[each.telling_share] for each in evidence])
+        scale = telling * self.solver.target.evidence_scale * self.solver.frame_weight
         own = (1 - shares) * [each.curve for each in evidence] + shares * scale * likelihoods
         return np.array([each.with_learned(curve) for each, curve in zip(evidence, own, strict=True)])
 

@@ -18,6 +18,7 @@ from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.maps import LITTLE_FRAMES
 from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
 from kaldi_vtln.features.sample import Sample
 from kaldi_vtln.features.utterances import Speaker, Utterance
@@ -38,8 +39,8 @@ class OnlineEstimator:
         self._past_count, self._past_sums = 0, np.zeros((2, dim))  # of their speech, as it is and cleaned
         self._cmvn = np.zeros((2, dim + 1))
         self._means = np.zeros((2, dim))  # of all the speech, as it is and cleaned
-        self._past_inputs: list[Array] = []  # the scorer's, of that speech, while it has a say
-        self._inputs: Array | None = None  # the same of all the speech
+        self._past_inputs: list[Array] = []  # the scorer's, of that speech, while there is little
+        self._inputs: Array | None = None  # some of the same, from the first `LITTLE_FRAMES` of all
         self._use(reference.band)
         self._recent = self._past
         self._estimate()
@@ -116,13 +117,14 @@ class OnlineEstimator:
         self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
 
     def _take_inputs(self, window: Utterance, rows: Array, old: int, band: Band) -> None:
-        count, self._inputs = self._past_count + len(rows), None
-        if not self._estimator.uses_scorer(max(self._past_count, 1)):
+        room = self._front_end.in_frames(LITTLE_FRAMES) - self._past_count
+        if room <= 0 or not self._estimator.has_scorer:
             self._past_inputs.clear()
             return
         own = [scorer_inputs(window, rows, self._front_end, band)] if len(rows) else []
-        if self._estimator.uses_scorer(count):
-            self._inputs = np.concatenate(self._past_inputs + own)[:: stride_for(count, self._front_end)]
+        if heard := self._past_inputs + [each[:room] for each in own]:
+            inputs = np.concatenate(heard)
+            self._inputs = inputs[:: stride_for(len(inputs), self._front_end)].copy()
         self._past_inputs += [own[0][:old].copy()] if old else []
 
     def _take_speech(self, both: Array, rows: Array, old: int) -> None:
@@ -143,7 +145,7 @@ class OnlineEstimator:
             phases=speech.phases // stride, total=count
         )
         frames = SpeakerFrames.of_sample(Speaker("stream", self._moments, tuple), sample)
-        frames = frames._replace(scorer_inputs=self._inputs)
+        frames = self._estimator.with_scorer(frames, lambda _: self._inputs)
         self._found = self._estimator.estimate_batch([frames], [self._estimator.evidence(frames)])
 
 

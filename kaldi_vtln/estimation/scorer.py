@@ -29,6 +29,7 @@ FULL_COUNT = 32  # frames beyond which it learned no more
 LEAST_STRIDE, _MOST_FRAMES = 2, 48  # between the frames that it hears; and of those
 _FADING_FRAMES = (300, LITTLE_FRAMES)  # of speech: it has all its say up to one, and none from the other
 _FEWEST_CHANNELS, _LOWEST_TOP_HZ = 10, 2500.0
+_LEAST_VARIED_FIT = 0.02  # a reference of sentences gives 0.13, and one of a word -0.07
 _WIDENING = 1.4  # it is too sure of speakers it has not heard, and errs partly as the likelihood does
 
 
@@ -63,12 +64,17 @@ def guess(inputs: Array) -> Guess:
     return Guess(float(pooled[0] + correction), math.exp(min(max(log_scale, -5), 1)))
 
 
-def probe_warp(gaussians: BandGaussians, probe: Array) -> float:
-    """The warp towards a target of some frames `(T, 2 * D)` of `PROBE_FRONT_END` and their deltas."""
+class Placement(NamedTuple):
+    warp: float
+    fit: float  # as in `Match`
+
+
+def place(gaussians: BandGaussians, probe: Array) -> Placement:
+    """Against a target, some frames `(T, 2 * D)` of `PROBE_FRONT_END` and their deltas."""
     options = Options(min_warp=0.6, max_warp=1.8, warp_prior=0.0)
     sample = Sample(probe[:, :0], np.asfortranarray(probe), np.arange(len(probe)), len(probe))
-    curve = FixedBand(gaussians, PROBE_FRONT_END, options).match(sample).curve
-    return float(find_peaks(options.grid, curve[None], prior=0.0).warps[0])
+    match = FixedBand(gaussians, PROBE_FRONT_END, options).match(sample)
+    return Placement(float(find_peaks(options.grid, match.curve[None], prior=0.0).warps[0]), match.fit)
 
 
 def is_familiar(front_end: FrontEnd, band: Band) -> bool:
@@ -97,10 +103,19 @@ class Scorer:
         )
 
     @cached_property
+    def _placement(self) -> Placement:
+        """The file has frames of the built-in adults' average voice, to place the target by."""
+        return place(self._gaussians, _weights()["probe"])
+
+    @cached_property
     def _log_grid(self) -> Array:
-        """Towards the built-in adults. The file has frames of their average voice, to place the target by."""
-        net = _weights()
-        return np.log(self._grid * net["probe_warp"] / probe_warp(self._gaussians, net["probe"]))
+        """Towards the built-in adults."""
+        return np.log(self._grid * _weights()["probe_warp"] / self._placement.warp)
+
+    @property
+    def has_varied_target(self) -> bool:
+        """One that learned a single word fits the probe badly, and knows that word better than this does."""
+        return self._placement.fit > _LEAST_VARIED_FIT
 
     def curve(self, inputs: Array, usual_frames: float) -> Array:
         """`(W,)`, from some frames of so much speech."""

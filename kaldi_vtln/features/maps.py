@@ -1,7 +1,7 @@
 """How stored features become the frames that a target scores."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from kaldi_vtln.features.utterances import NO_LABELS, Labels, Speaker, Utterance
 
 USUAL_CEPS, _USUAL_BAND_HZ = 13, 8000.0
 _SPECTRA_CEPS = 24  # of `Sample.spectra`, where the features have so many
-_FRAMES_AT_ONCE = 2048
+_FRAMES_AT_ONCE, _CONTEXT_FRAMES = 2048, 10
 LITTLE_FRAMES, _LITTLE_SPEECH = 1200, "little speech"  # the second is a key of `Speaker.scratch`
 
 
@@ -182,17 +182,32 @@ class UnlabelledMap(FeatureMap):
         little = self.stored.in_frames(LITTLE_FRAMES)
         for utterance, entries in self.speech(speaker):
             if count < little:
-                read.append((utterance, entries))
+                read.append(self._start_of(utterance, entries.rows, little - count))
             if len(rows := entries.rows[: max(SURVEY_FRAMES - count, 0)]):
                 clean = self.conditions(speaker).noise.removed(utterance.feats)
                 pieces.append(self._sample_of(clean, rows, np.arange(len(rows)), speaker))
                 count += len(rows)
-        speaker.scratch[_LITTLE_SPEECH] = read if count <= little else []
+        speaker.scratch[_LITTLE_SPEECH] = read
         return Sample.joined(pieces)
 
-    def little_speech(self, speaker: Speaker) -> Iterable[tuple[Utterance, Labels]]:
-        """`speech` again, after a `sample` of under `LITTLE_FRAMES`. Labels may be readable only once."""
-        return speaker.scratch.pop(_LITTLE_SPEECH) if speaker.whole else self.speech(speaker)
+    def _start_of(self, utterance: Utterance, rows: Array, most: int) -> tuple[Utterance, Array]:
+        """As far as so many of these rows, so that a long one need not stay in memory."""
+        if len(rows) <= most:
+            return utterance, rows
+        end = rows[most] + self.stored.in_frames(_CONTEXT_FRAMES)
+        fine = None if utterance.fine is None else utterance.fine[:end].copy()
+        return Utterance(utterance.key, utterance.feats[:end].copy(), fine=fine), rows[:most]
+
+    def little_speech(self, speaker: Speaker) -> list[tuple[Utterance, Array]]:
+        """The first `LITTLE_FRAMES` of `speech` again, after `sample`. Labels may be readable only once."""
+        if speaker.whole:
+            return list(speaker.scratch.pop(_LITTLE_SPEECH))
+        read, room = [], self.stored.in_frames(LITTLE_FRAMES)
+        for utterance, entries in self.speech(speaker):
+            read.append(self._start_of(utterance, entries.rows, room))
+            if (room := room - len(entries.rows)) <= 0:
+                break
+        return read
 
     def speech(self, speaker: Speaker) -> Iterator[tuple[Utterance, Labels]]:
         """An utterance that is to get its own transform counts even if the person's others are far louder."""

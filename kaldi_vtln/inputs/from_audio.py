@@ -31,7 +31,7 @@ from kaldi_vtln.progress import log, progress
 from kaldi_vtln.spool import Spool
 
 _ENOUGH_FRAMES, _ENOUGH_SHARE = 1000, 1 / 3  # either, of a speaker's at one rate, to estimate on those alone
-_MOST_WITH_FINE = 40  # utterances; more hold more speech than the scorer is asked about
+_MOST_WITH_FINE = 40  # utterances; the scorer is seldom asked about more
 
 
 class _Stored(NamedTuple):

@@ -1,0 +1,66 @@
+"""Whether speech is a word or two said again and again. It then tells no more than those words do.
+
+A few excerpts stand for the speech. In varied speech, a quarter of a second of one seldom recurs in another.
+"""
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.sample import Sample
+
+_NUM_CEPS = 9
+_EXCERPTS, _EXCERPT_FRAMES, _FEWEST_ROWS = 8, 40, 6  # the last is for an excerpt of a thinned sample
+_GOLDEN_RATIO = 1.618034
+_STEP_FRAMES, _STEPS = 6, np.arange(-2, 3)  # a stretch is the mean of each of these steps
+_RECURRING_SHARE = 0.75
+_FEWEST_FRAMES = 300  # of speech; in fewer, repetition does little harm
+_DISTANCES = (0.54, 0.6)  # wholly repeated, and not at all. One word gives about 0.42, and sentences 0.72
+_WORTH_FRAMES = 100  # of varied speech, which tell as much as any amount of the same words
+
+
+def _stretches(cepstra: Array, rows: Array, step: int) -> Array:
+    """`(len(rows), len(_STEPS) * K)`, from cepstra `(T, K)`. The level varies as much as the next column."""
+    spreads = cepstra.std(0) + 1e-6
+    sums = np.cumsum(cepstra, 0, dtype=float)
+    sums[:, 0] *= spreads[1] / spreads[0]
+    ends = rows[:, None] + step * _STEPS
+    return (sums[ends] - sums[ends - step]).reshape(len(rows), -1)
+
+
+def _excerpts(first: int, end: int, size: int) -> Array:
+    """`(count, size)` rows. They are unevenly spread, or they might all fall on copies of one sentence."""
+    count = min(_EXCERPTS, (end - first) // size)
+    places, slot = np.arange(max(count, 0)), (end - first) / max(count, 1)
+    starts = first + places * slot + (places * _GOLDEN_RATIO % 1) * (slot - size)
+    return starts.astype(int)[:, None] + np.arange(size)
+
+
+def recurrence_distance(sample: Sample, front_end: FrontEnd) -> float:
+    """From a stretch to the nearest in another excerpt, over that to any. `front_end` is of the `spectra`."""
+    length = len(sample.phases)
+    frame_rows = length / sample.total / front_end.frame_weight
+    step, size = (
+        max(1, round(_STEP_FRAMES * frame_rows)),
+        max(_FEWEST_ROWS, round(_EXCERPT_FRAMES * frame_rows)),
+    )
+    excerpts = _excerpts(step * (1 - _STEPS[0]), length - step * _STEPS[-1], size)
+    if len(excerpts) < 3:
+        return 1.0
+    rows, owners = excerpts.ravel(), np.arange(excerpts.size) // size
+    stretches = _stretches(sample.spectra[:, : min(_NUM_CEPS, front_end.dim)], rows, step)
+    stretches -= stretches.mean(0)
+    squares, some = np.square(stretches).sum(1), slice(None, None, max(1, step // 2))
+    distances = squares[some, None] + squares - 2 * stretches[some] @ stretches.T
+    is_own = (owners[some, None] == owners) | (np.abs(rows[some, None] - rows) < step * len(_STEPS))
+    nearest = np.sort(np.where(is_own, np.inf, distances).min(1))
+    typical = max(nearest[int(_RECURRING_SHARE * len(nearest))], 0)
+    return float(np.sqrt(typical / (2 * squares.mean() + 1e-12)))
+
+
+def telling_share(sample: Sample, front_end: FrontEnd) -> float:
+    """Of the frames, the share that tell something new: 1 for varied speech."""
+    if sample.total < front_end.in_frames(_FEWEST_FRAMES):
+        return 1.0
+    repetition = float(np.interp(recurrence_distance(sample, front_end), _DISTANCES, (1, 0)))
+    return float((front_end.in_frames(_WORTH_FRAMES) / sample.total) ** repetition)
