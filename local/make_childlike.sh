@@ -13,7 +13,8 @@ vtln_opts=
 help_message="Usage: $0 [options] <data-dir> <new-data-dir>
  e.g.: $0 data/train_sp data/train_sp_hires
 <data-dir> needs features and audio. <new-data-dir> gets new audio and no features. Its ids and times
-are the same, so alignments and lattices of <data-dir> still hold. The warps are kept in its vtln/.
+are the same, so alignments and lattices of <data-dir> still hold. The warps and the audio are kept in
+its vtln_childlike/.
   --share <0 to 1>         of the speakers who become children, spread evenly ($share)
   --scatter <0 to 0.2>     how far their warps vary round the built-in child's ($scatter)
   --audio-method <method>  envelope+pitch, or envelope to keep the pitch ($audio_method)
@@ -25,7 +26,7 @@ num_args=2
 . "$(dirname "$0")/common.sh"
 data=$1
 new=${2%/}
-work=$new/vtln
+work=$new/vtln_childlike # warp_hires.sh has vtln/
 
 [[ $share =~ ^(0?\.[0-9]+|0|1(\.0*)?)$ ]] || die "--share takes a number from 0 to 1, not '$share'"
 [[ $scatter =~ ^(0?\.([01][0-9]*|20*)|0)$ ]] || die "--scatter takes a number from 0 to 0.2, not '$scatter'"

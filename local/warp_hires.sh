@@ -52,6 +52,10 @@ require_files "$hires/$table" "$hires/utt2spk" "$hires/spk2utt"
 if $audio && [ -f "$hires/feats.scp" ] && [ ! -f "$hires/conf/mfcc.conf" ]; then
   die "$hires has no conf/mfcc.conf to make its features again with; run this before they are made"
 fi
+is_childlike() { grep -qsF /vtln_childlike/audio/ "$1"/{,vtln/unwarped/}wav.scp; }
+if [ ! "$data" -ef "$hires" ] && is_childlike "$hires" && ! is_childlike "$data"; then
+  die "$hires has child-like voices, which the warps of $data do not fit; leave out $data"
+fi
 if [ -e "$work" ] && [ ! -d "$work/warps" ]; then die "$work exists, and this script did not make it"; fi
 
 # replace_tables <from-dir>: gives $hires that directory's audio, or features, or both.
@@ -74,11 +78,29 @@ keep_tables() {
   mv "$1.partial" "$1"
 }
 
-if [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$hires"/{feats,wav}.scp; then
-  echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
-  replace_tables "$work/unwarped"
-fi
 jobs_for() { awk -v nj="$nj" 'END { print NR < nj ? NR : nj }' "$1/spk2utt"; }
+
+# make_features <data-dir> <config> <log-dir>
+make_features() {
+  run_stock "$3" steps/make_mfcc.sh --nj "$(jobs_for "$1")" --cmd "$cmd" --mfcc-config "$2" "$1"
+  run_stock "$3" steps/compute_cmvn_stats.sh "$1"
+}
+
+points_at_work() { [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$@"; }
+
+if points_at_work "$hires"/{feats,wav}.scp; then
+  echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
+  if [ -f "$hires/feats.scp" ] && ! points_at_work "$hires/feats.scp"; then
+    # They were made again from the warped audio, over the archives that the old tables name.
+    require_files "$hires/conf/mfcc.conf"
+    cp "$hires/conf/mfcc.conf" "$work/mfcc.conf"
+    rm -f "$work/unwarped"/{feats,cmvn}.scp
+    replace_tables "$work/unwarped"
+    make_features "$hires" "$work/mfcc.conf" "$hires/log"
+  else
+    replace_tables "$work/unwarped"
+  fi
+fi
 
 if [ "$stage" -le 0 ]; then
   mkdir -p "$work/warps"
@@ -92,11 +114,7 @@ if $audio; then
   # One job, as several speakers may share a recording.
   run --num-threads "$nj" "$work/log/apply.log" \
     kaldi-vtln apply --audio "--num-threads=$nj" "$work/unwarped" "$work/warps" "$work/audio"
-  if [ -f "$hires/feats.scp" ]; then
-    run_stock "$work/audio/log" steps/make_mfcc.sh --nj "$(jobs_for "$hires")" --cmd "$cmd" \
-      --mfcc-config "$hires/conf/mfcc.conf" "$work/audio"
-    run_stock "$work/audio/log" steps/compute_cmvn_stats.sh "$work/audio"
-  fi
+  if [ -f "$hires/feats.scp" ]; then make_features "$work/audio" "$hires/conf/mfcc.conf" "$work/audio/log"; fi
   replace_tables "$work/audio"
 else
   "$here/make_data.sh" --nj "$(jobs_for "$hires")" --cmd "$cmd" --apply-opts "$apply_opts --compress" \

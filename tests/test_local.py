@@ -193,12 +193,47 @@ def test_half_of_the_speakers_become_children_with_the_same_frames(recipe):
     """)
     given, before, after = (
         np.array(list(recipe.warps(each).values()))
-        for each in ("data/childlike/vtln/warps", "exp/men", "exp/childlike")
+        for each in ("data/childlike/vtln_childlike/warps", "exp/men", "exp/childlike")
     )
     assert (given[::2] == 1).all() and (given[1::2] > 1.1).all()
     np.testing.assert_allclose(after, before / given, atol=0.05)
     assert "from 0 to 1" in recipe.error_of("local/vtln/make_childlike.sh --share 2 data/male data/x")
     assert "not a normalised" in recipe.error_of("local/vtln/make_childlike.sh data/male data/female")
+
+
+def test_childlike_data_can_be_normalised_again_and_again(recipe):
+    stage = "local/vtln/warp_hires.sh --nj 2 --target adults"
+    recipe.run(f"""
+        local/vtln/make_childlike.sh --nj 2 data/male data/kids
+        cp -R data/kids/vtln_childlike kept
+        for ceps in 13 20; do
+          echo "--num-ceps=$ceps" | cat conf/mfcc.conf - >conf/kids.conf
+          steps/make_mfcc.sh --nj 2 --mfcc-config conf/kids.conf data/kids
+          steps/compute_cmvn_stats.sh data/kids
+          {stage} data/kids
+          [ $(feat-to-dim scp:data/kids/feats.scp -) = $ceps ]
+        done
+        for run in 1 2; do {stage} --audio true data/kids; done
+        diff -r kept data/kids/vtln_childlike
+        utils/validate_data_dir.sh data/kids
+    """)
+    assert "child-like voices" in recipe.error_of(f"{stage} data/male data/kids")
+
+
+def test_features_that_were_made_again_from_warped_audio_do_not_undo_the_warp(recipe):
+    recipe.run("""
+        utils/copy_data_dir.sh data/female data/again
+        for audio in true false; do
+          steps/make_mfcc.sh --nj 2 data/again
+          steps/compute_cmvn_stats.sh data/again
+          local/vtln/warp_hires.sh --nj 2 --target women --audio $audio data/again
+          cp -R data/again/vtln/warps exp/audio_$audio
+        done
+        utils/validate_data_dir.sh data/again
+        copy-feats scp:data/again/vtln/unwarped/feats.scp ark:/dev/null
+    """)
+    first, second = (list(recipe.warps(f"exp/audio_{each}").values()) for each in ("true", "false"))
+    assert second == pytest.approx(first, abs=0.005) and min(first) > 1.05
 
 
 def test_a_built_in_voice_is_the_same_target_by_either_option(recipe):
