@@ -4,12 +4,27 @@ import logging
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 log = logging.getLogger("kaldi_vtln")
 
 _SECONDS_BETWEEN_LINES = 30
 _T = TypeVar("_T")
+_is_quiet = ContextVar("is_quiet", default=False)
+
+log.addFilter(lambda _: not _is_quiet.get())
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Log nothing from this thread."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def progress(items: Iterable[_T], *, total: int, what: str) -> Iterator[_T]:

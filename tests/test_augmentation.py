@@ -134,6 +134,13 @@ def test_the_callable_makes_a_child_of_each_sentence(an4):
     )
 
 
+def test_it_does_not_fill_a_training_log(caplog):
+    RandomAudioWarp(target="children")(np.zeros(9000), 16000)
+    assert not caplog.records
+    estimate_warp(np.zeros(9000), 16000)
+    assert "no usable frames" in caplog.text
+
+
 def test_its_draws_follow_the_seed_the_range_and_the_chance():
     augment, samples, drawn = pickle.loads(pickle.dumps(RandomAudioWarp(p=0.3))), vowel(120, seconds=0.1), []
     random.seed(0)

@@ -12,13 +12,13 @@ import kaldi_vtln
 METHODS = {
     "FrontEnd": "mfcc fbank plp",
     "Model": "estimate options",
-    "RandomAudioWarp": "__call__",
+    "RandomAudioWarp": "__call__ warp_for",
     "Reference": "built_in estimate load options save",
     "StreamingEstimator": "accept flush transform",
     "Transform": "transform",
     "Transforms": "load save",
 }
-NOT_MADE_BY_USERS = ("FrontEnd", "Reference", "Transform", "Transforms", "WarpAudio")
+NOT_MADE_BY_USERS = ("FrontEnd", "Reference", "Transform", "Transforms")
 
 
 def example_of(thing):
@@ -70,6 +70,7 @@ def test_those_for_lhotse(synthetic, tmp_path, monkeypatch):
     cuts = cuts.compute_and_store_features(Fbank(), "fbank").to_eager()
     names = {each.__name__: each for each in (torch, CutSet, Fbank, LilcomChunkyWriter)}
     names |= {"vtln": vtln, "cuts": cuts, "cut_transforms": vtln.estimate(cuts, "adults", Fbank())}
-    for name in vtln.__all__:
-        exec(example_of(getattr(vtln, name)), names)
+    calls = (each.__call__ for each in (vtln.RandomAudioWarp, vtln.RandomWarp, vtln.WarpAudio))
+    for thing in (*(getattr(vtln, name) for name in vtln.__all__), *calls):
+        exec(example_of(thing), names)
     assert len(names["normalised"]) == 4 and (tmp_path / "data/exported/feats.scp").exists()

@@ -52,6 +52,8 @@ def test_childlike_cuts_can_be_normalised_but_only_once(cuts, kind, tmp_path_fac
     childlike = moved(cuts, to_children)
     to_adults = vtln.estimate(childlike, "adults", Fbank())
     assert np.median(list(to_adults.warps.values())) == pytest.approx(0.8, abs=0.03)
+    for each in to_adults.values():  # the vowels of one fit two warps almost equally
+        assert abs(each.warp - 0.8) < max(0.03, 2 * each.uncertainty)
     back = moved(childlike, to_adults)
     for transforms in (to_adults, to_children):
         with pytest.raises(kaldi_vtln.VtlnError, match="already normalised"):
@@ -137,6 +139,25 @@ def test_each_speaker_of_a_concatenated_cut_gets_their_own_random_warp(cuts):
     warps = [track.cut.recording.transforms[0].warp for track in joined.tracks[:2]]
     assert warps == [cut.recording.transforms[0].warp for cut in augment(apart)] and warps[0] < warps[1]
     assert joined.load_audio().shape == (1, 30 * 16000)
+
+
+def test_one_recording_of_two_speakers_cannot_be_brought_to_a_target(cuts):
+    first = cuts["a-1"].supervisions[0]
+    turns = [fastcopy(first, duration=1.0), fastcopy(first, id="reply", start=1.0, duration=1.0, speaker="d")]
+    both = fastcopy(cuts["a-1"], supervisions=turns)
+    augment = vtln.RandomAudioWarp(target="children")
+    for cut in (both, both.pad(30)):
+        with pytest.raises(kaldi_vtln.VtlnError, match=r"several speakers.*trim_to_supervisions"):
+            augment([cut])
+    assert len(augment(both.trim_to_supervisions(keep_overlapping=False))) == 2
+    assert vtln.RandomAudioWarp()([both])[0].recording.transforms
+
+
+def test_a_lazy_set_gets_new_random_warps_each_time(cuts, tmp_path):
+    cuts.to_file(tmp_path / "cuts.jsonl")
+    warped = vtln.RandomAudioWarp()(CutSet.from_jsonl_lazy(tmp_path / "cuts.jsonl"))
+    first, second = ([cut.recording.transforms[0].warp for cut in warped] for _ in range(2))
+    assert warped.is_lazy and len(first) == len(cuts) and first != second
 
 
 @pytest.mark.parametrize("target", [None, "children"])

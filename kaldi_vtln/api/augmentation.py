@@ -17,6 +17,7 @@ from kaldi_vtln.audio.envelope import AudioWarp
 from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.warp_functions import WARP_LIMITS
+from kaldi_vtln.progress import quietly
 
 MIN_WARP, MAX_WARP = 0.9, 1.1
 _DECIMALS = 3
@@ -39,8 +40,9 @@ class RandomAudioWarp:
 
     Args:
         min_warp, max_warp: The range of the draw. Above 1 raises the formants.
-        target: A voice such as "children", as in `estimate_warp`. Each sound is then moved from its own
-            speaker's voice to that one, and the draw scatters it there. Without speech it gets only the draw.
+        target: A voice such as "children", as in `estimate_warp`. Each sound is then taken for one
+            speaker, and moved from their voice to that one, where the draw scatters it. Without speech it
+            gets only the draw.
         audio_method: As in `warp_audio`. "envelope+pitch" moves the pitch too, and keeps the length.
         p: The chance that a sound is changed.
 
@@ -90,10 +92,22 @@ class RandomAudioWarp:
         return warp_audio(samples, sample_rate, warp, audio_method=self.audio_method)
 
     def warp_for(self, samples: ArrayLike, sample_rate: int, draw: float) -> AudioWarp:
-        """Return the whole warp that these samples get for one draw, with the band that it moves."""
+        """Find the whole warp that a sound gets for one draw.
+
+        Args:
+            samples, sample_rate: As in a call.
+            draw: The warp before any target's.
+
+        Returns:
+            The warp and the band that it moves, for `warp_audio`.
+
+        Example:
+            assert kaldi_vtln.RandomAudioWarp().warp_for(samples, 16000, 1.05).warp == 1.05
+        """
         own = AudioWarp(1.0)
         if self.target and max(np.shape(samples), default=0) >= _SHORTEST_SECONDS * sample_rate:
-            own = estimate_warp(samples, sample_rate, self.target).audio_warp or own
+            with quietly():  # a narrow band or a silent clip is usual, and would fill the log of a training
+                own = estimate_warp(samples, sample_rate, self.target).audio_warp or own
         return own._replace(warp=round(float(np.clip(own.warp * draw, *WARP_LIMITS)), _DECIMALS))
 
     def to_dict_private(self) -> dict[str, Any]:

@@ -63,6 +63,7 @@ class Towards(ABC):
     def estimate_corpus(
         self, corpus: Corpus, options: Options, num_workers: int, num_classes: int = 0
     ) -> Transforms:
+        """For the package's own use: `estimate`, once its input is a `Corpus`."""
         if not corpus.source.audio:
             check_no_audio_needed(options)
         normaliser = self._normaliser(corpus, options, num_classes)
@@ -71,7 +72,7 @@ class Towards(ABC):
         return Transforms(normaliser.header(corpus), results, corpus.tally.totals())
 
     def estimate_recorded(self, recorded: Recorded, options: dict[str, Any]) -> Transform:
-        """From one speaker's recordings."""
+        """For the package's own use: `estimate`, from one speaker's recordings."""
         if options.pop("per_utt", False):
             raise VtlnError(_PER_UTT_NEEDS)
         num_workers, chosen = options.pop("num_workers", 1), self.options(**options)

@@ -48,6 +48,7 @@ class Transform:
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
+        """For the package's own use: from one speaker's entry in an output directory."""
         facts: dict[str, Any] = {
             name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")
         }

@@ -37,6 +37,13 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
 
     To read a manifest that has one, import `kaldi_vtln.lhotse`.
 
+    Args:
+        warp, audio_method: As in `kaldi_vtln.warp_audio`.
+        low_freq_hz, high_freq_hz: The band that is warped; its ends stay.
+        function: Where the warp bends, as in `--warp-function`.
+        normalises: Whether the warp is the speaker's own, and not an augmentation.
+        sampling_rate: In Hz, at this step. lhotse passes the rate after any later resampling.
+
     Example:
         assert isinstance(vtln.warp_audio(cuts[0].recording, 0.9).transforms[0], vtln.WarpAudio)
     """
@@ -45,8 +52,8 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
     low_freq_hz: float = DEFAULT_BAND_HZ[0]
     high_freq_hz: float = DEFAULT_BAND_HZ[1]
     function: str = DEFAULT_WARP_FUNCTION
-    normalises: bool = False  # whether the warp is the speaker's own, and not an augmentation
-    sampling_rate: int | None = None  # at this step. lhotse passes the rate after any later resampling
+    normalises: bool = False
+    sampling_rate: int | None = None
     audio_method: str = DEFAULT_AUDIO_METHOD
 
     def __post_init__(self) -> None:
@@ -57,7 +64,18 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
         return AudioWarp(self.warp, (self.low_freq_hz, self.high_freq_hz), self.function).checked()
 
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
-        """`(channels, N)`."""
+        """Warp samples that lhotse has loaded.
+
+        Args:
+            samples: `(channels, N)`.
+            sampling_rate: In Hz, if this transform does not know its own.
+
+        Returns:
+            The warped samples, in the same layout.
+
+        Example:
+            deeper = vtln.WarpAudio(0.9)(cuts[0].load_audio(), 16000)
+        """
         scale, rate = (
             full_scale_of(float(np.abs(samples).max(initial=0))),
             self.sampling_rate or sampling_rate,

@@ -16,6 +16,7 @@ from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
 from kaldi_vtln.lhotse.faults import checked_cuts
 from kaldi_vtln.lhotse.lazy_audio import warp_audio
+from kaldi_vtln.lhotse.spans import spans_of
 
 
 class RandomWarp:
@@ -48,7 +49,18 @@ class RandomWarp:
         self.min_warp, self.max_warp, self.p = min_warp, max_warp, p
 
     def __call__(self, features: torch.Tensor, supervision_segments: object = None) -> torch.Tensor:
-        """`(B, T, D)`, before masking or global normalisation. Frames of one value are padding, and stay."""
+        """Warp each sequence of a batch, with the chance `p`.
+
+        Args:
+            features: `(B, T, D)`, before masking or global normalisation. Frames of one value are padding.
+            supervision_segments: What lhotse passes to such a transform; it is not used.
+
+        Returns:
+            Features of the same shape, type and device, with the padding as it was.
+
+        Example:
+            perturbed = vtln.RandomWarp(Fbank())(torch.tensor(cuts[0].load_features())[None])
+        """
         if features.ndim != 3 or features.shape[2] != self.front_end.dim:
             raise VtlnError(
                 f"the features have the shape {tuple(features.shape)}, but the front end gives "
@@ -61,11 +73,21 @@ class RandomWarp:
         return torch.where(padding, features, features @ matrices.transpose(1, 2))
 
 
+def _check_one_speaker_each(cut: Cut) -> None:
+    spans = [span for span in spans_of(cut) if span.has_speaker]
+    for part in {id(span.cut): span.cut for span in spans}.values():
+        if len({span.speaker for span in spans if span.cut is part}) > 1:
+            raise VtlnError(
+                f"cut {part.id} has several speakers, and no one warp brings them all to the target; "
+                "split it with trim_to_supervisions(keep_overlapping=False)"
+            )
+
+
 class RandomAudioWarp:
     """Give each cut's audio a random warp, as an entry of `cut_transforms`.
 
     A warped cut loses its stored features, so use `OnTheFlyFeatures`. With a `target`, its audio is read once
-    more, to find its own warp. Each track of a mixed cut has its own, and is taken for one speaker.
+    more, to find its own warp. Each track of a mixed cut has its own, and must have one speaker.
 
     Args:
         **options: Those of `kaldi_vtln.RandomAudioWarp`.
@@ -79,11 +101,26 @@ class RandomAudioWarp:
         self._draws = augmentation.RandomAudioWarp(**options)
 
     def __call__(self, cuts: CutSet) -> CutSet:
-        """Return the cuts, some of them with audio that is warped as it is loaded."""
+        """Draw a warp for each cut, with the chance `p`.
+
+        Args:
+            cuts: A `CutSet`, or any finite iterable of cuts.
+
+        Returns:
+            The cuts, with audio that is warped as it is loaded. A lazy set stays lazy, and draws anew each
+            time that it is read.
+
+        Example:
+            perturbed = vtln.RandomAudioWarp()(cuts)
+        """
+        if isinstance(cuts, CutSet) and cuts.is_lazy:
+            return cuts.map(self._warped)
         return CutSet.from_cuts(map(self._warped, checked_cuts(cuts)))
 
     def _warped(self, cut: Cut) -> Cut:
         draws = self._draws
+        if draws.target:
+            _check_one_speaker_each(cut)
         draws.randomize_parameters()
         return self._with_draw(cut, draws.parameters["warp"]) if draws.parameters["should_apply"] else cut
 
