@@ -1,15 +1,16 @@
 """A word that is said again and again tells no more than at first, by every route that needs no labels."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from helpers import column, matrices, rows
-from scipy.signal import resample_poly
-from test_every_voice import MFCC, SPEAKERS, TARGETS, features, takes, target
+from scipy.signal import lfilter, resample_poly
+from test_every_voice import FBANK, MFCC, SPEAKERS, TARGETS, features, takes, target
 
-from kaldi_vtln import StreamingEstimator, estimate_warp, fit
+from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, estimate_warp, fit
 from kaldi_vtln.audio.sound_features import features_of
 from kaldi_vtln.features.extraction import Extractor, Framing
 
@@ -71,6 +72,25 @@ def test_sentences_of_spelled_letters_are_not_repetition(an4, count):
     is_long = values(with_it, "frames") > 1200
     assert is_long.mean() > 0.8
     np.testing.assert_allclose(values(with_it)[is_long], values(without)[is_long], atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "front_end",
+    [
+        FBANK,
+        FrontEnd.mfcc(cepstral_lifter=0),
+        FrontEnd.mfcc(num_ceps=4),
+        FrontEnd.fbank(num_mel_bins=80, sample_rate_hz=48000),
+    ],
+)
+def test_nor_are_they_in_other_features_or_through_two_microphones(an4, front_end):
+    voice = Reference.built_in("adults", front_end)
+    for key in ("mwhw", "mcrt", "flrp"):
+        said = [soundfile.read(file)[0] for file in sorted(Path("audio", key).iterdir())]
+        duller = [lfilter([0.1], [1, -0.9], each) for each in said[1::2]]
+        for own in (said, said[::2] + duller):
+            with_it, without = (estimate_warp(own, 16000, voice, scorer=on) for on in (True, False))
+            assert with_it.frames > 1200 and with_it.warp == without.warp
 
 
 def test_a_reference_that_learned_the_word_keeps_its_say(an4):

@@ -7,25 +7,36 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.maps import USUAL_CEPS, analysis_ceps
 from kaldi_vtln.features.sample import Sample
 
-_NUM_CEPS = 9
+_NUM_CEPS, _FEWEST_CEPS = 9, 7  # in fewer, any speech recurs
 _EXCERPTS, _EXCERPT_FRAMES, _FEWEST_ROWS = 8, 40, 6  # the last is for an excerpt of a thinned sample
 _GOLDEN_RATIO = 1.618034
 _STEP_FRAMES, _STEPS = 6, np.arange(-2, 3)  # a stretch is the mean of each of these steps
 _RECURRING_SHARE = 0.75
 _FEWEST_FRAMES = 300  # of speech; in fewer, repetition does little harm
-_DISTANCES = (0.54, 0.6)  # wholly repeated, and not at all. One word gives about 0.42, and sentences 0.72
+_DISTANCES = (0.55, 0.61)  # wholly repeated, and not at all. One word gives about 0.42, and sentences 0.72
 _WORTH_FRAMES = 100  # of varied speech, which tell as much as any amount of the same words
 
 
-def _stretches(cepstra: Array, rows: Array, step: int) -> Array:
-    """`(len(rows), len(_STEPS) * K)`, from cepstra `(T, K)`. The level varies as much as the next column."""
-    spreads = cepstra.std(0) + 1e-6
-    sums = np.cumsum(cepstra, 0, dtype=float)
-    sums[:, 0] *= spreads[1] / spreads[0]
-    ends = rows[:, None] + step * _STEPS
-    return (sums[ends] - sums[ends - step]).reshape(len(rows), -1)
+def _cepstra(sample: Sample, front_end: FrontEnd) -> Array:
+    """`(T, K)`: with the same detail in any band, and with the usual lifter, whatever was stored."""
+    widening = analysis_ceps(front_end) / USUAL_CEPS
+    count = min(round(_NUM_CEPS * widening), front_end.dim)
+    usual = FrontEnd.mfcc().lifter
+    weights = np.interp(np.arange(count) / widening, np.arange(len(usual)), usual) / front_end.lifter[:count]
+    cepstra = sample.spectra[:, :count] * weights
+    level, slope = cepstra[:, :2].std(0) + 1e-6
+    cepstra[:, 0] *= slope / level
+    return cepstra
+
+
+def _stretches(cepstra: Array, excerpts: Array, step: int) -> Array:
+    """`(excerpts.size, len(_STEPS) * K)`. Each excerpt loses its mean, as the microphone may have changed."""
+    sums, ends = np.cumsum(cepstra, 0), excerpts[..., None] + step * _STEPS
+    stretches = sums[ends] - sums[ends - step]
+    return (stretches - stretches.mean((1, 2), keepdims=True)).reshape(excerpts.size, -1)
 
 
 def _excerpts(first: int, end: int, size: int) -> Array:
@@ -48,8 +59,7 @@ def recurrence_distance(sample: Sample, front_end: FrontEnd) -> float:
     if len(excerpts) < 3:
         return 1.0
     rows, owners = excerpts.ravel(), np.arange(excerpts.size) // size
-    stretches = _stretches(sample.spectra[:, : min(_NUM_CEPS, front_end.dim)], rows, step)
-    stretches -= stretches.mean(0)
+    stretches = _stretches(_cepstra(sample, front_end), excerpts, step)
     squares, some = np.square(stretches).sum(1), slice(None, None, max(1, step // 2))
     distances = squares[some, None] + squares - 2 * stretches[some] @ stretches.T
     is_own = (owners[some, None] == owners) | (np.abs(rows[some, None] - rows) < step * len(_STEPS))
@@ -60,7 +70,7 @@ def recurrence_distance(sample: Sample, front_end: FrontEnd) -> float:
 
 def telling_share(sample: Sample, front_end: FrontEnd) -> float:
     """Of the frames, the share that tell something new: 1 for varied speech."""
-    if sample.total < front_end.in_frames(_FEWEST_FRAMES):
+    if sample.total < front_end.in_frames(_FEWEST_FRAMES) or front_end.dim < _FEWEST_CEPS:
         return 1.0
     repetition = float(np.interp(recurrence_distance(sample, front_end), _DISTANCES, (1, 0)))
     return float((front_end.in_frames(_WORTH_FRAMES) / sample.total) ** repetition)
