@@ -79,27 +79,23 @@ keep_tables() {
 }
 
 jobs_for() { awk -v nj="$nj" 'END { print NR < nj ? NR : nj }' "$1/spk2utt"; }
+width() { feat-to-dim --print-args=false "scp:$1/feats.scp" -; }
 
-# make_features <data-dir> <config> <log-dir>
-make_features() {
-  run_stock "$3" steps/make_mfcc.sh --nj "$(jobs_for "$1")" --cmd "$cmd" --mfcc-config "$2" "$1"
-  run_stock "$3" steps/compute_cmvn_stats.sh "$1"
+# is_stale <feats.scp>: whether an archive that it names has been written since.
+is_stale() {
+  local archive
+  while read -r archive; do
+    if [ "$archive" -nt "$1" ]; then return 0; fi
+  done < <(awk '{ sub(/:[0-9]+(\[.*)?$/, "", $2) } !seen[$2]++ { print $2 }' "$1" 2>/dev/null)
+  return 1
 }
 
-points_at_work() { [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$@"; }
-
-if points_at_work "$hires"/{feats,wav}.scp; then
-  echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
-  if [ -f "$hires/feats.scp" ] && ! points_at_work "$hires/feats.scp"; then
-    # They were made again from the warped audio, over the archives that the old tables name.
-    require_files "$hires/conf/mfcc.conf"
-    cp "$hires/conf/mfcc.conf" "$work/mfcc.conf"
-    rm -f "$work/unwarped"/{feats,cmvn}.scp
-    replace_tables "$work/unwarped"
-    make_features "$hires" "$work/mfcc.conf" "$hires/log"
-  else
-    replace_tables "$work/unwarped"
+if [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$hires"/{feats,wav}.scp; then
+  if { ! $audio || [ "$data" -ef "$hires" ]; } && is_stale "$work/unwarped/feats.scp"; then
+    die "$hires is normalised, and new features have replaced its unwarped ones; copy it again from its source"
   fi
+  echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
+  replace_tables "$work/unwarped"
 fi
 
 if [ "$stage" -le 0 ]; then
@@ -114,7 +110,14 @@ if $audio; then
   # One job, as several speakers may share a recording.
   run --num-threads "$nj" "$work/log/apply.log" \
     kaldi-vtln apply --audio "--num-threads=$nj" "$work/unwarped" "$work/warps" "$work/audio"
-  if [ -f "$hires/feats.scp" ]; then make_features "$work/audio" "$hires/conf/mfcc.conf" "$work/audio/log"; fi
+  if [ -f "$hires/feats.scp" ]; then
+    run_stock "$work/audio/log" steps/make_mfcc.sh --nj "$(jobs_for "$hires")" --cmd "$cmd" \
+      --mfcc-config "$hires/conf/mfcc.conf" "$work/audio"
+    run_stock "$work/audio/log" steps/compute_cmvn_stats.sh "$work/audio"
+    if grep -qE '/raw_(fbank|plp)_[^/]*$' "$hires/feats.scp" || [ "$(width "$hires")" != "$(width "$work/audio")" ]; then
+      die "$hires has other features than the MFCCs of its conf/mfcc.conf; run this before they are made"
+    fi
+  fi
   replace_tables "$work/audio"
 else
   "$here/make_data.sh" --nj "$(jobs_for "$hires")" --cmd "$cmd" --apply-opts "$apply_opts --compress" \

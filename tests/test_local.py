@@ -221,19 +221,33 @@ def test_childlike_data_can_be_normalised_again_and_again(recipe):
 
 
 def test_features_that_were_made_again_from_warped_audio_do_not_undo_the_warp(recipe):
-    recipe.run("""
+    stage = "local/vtln/warp_hires.sh --nj 2 --target women --audio true data/again"
+    recipe.run(f"""
         utils/copy_data_dir.sh data/female data/again
-        for audio in true false; do
-          steps/make_mfcc.sh --nj 2 data/again
-          steps/compute_cmvn_stats.sh data/again
-          local/vtln/warp_hires.sh --nj 2 --target women --audio $audio data/again
-          cp -R data/again/vtln/warps exp/audio_$audio
-        done
-        utils/validate_data_dir.sh data/again
-        copy-feats scp:data/again/vtln/unwarped/feats.scp ark:/dev/null
+        features() {{ steps/make_mfcc.sh --nj 2 data/again && steps/compute_cmvn_stats.sh data/again; }}
+        features
+        {stage}
+        features
+        cp -R data/again again
     """)
-    first, second = (list(recipe.warps(f"exp/audio_{each}").values()) for each in ("true", "false"))
-    assert second == pytest.approx(first, abs=0.005) and min(first) > 1.05
+    assert "new features have replaced" in recipe.error_of(stage)
+    recipe.run("diff -r again data/again")
+
+
+@pytest.mark.parametrize("kind", ["mfcc_pitch", "fbank"])
+def test_warped_audio_does_not_turn_other_features_into_mfccs(recipe, kind):
+    recipe.run(f"""
+        touch conf/pitch.conf
+        echo --num-mel-bins=13 >conf/fbank.conf
+        utils/copy_data_dir.sh data/female data/{kind}
+        for kind in mfcc {kind}; do steps/make_$kind.sh --nj 2 data/{kind}; done
+        steps/compute_cmvn_stats.sh data/{kind}
+        cp data/{kind}/feats.scp before.scp
+        rm conf/pitch.conf conf/fbank.conf
+    """)
+    stage = f"local/vtln/warp_hires.sh --nj 2 --target women --audio true data/female data/{kind}"
+    assert "other features" in recipe.error_of(stage)
+    recipe.run(f"cmp before.scp data/{kind}/feats.scp")
 
 
 def test_a_built_in_voice_is_the_same_target_by_either_option(recipe):
