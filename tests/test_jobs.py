@@ -154,3 +154,4 @@ def test_jobs_on_audio_take_the_front_end_of_the_model(
         cli("train-acc", "state", "audio", "acc")
         status = cli("train-update", "state", "acc", "state", "vtln").out
     assert Reference.load("vtln").front_end.num_mel_bins == channels
+    assert "no such" in cli("train-init", "--model-dir=typo.zip", "audio", "state", status=1).err

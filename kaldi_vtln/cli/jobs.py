@@ -81,7 +81,7 @@ def _open(
 ) -> tuple[Corpus, Alignments | None]:
     """With the front end that `train` would choose. No trans.ark is made, so the model's may be unknown."""
     path = request.target.model_dir or request.labels.ali_dir
-    system = System.open(path) if path and path.exists() else None  # a zip stays unpacked while this lives
+    system = System.open(path) if path else None  # a zip stays unpacked while this lives
     request = request.for_system(system)
     if not DEFAULT_MFCC_CONFIG.exists():
         request = replace(request, target=TargetOptions())
