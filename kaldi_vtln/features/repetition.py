@@ -1,6 +1,6 @@
 """Whether speech is a word or two said again and again. It then tells no more than those words do.
 
-A few excerpts stand for the speech. In varied speech, a quarter of a second of one seldom recurs in another.
+A few excerpts stand for the speech. In varied speech, a stretch of 0.3 s in one seldom recurs in another.
 """
 
 import numpy as np
@@ -11,9 +11,10 @@ from kaldi_vtln.features.maps import USUAL_CEPS, analysis_ceps
 from kaldi_vtln.features.sample import Sample
 
 _NUM_CEPS, _FEWEST_CEPS = 9, 7  # in fewer, any speech recurs
+_USUAL_LIFTER = FrontEnd.mfcc().lifter
 _EXCERPTS, _EXCERPT_FRAMES, _FEWEST_ROWS = 8, 40, 6  # the last is for an excerpt of a thinned sample
 _GOLDEN_RATIO = 1.618034
-_STEP_FRAMES, _STEPS = 6, np.arange(-2, 3)  # a stretch is the mean of each of these steps
+_STEP_FRAMES, _STEPS = 6, np.arange(-2, 3)  # a stretch has a sum of frames for each of these steps
 _RECURRING_SHARE = 0.75
 _FEWEST_FRAMES = 300  # of speech; in fewer, repetition does little harm
 _DISTANCES = (0.55, 0.61)  # wholly repeated, and not at all. One word gives about 0.42, and sentences 0.72
@@ -24,9 +25,8 @@ def _cepstra(sample: Sample, front_end: FrontEnd) -> Array:
     """`(T, K)`: with the same detail in any band, and with the usual lifter, whatever was stored."""
     widening = analysis_ceps(front_end) / USUAL_CEPS
     count = min(round(_NUM_CEPS * widening), front_end.dim)
-    usual = FrontEnd.mfcc().lifter
-    weights = np.interp(np.arange(count) / widening, np.arange(len(usual)), usual) / front_end.lifter[:count]
-    cepstra = sample.spectra[:, :count] * weights
+    lifter = np.interp(np.arange(count) / widening, np.arange(USUAL_CEPS), _USUAL_LIFTER)
+    cepstra = sample.spectra[:, :count] * (lifter / front_end.lifter[:count])
     level, slope = cepstra[:, :2].std(0) + 1e-6
     cepstra[:, 0] *= slope / level
     return cepstra
@@ -34,9 +34,13 @@ def _cepstra(sample: Sample, front_end: FrontEnd) -> Array:
 
 def _stretches(cepstra: Array, excerpts: Array, step: int) -> Array:
     """`(excerpts.size, len(_STEPS) * K)`. Each excerpt loses its mean, as the microphone may have changed."""
-    sums, ends = np.cumsum(cepstra, 0), excerpts[..., None] + step * _STEPS
-    stretches = sums[ends] - sums[ends - step]
-    return (stretches - stretches.mean((1, 2), keepdims=True)).reshape(excerpts.size, -1)
+    sums = np.cumsum(cepstra, 0)
+    steps = np.ascontiguousarray(sums[step:] - sums[:-step], np.float32)
+    stretches = steps.take(excerpts[..., None] + step * (_STEPS - 1), 0).reshape(
+        len(excerpts), -1, steps.shape[1]
+    )
+    means = np.full(stretches.shape[1], 1 / stretches.shape[1], np.float32) @ stretches
+    return (stretches - means[:, None]).reshape(excerpts.size, -1)
 
 
 def _excerpts(first: int, end: int, size: int) -> Array:
@@ -47,23 +51,31 @@ def _excerpts(first: int, end: int, size: int) -> Array:
     return starts.astype(int)[:, None] + np.arange(size)
 
 
+def _neighbours(excerpts: Array, some: slice, reach: int) -> Array:
+    """Whether each of `some` rows is in the same excerpt as each row, or less than `reach` from it."""
+    rows, own = excerpts.ravel().astype(np.int32), excerpts.repeat(excerpts.shape[1], 0)[some]
+    first, last = (
+        np.minimum(own[:, 0], rows[some] - reach + 1),
+        np.maximum(own[:, -1], rows[some] + reach - 1),
+    )
+    return (rows >= first[:, None].astype(np.int32)) & (rows <= last[:, None].astype(np.int32))
+
+
 def recurrence_distance(sample: Sample, front_end: FrontEnd) -> float:
     """From a stretch to the nearest in another excerpt, over that to any. `front_end` is of the `spectra`."""
     length = len(sample.phases)
     frame_rows = length / sample.total / front_end.frame_weight
-    step, size = (
-        max(1, round(_STEP_FRAMES * frame_rows)),
-        max(_FEWEST_ROWS, round(_EXCERPT_FRAMES * frame_rows)),
-    )
+    step = max(1, round(_STEP_FRAMES * frame_rows))
+    size = max(_FEWEST_ROWS, round(_EXCERPT_FRAMES * frame_rows))
     excerpts = _excerpts(step * (1 - _STEPS[0]), length - step * _STEPS[-1], size)
     if len(excerpts) < 3:
         return 1.0
-    rows, owners = excerpts.ravel(), np.arange(excerpts.size) // size
     stretches = _stretches(_cepstra(sample, front_end), excerpts, step)
     squares, some = np.square(stretches).sum(1), slice(None, None, max(1, step // 2))
-    distances = squares[some, None] + squares - 2 * stretches[some] @ stretches.T
-    is_own = (owners[some, None] == owners) | (np.abs(rows[some, None] - rows) < step * len(_STEPS))
-    nearest = np.sort(np.where(is_own, np.inf, distances).min(1))
+    distances = (-2 * stretches[some]) @ stretches.T
+    distances += squares
+    distances[_neighbours(excerpts, some, step * len(_STEPS))] = np.inf
+    nearest = np.sort(distances.min(1) + squares[some])
     typical = max(nearest[int(_RECURRING_SHARE * len(nearest))], 0)
     return float(np.sqrt(typical / (2 * squares.mean() + 1e-12)))
 
