@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from lhotse import CutSet, Recording
+from lhotse import Recording
 from lhotse.augmentation import AudioTransform, Speed
 from lhotse.cut import Cut, MixedCut, PaddingCut
 from lhotse.utils import fastcopy
@@ -26,7 +26,7 @@ from kaldi_vtln.lhotse.applied import (
     is_audio_normalised,
     with_audio_mark,
 )
-from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.mapping import map_cuts
 from kaldi_vtln.lhotse.marks import marked, transform_of
 from kaldi_vtln.lhotse.spans import spans_of
 
@@ -193,6 +193,4 @@ def warp_audio(
     warped_cut = partial(
         _cut, warp=warp, audio_method=audio_method, is_only_warp=not isinstance(warp, Transforms)
     )
-    if isinstance(audio, CutSet) and audio.is_lazy:
-        return audio.map(warped_cut)
-    return CutSet.from_cuts(map(warped_cut, checked_cuts(audio)))
+    return map_cuts(warped_cut, audio)

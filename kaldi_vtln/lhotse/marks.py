@@ -10,7 +10,7 @@ from lhotse.utils import fastcopy
 
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.mapping import map_cuts
 from kaldi_vtln.lhotse.spans import NOISE, Span, spans_of
 from kaldi_vtln.lhotse.tracks import speech_tracks
 
@@ -84,6 +84,4 @@ def attach_warps(cuts: Iterable[Cut], transforms: Transforms) -> CutSet:
         warp = vtln.attach_warps(cuts, cut_transforms)[0].vtln_warp
     """
     check_transforms(transforms)
-    if isinstance(cuts, CutSet) and cuts.is_lazy:
-        return cuts.map(partial(marked, transforms=transforms))
-    return CutSet.from_cuts(marked(cut, transforms) for cut in checked_cuts(cuts))
+    return map_cuts(partial(marked, transforms=transforms), cuts)

@@ -14,8 +14,8 @@ from kaldi_vtln.audio.audio_methods import audio_method_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
-from kaldi_vtln.lhotse.faults import checked_cuts
 from kaldi_vtln.lhotse.lazy_audio import warp_audio
+from kaldi_vtln.lhotse.mapping import map_cuts
 from kaldi_vtln.lhotse.spans import spans_of
 
 
@@ -74,11 +74,11 @@ class RandomWarp:
 
 
 def _check_one_speaker_each(cut: Cut) -> None:
-    spans = [span for span in spans_of(cut) if span.has_speaker]
-    for part in {id(span.cut): span.cut for span in spans}.values():
-        if len({span.speaker for span in spans if span.cut is part}) > 1:
+    first_speakers: dict[int, str] = {}  # of each track
+    for span in spans_of(cut):
+        if span.has_speaker and first_speakers.setdefault(id(span.cut), span.speaker) != span.speaker:
             raise VtlnError(
-                f"cut {part.id} has several speakers, and no one warp brings them all to the target; "
+                f"cut {span.cut.id} has several speakers, and no one warp brings them all to the target; "
                 "split it with trim_to_supervisions(keep_overlapping=False)"
             )
 
@@ -113,9 +113,7 @@ class RandomAudioWarp:
         Example:
             perturbed = vtln.RandomAudioWarp()(cuts)
         """
-        if isinstance(cuts, CutSet) and cuts.is_lazy:
-            return cuts.map(self._warped)
-        return CutSet.from_cuts(map(self._warped, checked_cuts(cuts)))
+        return map_cuts(self._warped, cuts)
 
     def _warped(self, cut: Cut) -> Cut:
         draws = self._draws
