@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.portable import try_lock
+from kaldi_vtln.user_edits import RECORD_SUFFIX, EditGuard
 
 
 @contextmanager
@@ -58,12 +59,30 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def new_files(directory: Path, *, owned: Collection[str], marker: str, claim: str = "") -> Iterator[Path]:
+def new_files(
+    directory: Path,
+    *,
+    owned: Collection[str],
+    marker: str,
+    claim: str = "",
+    unguarded: Collection[str] = (),
+    recomputed: Collection[str] = (),
+) -> Iterator[Path]:
     """Yield a place to write files that, if the block succeeds, replace the `owned` ones in `directory`.
 
-    Other files in `directory` stay. `marker` says that the set is finished: it goes first and comes last.
-    `claim` says whose the directory is, even after a kill: it comes first and never goes.
+    Other files in `directory` stay. The new files' checksums are recorded beside them, and it is an error
+    to replace a file that has been edited since.
+
+    Args:
+        directory: Where the files go. It is made if need be.
+        owned: The names of the earlier files and folders that go, whether or not they are written again.
+        marker: The file that says that the set is finished. It goes first and comes last.
+        claim: The file that says whose the directory is, even after a kill. It comes first and never goes.
+        unguarded: The names that are not checked for edits, being scratch or checked by the caller.
+        recomputed: Patterns of the files that other programs compute again, as `EditGuard` takes them.
     """
+    record = f".{(claim or marker).lstrip('.')}{RECORD_SUFFIX}"
+    guard = EditGuard(directory, record, is_exclusive=bool(claim), recomputed=recomputed)
     with _writing(directory):
         target = directory.resolve()
         if target.exists() and not target.is_dir():
@@ -73,15 +92,21 @@ def new_files(directory: Path, *, owned: Collection[str], marker: str, claim: st
             stage = scratch / "files"
             stage.mkdir()
             yield stage
+            written = os.listdir(stage)
+            overwritten = [name for name in written if not (target / name).is_dir()]
+            old = [
+                name
+                for name in dict.fromkeys((marker, *owned, *overwritten, record))
+                if name != claim and os.path.lexists(target / name)
+            ]
+            exempt = {claim, record, *unguarded}
+            guard.protect(stage, outgoing=set(old) - exempt, incoming=set(written) - exempt)
             if not target.exists():
                 stage.rename(target)
                 return
-            old = [
-                name
-                for name in dict.fromkeys((marker, *owned))
-                if name != claim and os.path.lexists(target / name)
-            ]
-            new = sorted(os.listdir(stage), key=lambda name: (name == marker, name != claim))
+            # The record leaves after its files and arrives before them, so that it is true after a kill too.
+            old.sort(key=lambda name: name == record)
+            new = sorted(os.listdir(stage), key=lambda name: (name == marker, name != claim, name != record))
             moves = [(target / name, scratch / f"old-{name}") for name in old]
             _move_all(moves + [(stage / name, target / name) for name in new], keep=target / claim)
 

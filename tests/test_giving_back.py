@@ -69,6 +69,97 @@ def test_a_second_run_keeps_a_transcript_that_was_corrected(clips, cli):
     assert [Path("new", name).read_text() for name in ("clips/a 0.lab", "doc/cover.png")] == ["mine", "newer"]
 
 
+def change_last_byte(path):
+    content = Path(path).read_bytes()
+    Path(path).write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+
+
+def as_released(directory):
+    """Take from a directory the checksums, which no release up to b4cd9f5 stored."""
+    for record in Path(directory).glob(".*.checksums"):
+        record.unlink()
+    if (mark := Path(directory, "vtln_applied.json")).exists():
+        mark.write_text(
+            json.dumps({k: v for k, v in json.loads(mark.read_text()).items() if k != "checksums"})
+        )
+
+
+@pytest.mark.parametrize(
+    ("command", "file"),
+    [
+        ("apply --audio plain out", "a/a-1.wav"),
+        ("apply --audio data out", "wav/a-1.wav"),
+        ("apply --audio data out", "text"),
+        ("apply data out", "text"),
+        ("apply data out", "feats.ark"),
+        ("apply plain out", "conf/mfcc.conf"),
+        ("prepare plain", "text"),
+        ("prepare plain", "wav.scp"),
+        (f"estimate {TARGET} plain", "spk2warp"),
+    ],
+)
+def test_a_second_run_stops_at_any_changed_byte_until_the_file_is_removed(plain, cli, command, file):
+    put({"plain/a/a-1.lab": "so on"})
+    cli("prepare", "plain", "data")
+    for _ in range(2):
+        assert ".vtln_backup" not in cli(*command.split(), "new").err
+    change_last_byte(f"new/{file}")
+    before = snapshot("new")
+    assert f"new/{file}" in cli(*command.split(), "new", status=1).err.splitlines()[-1]
+    assert snapshot("new") == before
+    os.remove(f"new/{file}")
+    cli(*command.split(), "new")
+
+
+def test_a_long_transcript_that_was_changed_at_its_end_is_kept_by_every_run(plain, cli):
+    put({"plain/a/notes.md": "so on\n" * 20000})
+    cli("apply", "--audio", "plain", "out", "new")
+    change_last_byte("new/a/notes.md")
+    edited = Path("new/a/notes.md").read_bytes()
+    for _ in range(2):
+        assert "keeping 1 files" in cli("apply", "--audio", "plain", "out", "new").err
+        assert Path("new/a/notes.md").read_bytes() == edited
+
+
+def test_a_table_that_was_added_stays_and_one_that_kaldi_recomputes_is_saved(plain, cli):
+    cli("apply", "plain", "out", "new")
+    put({"new/utt2lang": "mine", "new/cmvn.scp": "computed again", "new/split2/1/utt2spk": ""})
+    assert "new/utt2lang" in cli("apply", "plain", "out", "new", status=1).err
+    os.remove("new/utt2lang")
+    assert "saved in new/.vtln_backup/1" in cli("apply", "plain", "out", "new").err
+    assert snapshot("new/.vtln_backup") == {"new/.vtln_backup/1/cmvn.scp": b"computed again"}
+    assert not Path("new/split2").exists()
+
+
+def test_a_table_of_an_earlier_release_is_saved_if_it_differs(plain, cli):
+    put({"plain/a/a-1.lab": "so on"})
+    cli("prepare", "plain", "new")
+    as_released("new")
+    assert ".vtln_backup" not in cli("prepare", "plain", "new").err
+    as_released("new")
+    put({"new/text": "mine"})
+    assert "new/text; they are saved" in cli("prepare", "plain", "new").err
+    assert snapshot("new/.vtln_backup") == {"new/.vtln_backup/1/text": b"mine"}
+
+
+def test_recordings_of_an_earlier_release_are_replaced_but_never_lost(plain, cli):
+    command = ("apply", "--audio", "plain", "out", "new")
+    cli(*command)
+    as_released("new")
+    assert "WARNING" not in cli(*command).err
+
+    as_released("new")
+    os.utime("new/vtln_applied.json", (0, 0))
+    assert Path("new/a/a-1.wav").stat().st_size > 2**16
+    change_last_byte("new/a/a-1.wav")
+    edited = Path("new/a/a-1.wav").read_bytes()
+    assert "new/a/a-1.wav" in cli(*command, status=1).err
+
+    edit("out", "a", "1.1")
+    assert "saved in new/.vtln_backup/1" in cli(*command).err
+    assert Path("new/.vtln_backup/1/a/a-1.wav").read_bytes() == edited
+
+
 @pytest.fixture
 def talk(takes):
     """The turns of `in/talk.wav`, after a second that is nobody's."""

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import zip_longest
@@ -90,11 +90,20 @@ class OutputWriter:
 
 @contextmanager
 def write_output_dir(
-    out_dir: Path, header: dict[str, Any], *, with_reference: bool = False
+    out_dir: Path, header: dict[str, Any], *, with_reference: bool = False, also_owned: Collection[str] = ()
 ) -> Iterator[OutputWriter]:
     """Earlier results in `out_dir` stay until the block succeeds. The summary is the last file to appear."""
     owned = (*_OWNED, REFERENCE_FILE) if with_reference else _OWNED
-    with new_files(out_dir, owned=owned, marker=SUMMARY_FILE) as stage, ExitStack() as stack:
+    with (
+        new_files(
+            out_dir,
+            owned=(*owned, *also_owned),
+            marker=SUMMARY_FILE,
+            unguarded=["report.html"],
+            recomputed=[REFERENCE_FILE],  # by the recipe stages
+        ) as stage,
+        ExitStack() as stack,
+    ):
         writer = OutputWriter(stage, out_dir, header, stack)
         yield writer
         writer.finish()

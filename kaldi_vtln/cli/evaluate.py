@@ -88,7 +88,10 @@ def evaluate(parser: Parser) -> None:
         **found,
     }
     with new_files(
-        args.out_dir, owned=(REFERENCE_FILE, REPORT_FILE, PASSES_FILE), marker=EVALUATION_FILE
+        args.out_dir,
+        owned=(REFERENCE_FILE, REPORT_FILE, PASSES_FILE),
+        marker=EVALUATION_FILE,
+        unguarded=(REPORT_FILE, PASSES_FILE),
     ) as stage:
         save_reference(stage / REFERENCE_FILE, replace(voice.model, tuning=tuning))
         (stage / REPORT_FILE).write_text(evaluation_page(record, str(args.out_dir)), "utf-8")

@@ -9,6 +9,7 @@ from kaldi_vtln.inputs.config_options import FrontEndOptions, TargetOptions
 from kaldi_vtln.kaldi.archive_marks import archives_of, write_marks
 from kaldi_vtln.kaldi.conf import read_options
 from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.outputs.staged_dir import discard_results, publish_data_dir
 from kaldi_vtln.searches.choices import search_of
 
 
@@ -40,6 +41,25 @@ def mark(parser: Parser) -> None:
     parser.positional("data-dir")
     data = parser.parse().data_dir
     write_marks(archives_of(read_table(data / "feats.scp").values()), {"data": str(data)})
+
+
+def publish(parser: Parser) -> None:
+    """Move a data directory that a stage has finished into place, unless that would overwrite an edit.
+
+    e.g.: kaldi-vtln publish data/test_vtln/.vtln_staged/test_vtln data/test_vtln
+    """
+    parser.positionals("staged-dir", "new-data-dir")
+    args = parser.parse()
+    publish_data_dir(args.staged_dir, args.new_data_dir)
+
+
+def discard(parser: Parser) -> None:
+    """Remove a directory of transforms or of data that a stage wrote, unless something in it was edited.
+
+    e.g.: kaldi-vtln discard exp/tri1/decode_test/data
+    """
+    parser.positional("dir")
+    discard_results(parser.parse().dir)
 
 
 def warp_config(parser: Parser) -> None:

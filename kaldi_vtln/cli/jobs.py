@@ -1,5 +1,6 @@
 """Training and estimation in pieces, for Kaldi's job runners: accumulate, sum, update, and merge."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import fields, replace
@@ -177,6 +178,14 @@ def train_update(parser: Parser) -> None:
     print("continue" if training.stages else "done")
 
 
+def _copy_job_transforms(job_dirs: list[Path], out_dir: Path) -> None:
+    """Write each job's transforms as Kaldi's `--transform-dir` takes them."""
+    for number, job_dir in enumerate(job_dirs, 1):
+        for name in ("trans", "raw_trans"):
+            shutil.copyfile(job_dir / f"{name}.ark", out_dir / f"{name}.{number}")
+    (out_dir / "num_jobs").write_text(f"{len(job_dirs)}\n")
+
+
 def merge(parser: Parser) -> None:
     """Join the output directories of `estimate` on the splits of a data directory.
 
@@ -184,6 +193,7 @@ def merge(parser: Parser) -> None:
     """
     parser.positional("out-dir")
     parser.positional("job-out-dir", count="+")
+    parser.option("per-job", bool, "also write trans.JOB, raw_trans.JOB and num_jobs", default=False)
     args = parser.parse()
     check_output(args.out_dir, args.job_out_dir)
     jobs = [OutputDir(path) for path in args.job_out_dir]
@@ -203,7 +213,11 @@ def merge(parser: Parser) -> None:
     for (key, _), (other, _) in pairwise(order):
         if key == other:
             raise VtlnError(f"duplicate key {decode(key)}: it is in more than one of the jobs' directories")
-    with write_output_dir(args.out_dir, header) as writer:
+    patterns = ("num_jobs", "trans.[0-9]*", "raw_trans.[0-9]*") if args.per_job else ()
+    earlier = [file.name for pattern in patterns for file in args.out_dir.glob(pattern)]
+    with write_output_dir(args.out_dir, header, also_owned=earlier) as writer:
+        if args.per_job and not header["per_utt"]:  # Kaldi's scripts look transforms up by speaker only
+            _copy_job_transforms(args.job_out_dir, writer.stage)
         for _, number in order:
             writer.add(next(results[number]))
         writer.totals |= counts

@@ -42,6 +42,8 @@ GROUPS = {
         "needs": ("for_stages", "say what a search needs"),
         "warp-config": ("for_stages", "print a feature config that Kaldi can warp with"),
         "mark": ("for_stages", "mark features that Kaldi has warped as normalised"),
+        "publish": ("for_stages", "move a stage's finished data directory into place"),
+        "discard": ("for_stages", "remove a stage's results, unless they were edited"),
     },
 }
 COMMANDS = {name: module for group in GROUPS.values() for name, (module, _) in group.items()}

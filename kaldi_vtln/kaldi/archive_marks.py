@@ -1,6 +1,7 @@
 """The mark of normalised features or audio. It lies beside them, so every copy of a data directory has it.
 
-It names each file with a fingerprint, so that what is computed again there does not inherit it.
+It names each file with a fingerprint, so that what is computed again there does not inherit it. A
+fingerprint reads only the start of a file, so the mark of audio also has whole checksums, to notice edits.
 """
 
 import json
@@ -8,6 +9,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
 from operator import methodcaller
@@ -17,6 +19,7 @@ from typing import Any
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.kaldi.specifiers import split_range
 from kaldi_vtln.kaldi.streams import open_file, split_offset
+from kaldi_vtln.user_edits import checksum
 
 MARK_FILE = "vtln_applied.json"
 _UNLISTED = "feats.ark"  # the one archive of a mark that lists none, as in format 1
@@ -86,13 +89,49 @@ def marked_audio(directory: Path) -> dict[str, str]:
     return _files_in(_read_mark(directory), "audio")
 
 
-def unchanged_files(directory: Path, kind: str = "audio") -> dict[str, str]:
-    """Those of them, or of the files that were "copied" with them, that are still as they were written."""
-    return {
-        name: own
-        for name, own in _files_in(_read_mark(directory), kind).items()
-        if os.path.isfile(directory / name) and _fingerprint(directory / name) == own
-    }
+@dataclass(frozen=True)
+class UnchangedFiles:
+    """The files that an earlier `apply --audio` wrote, and that are still as its mark describes them.
+
+    Attributes:
+        audio: The fingerprints of the recordings, by their paths within the directory.
+        copied: The same for the files that were copied with them.
+        checksums: The checksums of all that were verified to the last byte. Earlier releases stored none,
+            so a long file of theirs may have been edited beyond its fingerprint.
+    """
+
+    audio: dict[str, str]
+    copied: dict[str, str]
+    checksums: dict[str, str]
+
+
+def unchanged_files(directory: Path) -> UnchangedFiles:
+    """Compare the files below a directory with its mark of warped audio, if it has one."""
+    mark = _read_mark(directory)
+    recorded, verified = _files_in(mark, "checksums"), {}
+    unchanged: dict[str, dict[str, str]] = {"audio": {}, "copied": {}}
+    for kind, files in unchanged.items():
+        for name, fingerprint in _files_in(mark, kind).items():
+            file = directory / name
+            if not os.path.isfile(file) or _fingerprint(file) != fingerprint:
+                continue
+            if name in recorded or file.stat().st_size <= _FINGERPRINT_BYTES:
+                whole = checksum(file)
+                if whole != recorded.get(name, whole):
+                    continue
+                verified[name] = whole
+            files[name] = fingerprint
+    return UnchangedFiles(unchanged["audio"], unchanged["copied"], verified)
+
+
+def was_edited_late(directory: Path, name: str, new: Path) -> bool:
+    """Tell whether a file with no checksum, which differs from its `new` version, is an edit of that.
+
+    It is taken for one if it has the same length and start, and was written after its mark.
+    """
+    old = directory / name
+    is_newer = old.stat().st_mtime_ns > (directory / MARK_FILE).stat().st_mtime_ns
+    return is_newer and new.is_file() and _fingerprint(old) == _fingerprint(new)
 
 
 def is_marked_audio(files: Iterable[Path]) -> bool:
@@ -115,10 +154,20 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
     )
 
 
-def fingerprints(directory: Path, names: Iterable[Path]) -> dict[str, str]:
-    return {name.as_posix(): _fingerprint(directory / name) for name in names}
+def write_audio_mark(
+    stage: Path, audio: Iterable[str], copied: Iterable[str], kept: UnchangedFiles, record: dict[str, Any]
+) -> None:
+    """Write the mark of a directory of warped audio that is still being staged.
 
-
-def write_audio_mark(directory: Path, audio: dict[str, str], record: dict[str, Any]) -> None:
-    """For files, with their fingerprints, below a directory that is still being staged."""
-    (directory / MARK_FILE).write_text(json.dumps(record | {"archives": {}, "audio": audio}) + "\n")
+    `audio` and `copied` name the new files below `stage`, `kept` has those of earlier runs that stay, and
+    `record` says how they were made.
+    """
+    new_audio = {name: _fingerprint(stage / name) for name in audio}
+    new_copied = {name: _fingerprint(stage / name) for name in sorted(copied)}
+    files = {
+        "archives": {},
+        "audio": kept.audio | new_audio,
+        "copied": kept.copied | new_copied,
+        "checksums": kept.checksums | {name: checksum(stage / name) for name in new_audio | new_copied},
+    }
+    (stage / MARK_FILE).write_text(json.dumps(record | files) + "\n")

@@ -9,7 +9,7 @@ from typing import Any
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.archive_marks import write_marks
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE, write_marks
 from kaldi_vtln.kaldi.text import read_table, words, write_table
 from kaldi_vtln.kaldi.writers import Write, staged_archive
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
@@ -62,6 +62,16 @@ def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
 def is_split(name: str) -> bool:
     """Whether `utils/split_data.sh` gives this name to a directory of parts."""
     return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+
+
+def recomputed_by_kaldi(*, has_features: bool) -> list[str]:
+    """List, as patterns, the files that Kaldi's scripts write in the ordinary use of a data directory.
+
+    Unless the directory was written with features, computing those is ordinary use too.
+    """
+    patterns = ["cmvn.scp", "vad.scp", "data/cmvn_*", "data/vad_*"]
+    patterns += ["utt2dur", "reco2dur", "utt2num_frames", "frame_shift"]
+    return patterns if has_features else [*patterns, "feats.scp", "conf/*"]
 
 
 def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
@@ -121,10 +131,23 @@ class DataDirWriter:
 
 @contextmanager
 def write_data_dir(
-    path: Path, *, owned: Collection[str], claim: str, marker: str = "feats.scp", compress: bool = False
+    path: Path,
+    *,
+    owned: Collection[str],
+    claim: str,
+    marker: str = "feats.scp",
+    unguarded: Collection[str] = (),
+    compress: bool = False,
 ) -> Iterator[DataDirWriter]:
-    """Every table comes out sorted. `owned`, `claim` and `marker` are those of `new_files`."""
-    with new_files(path, owned=owned, marker=marker, claim=claim) as stage:
+    """Every table comes out sorted. `owned`, `claim`, `marker` and `unguarded` are those of `new_files`."""
+    with new_files(
+        path,
+        owned=owned,
+        marker=marker,
+        claim=claim,
+        unguarded=[*unguarded, *filter(is_split, owned), MARK_FILE],
+        recomputed=recomputed_by_kaldi(has_features=marker == "feats.scp"),
+    ) as stage:
         with staged_archive(stage, "feats", final_dir=path, compress=compress) as write:
             new = DataDirWriter(stage, write)
             yield new

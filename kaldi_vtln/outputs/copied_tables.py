@@ -37,6 +37,11 @@ def replaceable_files(new_dir: Path, data: DataDir, *, audio: bool = False) -> l
     return []
 
 
+def is_table(name: str) -> bool:
+    """Tell whether a file of this name in a data directory is keyed by utterance, speaker or recording."""
+    return _kind(name) is not None
+
+
 def _kind(name: str) -> str | None:
     """What a table is keyed by."""
     if Path(name).suffix not in ("", ".scp"):

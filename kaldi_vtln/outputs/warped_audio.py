@@ -1,5 +1,6 @@
 """`apply --audio`: recordings with their turns' warps, for a folder or a data directory."""
 
+import os
 import shutil
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -19,12 +20,14 @@ from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.recordings import Recordings, find_recordings, recorded_rule
+from kaldi_vtln.kaldi.archive_marks import UnchangedFiles, was_edited_late
 from kaldi_vtln.kaldi.wav_scp import open_recording
 from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.outputs.copied_tables import check_new_dir
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 from kaldi_vtln.outputs.retiming import Timing
 from kaldi_vtln.progress import log, progress
+from kaldi_vtln.user_edits import back_up, files_below, have_same_bytes
 
 
 class NewFile(NamedTuple):
@@ -155,18 +158,34 @@ def write_all(
 
 
 def keep_others(
-    new_dir: Path, folders: set[str], stage: Path, ours: Collection[str], stale: Collection[str]
+    new_dir: Path, folders: set[str], stage: Path, earlier: UnchangedFiles, stale: Collection[str]
 ) -> None:
-    """The folders are replaced whole, so what else is in them, such as transcripts, is carried over."""
-    for top in (new_dir / name for name in folders):
-        for file in top.rglob("*") if top.is_dir() else [top]:
-            name = file.relative_to(new_dir)
-            if (stage / name).is_file() and file.exists() and name.as_posix() not in ours:
-                raise VtlnError(f"{file} is not from `apply --audio`; remove it or name another directory")
-            if (
-                (file.is_file() or file.is_symlink())
-                and not (stage / name).exists()
-                and name.as_posix() not in stale
-            ):
-                (stage / name).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copy2(file, stage / name, follow_symlinks=False)
+    """Carry over to `stage` what else is in the folders that it will replace, such as transcripts.
+
+    Only the files of an `earlier` run may be replaced, or dropped if they are `stale`. Any other that is in
+    the way is an error. One that may have been edited, for all that its mark tells, is backed up.
+    """
+    doubtful = []
+    for top in (new_dir / folder for folder in sorted(folders)):
+        inside = [f"{top.name}/{each}" for each in os.listdir(top)] if top.is_dir() else [top.name]
+        for name in files_below(new_dir, inside):
+            old, new = new_dir / name, stage / name
+            if not new.exists() and name not in stale:
+                new.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy2(old, new, follow_symlinks=False)
+            elif name in earlier.checksums or have_same_bytes(old, new):
+                continue
+            elif name in earlier.audio or name in earlier.copied:
+                if was_edited_late(new_dir, name, new):
+                    raise _in_the_way(old)
+                doubtful.append(name)
+            elif old.exists():
+                raise _in_the_way(old)
+    back_up(new_dir, doubtful)
+
+
+def _in_the_way(file: Path) -> VtlnError:
+    return VtlnError(
+        f"{file} is not from `apply --audio`, or has been changed since; "
+        "move it away, remove it, or name another directory"
+    )

@@ -10,7 +10,7 @@ from kaldi_vtln.audio.writing import KALDI_WAV
 from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.recordings import Recordings
-from kaldi_vtln.kaldi.archive_marks import MARK_FILE, fingerprints, unchanged_files, write_audio_mark
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE, UnchangedFiles, unchanged_files, write_audio_mark
 from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.outputs.copied_tables import copy_tables, replaceable_files
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
@@ -92,17 +92,17 @@ def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: App
     names = distinct_names([_names(key, recording, recordings) for key, recording, _ in copies])
     keys = {name: key for name, (key, _, _) in zip(names, copies, strict=True)}
     files = [NewFile(name, *copy[1:]) for name, copy in zip(names, copies, strict=True)]
-    ours, owned = (
-        unchanged_files(new_dir),
-        [*replaceable_files(new_dir, recordings.data, audio=True), _AUDIO_DIR],
-    )
-    with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, marker="wav.scp") as new:
+    owned = [*replaceable_files(new_dir, recordings.data, audio=True), _AUDIO_DIR]
+    with write_data_dir(
+        new_dir, owned=owned, claim=MARK_FILE, marker="wav.scp", unguarded=[_AUDIO_DIR]
+    ) as new:
         written = write_all(
             recordings, files, new.stage, tally, lambda _: KALDI_WAV, method, options.num_threads
         )
-        keep_others(new_dir, {_AUDIO_DIR}, new.stage, ours, stale=ours)
-        audio = fingerprints(new.stage, (file.name for file in written))
-        write_audio_mark(new.stage, audio, stored.record_for(path))
+        earlier = unchanged_files(new_dir)
+        keep_others(new_dir, {_AUDIO_DIR}, new.stage, earlier, stale=earlier.audio)
+        audio = [file.name.as_posix() for file in written]
+        write_audio_mark(new.stage, audio, [], UnchangedFiles({}, {}, {}), stored.record_for(path))
         copy_tables(recordings.data, new, tally.used)
         _index(new, new_dir, by_key := {keys[file.name]: file for file in written})
         if method.moves_times:

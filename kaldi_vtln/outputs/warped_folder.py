@@ -13,13 +13,7 @@ from kaldi_vtln.audio.writing import LOSSLESS, Encoding
 from kaldi_vtln.corpus.tally import Tally
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.inputs.recordings import FolderRecordings
-from kaldi_vtln.kaldi.archive_marks import (
-    MARK_FILE,
-    fingerprints,
-    marked_audio,
-    unchanged_files,
-    write_audio_mark,
-)
+from kaldi_vtln.kaldi.archive_marks import MARK_FILE, marked_audio, unchanged_files, write_audio_mark
 from kaldi_vtln.outputs.companions import Renamer, companions_of
 from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 from kaldi_vtln.outputs.warped_audio import (
@@ -84,22 +78,21 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
     old = {recording: recordings.turns[next(iter(turns))].file for recording, turns in planned.items()}
     names = distinct_names([_names(listing.root, file, audio_format) for file in old.values()])
     files = [NewFile(name, *each) for name, each in zip(names, planned.items(), strict=True)]
-    audio, copied = unchanged_files(new_dir), unchanged_files(new_dir, "copied")
-    companions = _unclaimed(companions_of(listing, path), new_dir, copied)
+    companions = companions_of(listing, path)
     tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in companions}
-    with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE) as stage:
+    with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE, unguarded=tops) as stage:
         encoding, method = partial(_encoding, audio_format), method_of(stored, options)
         written = write_all(recordings, files, stage, tally, encoding, method, options.num_threads)
+        earlier = unchanged_files(new_dir)  # only now, so that an edit made during the warping counts too
+        companions = _unclaimed(companions, new_dir, earlier.copied)
         renamer = Renamer(listing, {old[file.recording]: file.name.as_posix() for file in written}, new_dir)
         timings = {old[file.recording]: file.timing for file in written if file.timing}
         left_out = {
             name for name, source in companions.items() if not renamer.copy(source, stage, name, timings)
         }
-        keep_others(new_dir, tops, stage, audio | copied, stale=left_out)
-        record = stored.record_for(path) | {
-            "copied": copied | fingerprints(stage, map(Path, companions.keys() - left_out)),
-        }
-        write_audio_mark(stage, audio | fingerprints(stage, (file.name for file in written)), record)
+        keep_others(new_dir, tops, stage, earlier, stale=left_out)
+        audio = [file.name.as_posix() for file in written]
+        write_audio_mark(stage, audio, companions.keys() - left_out, earlier, stored.record_for(path))
     if audio_format == "wav" and any(file.lower().endswith(".flac") for file in old.values()):
         log.info("FLAC files have become WAV files; `audio_format=same` keeps them")
     log.info(
