@@ -134,6 +134,7 @@ add_estimate("aligned-fmllr-no-prior", f"{ALIGNED} --method=bli+fmllr --fmllr-pr
 add_estimate("adults-per-utt", f"{ADULTS} --per-utt", "data/women", "")
 add_estimate("adults-no-scorer", f"{ADULTS} --per-utt --scorer=false", "data/women")
 add_estimate("reference-vad", REFERENCE, "data/vad", "")
+add_estimate("reference-fake-cmvn", REFERENCE, "data/fake-cmvn", "")
 add_estimate("model-vad", MODEL, "data/vad")
 for name, config in FRONT_ENDS.items():
     add_estimate(f"front-end-{name}", f"{ADULTS} {config}", f"data/{name}", config)
@@ -180,6 +181,7 @@ add_estimate("folder-one-file", ADULTS, "folder/four/fbbh/fbbh-0.wav")
 add_estimate("folder-formats", ADULTS, "folder/formats", "", "--audio --audio-format=same")
 add_estimate("folder-8k", ADULTS, "folder/8k", "--audio")
 add_estimate("folder-turns", ADULTS, "folder/turns", *EVERY_AUDIO_METHOD)
+add_estimate("folder-table", ADULTS, "folder/table", "", "--audio --audio-method=resample")
 add_estimate("folder-channels", f"{ADULTS} --speakers=channel", "folder/stereo", "--audio")
 add_estimate("wav", REFERENCE, "data/women-wav", "", *EVERY_AUDIO_METHOD)
 add_estimate("wav-aligned", ALIGNED, "data/women-wav")
@@ -210,6 +212,9 @@ add_estimate("untidy-fmllr", f"{REFERENCE} --method=bli+fmllr", "data/untidy")
 add_estimate("untidy-cox", f"{REFERENCE} --method=bli+cox", "data/untidy")
 add_estimate("untidy-vote", f"{REFERENCE} --search=vote", "data/untidy")
 add_estimate("untidy-per-utt", f"{ADULTS} --per-utt", "data/untidy")
+add_estimate("untidy-model-fmllr", f"{MODEL} --method=bli+fmllr --fmllr-prior=100", "data/untidy")
+add_estimate("untidy-energy", f"{ADULTS} --mfcc-config=configs/energy.conf", "data/untidy-energy")
+add_estimate("untidy-standardised", ADULTS, "data/standardised")
 add_estimate("untidy-stereo", ADULTS, "folder/stereo")
 add_estimate("untidy-half-rate", ADULTS, "data/half-rate")
 add_estimate("untidy-half-rate-model", MODEL, "data/half-rate")
@@ -217,7 +222,11 @@ add_estimate("untidy-broken", REFERENCE, "data/broken", "")
 add_estimate("untidy-broken-aligned", ALIGNED, "data/broken")
 add_estimate("long-reference", REFERENCE, "data/long")
 add_estimate("long-model", f"{MODEL} --method=bli+fmllr", "data/long")
-add_estimate("long-exhaustive", f"{ADULTS} --exhaustive --max-utts=20", "data/long")
+add_estimate("long-exhaustive", f"{ADULTS} --exhaustive", "data/long")
+add_estimate("long-recording", ADULTS, "data/unbroken")
+for method in ("bli", "cox", "bli+fmllr"):
+    labels = f"--ali-dir={OCEAN_MODEL} --ali=ark:data/long/ali {OCEAN_LANG}"
+    add_estimate(f"long-aligned-{method}", f"{labels} --method={method}", "data/long")
 
 # Refusals
 add(
@@ -228,6 +237,7 @@ add(
     f"estimate {REFERENCE} --method=fft data/women @/no-audio",
     f"estimate {ADULTS} --search=hierarchical data/women @/no-hierarchy",
     f"estimate {ADULTS} --min-warp=1.2 --max-warp=1.1 data/women @/no-grid",
+    f"estimate {ADULTS} data/plp @/plp-as-mfcc",
     status=1,
 )
 

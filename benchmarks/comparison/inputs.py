@@ -6,7 +6,8 @@
 | `data/NAME-wav` | a data directory with only `wav.scp` |
 | `data/untidy`, `folder/untidy` | a speaker for each thing that can be wrong with speech |
 | `data/plp`, `fbank`, `pitch`, `telephone` | the speakers of `folder/four` in other front ends |
-| `folder/four`, `turns`, `stereo` | audio in a folder for each speaker; and recordings that speakers share |
+| `folder/four`, `turns`, `table`, `stereo` | a folder for each speaker; recordings that speakers share |
+| `data/long`, `unbroken`, `crowd` | a speaker, a recording and a corpus that are too large to use whole |
 | `stored/` | what earlier releases wrote |
 """
 
@@ -27,11 +28,13 @@ RATE = 16000
 STORED = Path(__file__).resolve().parents[2] / "tests/data"
 WOMEN = ["fash", "fbbh", "fcaw"]
 FOUR = ["fbbh", "fcaw", "marh", "menk"]
+LONG_COPIES = 16  # of 20 sentences, to pass the ten minutes of speech that are held in memory
 CONFIGS = {
     "mfcc": "--use-energy=false",
     "half-rate": "--use-energy=false --sample-frequency=8000",
     "telephone": "--sample-frequency=8000 --allow-downsample=true --high-freq=3700",
     "hires": "--use-energy=false --num-mel-bins=40 --num-ceps=40 --low-freq=40 --high-freq=-200",
+    "energy": "--use-energy=true --frame-shift=20",
     "fbank": "--num-mel-bins=40",
     "plp": "--sample-frequency=16000",
 }
@@ -163,7 +166,7 @@ def untidy_speakers() -> dict[str, list[np.ndarray]]:
         "fast": [resample_poly(each, 100, 135) for each in woman],
         "fastest": [resample_poly(each, 100, 175) for each in woman],
         "hiss": [hiss(3 * RATE, 0.02) * (1 + 9 * (seconds % 1 < 0.5))],
-        "narrow": [sosfilt(telephone, each) for each in woman],
+        "narrow": [sosfilt(telephone, each) for each in sentences("fjlp", 8)],
         "noisy": [each + hiss(len(each), each.std() / 3) for each in man],
         "pauses": [np.concatenate([part for each in man for part in (each, hiss(6 * RATE, 2e-4))])],
         "repeated": [gain * word + hiss(len(word), 1e-4) for gain in np.linspace(0.6, 1.2, 10)],
@@ -215,10 +218,18 @@ def make_large_data() -> None:
     """Write data with more frames than a speaker's sample holds, and more speakers than training takes."""
     subset(OCEAN / "data/adults", "long", speakers_of(OCEAN / "data/adults")[:1], 20)
     rows = read_table("data/long/feats.scp")
-    feats = {f"long-{copy}-{key}": row for copy in range(9) for key, row in rows.items()}
+    feats = {f"long-{copy}-{key}": row for copy in range(LONG_COPIES) for key, row in rows.items()}
     Path("data/long/text").unlink()
     write_table("data/long/feats.scp", feats)
     write_speakers(Path("data/long"), dict.fromkeys(feats, "long"))
+
+    shell("gunzip -c speechocean762/exp/tri_adult_ali/ali.1.gz | copy-int-vector ark:- ark,t:adults.ali")
+    alignments = read_table("adults.ali")
+    write_table("data/long/ali", {key: alignments[key.split("-", 2)[2]] for key in feats})
+
+    unbroken = np.concatenate([*features_of("untidy")["beeps"], *features_of("women")["fbbh"] * 30])
+    write_speakers(Path("data/unbroken"), {"talk": "talk"})
+    kaldiio.save_ark("data/unbroken/feats.ark", {"talk": unbroken}, scp="data/unbroken/feats.scp")
 
     sources = list(kaldiio.load_scp("data/mixed/feats.scp").values())
     pieces = {}
@@ -232,6 +243,16 @@ def make_large_data() -> None:
 def make_untidy_data() -> None:
     write_folder("untidy", untidy_speakers())
     compute_features("untidy-wav", "untidy", "mfcc", "mfcc")
+    compute_features("untidy-wav", "untidy-energy", "mfcc", "energy")
+    for name in ("standardised", "fake-cmvn"):
+        shutil.copytree("data/women", f"data/{name}", ignore=shutil.ignore_patterns("cmvn.*"))
+    shell(
+        """
+        apply-cmvn --norm-vars --utt2spk=ark:data/women/utt2spk scp:data/women/cmvn.scp \
+            scp:data/women/feats.scp ark,scp:data/standardised/feats.ark,data/standardised/feats.scp
+        modify-cmvn-stats 0:1 scp:data/women/cmvn.scp ark,scp:data/fake-cmvn/cmvn.ark,data/fake-cmvn/cmvn.scp
+        """
+    )
     for speaker in ("fcaw", "marh"):
         for number, samples in enumerate(sentences(speaker, 4)):
             write_sound(
@@ -271,6 +292,9 @@ def make_calls() -> None:
             for who, start, end in times
         )
     )
+    write_sound("folder/table/call.wav", samples)
+    rows = [f"call.wav,{who},{start:.2f},{end:.2f},one two\n" for who, start, end in times]
+    Path("folder/table/turns.csv").write_text("".join(["file,speaker,start,end,text\n", *rows]))
     segments = {f"{who}-{start:05.2f}": f"call {start:.2f} {end:.2f}" for who, start, end in times}
     write_table("data/call-wav/segments", segments)
     write_table("data/call-wav/wav.scp", {"call": "cat folder/turns/call.wav |"})
@@ -315,7 +339,7 @@ def make_inputs() -> None:
         shutil.copytree(STORED / name, f"stored/{name}")
     shutil.copyfile(Path(__file__).with_name("recogniser.py"), "recogniser.py")
     make_tidy_data()
-    make_large_data()
     make_untidy_data()
+    make_large_data()
     make_calls()
     make_systems()

@@ -41,7 +41,7 @@ def stored_cuts(folder: str) -> Any:
 
 
 def awkward_cuts() -> Any:
-    """Give a cut of two speakers, a mixture, a padded cut, and one with no speaker."""
+    """Give a cut of two speakers, a mixture, and cuts that are padded, noisy, upsampled or speakerless."""
     from lhotse import CutSet, Recording, SupervisionSegment
     from lhotse.utils import fastcopy
 
@@ -54,7 +54,10 @@ def awkward_cuts() -> Any:
     cuts = audio_cuts("four")
     mixed = fastcopy(cuts["fbbh-0"].append(cuts["marh-0"]), id="mixed")
     padded = cuts["fcaw-0"].pad(duration=6, preserve_id=True)
-    return CutSet.from_cuts([call, mixed, padded, cuts["menk-0"].drop_supervisions()])
+    noise = audio_cuts("untidy")["hiss-0"].drop_supervisions()
+    noisy = cuts["menk-1"].mix(noise, snr=15, preserve_id="left")
+    upsampled = audio_cuts("8k")["marh-1"].resample(16000)
+    return CutSet.from_cuts([call, mixed, padded, noisy, upsampled, cuts["menk-0"].drop_supervisions()])
 
 
 def keep_cuts(run: Run, name: str, cuts: Any) -> None:

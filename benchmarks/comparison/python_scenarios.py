@@ -205,6 +205,9 @@ def python_stream(run: Run) -> None:
     follow(
         run, "format2", kaldi_vtln.StreamingEstimator(old, update_frames=100, method="bli+cox"), utterances
     )
+    stream = kaldi_vtln.StreamingEstimator(reference, update_frames=100)
+    stream.accept(utterances[0])
+    follow(run, "late-vad", stream, utterances[1:], with_vad=True)
     stream = kaldi_vtln.StreamingEstimator(reference, update_frames=200, window_frames=400)
     follow(run, "long", stream, features_of("long")["long"][:20])
 
