@@ -11,7 +11,7 @@ corpora. The script also needs lhotse, and Kaldi's programs on PATH.
 
 A line for each scenario gives the largest difference of each kind. The exit status is 1 if one is beyond its
 limit in `comparison/differences.py`, if a result is lost, or if a scenario fails on either side. A changed
-message and an added result are shown as notes, and count only with `--strict`.
+message and an added result are shown as notes. With `--strict`, all but identical results fail.
 
 To add a scenario, add a line to `comparison/command_scenarios.py` or a function to one of its neighbours.
 """
@@ -101,7 +101,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep each commit's results here")
     parser.add_argument("--only", default="", metavar="PATTERN", help="a regular expression for the names")
     parser.add_argument("--network", default="", metavar="hf:NAME", help="also run --search=confidence")
-    parser.add_argument("--strict", action="store_true", help="fail on changed messages and added results")
+    parser.add_argument("--strict", action="store_true", help="fail on any difference or note")
     parser.add_argument("--quiet", action="store_true", help="leave out the scenarios that are identical")
     parser.add_argument("--list", action="store_true", help="print the scenarios' names, and stop")
     return parser.parse_args()
@@ -145,7 +145,7 @@ def main() -> int:
         f"\n{len(names)} scenarios, {sum(each.count for each in comparisons.values())} values: "
         f"{identical} identical, {len(different)} different, {len(noted)} with notes"
     )
-    return int(bool(different or (arguments.strict and noted)))
+    return int(bool(different or (arguments.strict and identical < len(names))))
 
 
 if __name__ == "__main__":

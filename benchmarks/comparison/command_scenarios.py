@@ -143,10 +143,10 @@ for name in ("plp", "fbank", "telephone"):
     add_estimate(f"front-end-{name}-wav", f"{ADULTS} {FRONT_ENDS[name]}", "data/women-wav", "")
 for name, flags in {
     "warp-only": "--warp-only",
-    "compress": "--compress",
+    "compressed": "--compress",
     "level": "--norm-means=false",
 }.items():
-    add(f"apply-{name}", f"apply {flags} data/women @reference-bli/warps @/new")
+    add(f"apply-{name}", f"apply {flags} data/women @reference-bli/warps @/{name}")
 
 # Searches
 for search in ("hierarchical", "flat"):

@@ -9,20 +9,22 @@ import numpy as np
 from comparison.recording import Outcome
 
 # For each kind of number, a pattern for the names of its values and the largest difference that is allowed.
-# The first pattern that matches gives the kind.
+# The first pattern that matches gives the kind. The limits are for one machine, where the same code gives the
+# same bits. Other BLAS kernels (OPENBLAS_CORETYPE=Nehalem) moved b4cd9f5's warps by 0.0001, and put six
+# scenarios beyond them: references and features by up to 0.011, and matrices by up to 0.005.
 KINDS = {
     "warp": (r"/(\w+_)?warps?$", 0.001),
     "uncertainty": (r"/uncertainty$", 0.001),
     "audio": (r"/samples$", 2 / 32768),  # two steps of a 16-bit sample
-    "compressed": (r"/compressed$", 1 / 32),  # one step of lilcom's
+    "compressed": (r"^compressed/feats|/compressed$", 0.02),  # one step of Kaldi's or lilcom's
     "features": (r"feats[^/]*\.ark/|/features$", 0.001),
     "curve": (r"curves\.ark/", 0.001),
     "reference": (r"\.npz/", 0.001),
     "matrix": (r"\.ark/|/(raw|trans|matrix|mean|level)$", 0.001),
     "other": (r"", 0.001),
 }
-# Differences of the other kinds are divided by 1 + |old value|, since their values may be large.
-ABSOLUTE_KINDS = ("warp", "uncertainty", "audio", "compressed")
+# Differences of the other kinds are divided by 1 + the largest old magnitude in their column.
+ABSOLUTE_KINDS = ("warp", "uncertainty", "audio")
 # A change in these is a note: messages may be reworded, and any rounding changes a checksum.
 NOTED = r"(^|/)(log|printed|page|vtln_fingerprint)$"
 MOST_LINES = 6  # of faults, and of notes, that are shown for a scenario
@@ -51,10 +53,13 @@ def distance(old: np.ndarray, new: np.ndarray, kind: str) -> float:
         old, new = (each / -float(np.iinfo(each.dtype).min) for each in (old, new))
     old, new = old.astype(float), new.astype(float)
     differ = (old != new) & ~(np.isnan(old) & np.isnan(new))
-    old, new = old[differ], new[differ]
+    sizes = np.abs(np.where(np.isfinite(old), old, 0))
+    if old.ndim > 1:
+        sizes = np.broadcast_to(sizes.max(axis=-2, keepdims=True, initial=0), old.shape)
+    old, new, sizes = old[differ], new[differ], sizes[differ]
     if not (np.isfinite(old).all() and np.isfinite(new).all()):
         return np.inf
-    scale = 1.0 if kind in ABSOLUTE_KINDS else 1 + np.abs(old)
+    scale = 1.0 if kind in ABSOLUTE_KINDS else 1 + sizes
     return float((np.abs(new - old) / scale).max(initial=0))
 
 

@@ -42,7 +42,7 @@ def read_file(path: Path) -> Any:
         return {key: np.array(matrix) for key, matrix in kaldiio.load_ark(str(path))}
     if path.suffix == ".npz":
         with np.load(path) as arrays:
-            return {key: read_texts(each) if each.dtype.kind == "U" else each for key, each in arrays.items()}
+            return {key: read_array(each) for key, each in arrays.items()}
     if path.suffix == ".npy":
         return {"features": np.load(path)}
     if path.suffix in (".wav", ".flac"):
@@ -66,9 +66,11 @@ def read_file(path: Path) -> Any:
         return {"checksum": hashlib.sha256(path.read_bytes()).hexdigest()}
 
 
-def read_texts(array: np.ndarray) -> Any:
-    """Give the content of a text array in an `.npz` file, which is one JSON text or a list of names."""
-    return array.tolist() if array.ndim else json.loads(str(array))
+def read_array(array: np.ndarray) -> Any:
+    """Give the content of an array in an `.npz` file, where bytes are a JSON text."""
+    if array.dtype == np.uint8:
+        return json.loads(array.tobytes())
+    return array.tolist() if array.dtype.kind == "U" else array
 
 
 def read_kaldi_text(text: str) -> dict[str, Any]:
