@@ -27,6 +27,7 @@ KINDS = {
 ABSOLUTE_KINDS = ("warp", "uncertainty", "audio")
 # A change in these is a note: messages may be reworded, and any rounding changes a checksum.
 NOTED = r"(^|/)(log|printed|page|vtln_fingerprint)$"
+IGNORED = r"\.checksums(/|$)"  # hidden files by which a command notices a user's edits; they hold no result
 MOST_LINES = 6  # of faults, and of notes, that are shown for a scenario
 
 
@@ -80,11 +81,14 @@ def compare(old: Outcome, new: Outcome) -> Comparison:
     if failures:
         return Comparison({}, failures, [], 0)
     largest: dict[str, float] = {}
-    faults, notes = [], [f"{name} is new" for name in new.values if name not in old.values]
-    for name, before in old.values.items():
-        after = new.values.get(name)
+    names = [name for name in old.values | new.values if not re.search(IGNORED, name)]
+    faults, notes = [], []
+    for name in names:
+        before, after = old.values.get(name), new.values.get(name)
         complaints = notes if re.search(NOTED, name) else faults
-        if after is None:
+        if before is None:
+            notes.append(f"{name} is new")
+        elif after is None:
             faults.append(f"{name} is lost")
         elif isinstance(before, str) or isinstance(after, str):
             if type(before) is not type(after) or before != after:
@@ -101,7 +105,7 @@ def compare(old: Outcome, new: Outcome) -> Comparison:
                 values = f", from {before} to {after}" if before.ndim == 0 else ""
                 complaints.append(f"{name} differs by {found:.2g}{values}")
     faults.sort(key=lambda fault: not re.search(r"/(flags|warp|uncertainty) ", fault))  # these matter most
-    return Comparison(largest, faults, notes, len(old.values))
+    return Comparison(largest, faults, notes, len(names))
 
 
 def describe(name: str, comparison: Comparison) -> str:
