@@ -27,7 +27,7 @@ KINDS = {
 ABSOLUTE_KINDS = ("warp", "uncertainty", "audio")
 # A change in these is a note: messages may be reworded, and any rounding changes a checksum.
 NOTED = r"(^|/)(log|printed|page|vtln_fingerprint)$"
-IGNORED = r"\.checksums(/|$)"  # hidden files by which a command notices a user's edits; they hold no result
+IGNORED = r"[./]checksums(/|$)"  # by which a command notices a user's edits; they hold no result
 MOST_LINES = 6  # of faults, and of notes, that are shown for a scenario
 
 
