@@ -16,7 +16,7 @@ from common import AN4, run, table, vtln
 from praatio.textgrid import openTextgrid
 from scipy.signal import resample_poly
 
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 STAGES = """training:
   - monophone: {num_iterations: 20, max_gaussians: 500}

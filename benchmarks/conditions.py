@@ -18,7 +18,7 @@ from scipy import fft, signal
 
 import kaldi_vtln
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 FRONT_ENDS = {
     "MFCC": kaldi_vtln.FrontEnd.mfcc(use_energy=False),

@@ -18,8 +18,8 @@ from common import table
 from recognisers import NETWORKS, Row, children
 
 import kaldi_vtln
+from kaldi_vtln.estimation.evidence.network_confidence import WARPS, Network
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
-from kaldi_vtln.searches.network_confidence import WARPS, Network
 
 SAMPLE_RATE_HZ = 16000  # of the corpus and of both networks
 DELAYS_SECONDS = (0.0, 0.1, 0.2, 0.3)  # one for each of WARPS; the first of both is the audio as it is

@@ -17,10 +17,10 @@ from lhotse import Fbank
 from lhotse_warps import an4_cuts
 
 import kaldi_vtln
-from kaldi_vtln.kaldi.records import read_integers
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.formats.kaldi.records import read_integers
+from kaldi_vtln.formats.kaldi.tables import read_archives
 from kaldi_vtln.lhotse import RandomWarp, front_end_of
+from kaldi_vtln.targets.kaldi_system import System
 
 CONTEXT = torch.arange(-6, 7, 3)
 SILENCE = 1

@@ -13,7 +13,7 @@ from common import AN4, summary, table, vtln
 from lhotse import CutSet, Fbank, Mfcc, Recording, SupervisionSegment
 
 from kaldi_vtln import lhotse as on_cuts
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 SPEEDS = (0.9, 1.1)
 

@@ -25,12 +25,12 @@ from scipy import signal
 
 import kaldi_vtln
 from kaldi_vtln import FrontEnd
-from kaldi_vtln.audio.sound_features import features_of
-from kaldi_vtln.features import conditions
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.features.utterances import Utterance
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.features.samples import features_of
+from kaldi_vtln.formats.kaldi.text import read_table
+from kaldi_vtln.speech import analysis as conditions
+from kaldi_vtln.speech.utterances import Utterance
 
 MFCC = FrontEnd.mfcc(use_energy=False)
 FRONT_ENDS = {

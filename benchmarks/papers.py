@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 from common import AN4, aligned, column, first_pass, run, summary, table, vtln, wer
 
-from kaldi_vtln.api.npz_files import load_reference
-from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.datasets.data_dir.stored_features import open_data_dir
+from kaldi_vtln.datasets.request import Needs
 from kaldi_vtln.estimation.curves import find_peaks
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator
-from kaldi_vtln.inputs.config_options import Needs
-from kaldi_vtln.inputs.from_data_dir import open_data_dir
-from kaldi_vtln.searches.choices import SEARCHES
+from kaldi_vtln.estimation.evidence.sources import SEARCHES
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.targets.reference_files import load_reference
+from kaldi_vtln.targets.reference_target import ReferenceEstimator
 
 UTTERANCES = (1, 2, 3, 0)  # 0 for all
 FIRST_PASS = first_pass("female")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from common import AN4, summary, table, vtln
 
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 Speakers = dict[str, list[Path]]
 POOLS = 60

@@ -17,7 +17,7 @@ from common import OCEAN, table, vtln
 from kaldi_vtln.evaluation.gains import gain_of
 from kaldi_vtln.evaluation.recogniser import Recogniser
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 VOWELS = {
     "ae": "had AE",

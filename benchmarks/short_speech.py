@@ -20,7 +20,7 @@ from common import table
 from outside import Speakers, librispeech, read
 
 import kaldi_vtln
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 SECONDS, MOST_EXCERPTS = (1, 3, 30), 4  # from each half
 FEWEST_EXCERPTS = 12

@@ -10,7 +10,7 @@ from common import AN4, by_model, column, summary, table, vtln
 from scipy.signal import resample_poly
 from voices import folder_wer
 
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 SPEEDS = (10, 12, 14)  # in tenths
 

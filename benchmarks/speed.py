@@ -15,7 +15,7 @@ from common import AN4, OCEAN, PROGRAM, SEARCH, TASKS, aligned, by_model, run, t
 from scale import alignments, replicated
 
 import kaldi_vtln
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 DATA, ALI = "data/adults", "exp/tri_adult_ali"
 CMVN = f"apply-cmvn --utt2spk=ark:{DATA}/utt2spk scp:{DATA}/cmvn.scp scp:{DATA}/feats.scp ark:-"

@@ -12,8 +12,8 @@ import numpy as np
 from common import AN4, OCEAN, table
 
 import kaldi_vtln
-from kaldi_vtln.inputs.from_data_dir import data_dir_source
-from kaldi_vtln.kaldi.data_dir import read_data_dir
+from kaldi_vtln.datasets.data_dir.stored_features import data_dir_source
+from kaldi_vtln.formats.kaldi.data_dir import read_data_dir
 
 FRONT_END = kaldi_vtln.FrontEnd.mfcc(use_energy=False)
 SECONDS = (1, 2, 5, 10)

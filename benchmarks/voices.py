@@ -12,12 +12,12 @@ import soundfile
 from common import AN4, SHARED, TASKS, table, voice, vtln
 
 from kaldi_vtln import FrontEnd, Reference
-from kaldi_vtln.audio.sound_features import features_of, mono_file
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.kaldi.records import read_matrix
-from kaldi_vtln.kaldi.tables import read_archives
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.features.samples import features_of, mono_file
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.formats.kaldi.records import read_matrix
+from kaldi_vtln.formats.kaldi.tables import read_archives
+from kaldi_vtln.formats.kaldi.text import read_table
 
 USUAL = FrontEnd.mfcc(use_energy=False)
 OTHERS = {

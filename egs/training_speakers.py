@@ -10,7 +10,7 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 Speakers = Iterator[tuple[str, str, list[Path]]]  # the name, "m" or "f", and the files
 

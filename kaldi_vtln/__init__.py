@@ -37,7 +37,7 @@ _MODULES = {
     "estimate_warp": "api.sample_arrays",
     "fit": "api.reference",
     "warp_audio": "api.sample_arrays",
-    "warp_matrix": "families.matrices",
+    "warp_matrix": "warp.matrices",
 }
 
 if TYPE_CHECKING:
@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms
-    from kaldi_vtln.families.matrices import warp_matrix
     from kaldi_vtln.features.front_end import FrontEnd
+    from kaldi_vtln.warp.matrices import warp_matrix
 else:
 
     def __getattr__(name: str) -> object:

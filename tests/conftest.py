@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from vowel_corpus import write_audio
 
 from kaldi_vtln.cli.main import main
-from kaldi_vtln.outputs.synthetic_dir import make_data_dir
+from kaldi_vtln.datasets.data_dir.synthetic_dir import make_data_dir
 from kaldi_vtln.progress import log
 
 SHARED = Path(os.environ.get("KALDI_VTLN_SHARED", Path(__file__).resolve().parents[2] / "shared"))

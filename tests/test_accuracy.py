@@ -8,7 +8,7 @@ from scipy import signal
 from test_conditions import CHANGES, MFCC, NOT_SPEECH, features, hiss
 
 from kaldi_vtln import Reference, fit
-from kaldi_vtln.features.speech import find_bursts, levels
+from kaldi_vtln.speech.bursts import find_bursts, levels
 
 FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
 LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")

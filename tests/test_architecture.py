@@ -9,8 +9,8 @@ import pytest
 
 import kaldi_vtln
 from kaldi_vtln.cli.input_kinds import INPUT_KINDS, imported
-from kaldi_vtln.families.methods import METHODS
-from kaldi_vtln.searches.choices import SEARCHES
+from kaldi_vtln.estimation.evidence.sources import SEARCHES
+from kaldi_vtln.warp.methods import METHODS
 
 PACKAGE = Path(kaldi_vtln.__file__).parent
 ROOT = Path(__file__).resolve().parents[1]

@@ -12,8 +12,8 @@ from scipy import signal
 from test_every_voice import takes
 
 from kaldi_vtln import FrontEnd, RandomAudioWarp, Reference, VtlnError, estimate_warp, warp_audio
-from kaldi_vtln.audio.audio_methods import AUDIO_METHODS
-from kaldi_vtln.audio.envelope import AudioWarp, Turn
+from kaldi_vtln.warp.audio_methods import AUDIO_METHODS
+from kaldi_vtln.warp.envelope import AudioWarp, Turn
 
 WITH_PITCH = {"audio_method": "envelope+pitch"}
 

@@ -24,9 +24,9 @@ from helpers import (
     write_matrices,
 )
 
-from kaldi_vtln.api.npz_files import load_reference, pack_reference, save_npz
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import cmvn_stats
+from kaldi_vtln.targets.reference_files import load_reference, pack_reference, save_npz
 
 PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
 

@@ -35,11 +35,11 @@ from helpers import (
 from vowel_corpus import PLANTED_WARPS
 
 from kaldi_vtln.cli.main import COMMANDS
-from kaldi_vtln.families.matrices import warp_matrix
+from kaldi_vtln.datasets.vowels import vowel_classes
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
-from kaldi_vtln.inputs.vowels import vowel_classes
-from kaldi_vtln.kaldi.models import read_model
+from kaldi_vtln.formats.kaldi.models import read_model
+from kaldi_vtln.warp.matrices import warp_matrix
 
 PLANTED = np.array(list(TRACTS_CM.values())) / np.mean(list(TRACTS_CM.values()))
 
@@ -193,7 +193,7 @@ def test_apply_gives_each_utterance_its_own_matrix_however_many_are_held(
     target = SMALL_PASS if from_alignments else ("--vtln-dir", male_reference)
     cli("estimate", *target, "--per-utt", "data", "out")
     cli("apply", "data", "out", "whole")
-    monkeypatch.setattr("kaldi_vtln.outputs.new_features._VALUES_AT_ONCE", 4 * 23**2)
+    monkeypatch.setattr("kaldi_vtln.datasets.data_dir.new_features._VALUES_AT_ONCE", 4 * 23**2)
     assert all(len(keys) > 4 and len(keys) % 4 for keys in rows("data/spk2utt").values())
     cli("apply", "data", "out", "new")
     raw, new, whole = matrices("ark:out/raw_trans.ark"), after_cmvn("new"), matrices("scp:whole/feats.scp")

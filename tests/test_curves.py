@@ -7,13 +7,13 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from kaldi_vtln import FrontEnd, Reference
-from kaldi_vtln.estimation.confidence import Fit, decide
+from kaldi_vtln.estimation.checks import Fit, decide
 from kaldi_vtln.estimation.curves import curve_peaked_at, find_peaks, polynomial_weights
-from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, Window
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator
+from kaldi_vtln.estimation.evidence.fixed_band import EVIDENCE_SCALE, Window
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.features.utterances import Speaker, Utterance
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.utterances import Speaker, Utterance
+from kaldi_vtln.targets.reference_target import ReferenceEstimator
 
 GRID = Options().grid
 

@@ -12,20 +12,20 @@ from kaldi_vtln.estimation import estimator
 from kaldi_vtln.estimation.adjustments import fit_linear
 from kaldi_vtln.estimation.curves import find_peaks
 from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.gmm import Gmm, fit_gmm
-from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.evidence.vote import most_voted
 from kaldi_vtln.estimation.solver import Solver
-from kaldi_vtln.estimation.spaces import BlockSpace
 from kaldi_vtln.estimation.stats import RowTerms, Stats
-from kaldi_vtln.estimation.targets import PdfMixtures, SingleGaussians, Ubm
-from kaldi_vtln.families.cox import shift_basis
-from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import FeatureMap, Frames
 from kaldi_vtln.features.pipeline import Moments, Pipeline
-from kaldi_vtln.features.speech import loudest_rows
-from kaldi_vtln.features.utterances import Labels, Speaker, Utterance
-from kaldi_vtln.searches.vote import most_voted
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.bursts import loudest_rows
+from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
+from kaldi_vtln.speech.utterances import Labels, Speaker, Utterance
+from kaldi_vtln.targets.gaussians import PdfMixtures, SingleGaussians, Ubm
+from kaldi_vtln.targets.gmm import Gmm, fit_gmm
+from kaldi_vtln.targets.spaces import BlockSpace
+from kaldi_vtln.warp.cox import shift_basis
+from kaldi_vtln.warp.matrices import warp_matrix
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
 FEATURES = FeatureMap(Pipeline(13, delta_order=0))

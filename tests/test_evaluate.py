@@ -17,13 +17,13 @@ from helpers import PROGRAM, column, matrices, put, read, rows, save, snapshot, 
 from planted_recogniser import KNOWN_WARP
 
 import kaldi_vtln
-from kaldi_vtln.audio.envelope import AudioWarp
-from kaldi_vtln.estimation.tuning import Tuning
+from kaldi_vtln.datasets.data_dir.synthetic_dir import make_data_dir
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.experiment import Experiment
 from kaldi_vtln.evaluation.gains import gain_of
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
-from kaldi_vtln.outputs.synthetic_dir import make_data_dir
+from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.warp.envelope import AudioWarp
 
 TRACTS_CM = dict(zip("abcdefgh", np.linspace(12.5, 16.5, 8).tolist(), strict=True))
 TEXT = "one two three four five six seven eight nine ten"

@@ -11,8 +11,8 @@ from helpers import column, matrices, rows
 from scipy.signal import resample_poly
 
 from kaldi_vtln import FrontEnd, Model, Reference, StreamingEstimator, estimate_warp, fit
-from kaldi_vtln.audio.sound_features import features_of
 from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.samples import features_of
 
 MFCC, FBANK = FrontEnd.mfcc(use_energy=False), FrontEnd.fbank(num_mel_bins=80)
 SPEAKERS = ("fash", "fjam", "fplp", "fvap", "marh", "mjwl")

@@ -14,13 +14,13 @@ from test_model_target import LANG, MODEL, TRI
 from kaldi_vtln import FrontEnd, Model, StreamingEstimator, VtlnError
 from kaldi_vtln.arrays import compose, with_offset
 from kaldi_vtln.estimation.fmllr import Fmllr, FullStats
-from kaldi_vtln.estimation.gmm import Gmm, clusters
 from kaldi_vtln.estimation.solver import Estimates
-from kaldi_vtln.estimation.spaces import BlockSpace
-from kaldi_vtln.estimation.targets import SelectedUbm, SingleGaussians, Ubm
-from kaldi_vtln.features.maps import Frames
-from kaldi_vtln.kaldi.models import read_model, write_model
-from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.formats.kaldi.models import read_model, write_model
+from kaldi_vtln.speech.feature_maps import Frames
+from kaldi_vtln.targets.gaussians import SelectedUbm, SingleGaussians, Ubm
+from kaldi_vtln.targets.gmm import Gmm, clusters
+from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.spaces import BlockSpace
 
 FULL = "--method=bli+fmllr"
 RANDOM_GMM = Gmm(np.full(40, 1 / 40), *np.random.default_rng(0).uniform(0.3, [[[8]], [[1]]], (2, 40, 6)))

@@ -11,7 +11,7 @@ import soundfile
 from helpers import PROGRAM, TARGET, read, save, summary, warps
 from scipy.signal import correlate, resample_poly
 
-from kaldi_vtln.audio.sound_files import open_sound
+from kaldi_vtln.formats.sound.sound_files import open_sound
 
 
 def encode(path, samples, codec, rate=16000, container=None, **options):

@@ -29,7 +29,7 @@ from lhotse.utils import fastcopy
 import kaldi_vtln
 from kaldi_vtln import VtlnError
 from kaldi_vtln import lhotse as vtln
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 AN4_SPEAKERS = {"train": {"a": "fash", "c": "mdcs", "d": "mdcs2"}, "test": {"b": "fcaw"}}
 

@@ -19,10 +19,10 @@ from test_lhotse import audio, cuts, expected, near, reference, same, transforms
 
 from kaldi_vtln import Transforms, VtlnError
 from kaldi_vtln import lhotse as vtln
-from kaldi_vtln.corpus.source import Scope
-from kaldi_vtln.kaldi.text import read_table
-from kaldi_vtln.lhotse.cut_corpus import cut_corpus
+from kaldi_vtln.formats.kaldi.text import read_table
+from kaldi_vtln.lhotse.cut_dataset import cut_corpus
 from kaldi_vtln.lhotse.spans import spans_of
+from kaldi_vtln.speech.contents import Scope
 
 # ruff: noqa: F811 (the fixtures are imported)
 

@@ -13,7 +13,7 @@ from test_conditions import MFCC, NOT_SPEECH, everyone, features, speech, write_
 from vowel_corpus import PLANTED_WARPS, WOMEN_CM
 
 from kaldi_vtln import FrontEnd, Model, Speech, Transforms, VtlnError
-from kaldi_vtln.kaldi.models import read_model, write_model
+from kaldi_vtln.formats.kaldi.models import read_model, write_model
 
 TRI, LANG = STORED / "exp/tri", STORED / "data/lang"
 MODEL = ("--target=model", f"--model-dir={TRI}", f"--lang={LANG}")

@@ -8,13 +8,13 @@ import pytest
 from helpers import STORED, matrices, rows, transitions
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
-from kaldi_vtln.kaldi.lvtln import read_lvtln, write_lvtln
-from kaldi_vtln.kaldi.models import read_model, read_ubm, write_model
-from kaldi_vtln.kaldi.records import read_matrix
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.kaldi.tables import read_in_order
+from kaldi_vtln.formats.kaldi.lvtln import read_lvtln, write_lvtln
+from kaldi_vtln.formats.kaldi.models import read_model, read_ubm, write_model
+from kaldi_vtln.formats.kaldi.records import read_matrix
+from kaldi_vtln.formats.kaldi.tables import read_in_order
+from kaldi_vtln.targets.gmm import Gmm
+from kaldi_vtln.targets.kaldi_system import System
 
 GMM = "<DiagGMM> <WEIGHTS> [ 1 ] <MEANS_INVVARS> [ 2 4 ] <INV_VARS> [ 2 2 ] </DiagGMM>\n"
 TUPLES_MODEL = f"""<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 2 </ForPhones>

@@ -10,13 +10,13 @@ from test_conditions import RATE, hiss, melody
 from vowel_corpus import MEN_CM, PLANTED_WARPS, say
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, fit
-from kaldi_vtln.audio.sound_features import features_of
-from kaldi_vtln.features.conditions import survey
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.not_speech import without_tones
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.features.sound_classes import CAREFUL, QUICK, WEIGHTS_FILE, logits
-from kaldi_vtln.features.utterances import Utterance
+from kaldi_vtln.features.samples import features_of
+from kaldi_vtln.speech.analysis import survey
+from kaldi_vtln.speech.sound_classes import CAREFUL, QUICK, WEIGHTS_FILE, logits
+from kaldi_vtln.speech.tones import without_tones
+from kaldi_vtln.speech.utterances import Utterance
 
 MFCC = FrontEnd.mfcc(use_energy=False)
 FRONT_ENDS = {

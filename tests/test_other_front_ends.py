@@ -9,7 +9,7 @@ from helpers import STORED, matrices, rows, write_matrices
 from scipy.signal import resample_poly
 
 from kaldi_vtln import warp_matrix
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 
 HIRES = STORED / "front_ends/hires"
 

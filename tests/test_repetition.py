@@ -11,8 +11,8 @@ from scipy.signal import lfilter, resample_poly
 from test_every_voice import FBANK, MFCC, SPEAKERS, TARGETS, features, takes, target
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, estimate_warp, fit
-from kaldi_vtln.audio.sound_features import features_of
 from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.samples import features_of
 
 
 @cache

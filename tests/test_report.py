@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from kaldi_vtln.api.output_dir import write_output_dir
-from kaldi_vtln.api.results import Result
-from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.datasets.output_dir.directory import write_output_dir
+from kaldi_vtln.estimation.results import Result
+from kaldi_vtln.evaluation.report.findings import read_findings
+from kaldi_vtln.evaluation.report.mean_spectra import before_and_after
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
-from kaldi_vtln.report.findings import read_findings
-from kaldi_vtln.report.mean_spectra import before_and_after
+from kaldi_vtln.options import Options
 
 GRID = Options().grid
 FRONT_END = FrontEnd.mfcc(use_energy=False)

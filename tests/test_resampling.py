@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from praatio.textgrid import openTextgrid
 
 from kaldi_vtln import VtlnError, warp_audio
-from kaldi_vtln.audio.envelope import AudioWarp, Turn
-from kaldi_vtln.audio.speed_change import TimeMap, at_warped_speed
-from kaldi_vtln.outputs.retiming import Timing, retimed
+from kaldi_vtln.datasets.folder.retiming import Timing, retimed
+from kaldi_vtln.warp.envelope import AudioWarp, Turn
+from kaldi_vtln.warp.speed_change import TimeMap, at_warped_speed
 
 RESAMPLE = "apply", "--audio", "--audio-method=resample"
 

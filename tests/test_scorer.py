@@ -13,9 +13,9 @@ from scipy.signal import resample_poly
 from test_every_voice import MFCC, stored_at, takes, target
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, estimate_warp
-from kaldi_vtln.audio.sound_features import features_of
-from kaldi_vtln.estimation import scorer
+from kaldi_vtln.estimation.evidence import scorer
 from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.samples import features_of
 
 WOMEN = ("fash", "fjam", "fplp", "fvap")  # it has not heard them
 FRONT_ENDS = {

@@ -26,7 +26,7 @@ from vowel_corpus import MEN_CM, PLANTED_WARPS, WOMEN_CM, say
 from kaldi_vtln import FrontEnd, Model, Transforms, fit, warp_matrix
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.features.pipeline import cmvn_stats
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 
 
 def computed(key, front_end):

@@ -11,12 +11,12 @@ from scipy.signal import lfilter, resample_poly, welch
 
 import kaldi_vtln
 from kaldi_vtln import FrontEnd, VtlnError, estimate_warp, warp_audio
-from kaldi_vtln.audio.blocks import resampled, sample_file, with_margins
-from kaldi_vtln.audio.envelope import AudioWarp, Turn, warped
-from kaldi_vtln.audio.sound_features import features_of
-from kaldi_vtln.audio.sound_files import open_sound
 from kaldi_vtln.features import synthesis
+from kaldi_vtln.features.blocks import resampled, sample_file, with_margins
 from kaldi_vtln.features.extraction import Extractor, Framing, resample
+from kaldi_vtln.features.samples import features_of
+from kaldi_vtln.formats.sound.sound_files import open_sound
+from kaldi_vtln.warp.envelope import AudioWarp, Turn, warped
 
 
 def speech(tract_cm=15.0, seed=0, sounds=14):

@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_vtln import VtlnError
-from kaldi_vtln.speakers import text_files, turns
-from kaldi_vtln.speakers.by_table import READERS, reader_for
-from kaldi_vtln.speakers.turns import SpeakerTurn
+from kaldi_vtln.formats.annotations import text_files, turns
+from kaldi_vtln.formats.annotations.by_table import READERS, reader_for
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 SAVED = st.tuples(
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]),

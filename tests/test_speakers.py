@@ -10,7 +10,7 @@ import pytest
 from helpers import TARGET, put, read, rttm, save, summary, textgrid, warps
 
 from kaldi_vtln import VtlnError, warp_audio
-from kaldi_vtln.speakers.rules import find_layout
+from kaldi_vtln.formats.annotations.rules import find_layout
 
 TALK = [("anna", 0, 1, "so"), ("ben", 1, 2, "on")]
 CV = "client_id\tpath\tsentence\n"

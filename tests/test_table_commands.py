@@ -16,16 +16,16 @@ from test_commands import after_cmvn
 from test_models import TUPLES_MODEL
 from vowel_corpus import PLANTED_WARPS
 
-from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.targets import PdfMixtures
-from kaldi_vtln.families.matrices import warp_matrix
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import Frames
-from kaldi_vtln.kaldi.lvtln import read_lvtln
-from kaldi_vtln.kaldi.models import read_model
-from kaldi_vtln.kaldi.posteriors import frame_of_entry, read_posterior
-from kaldi_vtln.kaldi.records import read_integers
-from kaldi_vtln.kaldi.tables import read_archives
+from kaldi_vtln.formats.kaldi.lvtln import read_lvtln
+from kaldi_vtln.formats.kaldi.models import read_model
+from kaldi_vtln.formats.kaldi.posteriors import frame_of_entry, read_posterior
+from kaldi_vtln.formats.kaldi.records import read_integers
+from kaldi_vtln.formats.kaldi.tables import read_archives
+from kaldi_vtln.speech.feature_maps import Frames
+from kaldi_vtln.targets.gaussians import PdfMixtures
+from kaldi_vtln.targets.gmm import Gmm
+from kaldi_vtln.warp.matrices import warp_matrix
 
 OURS = shlex.join([sys.executable, "-m", "kaldi_vtln"])
 CMVN = "apply-cmvn --utt2spk=ark:data/utt2spk scp:data/cmvn.scp scp:data/feats.scp ark:-"
@@ -208,7 +208,7 @@ def test_real_kaldi_takes_what_we_write(kaldi, cli, recipe):
 
 
 def test_real_kaldis_tuples_and_text_ubm_are_read(kaldi, lda_recipe):
-    from kaldi_vtln.kaldi.models import read_ubm
+    from kaldi_vtln.formats.kaldi.models import read_ubm
 
     Path("a.txt").write_text(TUPLES_MODEL.replace("<MEANS_INVVARS> [", "<MEANS_INVVARS> [\n"))
     ubm = "exp/final.dubm"

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.posteriors import read_gauss_post, read_posterior
-from kaldi_vtln.kaldi.records import read_integers, read_matrix, read_scalar, read_vector
-from kaldi_vtln.kaldi.tables import open_table, read_in_order
-from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.formats.kaldi.posteriors import read_gauss_post, read_posterior
+from kaldi_vtln.formats.kaldi.records import read_integers, read_matrix, read_scalar, read_vector
+from kaldi_vtln.formats.kaldi.tables import open_table, read_in_order
+from kaldi_vtln.formats.kaldi.writers import open_writer
 
 KEYS = st.text("abcé語-_.0", min_size=1, max_size=8)
 VALUES = st.floats(-1e4, 1e4, width=32, allow_subnormal=False)

@@ -10,10 +10,10 @@ import soundfile
 from helpers import column, matrices, rows
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator
-from kaldi_vtln.audio.sound_features import features_of, mono_file
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.voices.shipped import VOICE_FILE, Voice
+from kaldi_vtln.features.samples import features_of, mono_file
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.targets.voices import VOICE_FILE, Voice
 
 USUAL = FrontEnd.mfcc(use_energy=False)
 

@@ -7,14 +7,14 @@ from helpers import STORED, matrices
 from vowel_corpus import CLIPS
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.families.cox import shift_basis
-from kaldi_vtln.families.matrices import keep_variances, warp_matrix
-from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features import lpc
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.features.front_end import FrontEnd, mel_to_hz
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.kaldi.wav_scp import AudioTable
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
+from kaldi_vtln.warp.cox import shift_basis
+from kaldi_vtln.warp.matrices import keep_variances, warp_matrix
+from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 KALDI_FRONT_ENDS = ["standard", "energy", "htk_compat", "hires", "telephone", "fbank", "plp"]
 FRONT_ENDS = [

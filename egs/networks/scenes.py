@@ -24,7 +24,7 @@ from scipy import ndimage, signal
 from sounds import SIGNALS, synthesised_music, times
 
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.sound_classes import OTHER, PAUSE, SPEECH, to_bands, traits
+from kaldi_vtln.speech.sound_classes import OTHER, PAUSE, SPEECH, to_bands, traits
 
 UNSURE = -100  # a label that torch leaves out of the loss
 

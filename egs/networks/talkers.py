@@ -13,7 +13,7 @@ from scipy import signal
 from sounds import times
 
 from kaldi_vtln.features import synthesis
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.text import read_table
 
 _LANGUAGES = ["en", "en-us", "de", "fr", "es", "it", "ru", "pl", "fi", "tr", "hi", "cmn", "vi", "sw", "pt"]
 

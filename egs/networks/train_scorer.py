@@ -1,4 +1,4 @@
-"""Train the learned scorer of kaldi_vtln/estimation/scorer.py, which tells the warp from little speech.
+"""Train the learned scorer of kaldi_vtln/estimation/evidence/scorer.py, which tells the warp from little speech.
 
     python egs/networks/train_scorer.py data/an4 data/librispeech data/speechocean762
 
@@ -22,16 +22,16 @@ from scipy import signal
 from torch import nn
 from utterances import Talker
 
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, INT16_SCALE, features_of
-from kaldi_vtln.estimation import scorer
-from kaldi_vtln.estimation.options import Options, TrainOptions
+from kaldi_vtln.estimation.evidence import scorer
 from kaldi_vtln.estimation.scorer_inputs import IS_MIDDLE, NUM_CHANGES, NUM_POINTS
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.features.maps import SpeechMap
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.utterances import Speaker, Utterance
-from kaldi_vtln.voices.shipped import built_in
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, INT16_SCALE, features_of
+from kaldi_vtln.options import Options, TrainOptions
+from kaldi_vtln.speech.feature_maps import SpeechMap
+from kaldi_vtln.speech.utterances import Speaker, Utterance
+from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.voices import built_in
 
 WIDTH, LAYERS, POOLED, HEAD = 160, 3, 24, 48
 BATCH_FRAMES, COUNTS = 1536, (6, 8, 12, 16, 24, scorer.FULL_COUNT)  # in all, and for each utterance

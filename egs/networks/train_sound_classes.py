@@ -1,4 +1,4 @@
-"""Train the networks of kaldi_vtln/features/sound_classes.py, which tell tones and music from speech.
+"""Train the networks of kaldi_vtln/speech/sound_classes.py, which tell tones and music from speech.
 
     python egs/networks/train_sound_classes.py FluidR3_GM.sf2 data/librispeech data/an4 data/speechocean762
 
@@ -19,8 +19,8 @@ from channels import Random
 from learning import Whitened, orthogonal_step
 from torch import nn
 
-from kaldi_vtln.features import sound_classes
-from kaldi_vtln.features.sound_classes import BLOCK_ROWS, CAREFUL, OTHER, PAUSE, QUICK, SPEECH, WIDEST_RISE
+from kaldi_vtln.speech import sound_classes
+from kaldi_vtln.speech.sound_classes import BLOCK_ROWS, CAREFUL, OTHER, PAUSE, QUICK, SPEECH, WIDEST_RISE
 
 WIDTHS = {QUICK: (12, 16), CAREFUL: (32, 40)}  # of the layer for half a block, and of the others
 STEPS = {QUICK: 20_000, CAREFUL: 30_000}

@@ -24,13 +24,13 @@ from scipy import signal
 from talkers import trimmed
 
 import kaldi_vtln
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
-from kaldi_vtln.estimation.options import TrainOptions
 from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
-from kaldi_vtln.features.conditions import survey
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.utterances import Utterance
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
+from kaldi_vtln.options import TrainOptions
+from kaldi_vtln.speech.analysis import survey
+from kaldi_vtln.speech.utterances import Utterance
 
 WOMEN_BELOW = 0.98  # a warp
 FEWEST_FRAMES = 12

@@ -17,15 +17,15 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_vtln
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_of
-from kaldi_vtln.families.warp_functions import warped_edges_mel
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import cosine_basis
 from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
-from kaldi_vtln.features.utterances import Speaker, Utterance
-from kaldi_vtln.kaldi.data_dir import read_data_dir
-from kaldi_vtln.kaldi.wav_scp import AudioTable
-from kaldi_vtln.voices.shipped import FRONT_END, MEASURED_VOICES, NUM_CEPS, VOICE_FILE, Voice
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, features_of
+from kaldi_vtln.formats.kaldi.data_dir import read_data_dir
+from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
+from kaldi_vtln.speech.utterances import Speaker, Utterance
+from kaldi_vtln.targets.voices import FRONT_END, MEASURED_VOICES, NUM_CEPS, VOICE_FILE, Voice
+from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 USUAL, FINE = DEFAULT_EXTRACTOR, Extractor(FRONT_END, DEFAULT_EXTRACTOR.framing)
 CENTRING_ROUNDS = 3

@@ -1,1 +1,1 @@
-"""References and transforms, and their files. `kaldi_vtln` exports the public names."""
+"""The public names of the package. `kaldi_vtln` exports them."""

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import FeatureConfig, Scope, Source
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.utterances import Labels
+from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.utterances import Labels
 
 MAX_CLASSES = 100_000
 

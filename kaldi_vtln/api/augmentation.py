@@ -12,12 +12,12 @@ from kaldi_vtln.api.reference import Reference, named_reference
 from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
-from kaldi_vtln.audio.envelope import AudioWarp
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.families.warp_functions import WARP_LIMITS
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
 from kaldi_vtln.progress import quietly
+from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
+from kaldi_vtln.warp.envelope import AudioWarp
+from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 MIN_WARP, MAX_WARP = 0.9, 1.1
 _DECIMALS = 3

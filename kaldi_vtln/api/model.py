@@ -5,12 +5,12 @@ from typing import Any
 
 from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians
 from kaldi_vtln.api.towards import Towards, changed_options
-from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.kaldi.system import target_system
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.kaldi_system import target_system
 
 
 class Model(Towards):

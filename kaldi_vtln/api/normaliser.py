@@ -9,32 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_vtln.api.concerns import Concerns
-from kaldi_vtln.api.results import ALSO_IN_FRAMING, Result
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Source
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.concerns import Concerns
 from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.results import ALSO_IN_FRAMING, Result
 from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.estimation.spaces import BlockSpace, Space, space_of
-from kaldi_vtln.estimation.targets import Target
-from kaldi_vtln.estimation.to_model import ModelEstimator
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator, estimate_by_labels
-from kaldi_vtln.estimation.tuning import Tuning
-from kaldi_vtln.families.family import TabulatedFamily
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.features.maps import FeatureMap
 from kaldi_vtln.features.pipeline import Pipeline
-from kaldi_vtln.features.utterances import Speaker
-from kaldi_vtln.kaldi.lvtln import read_lvtln
-from kaldi_vtln.kaldi.system import System
+from kaldi_vtln.formats.kaldi.lvtln import read_lvtln
+from kaldi_vtln.options import Options, TrainOptions
 from kaldi_vtln.progress import log
-from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import traits_of, usual_spreads
+from kaldi_vtln.speech.contents import Source
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.feature_maps import FeatureMap
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.targets.gaussians import Target
+from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.model_target import ModelEstimator
+from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.reference_target import ReferenceEstimator, estimate_by_labels
+from kaldi_vtln.targets.spaces import BlockSpace, Space, space_of
+from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.targets.voices import traits_of, usual_spreads
+from kaldi_vtln.warp.family import TabulatedFamily
 
 
 @dataclass(frozen=True)

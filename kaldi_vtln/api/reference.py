@@ -8,17 +8,17 @@ from typing import Any
 
 from kaldi_vtln.api.array_corpus import Utterances, array_corpus
 from kaldi_vtln.api.normaliser import Normaliser, towards_reference
-from kaldi_vtln.api.npz_files import REFERENCE_FILE, load_reference, save_reference
 from kaldi_vtln.api.towards import Towards, changed_options, check_no_audio_needed
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import ReferenceModel
+from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.options import Options, TrainOptions
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.reference_files import REFERENCE_FILE, load_reference, save_reference
+from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.voices import VOICES, built_in, for_front_end
 from kaldi_vtln.training.trainer import Classes, Training
-from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end
 
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:

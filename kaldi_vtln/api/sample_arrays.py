@@ -14,14 +14,14 @@ from kaldi_vtln.api.reference import named_reference
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
-from kaldi_vtln.audio.blocks import BLOCK_SAMPLES, SampleFile
-from kaldi_vtln.audio.envelope import AudioWarp, Turn
-from kaldi_vtln.audio.sound import checked_rate, full_scale_of
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR, features_and_fine, mono_file
-from kaldi_vtln.audio.speed_change import TimeMap
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES, SampleFile
 from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, features_and_fine, mono_file
+from kaldi_vtln.formats.sound.sound import checked_rate, full_scale_of
+from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
+from kaldi_vtln.warp.envelope import AudioWarp, Turn
+from kaldi_vtln.warp.speed_change import TimeMap
 
 WarpLike = float | Transform | AudioWarp
 _MOST_CHANNELS = 64

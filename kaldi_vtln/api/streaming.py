@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from kaldi_vtln.api.array_corpus import checked_feats, checked_voiced
 from kaldi_vtln.api.normaliser import towards_reference
 from kaldi_vtln.api.reference import Reference, check_reference
-from kaldi_vtln.api.results import Settings
 from kaldi_vtln.api.towards import check_no_audio_needed
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.online import OnlineEstimator
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.features.utterances import fault_in
+from kaldi_vtln.estimation.results import Settings
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.utterances import fault_in
 
 _FEWEST_WINDOW_FRAMES = 100
 

@@ -8,12 +8,12 @@ from typing import Any, overload
 from kaldi_vtln.api.array_corpus import Recorded, Utterances, array_corpus, recorded_corpus
 from kaldi_vtln.api.normaliser import Normaliser
 from kaldi_vtln.api.transforms import Transform, Transforms
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.speech.dataset import Corpus
 
 
 def changed_options(given: dict[str, Any], *defaults: Any) -> list[Any]:

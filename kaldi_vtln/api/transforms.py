@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_vtln.api.array_corpus import checked_feats
-from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
-from kaldi_vtln.api.results import Result, Settings
 from kaldi_vtln.arrays import Array, affine, with_offset
-from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD
-from kaldi_vtln.audio.envelope import AudioWarp
+from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.results import Result, Settings
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.keys import encode, table_key
+from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD
+from kaldi_vtln.warp.envelope import AudioWarp
 
 
 @dataclass(frozen=True, eq=False)

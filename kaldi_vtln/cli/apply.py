@@ -2,9 +2,9 @@
 
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
+from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
-from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 
 
 def apply(parser: Parser) -> None:

@@ -6,24 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.arrays import affine
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.request import FrontEndOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.estimation.solver import Solver
-from kaldi_vtln.families.methods import PLAIN_METHODS
-from kaldi_vtln.features.maps import FeatureMap
 from kaldi_vtln.features.pipeline import Moments, Pipeline
-from kaldi_vtln.inputs.config_options import FrontEndOptions
-from kaldi_vtln.kaldi.lvtln import LinearVtln, write_lvtln
-from kaldi_vtln.kaldi.models import read_model, write_model
-from kaldi_vtln.kaldi.records import read_matrix, read_scalar
-from kaldi_vtln.kaldi.system import System, silence_phones
-from kaldi_vtln.kaldi.tables import read_in_order, read_token_lists
-from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.formats.kaldi.lvtln import LinearVtln, write_lvtln
+from kaldi_vtln.formats.kaldi.models import read_model, write_model
+from kaldi_vtln.formats.kaldi.records import read_matrix, read_scalar
+from kaldi_vtln.formats.kaldi.tables import read_in_order, read_token_lists
+from kaldi_vtln.formats.kaldi.writers import open_writer
+from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
+from kaldi_vtln.speech.feature_maps import FeatureMap
+from kaldi_vtln.targets.kaldi_system import System, silence_phones
+from kaldi_vtln.warp.methods import PLAIN_METHODS
 
 _KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid
 _SYSTEM_FILES = ("tree", "final.mat", "cmvn_opts", "splice_opts", "delta_opts", "phones.txt")

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_vtln.api.output_dir import OutputDir
 from kaldi_vtln.cli.estimate import run_estimate
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request
+from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions, apply_to_data_dir
+from kaldi_vtln.datasets.data_dir.synthetic_dir import LENGTHS_FILE, make_data_dir
+from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, LabelOptions
-from kaldi_vtln.outputs.normalised_dir import ApplyOptions, apply_to_data_dir
-from kaldi_vtln.outputs.synthetic_dir import LENGTHS_FILE, make_data_dir
 
 _TRACTS_CM = np.linspace(13.5, 18.5, 12)
 _UTTERANCES_EACH = 6

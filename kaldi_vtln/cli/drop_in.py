@@ -8,21 +8,21 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.corpus.tally import BadUtterance, MissingUtterance, Tally
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.options import NORM_TYPES
+from kaldi_vtln.estimation.kaldi_lvtln import BestClass, KaldiLvtlnSearch
 from kaldi_vtln.estimation.stats import Stats
-from kaldi_vtln.estimation.targets import Shares, sum_by_frame
-from kaldi_vtln.features.utterances import fault_in
-from kaldi_vtln.kaldi.lvtln import read_lvtln
-from kaldi_vtln.kaldi.models import Mixtures, read_model, read_ubm
-from kaldi_vtln.kaldi.posteriors import by_gaussian, frame_of_entry, read_gauss_post, read_posterior
-from kaldi_vtln.kaldi.records import read_matrix
-from kaldi_vtln.kaldi.tables import Table, open_table, read_in_order, read_token_lists
-from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.formats.kaldi.lvtln import read_lvtln
+from kaldi_vtln.formats.kaldi.models import Mixtures, read_model, read_ubm
+from kaldi_vtln.formats.kaldi.posteriors import by_gaussian, frame_of_entry, read_gauss_post, read_posterior
+from kaldi_vtln.formats.kaldi.records import read_matrix
+from kaldi_vtln.formats.kaldi.tables import Table, open_table, read_in_order, read_token_lists
+from kaldi_vtln.formats.kaldi.writers import open_writer
+from kaldi_vtln.options import NORM_TYPES
 from kaldi_vtln.progress import log
-from kaldi_vtln.searches.kaldi_lvtln import BestClass, KaldiLvtlnSearch
+from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally
+from kaldi_vtln.speech.utterances import fault_in
+from kaldi_vtln.targets.gaussians import Shares, sum_by_frame
+from kaldi_vtln.targets.gmm import Gmm
 
 SPK2UTT_HELP = "each speaker's utterances; without it, a transform for each utterance"
 _ENTRIES_AT_ONCE = 4096

@@ -10,21 +10,21 @@ import numpy as np
 from kaldi_vtln.api.normaliser import towards_model
 from kaldi_vtln.cli.drop_in import SPK2UTT_HELP
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Scope, Source
+from kaldi_vtln.datasets.alignments import Alignments
+from kaldi_vtln.datasets.request import FrontEndOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
+from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.inputs.alignments import Alignments
-from kaldi_vtln.inputs.config_options import FrontEndOptions
-from kaldi_vtln.kaldi.data_dir import invert_spk2utt
-from kaldi_vtln.kaldi.posteriors import read_posterior
-from kaldi_vtln.kaldi.records import read_integers, read_matrix
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.kaldi.tables import open_table, read_token_lists
-from kaldi_vtln.kaldi.writers import open_writer
+from kaldi_vtln.formats.kaldi.data_dir import invert_spk2utt
+from kaldi_vtln.formats.kaldi.posteriors import read_posterior
+from kaldi_vtln.formats.kaldi.records import read_integers, read_matrix
+from kaldi_vtln.formats.kaldi.tables import open_table, read_token_lists
+from kaldi_vtln.formats.kaldi.writers import open_writer
+from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
-from kaldi_vtln.searches.choices import SEARCHES, search_of
+from kaldi_vtln.speech.contents import Scope, Source
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.kaldi_system import System
 
 
 def _warn_unless_centred(corpus: Corpus) -> None:

@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians, towards_model, towards_reference
-from kaldi_vtln.api.npz_files import REFERENCE_FILE, holds_trained_reference, save_reference
-from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import Request, parse_request
-from kaldi_vtln.corpus.corpus import Corpus
+from kaldi_vtln.datasets.alignments import Alignments
+from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
+from kaldi_vtln.datasets.request import TargetOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.inputs.alignments import Alignments
-from kaldi_vtln.inputs.config_options import TargetOptions
-from kaldi_vtln.kaldi.system import System, target_system
+from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.evaluation.report.terminal import warp_table
+from kaldi_vtln.options import Options, TrainOptions
 from kaldi_vtln.progress import log
-from kaldi_vtln.report.terminal import warp_table
-from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.voices.shipped import VOICES, built_in, for_front_end
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.kaldi_system import System, target_system
+from kaldi_vtln.targets.reference_files import REFERENCE_FILE, holds_trained_reference, save_reference
+from kaldi_vtln.targets.voices import VOICES, built_in, for_front_end
 
 _FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
 

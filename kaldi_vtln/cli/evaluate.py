@@ -8,29 +8,29 @@ from dataclasses import replace
 from pathlib import Path
 
 from kaldi_vtln import __version__
-from kaldi_vtln.api.npz_files import FORMAT_VERSION, REFERENCE_FILE, save_reference
-from kaldi_vtln.api.output_dir import EVALUATION_FILE, SUMMARY_FILE, check_output
 from kaldi_vtln.api.reference import Reference
 from kaldi_vtln.atomic import new_files
-from kaldi_vtln.audio.envelope import AudioWarp
-from kaldi_vtln.audio.sound_features import DEFAULT_EXTRACTOR
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import FeatureConfig, Scope
-from kaldi_vtln.corpus.workers import check_workers
+from kaldi_vtln.datasets.audio.computed_features import audio_source
+from kaldi_vtln.datasets.audio.recordings import Recordings
+from kaldi_vtln.datasets.output_dir.directory import EVALUATION_FILE, SUMMARY_FILE, check_output
+from kaldi_vtln.datasets.request import SpeakerOptions
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.experiment import FEWEST_PASSES, Experiment, planned_passes
 from kaldi_vtln.evaluation.passes import PASSES_FILE, Passes
 from kaldi_vtln.evaluation.recogniser import Recogniser
-from kaldi_vtln.inputs.config_options import SpeakerOptions
-from kaldi_vtln.inputs.from_audio import audio_source
-from kaldi_vtln.inputs.recordings import Recordings
-from kaldi_vtln.report.evaluation_page import evaluation_page
-from kaldi_vtln.report.page import REPORT_FILE
-from kaldi_vtln.report.verdict import terminal_text
-from kaldi_vtln.speakers.rules import AUTO
-from kaldi_vtln.voices.shipped import VOICES
+from kaldi_vtln.evaluation.report.evaluation_page import evaluation_page
+from kaldi_vtln.evaluation.report.page import REPORT_FILE
+from kaldi_vtln.evaluation.report.verdict import terminal_text
+from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
+from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.speech.contents import FeatureConfig, Scope
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.reference_files import FORMAT_VERSION, REFERENCE_FILE, save_reference
+from kaldi_vtln.targets.voices import VOICES
+from kaldi_vtln.warp.envelope import AudioWarp
+from kaldi_vtln.workers import check_workers
 
 
 def evaluate(parser: Parser) -> None:

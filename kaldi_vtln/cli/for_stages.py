@@ -4,13 +4,13 @@ import sys
 
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.cli.request import add_options
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.inputs.config_options import FrontEndOptions, TargetOptions
-from kaldi_vtln.kaldi.archive_marks import archives_of, write_marks
-from kaldi_vtln.kaldi.conf import read_options
-from kaldi_vtln.kaldi.text import read_table
-from kaldi_vtln.outputs.staged_dir import discard_results, publish_data_dir
-from kaldi_vtln.searches.choices import search_of
+from kaldi_vtln.datasets.data_dir.staged_dir import discard_results, publish_data_dir
+from kaldi_vtln.datasets.request import FrontEndOptions, TargetOptions
+from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.formats.kaldi.archive_marks import archives_of, write_marks
+from kaldi_vtln.formats.kaldi.conf import read_options
+from kaldi_vtln.formats.kaldi.text import read_table
+from kaldi_vtln.options import Options
 
 
 def needs(parser: Parser) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldi_vtln.datasets.audio.recordings import is_audio_data_dir, is_folder
+from kaldi_vtln.datasets.request import is_cut_manifest
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import is_cut_manifest
-from kaldi_vtln.inputs.recordings import is_audio_data_dir, is_folder
-from kaldi_vtln.speakers.row_tables import has_json_rows
-from kaldi_vtln.speakers.rules import AUTO
+from kaldi_vtln.formats.annotations.row_tables import has_json_rows
+from kaldi_vtln.formats.annotations.rules import AUTO
 
 
 class InputKind(NamedTuple):
@@ -43,14 +43,17 @@ _CUTS = (
     None,
     "lhotse.cut_clips:clips_of_cuts",
 )
-_AUDIO = "inputs.from_audio:open_audio", "outputs.dir_from_audio:apply_to_audio"
-_FEATURES = "inputs.from_data_dir:open_data_dir", "outputs.normalised_dir:apply_to_data_dir"
-_WARPED_DATA_DIR = "outputs.warped_data_dir:write_warped_data_dir"
+_AUDIO = "datasets.audio.computed_features:open_audio", "datasets.audio.apply_to_audio:apply_to_audio"
+_FEATURES = (
+    "datasets.data_dir.stored_features:open_data_dir",
+    "datasets.data_dir.normalised_dir:apply_to_data_dir",
+)
+_WARPED_DATA_DIR = "datasets.data_dir.warped_data_dir:write_warped_data_dir"
 INPUT_KINDS = [  # the first that recognises a path takes it
     InputKind(_is_cuts, *_CUTS),
     InputKind(is_shar_dir, *_CUTS),
     InputKind(is_audio_data_dir, *_AUDIO, _WARPED_DATA_DIR),
-    InputKind(is_folder, *_AUDIO, "outputs.warped_folder:write_warped_folder", has_speakers=False),
+    InputKind(is_folder, *_AUDIO, "datasets.folder.warped_folder:write_warped_folder", has_speakers=False),
     InputKind(bool, *_FEATURES, _WARPED_DATA_DIR),
 ]
 

@@ -10,7 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_vtln.api.npz_files import (
+from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.cli.request import Request, parse_request
+from kaldi_vtln.datasets.alignments import Alignments
+from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
+from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.kaldi.data_dir import is_split
+from kaldi_vtln.keys import decode, encode
+from kaldi_vtln.progress import log
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.tally import Tally, check_totals
+from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.reference_files import (
     REFERENCE_FILE,
     load_npz,
     pack_reference,
@@ -18,18 +30,6 @@ from kaldi_vtln.api.npz_files import (
     save_reference,
     unpack_reference,
 )
-from kaldi_vtln.api.output_dir import OutputDir, check_output, write_output_dir
-from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import Request, parse_request
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.tally import Tally, check_totals
-from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.alignments import Alignments
-from kaldi_vtln.inputs.config_options import DEFAULT_MFCC_CONFIG, FrontEndOptions, LabelOptions, TargetOptions
-from kaldi_vtln.kaldi.data_dir import is_split
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.keys import decode, encode
-from kaldi_vtln.progress import log
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
 from kaldi_vtln.training.trainer import Training

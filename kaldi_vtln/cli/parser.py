@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.conf import normal_name, parse_value, read_options
+from kaldi_vtln.formats.kaldi.conf import normal_name, parse_value, read_options
 from kaldi_vtln.progress import log
 
 _T = TypeVar("_T")

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from kaldi_vtln.audio.sound import checked_rate
-from kaldi_vtln.audio.sound_features import DEFAULT_RATE_HZ
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
+from kaldi_vtln.datasets.folder.prepared_dir import write_prepared_dir
+from kaldi_vtln.datasets.request import SpeakerOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import SpeakerOptions
-from kaldi_vtln.outputs.prepared_dir import write_prepared_dir
-from kaldi_vtln.speakers.rules import AUTO
+from kaldi_vtln.features.samples import DEFAULT_RATE_HZ
+from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.formats.sound.sound import checked_rate
 
 _CORPORA = ("an4", "speechocean762")
 

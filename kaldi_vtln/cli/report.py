@@ -1,8 +1,8 @@
 """The `report` command."""
 
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.report.attention import SPEAKER_FRAMES, UTTERANCE_FRAMES
-from kaldi_vtln.report.page import MAX_ROWS, write_report
+from kaldi_vtln.evaluation.report.attention import SPEAKER_FRAMES, UTTERANCE_FRAMES
+from kaldi_vtln.evaluation.report.page import MAX_ROWS, write_report
 
 
 def report(parser: Parser) -> None:

@@ -8,21 +8,15 @@ from typing import Any
 
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.datasets.alignments import Alignments, open_alignments
+from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions, Needs, SpeakerOptions, TargetOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.inputs.alignments import Alignments, open_alignments
-from kaldi_vtln.inputs.config_options import (
-    FrontEndOptions,
-    LabelOptions,
-    Needs,
-    SpeakerOptions,
-    TargetOptions,
-)
-from kaldi_vtln.kaldi.system import System
-from kaldi_vtln.searches.choices import SEARCHES, search_of
-from kaldi_vtln.speakers.rules import AUTO
+from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
+from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.options import Options, TrainOptions
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.targets.kaldi_system import System
 from kaldi_vtln.training.trainer import Training
 
 

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from kaldi_vtln.audio.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
-from kaldi_vtln.audio.blocks import resampled, scratch_file
-from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
-from kaldi_vtln.audio.sound import Sound, checked_rate
-from kaldi_vtln.audio.sound_features import DEFAULT_RATE_HZ, one_channel
-from kaldi_vtln.audio.sound_files import SOUND_SUFFIXES
-from kaldi_vtln.audio.writing import KALDI_WAV, Encoding, write_sound, write_warped
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.kaldi.streams import open_output
-from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.features.blocks import resampled, scratch_file
+from kaldi_vtln.features.samples import DEFAULT_RATE_HZ, one_channel
+from kaldi_vtln.formats.kaldi.streams import open_output
+from kaldi_vtln.formats.kaldi.wav_scp import open_recording
+from kaldi_vtln.formats.sound.sound import Sound, checked_rate
+from kaldi_vtln.formats.sound.sound_files import SOUND_SUFFIXES
+from kaldi_vtln.formats.sound.writing import KALDI_WAV, Encoding, write_sound, write_warped
+from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
+from kaldi_vtln.warp.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
+from kaldi_vtln.warp.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
 
 
 def warp_audio(parser: Parser) -> None:

@@ -1,1 +1,1 @@
-"""Gaussians, targets, statistics, and the solver that turns them into transforms."""
+"""Finding each speaker's warp and transform. `estimator.py` has the algorithm."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.spaces import Space
-from kaldi_vtln.families.family import Family, conjugate
+from kaldi_vtln.options import Options
+from kaldi_vtln.targets.spaces import Space
+from kaldi_vtln.warp.family import Family, conjugate
 
 # An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
 OFFSET_PRIOR_FRAMES = 200.0

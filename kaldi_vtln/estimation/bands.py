@@ -7,8 +7,8 @@ from itertools import groupby
 from kaldi_vtln.estimation.estimator import CurveSource, Estimator
 from kaldi_vtln.estimation.solver import Estimates
 from kaldi_vtln.features.front_end import Band
-from kaldi_vtln.features.maps import UnlabelledMap
-from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.speech.feature_maps import UnlabelledMap
+from kaldi_vtln.speech.utterances import Speaker
 
 _MOST_BANDS = 32  # whose estimators are kept
 

@@ -8,19 +8,19 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.confidence import Fit, FitCheck, decide
+from kaldi_vtln.estimation.checks import Fit, FitCheck, decide
 from kaldi_vtln.estimation.curves import find_peaks, values_at
-from kaldi_vtln.estimation.fixed_band import EVIDENCE_SCALE, FixedBand
+from kaldi_vtln.estimation.evidence.fixed_band import EVIDENCE_SCALE, FixedBand
+from kaldi_vtln.estimation.evidence.scorer import Scorer, is_familiar, say_of, stride_for
 from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.scorer import Scorer, is_familiar, say_of, stride_for
 from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates, Solver
 from kaldi_vtln.estimation.stats import Stats
-from kaldi_vtln.estimation.tuning import Tuning
-from kaldi_vtln.features.maps import Frames, UnlabelledMap
-from kaldi_vtln.features.repetition import telling_share
-from kaldi_vtln.features.sample import Sample
-from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.speech.feature_maps import Frames, UnlabelledMap
+from kaldi_vtln.speech.repetition import telling_share
+from kaldi_vtln.speech.sample import Sample
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.targets.tuning import Tuning
 
 HELD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
 SAMPLE_FRAMES = 3000  # the most of a sample that count

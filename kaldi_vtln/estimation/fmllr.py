@@ -11,12 +11,12 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, affine, compose, with_offset
 from kaldi_vtln.estimation.adjustments import fit_linear
-from kaldi_vtln.estimation.gmm import Gmm
 from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.estimation.spaces import Space
 from kaldi_vtln.estimation.stats import Stats
-from kaldi_vtln.estimation.targets import Target, frame_weights
-from kaldi_vtln.features.maps import Frames
+from kaldi_vtln.speech.feature_maps import Frames
+from kaldi_vtln.targets.gaussians import Target, frame_weights
+from kaldi_vtln.targets.gmm import Gmm
+from kaldi_vtln.targets.spaces import Space
 
 _FEWEST_FRAMES = 300
 _RUN_FRAMES = 100  # go to each half in turn; neighbouring frames would vouch for each other

@@ -11,17 +11,17 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, SpeakerFrames
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.reference_model import ReferenceModel
-from kaldi_vtln.estimation.scorer import stride_for
+from kaldi_vtln.estimation.evidence.scorer import stride_for
 from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
 from kaldi_vtln.estimation.solver import Estimates
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator
 from kaldi_vtln.features.front_end import Band
-from kaldi_vtln.features.maps import LITTLE_FRAMES
 from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
-from kaldi_vtln.features.sample import Sample
-from kaldi_vtln.features.utterances import Speaker, Utterance
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.feature_maps import LITTLE_FRAMES
+from kaldi_vtln.speech.sample import Sample
+from kaldi_vtln.speech.utterances import Speaker, Utterance
+from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.reference_target import ReferenceEstimator
 
 _GROWTH = 0.02  # of the speech, before the warp is worth finding again
 _AFTER_SPEECH, _BEFORE_SPEECH = 40, 60  # frames of a pause that stay

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.families.interpolation import bli
-from kaldi_vtln.features.band import flat_spectrum
 from kaldi_vtln.features.front_end import Band, FrontEnd, hz_to_mel
-from kaldi_vtln.features.sound_classes import traits
-from kaldi_vtln.features.speech import levels
-from kaldi_vtln.features.utterances import Utterance
+from kaldi_vtln.speech.band import flat_spectrum
+from kaldi_vtln.speech.bursts import levels
+from kaldi_vtln.speech.sound_classes import traits
+from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.warp.interpolation import bli
 
 NUM_POINTS, NUM_CHANGES = 64, 32  # the first columns, and the next
 _LOW_HZ, _HIGH_HZ, _BREAK_HZ = 70.0, 7400.0, 500.0  # the lowest points resolve a man's harmonics

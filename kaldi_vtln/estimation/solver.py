@@ -6,14 +6,14 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, identities, inverted
 from kaldi_vtln.estimation.adjustments import Adjuster
-from kaldi_vtln.estimation.options import Options
-from kaldi_vtln.estimation.spaces import Space, space_of
 from kaldi_vtln.estimation.stats import RowTerms, Stats, transform_stats
-from kaldi_vtln.estimation.targets import Target
-from kaldi_vtln.families.family import Family
 from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.features.maps import FeatureMap, Frames
 from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
+from kaldi_vtln.targets.gaussians import Target
+from kaldi_vtln.targets.spaces import Space, space_of
+from kaldi_vtln.warp.family import Family
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,19 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.blocks import sample_file
-from kaldi_vtln.audio.sound import UnreadableSound
-from kaldi_vtln.audio.sound_features import one_channel
-from kaldi_vtln.audio.writing import KALDI_WAV, write_sound
-from kaldi_vtln.corpus.tally import Tally
+from kaldi_vtln.datasets.audio.recordings import FolderRecordings, Recordings, find_recordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.word_errors import tokens_of
-from kaldi_vtln.inputs.recordings import FolderRecordings, Recordings, find_recordings
-from kaldi_vtln.kaldi.data_dir import DataDir
-from kaldi_vtln.kaldi.wav_scp import open_recording
+from kaldi_vtln.features.blocks import sample_file
+from kaldi_vtln.features.samples import one_channel
+from kaldi_vtln.formats.annotations.transcripts import with_transcripts
+from kaldi_vtln.formats.kaldi.data_dir import DataDir
+from kaldi_vtln.formats.kaldi.wav_scp import open_recording
+from kaldi_vtln.formats.sound.sound import UnreadableSound
+from kaldi_vtln.formats.sound.writing import KALDI_WAV, write_sound
 from kaldi_vtln.keys import by_speaker, encode
 from kaldi_vtln.progress import log, progress
-from kaldi_vtln.speakers.transcripts import with_transcripts
+from kaldi_vtln.speech.tally import Tally
 
 _MOST_SPEAKERS = 150  # at a time; each then has enough speech for a warp
 _LONGEST_NAME = 200

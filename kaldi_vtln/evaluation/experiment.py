@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.envelope import AudioWarp
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.tuning import Tuning
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.gains import TRACTS, Gain, gain_of
 from kaldi_vtln.evaluation.passes import Treatment
@@ -17,6 +15,8 @@ from kaldi_vtln.evaluation.response import METHODS, Trials, best_tuning, trial_w
 from kaldi_vtln.evaluation.word_errors import count_errors, is_unspaced, tokens_of
 from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log
+from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.warp.envelope import AudioWarp
 
 FEWEST_PASSES = 2 + 2 * len(METHODS)
 FEWEST_SPEAKERS = 5  # to hold out whole speakers; with fewer, it is parts of their speech

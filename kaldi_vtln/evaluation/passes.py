@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_vtln.atomic import new_file
-from kaldi_vtln.audio.audio_methods import AUDIO_METHODS
-from kaldi_vtln.audio.envelope import AudioWarp, Turn
-from kaldi_vtln.audio.sound_files import open_sound
-from kaldi_vtln.audio.writing import KALDI_WAV, write_warped
-from kaldi_vtln.corpus.workers import forked_map
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.formats.sound.sound_files import open_sound
+from kaldi_vtln.formats.sound.writing import KALDI_WAV, write_warped
 from kaldi_vtln.progress import log, progress
+from kaldi_vtln.warp.audio_methods import AUDIO_METHODS
+from kaldi_vtln.warp.envelope import AudioWarp, Turn
+from kaldi_vtln.workers import forked_map
 
 PASSES_FILE = "unfinished_passes.json"
 _START_SECONDS, _SLOWEST = 120, 10  # what a first pass is allowed: to start, and for each second of audio

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.blocks import ZERO_CROSSINGS
+from kaldi_vtln.features.blocks import ZERO_CROSSINGS
 from kaldi_vtln.features.extraction import resample
 from kaldi_vtln.keys import decode, encode
 

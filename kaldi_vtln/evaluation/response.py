@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.tuning import Tuning
-from kaldi_vtln.families.warp_functions import WARP_LIMITS
+from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 METHODS = ("envelope", "resample")
 CENTRE_RANGE = (0.79, 1.25)  # from a child's voice to a very large man's

@@ -1,1 +1,1 @@
-"""The front end: samples to features, CMVN, deltas and LDA, and which frames are speech."""
+"""The front end: how samples become features, and stored features become a model's."""

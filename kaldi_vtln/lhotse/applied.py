@@ -18,8 +18,8 @@ from lhotse.utils import fastcopy
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.archive_marks import is_marked
-from kaldi_vtln.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.archive_marks import is_marked
+from kaldi_vtln.formats.kaldi.text import read_table
 from kaldi_vtln.lhotse.fingerprint import rules_out
 from kaldi_vtln.lhotse.storage import is_imported, stored_features
 from kaldi_vtln.lhotse.tracks import tracks_of

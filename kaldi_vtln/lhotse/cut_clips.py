@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.audio.sound_features import one_channel
+from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.clips import Transcribed, chosen_keys, write_clip
-from kaldi_vtln.inputs.recordings import Recordings
-from kaldi_vtln.kaldi.data_dir import DataDir
-from kaldi_vtln.kaldi.wav_scp import Segment
+from kaldi_vtln.features.samples import one_channel
+from kaldi_vtln.formats.kaldi.data_dir import DataDir
+from kaldi_vtln.formats.kaldi.wav_scp import Segment
 from kaldi_vtln.keys import by_speaker, table_key
 from kaldi_vtln.lhotse.applied import is_audio_normalised
 from kaldi_vtln.lhotse.faults import blaming

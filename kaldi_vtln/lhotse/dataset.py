@@ -10,6 +10,7 @@ from lhotse.dataset.input_strategies import BatchIO, OnTheFlyFeatures, Precomput
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.applied import refuse_normalised
+from kaldi_vtln.lhotse.custom_fields import check_transforms
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import (
     ExtractorConfig,
@@ -17,7 +18,6 @@ from kaldi_vtln.lhotse.extractors import (
     check_stored,
 )
 from kaldi_vtln.lhotse.frames import frames_in
-from kaldi_vtln.lhotse.marks import check_transforms
 from kaldi_vtln.lhotse.normalise import check_extractor, transformed
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.lhotse.tracks import tracks_of

@@ -15,8 +15,8 @@ from lhotse.cut import Cut, MixedCut
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.pipeline import cmvn_stats
-from kaldi_vtln.kaldi.archive_marks import MARK_FILE
-from kaldi_vtln.kaldi.data_dir import DataDirWriter, write_data_dir
+from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE
+from kaldi_vtln.formats.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
 from kaldi_vtln.lhotse.applied import is_normalised
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts

@@ -12,11 +12,9 @@ from kaldi_vtln.api.model import Model
 from kaldi_vtln.api.reference import Reference, check_reference, is_saved_reference, training_options
 from kaldi_vtln.api.towards import changed_options
 from kaldi_vtln.api.transforms import Transforms
-from kaldi_vtln.corpus.source import Scope
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.options import Options
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.lhotse.cut_corpus import cut_corpus
+from kaldi_vtln.lhotse.cut_dataset import cut_corpus
 from kaldi_vtln.lhotse.extractors import (
     FROM_KALDI,
     ExtractorLike,
@@ -25,6 +23,8 @@ from kaldi_vtln.lhotse.extractors import (
     with_known_pitch,
     with_pitch_of,
 )
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.training.trainer import Training
 
 

@@ -14,21 +14,21 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.sample_arrays import WarpLike, audio_warp_of, method_name_of
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.audio.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
-from kaldi_vtln.audio.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
-from kaldi_vtln.audio.sound import full_scale_of
-from kaldi_vtln.audio.speed_change import speed_of
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.families.warp_functions import DEFAULT_WARP_FUNCTION
+from kaldi_vtln.formats.sound.sound import full_scale_of
 from kaldi_vtln.lhotse.applied import (
     AUDIO_APPLIED,
     has_normalised_audio,
     is_audio_normalised,
     with_audio_mark,
 )
+from kaldi_vtln.lhotse.custom_fields import marked, transform_of
 from kaldi_vtln.lhotse.mapping import map_cuts
-from kaldi_vtln.lhotse.marks import marked, transform_of
 from kaldi_vtln.lhotse.spans import spans_of
+from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
+from kaldi_vtln.warp.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
+from kaldi_vtln.warp.speed_change import speed_of
+from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION
 
 
 @dataclass

@@ -13,15 +13,14 @@ from lhotse.cut import Cut
 from lhotse.serialization import deserialize_item
 from lhotse.utils import fastcopy
 
-from kaldi_vtln.api.output_dir import SUMMARY_FILE
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.atomic import new_files
-from kaldi_vtln.corpus.corpus import Corpus
-from kaldi_vtln.corpus.source import Scope
+from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
+from kaldi_vtln.datasets.output_dir.directory import SUMMARY_FILE
+from kaldi_vtln.datasets.request import FrontEndOptions, Needs, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.inputs.config_options import FrontEndOptions, Needs, is_cut_manifest
 from kaldi_vtln.keys import table_key
-from kaldi_vtln.lhotse.cut_corpus import cut_corpus
+from kaldi_vtln.lhotse.cut_dataset import cut_corpus
 from kaldi_vtln.lhotse.extractors import (
     FROM_KALDI,
     ExtractorConfig,
@@ -32,8 +31,9 @@ from kaldi_vtln.lhotse.extractors import (
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.normalise import stored_cuts
 from kaldi_vtln.lhotse.shar import read_shar, without_held_data
-from kaldi_vtln.outputs.normalised_dir import ApplyOptions
 from kaldi_vtln.progress import log
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.speech.dataset import Corpus
 
 _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 

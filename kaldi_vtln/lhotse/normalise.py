@@ -19,11 +19,11 @@ from kaldi_vtln.lhotse.applied import (
     with_mark,
     write_marked,
 )
+from kaldi_vtln.lhotse.custom_fields import KEY, WARP, check_transforms, marked, transform_of
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import ExtractorLike, with_known_pitch
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.fingerprint import fingerprint
-from kaldi_vtln.lhotse.marks import KEY, WARP, check_transforms, marked, transform_of
 from kaldi_vtln.lhotse.spans import frame_owners, spans_of
 
 

@@ -9,7 +9,7 @@ from lhotse import Recording, RecordingSet, SupervisionSegment, SupervisionSet
 
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.kaldi.text import read_lines, read_table, words
+from kaldi_vtln.formats.kaldi.text import read_lines, read_table, words
 from kaldi_vtln.keys import decode
 from kaldi_vtln.lhotse.faults import blaming
 

@@ -3,8 +3,8 @@
 import hashlib
 from collections.abc import Iterable
 
-from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.keys import encode, kaldi_sorted
+from kaldi_vtln.speech.dataset import Corpus
 
 _SPEAKERS, _UTTERANCES = 100, 600  # at least, where there are so many
 

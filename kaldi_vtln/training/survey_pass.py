@@ -7,12 +7,12 @@ import numpy as np
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
-from kaldi_vtln.estimation.reference_model import CmvnOffsets
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
-from kaldi_vtln.features.maps import SpeechMap
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.speech.feature_maps import SpeechMap
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.targets.reference_model import CmvnOffsets
 from kaldi_vtln.training.accumulators import Accumulator
 
 _SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are modelled

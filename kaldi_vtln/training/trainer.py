@@ -15,27 +15,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.corpus.corpus import Corpus
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation import gmm
 from kaldi_vtln.estimation.curves import WARP_DECIMALS
 from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, Estimator
-from kaldi_vtln.estimation.gmm import Gmm
-from kaldi_vtln.estimation.options import Options, TrainOptions
-from kaldi_vtln.estimation.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
+from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.estimation.targets import frame_weights
-from kaldi_vtln.estimation.to_reference import ReferenceEstimator
-from kaldi_vtln.families.warp_functions import WARP_LIMITS
-from kaldi_vtln.features.maps import CepstralMap, Frames, SpeechMap, analysis_ceps
-from kaldi_vtln.features.utterances import Speaker
+from kaldi_vtln.options import Options, TrainOptions
 from kaldi_vtln.progress import log
-from kaldi_vtln.searches.choices import search_of
-from kaldi_vtln.searches.search import SearchModel, TrainedSoFar
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.feature_maps import CepstralMap, Frames, SpeechMap, analysis_ceps
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.targets import gmm
+from kaldi_vtln.targets.gaussians import frame_weights
+from kaldi_vtln.targets.gmm import Gmm
+from kaldi_vtln.targets.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.targets.reference_target import ReferenceEstimator
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
 from kaldi_vtln.training.sampling import sampled_keys
 from kaldi_vtln.training.survey_pass import band_and_offsets, survey_stats
+from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 DRIFT = 0.04  # the training paper's threshold for a speaker having moved
 _SETTLED = 0.002  # mean change of the warps, and distance of their average from 1

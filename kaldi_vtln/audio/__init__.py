@@ -1,1 +1,0 @@
-"""Samples: sound files, their features, and the warp of the sound itself."""

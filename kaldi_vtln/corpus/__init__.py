@@ -1,1 +1,0 @@
-"""Speakers and their utterances, read on demand and checked on the way."""

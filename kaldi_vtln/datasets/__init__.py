@@ -1,0 +1,1 @@
+"""The kinds of dataset that the commands take, each with its reader beside its writer."""

@@ -1,0 +1,87 @@
+"""A Kaldi data directory as a corpus."""
+
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.datasets.data_dir.finding_config import found_config
+from kaldi_vtln.datasets.request import FrontEndOptions, Needs
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.formats.kaldi.archive_marks import archives_of, is_marked, is_marked_audio
+from kaldi_vtln.formats.kaldi.data_dir import DataDir, read_data_dir
+from kaldi_vtln.formats.kaldi.records import read_matrix, read_vector
+from kaldi_vtln.formats.kaldi.tables import ScriptTable
+from kaldi_vtln.formats.kaldi.text import read_table
+from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
+from kaldi_vtln.progress import log
+from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
+from kaldi_vtln.speech.dataset import Corpus
+
+
+def has_normalised_features(data_dir: Path) -> bool:
+    """By their own mark, or by that of the audio that they were made from."""
+    with suppress(VtlnError):  # the features need no wav.scp
+        if is_marked_audio(archives_of(read_table(data_dir / "wav.scp").values(), "wav")):
+            return True
+    return is_marked(read_table(data_dir / "feats.scp").values())
+
+
+def _fake_dims(stats: Array | None) -> tuple[int, ...]:
+    """The columns that `compute_cmvn_stats.sh --fake` or `--fake-dims` keeps CMVN from changing."""
+    if stats is None or stats.shape[0] != 2 or not stats[0, -1] > 0:
+        return ()
+    return tuple(np.flatnonzero((stats[0, :-1] == 0) & (stats[1, :-1] == stats[0, -1])).tolist())
+
+
+def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Source:
+    def table(name: str, parser: Any) -> Any:
+        return (
+            stack.enter_context(ScriptTable(data.path / name, parser))
+            if (data.path / name).exists()
+            else None
+        )
+
+    feats, cmvn, vad = (
+        table("feats.scp", read_matrix),
+        table("cmvn.scp", read_matrix),
+        table("vad.scp", read_vector),
+    )
+    if strays := [key for key in feats.entries if key not in data.utt2spk]:
+        log.warning(
+            "ignoring %d utterances of %s that have no speaker, such as %s",
+            len(strays),
+            feats.name,
+            strays[0],
+        )
+    first = next((key for key in data.spk2utt if cmvn and key in cmvn.entries), None)
+    stats = cmvn.get(first) if first else None
+    fake_dims = _fake_dims(stats)
+    is_fake = stats is not None and len(fake_dims) == stats.shape[-1] - 1 > 0
+    if is_fake:
+        log.info("%s/cmvn.scp is from compute_cmvn_stats.sh --fake, so means are not normalised", data.path)
+    audio = None
+    if audio_for and audio_for.framing:
+        audio = AudioTable(data.path, Extractor(audio_for.front_end, audio_for.framing)).get
+    read_stats = cmvn.get if cmvn and not is_fake and (first or data.has_speakers) else None
+    parts = feats.get, read_stats, vad and vad.get, audio, not is_fake, () if is_fake else fake_dims
+    return Source(str(data.path), data.spk2utt, *parts, data.facts())
+
+
+def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
+    feats = ScriptTable(data.path / "feats.scp", read_matrix)
+    with feats:
+        return found_config(options, data.path, feats).read()
+
+
+def open_data_dir(
+    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
+) -> Corpus:
+    data = read_data_dir(path, needs_speakers=not scope.per_utt)
+    if has_normalised_features(path):
+        log.warning("%s has features that are already normalised; any warp found now is what that left", path)
+    config = config_of(data, front_end) if front_end else None
+    return Corpus(data_dir_source(data, stack, config if needs.audio else None), config, scope)

@@ -1,0 +1,1 @@
+"""Corpora as they ship: a folder of audio, a manifest or one sound file."""

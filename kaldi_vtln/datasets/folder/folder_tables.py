@@ -1,0 +1,28 @@
+"""What a corpus as it ships says of its speakers and their words, as a data directory's tables."""
+
+from kaldi_vtln.datasets.audio.recordings import FolderRecordings
+from kaldi_vtln.formats.annotations.transcripts import with_transcripts
+from kaldi_vtln.formats.kaldi.data_dir import DataDirWriter
+from kaldi_vtln.progress import log
+
+
+def _words(text: str | None) -> str:
+    """On one line, and with nothing that Kaldi's validator refuses."""
+    return " ".join("".join(each if each.isprintable() else " " for each in text or "").split())
+
+
+def add_speakers(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
+    """Of the utterances in `ids`, which has their new names."""
+    new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in ids}
+    speakers = {speaker: recordings.facts[speaker] for speaker in new.tables["utt2spk"].values()}
+    for table, fact, form in (("spk2gender", "sex", ""), ("spk2age", "age", "g")):
+        if all(fact in own for own in speakers.values()):
+            new.tables[table] = {speaker: format(own[fact], form) for speaker, own in speakers.items()}
+
+
+def add_text(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
+    turns = with_transcripts(recordings.listing, [recordings.turns[key] for key in ids])
+    if (lacking := sum(turn.text is None for turn in turns)) < len(turns):
+        new.tables["text"] = {name: _words(turn.text) for name, turn in zip(ids.values(), turns, strict=True)}
+        if lacking:
+            log.warning("%d utterances have no transcript, so their lines of `text` are empty", lacking)

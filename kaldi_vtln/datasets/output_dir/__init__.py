@@ -1,0 +1,1 @@
+"""The directory of warps and transforms that `estimate` and `train` write."""

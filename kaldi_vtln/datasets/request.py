@@ -1,0 +1,154 @@
+"""Where a command is told to find the front end and the labels. The command line is built from these."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import KINDS, FrontEnd
+from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
+from kaldi_vtln.options import option
+from kaldi_vtln.progress import log
+from kaldi_vtln.speech.contents import FeatureConfig
+from kaldi_vtln.targets.reference_files import load_reference
+from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.voices import DERIVED_VOICES, VOICES, traits_of
+
+DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
+
+
+def _unset(text: str, metavar: str = "FILE", kind: type = Path) -> Any:
+    return option(None, text, type=kind, metavar=metavar)
+
+
+@dataclass(frozen=True)
+class FrontEndOptions:
+    """Which front end made the features."""
+
+    mfcc_config: Path | None = _unset(
+        "options of compute-mfcc-feats (default: from <data-dir>/conf/ or conf/)"
+    )
+    fbank_config: Path | None = _unset(
+        "options of compute-fbank-feats; for cuts, either may be a lhotse .yml"
+    )
+    plp_config: Path | None = _unset("options of compute-plp-feats")
+    pitch_dims: int | None = _unset(
+        "appended columns to leave alone (default: Kaldi's 3, if present)", "N", int
+    )
+
+    def __post_init__(self) -> None:
+        if len(self.given) > 1:
+            raise VtlnError("give one of --mfcc-config, --fbank-config and --plp-config, not both or all")
+
+    @property
+    def given(self) -> dict[str, Path]:
+        """The config that was named, if any, by its kind."""
+        return {kind: path for kind in KINDS if (path := getattr(self, f"{kind}_config"))}
+
+    @property
+    def path(self) -> Path:
+        return next(iter(self.given.values()), DEFAULT_MFCC_CONFIG)
+
+    def naming(self, kind: str, path: Path) -> "FrontEndOptions":
+        return replace(FrontEndOptions(pitch_dims=self.pitch_dims), **{f"{kind}_config": path})  # type: ignore[arg-type]
+
+    def read(self) -> FeatureConfig:
+        if not self.given:
+            if not self.path.exists():
+                raise VtlnError(
+                    f"there is no {self.path}; run from the recipe's directory, or pass the config that made "
+                    "these features with --mfcc-config, --fbank-config or --plp-config"
+                )
+            log.info("taking the features for MFCCs made by %s, as no config was named", self.path)
+        extractor = read_feature_conf(self.path, next(iter(self.given), "mfcc"))
+        return FeatureConfig(extractor.front_end, str(self.path), extractor.framing, self.pitch_dims)
+
+    def read_with_pitch(self) -> FrontEnd:
+        """Where there are no features to find the pitch in."""
+        return replace(self.read().front_end, pitch_dims=self.pitch_dims or 0)
+
+
+@dataclass(frozen=True)
+class LabelOptions:
+    """A Kaldi GMM system, and its alignments of the data."""
+
+    ali_dir: Path | None = _unset("has ali.*.gz; final.mdl and its options are there or in its parent", "DIR")
+    lang: Path | None = _unset("lang or graph directory, for phones/silence.csl", "DIR")
+    ali: str | None = _unset("alignments to use instead of ali.*.gz", "RSPECIFIER", str)
+    post: str | None = _unset("posteriors (lattice-to-post) to use instead of ali.*.gz", "RSPECIFIER", str)
+    vowels: str | None = _unset(
+        "for formants: phones that are vowels (default: ARPAbet, TIMIT)", "A,E,I", str
+    )
+
+    def __post_init__(self) -> None:
+        if bool(self.ali_dir) != bool(self.lang):
+            raise VtlnError(
+                "--ali-dir and --lang go together: the lang directory says which phones are silence"
+                + "; for a model with no alignments, add --target=model" * bool(self.lang)
+            )
+        if (self.ali or self.post) and not self.ali_dir:
+            raise VtlnError("--ali and --post need --ali-dir, for the model that they come from")
+        if self.ali and self.post:
+            raise VtlnError("give --ali or --post, not both")
+
+
+def is_cut_manifest(path: Path) -> bool:
+    """By its name."""
+    return not path.is_dir() and path.name.removesuffix(".gz").endswith((".jsonl", ".json"))
+
+
+@dataclass(frozen=True)
+class SpeakerOptions:
+    """Who speaks in a folder of audio."""
+
+    speakers: str | None = _unset(
+        "auto (the default): from tables or turns beside the audio, else folder; folder or folder:N, "
+        "the first or Nth level of folders; file; channel; regex:PATTERN, its first group in the path; "
+        "or a table, RTTM or TextGrid file. `apply` follows the estimate",
+        "RULE",
+        str,
+    )
+
+
+def _own_defaults(voice: str) -> str:
+    flags = (f"--{name.replace('_', '-')}={value}" for name, value in traits_of(voice).defaults.items())
+    return f"With {voice}, the defaults are {' '.join(flags)}"
+
+
+@dataclass(frozen=True)
+class TargetOptions:
+    """What speakers are normalised towards, besides the system in `LabelOptions`."""
+
+    vtln_dir: Path | None = _unset("the directory that `train` or `evaluate` wrote", "DIR")
+    model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
+    lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
+    target: str | None = option(
+        None,
+        "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments. "
+        + ". ".join(map(_own_defaults, DERIVED_VOICES)),
+        type=str,
+        choices=(*VOICES, "model"),
+    )
+
+    @cached_property
+    def reference(self) -> ReferenceModel | None:
+        """The one in `vtln_dir`."""
+        return load_reference(self.vtln_dir) if self.vtln_dir else None
+
+    @property
+    def defaults(self) -> Mapping[str, Any]:
+        """For `Options`. A built-in voice brings its own, also where Python has saved it in `vtln_dir`."""
+        return traits_of(self.reference.voice if self.reference else self.target).defaults
+
+
+class Needs(NamedTuple):
+    """What a command tells its input. All but the first matter only where features must be computed."""
+
+    audio: bool = False  # whether the search reads it
+    target: TargetOptions = TargetOptions()  # the features must suit its reference
+    system: bool = False  # whether they must suit a Kaldi model
+    num_workers: int = 1
+    speakers: str = AUTO  # how they are found in a folder

@@ -1,0 +1,149 @@
+"""The warp from formants, in closed form (the formant paper's section 2.2)."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.curves import curve_peaked_at
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
+from kaldi_vtln.features.lpc import default_order, first_formants_hz
+from kaldi_vtln.speech.bursts import levels, loudest_rows
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.targets.reference_model import ReferenceModel
+
+_BIN_HZ, _NUM_BINS = 10.0, 400
+_MIN_FRAMES = 20  # of a vowel, to model it
+_MIN_DEVIATION_HZ = 20.0
+_UNLABELLED_SHARE = 0.43  # with no labels, the loudest frames of speech are taken for vowels
+_EM_ITERS = 100
+_VOWEL_FRAMES, _LEAST_SPREAD = 10, 0.05  # the frames of one vowel give one factor, and no closer than this
+
+
+@dataclass(frozen=True, eq=False)
+class FormantModel:
+    """For V vowels, F1 and F2, and K Gaussians each: weights, means and deviations `(V, 2, K)`."""
+
+    vowels: Array  # `(V,)` names
+    priors: Array  # `(V,)`; 0 for a vowel that was too rare to model
+    weights: Array
+    means_hz: Array
+    deviations_hz: Array
+    lpc_order: Array  # `()`
+
+
+def _formants(
+    speaker: Speaker, reference: ReferenceModel, lpc_order: int
+) -> Iterator[tuple[Array, Array | None, Array]]:
+    """Blocks of F1 and F2 `(T, 2)`, with their vowels where there are labels, and their weights."""
+    for utterance in speaker.utterances():
+        labels, vowels, front_end = utterance.labels, None, utterance.extractor.front_end
+        if labels.vowels is not None:
+            is_vowel = labels.vowels >= 0
+            rows, vowels = labels.rows[is_vowel], labels.vowels[is_vowel]
+            weights = np.ones(len(rows)) if labels.weights is None else labels.weights[is_vowel]
+        else:
+            rows = reference.features().conditions(speaker).speech_rows(utterance)
+            rows = (
+                rows[loudest_rows(levels(utterance.feats[rows], front_end), _UNLABELLED_SHARE)]
+                if len(rows)
+                else rows
+            )
+            weights = np.ones(len(rows))
+        for block, frames, _ in utterance.windowed_frames():
+            here = np.flatnonzero((block.start <= rows) & (rows < block.stop))
+            hz = first_formants_hz(
+                frames[rows[here] - block.start], order=lpc_order, sample_rate_hz=front_end.sample_rate_hz
+            )
+            found = hz[:, 1] < _BIN_HZ * _NUM_BINS
+            yield hz[found], None if vowels is None else vowels[here[found]], weights[here[found]]
+
+
+def _lpc_order(trained: TrainedSoFar) -> int:
+    reference = trained.reference
+    return reference.train_options.lpc_order or default_order(reference.front_end.sample_rate_hz)
+
+
+def _histograms(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Array]:
+    """`(V, 2, bins)`. Histograms add across jobs, and can be fitted with any number of Gaussians."""
+    counts = np.zeros((len(trained.vowels), 2, _NUM_BINS))
+    for speaker in speakers:
+        for hz, vowels, weights in _formants(speaker, trained.reference, _lpc_order(trained)):
+            if vowels is not None:
+                bins = (hz / _BIN_HZ).astype(int)
+                np.add.at(counts, (vowels[:, None], np.arange(2), bins), weights[:, None])
+    return {"histograms": counts}
+
+
+def _density(hz: Array, means: Array, deviations: Array) -> Array:
+    return np.exp(-0.5 * np.minimum(((hz - means) / deviations) ** 2, 200)) / deviations
+
+
+def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> FormantModel:
+    histograms, num_mixtures = stats["histograms"], trained.reference.train_options.formant_mixtures
+    totals = histograms[:, 0].sum(1)
+    priors = np.where(totals >= _MIN_FRAMES, totals, 0)
+    if not priors.any():
+        raise VtlnError(f"no vowel has {_MIN_FRAMES} frames with two formants; check the audio and `vowels`")
+    hz = (np.arange(_NUM_BINS) + 0.5) * _BIN_HZ
+    counts = histograms[:, :, None] + 1e-9
+    ranks = (counts.cumsum(-1) - counts / 2) / counts.sum(-1, keepdims=True)
+    shares = (ranks * num_mixtures).astype(int) == np.arange(num_mixtures)[:, None]  # starts from quantiles
+    for _ in range(_EM_ITERS if num_mixtures > 1 else 1):
+        mass = shares * counts + 1e-12
+        sizes = mass.sum(-1, keepdims=True)
+        means = (mass * hz).sum(-1, keepdims=True) / sizes
+        deviations = np.sqrt((mass * (hz - means) ** 2).sum(-1, keepdims=True) / sizes)
+        deviations, weights = np.maximum(deviations, _MIN_DEVIATION_HZ), sizes / sizes.sum(2, keepdims=True)
+        shares = weights * _density(hz, means, deviations)
+        shares /= shares.sum(2, keepdims=True)
+    parts = weights[..., 0], means[..., 0], deviations[..., 0]
+    return FormantModel(
+        np.array(trained.vowels), priors / priors.sum(), *parts, np.array(_lpc_order(trained))
+    )
+
+
+FORMANTS = SearchModel("formants", FormantModel, _histograms, _fit, needs_vowels=True)
+
+
+def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array, Array]:
+    """Equation 7's factor, and the likelihood that it reaches, for each pair of Gaussians: `(T, K, K)`."""
+    f1, f2 = hz[:, 0, None, None], hz[:, 1, None, None]
+    parts = model.weights[vowels], model.means_hz[vowels], model.deviations_hz[vowels]
+    w1, m1, s1 = (part[:, 0, :, None] for part in parts)
+    w2, m2, s2 = (part[:, 1, None, :] for part in parts)
+    factors = (f1 * m1 / s1**2 + f2 * m2 / s2**2) / ((f1 / s1) ** 2 + (f2 / s2) ** 2)
+    return factors, w1 * _density(factors * f1, m1, s1) * w2 * _density(factors * f2, m2, s2)
+
+
+class FormantSearch:
+    """Equation 8, the likelihood-weighted mean of the factors. With no labels, every vowel is tried."""
+
+    def __init__(self, estimator: Estimator, reference: ReferenceModel) -> None:
+        self._model, self._options = reference.search_models[FORMANTS.name], estimator.options
+        self._reference = reference
+
+    def __call__(self, speaker: Speaker) -> Array | None:
+        model, low, high = self._model, self._options.min_warp, self._options.max_warp
+        sums = np.zeros(4)  # of the weights: times 1, the factor, its square, and themselves
+        for hz, vowels, weights in _formants(speaker, self._reference, int(model.lpc_order)):
+            if vowels is None:
+                guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]
+            else:
+                guesses = [(vowels, model.priors[vowels] > 0)]
+            for classes, prior in guesses:
+                factors, likelihoods = frame_factors(model, hz, classes)
+                # A factor outside the range comes from a root that is no formant, or from the wrong vowel.
+                likelihoods *= (weights * prior)[:, None, None] * ((low <= factors) & (factors <= high))
+                sums += [(likelihoods * each).sum() for each in (1, factors, factors**2, likelihoods)]
+        if not sums[0] > 0:
+            return None
+        warp, square, weight = sums[1:] / sums[0]
+        independent = max(
+            1.0, sums[0] / max(weight, 1e-300) / self._reference.front_end.in_frames(_VOWEL_FRAMES)
+        )
+        uncertainty = np.sqrt(max(square - warp**2, _LEAST_SPREAD**2) / independent)
+        return curve_peaked_at(self._options.grid, warp, uncertainty, prior=self._options.warp_prior)

@@ -1,0 +1,98 @@
+"""The most likely warp with a network as the model: the one after which it is surest of what it hears."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.curves import curve_peaked_at
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.features.blocks import resampled
+from kaldi_vtln.features.samples import INT16_SCALE
+from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.warp.envelope import AudioWarp, Turn
+from kaldi_vtln.warp.speed_change import at_warped_speed
+
+WARPS = (1.0, 0.94, 0.88, 0.82)  # for children. Each costs a pass of the network
+_UNCERTAINTY = 0.03  # half their spacing
+_MOST_TOKENS = 30  # that a decoder gives for an utterance; this also ends its loops
+_MOST_SECONDS, _LEAST_SECONDS = 30, 0.1  # of a speaker; of an utterance
+
+
+class Network:
+    """A model on Hugging Face or in a folder: with CTC, as wav2vec2 has, or a decoder, as Whisper has."""
+
+    def __init__(self, name: str, language: str = "") -> None:
+        try:
+            import transformers
+        except ImportError as error:
+            raise VtlnError(
+                "`search=confidence` needs transformers; in the clone, run pip install '.[hf]'"
+            ) from error
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        try:
+            self._decodes = transformers.AutoConfig.from_pretrained(name).is_encoder_decoder
+            kind = transformers.AutoModelForSpeechSeq2Seq if self._decodes else transformers.AutoModelForCTC
+            self._model: Any = kind.from_pretrained(name)
+            self._processor: Any = transformers.AutoProcessor.from_pretrained(name)
+        except Exception as error:  # it raises every kind
+            cause = str(error).strip().partition("\n")[0]
+            raise VtlnError(f"cannot load {name} as a model that recognises speech: {cause}") from error
+        self.rate: int = self._processor.feature_extractor.sampling_rate
+        self._options = {"max_new_tokens": _MOST_TOKENS} | ({"language": language} if language else {})
+
+    def __call__(self, samples: Array) -> tuple[str, Array]:
+        """The words, and the log probability of each token that is not CTC's blank."""
+        import torch
+
+        inputs = self._processor(samples, sampling_rate=self.rate, return_tensors="pt")
+        with torch.inference_mode():
+            if not self._decodes:
+                scores, best = self._model(**inputs).logits[0].log_softmax(-1).max(-1)
+                return self._processor.decode(best), scores[best != self._model.config.pad_token_id].numpy()
+            try:
+                found = self._model.generate(
+                    **inputs, **self._options, return_dict_in_generate=True, output_scores=True
+                )
+            except ValueError as error:
+                raise VtlnError(f"the model cannot decode; check `language`: {str(error)[:200]}") from error
+            scores = torch.cat(found["scores"]).log_softmax(-1).max(-1).values
+        return self._processor.decode(found["sequences"][0], skip_special_tokens=True), scores.numpy()
+
+
+_loaded = cache(Network)
+
+
+class ConfidenceSearch:
+    def __init__(self, estimator: Estimator) -> None:
+        self._options, (kind, _, self._name) = estimator.options, estimator.options.recogniser.partition(":")
+        if kind != "hf" or not self._name:
+            raise VtlnError(
+                "`search=confidence` needs a model, as in `recogniser=hf:facebook/wav2vec2-base-960h`"
+            )
+        if estimator.scoring and estimator.scoring.tuning:
+            raise VtlnError(
+                "`search=confidence` chooses the warps itself, so it takes no tuning from `evaluate`"
+            )
+
+    def __call__(self, speaker: Speaker) -> Array | None:
+        network, options = _loaded(self._name, self._options.language), self._options
+        warps = [warp for warp in WARPS if options.min_warp <= warp <= options.max_warp]
+        sums, counts, room = np.zeros(len(warps)), np.zeros(len(warps)), _MOST_SECONDS * network.rate
+        for utterance in speaker.utterances():
+            rate, stored = round(utterance.extractor.front_end.sample_rate_hz), utterance.samples()
+            blocks = resampled([stored[: _MOST_SECONDS * rate] / INT16_SCALE], rate, network.rate)
+            samples = np.concatenate([np.zeros(0), *blocks])[:room, None].astype(np.float32)
+            for place, warp in enumerate(warps if len(samples) >= _LEAST_SECONDS * network.rate else ()):
+                played = at_warped_speed([samples], network.rate, [Turn(AudioWarp(warp))])
+                scores = network(np.concatenate(list(played))[:, 0])[1]
+                sums[place], counts[place] = sums[place] + scores.sum(), counts[place] + len(scores)
+            if not (room := room - len(samples)):
+                break
+        if not counts.any():
+            return None
+        best = warps[int(np.where(counts > 0, sums / counts.clip(1), -np.inf).argmax())]
+        return curve_peaked_at(options.grid, best, _UNCERTAINTY, prior=options.warp_prior)

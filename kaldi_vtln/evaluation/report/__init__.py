@@ -1,0 +1,1 @@
+"""The pages of charts, and the tables for a terminal."""

@@ -1,0 +1,67 @@
+"""The page of an evaluation: its verdict, and errors against warp."""
+
+import shlex
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.evaluation.report.markup import code, document, figure, figures, note, table, text
+from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series
+from kaldi_vtln.evaluation.report.verdict import gain_table, next_commands, verdict
+from kaldi_vtln.evaluation.response import METHODS, Trials
+
+_GROUPS, _FEWEST_IN_A_GROUP = 6, 3
+
+
+def _pooled(x: Array, errors: Array, words: Array) -> tuple[list[float], list[float]]:
+    """The mean place and the error rate of a few groups, in order of `x`."""
+    groups = np.array_split(np.argsort(x, kind="stable"), min(_GROUPS, max(len(x) // _FEWEST_IN_A_GROUP, 1)))
+    return [x[own].mean() for own in groups], [100 * errors[own].sum() / words[own].sum() for own in groups]
+
+
+def _before_and_after(record: dict[str, Any]) -> str:
+    rows = {name: row for name, row in record["speakers"].items() if row["warp"] is not None}
+    warps, words = (np.array([row[name] for row in rows.values()]) for name in ("warp", "words"))
+    chart = Chart(Axis("the speaker's warp"), Axis("% errors", covers=[0]))
+    for series, name in (
+        (Series("as it is", "b"), "errors_before"),
+        (Series("with VTLN", "a"), "errors_after"),
+    ):
+        errors = np.array([row[name] for row in rows.values()])
+        chart.add("dots", series, warps, 100 * errors / words, list(rows))
+        chart.add("line", series, *_pooled(warps, errors, words))
+    how = "A point is a speaker, and a line pools neighbours. Shorter vocal tracts are on the left."
+    return figure("Before and after", chart.draw(), how)
+
+
+def _search(record: dict[str, Any]) -> str:
+    if not record["trials"]:
+        return ""
+    trials = Trials(**{name: np.array(each) for name, each in record["trials"].items()})
+    chart, centres = (
+        Chart(Axis("the voice that all were moved to"), Axis("% errors")),
+        trials.measured[:, None] / trials.applied,
+    )
+    rates = 100 * trials.errors.sum(0) / trials.words.sum()
+    places = np.median(centres, axis=0)
+    for method, (name, style) in enumerate(zip(METHODS, "ab", strict=True)):
+        own = 1 + np.flatnonzero(trials.methods[1:] == method)
+        chart.trace(Series(name, style), places[own], rates[own])
+    chart.add("line", Series("as it is", "c"), [places[1:].min(), places[1:].max()], [rates[0]] * 2)
+    how = "A point is a pass. Here an utterance counts for no more errors than it has words."
+    return figure("The trials", chart.draw(), how)
+
+
+def evaluation_page(record: dict[str, Any], out_dir: str) -> str:
+    headings, *rows = gain_table(record)
+    commands = "".join(f"<p>{code(shlex.join(command))}</p>" for command in next_commands(record, out_dir))
+    head = f"<p>With {code(record['recogniser'])}.</p>" + "".join(
+        f"<p>{text(each)}</p>" for each in verdict(record)
+    )
+    held_out = note(f"Each result is from a tuning that was chosen on other {text(record['held_out'])}.")
+    sections = {
+        "Gain": table(list(map(text, headings)), rows) + held_out,
+        "Errors against warp": figures(_before_and_after(record), _search(record)),
+    }
+    return document(record["data"], head + commands, sections)

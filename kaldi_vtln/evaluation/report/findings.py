@@ -1,0 +1,154 @@
+"""An output directory, read into arrays and checked, so that the sections can trust it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.datasets.output_dir.directory import HUGE, OutputDir
+from kaldi_vtln.estimation.results import Settings, band_of
+from kaldi_vtln.evaluation.report.svg import Series
+from kaldi_vtln.options import Options
+from kaldi_vtln.warp.cox import band_of_channel
+from kaldi_vtln.warp.warp_functions import WARP_LIMITS
+
+MAX_POINTS = 1000  # of a scatter
+_MAX_AGE = 150
+
+
+class Stage(NamedTuple):
+    """The iterations that trained one model of the reference."""
+
+    gaussians: Array
+    log_likelihood: Array
+    mean_warp: Array
+    moved: Array
+    drifted: Array
+    spread: Array  # `(iterations, 2)`: the 10th and 90th percentiles of the warps
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Arrays have a row for each of N keys, which are speakers or utterances."""
+
+    stored: OutputDir
+    grid: Array
+    keys: list[str]
+    frames: Array
+    warps: Array
+    uncertainties: Array
+    gains: Array
+    at_limit: Array
+    poor: Array  # whether the fit was too poor to transform by
+    pooled: Array  # whether they seem to be several people
+    bands_hz: Array  # `(N, 2)`: the usable band where it is narrow, and otherwise zeros
+    sexes: Array  # "f", "m" or ""
+    ages: Array  # NaN where unknown
+    shifts: dict[str, Array]  # by side: `(N, 2, num_bands)`, alpha and gamma
+    stages: dict[str, Stage]
+    curves: Array
+    means: Array  # empty without a front end
+
+    @property
+    def settings(self) -> Settings:
+        return self.stored.settings
+
+    @property
+    def options(self) -> Options:
+        return self.settings.options
+
+    @property
+    def noun(self) -> str:
+        return "utterance" if self.settings.per_utt else "speaker"
+
+    @property
+    def usable(self) -> Array:
+        """The rows whose speech fitted. The others' warp of 1 is no measurement, so charts leave them out."""
+        return np.flatnonzero((self.frames > 0) & ~self.poor)
+
+    def by_sex(self, rows: Array) -> list[tuple[Series, Array]]:
+        rest = "sex not given" if (self.sexes != "").any() else f"all {self.noun}s"
+        kinds = {"f": Series("female", "b"), "m": Series("male", "a"), "": Series(rest, "c")}
+        groups = ((series, rows[self.sexes[rows] == sex]) for sex, series in kinds.items())
+        return [(series, members) for series, members in groups if len(members)]
+
+    def names(self, rows: Array) -> list[str]:
+        return [self.keys[row] for row in rows]
+
+    def sample(self, rows: Array) -> tuple[Array, str]:
+        """Few enough for a scatter, and a sentence to say so."""
+        if len(rows) <= MAX_POINTS:
+            return rows, ""
+        chosen = np.sort(np.random.default_rng(0).choice(rows, MAX_POINTS, replace=False))
+        return chosen, f" The points are a random {MAX_POINTS:,} of the {len(rows):,} {self.noun}s."
+
+
+def _numbers(values: Any, *shape: int) -> Array:
+    array = np.array(values, float)
+    if array.shape != (shape or (len(values),)) or not (np.abs(array) < HUGE).all():
+        raise ValueError("numbers are missing or out of range")
+    return array
+
+
+def _warps(values: Any) -> Array:
+    warps = _numbers(values)
+    if not len(warps) or warps.min() < WARP_LIMITS[0] or warps.max() > WARP_LIMITS[1]:
+        raise ValueError("warps are missing or out of range")
+    return warps
+
+
+def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
+    stages = {}
+    for target in dict.fromkeys(str(entry["target"]) for entry in history):
+        entries = [entry for entry in history if str(entry["target"]) == target]
+        columns = {name: _numbers([entry[name] for entry in entries]) for name in Stage._fields[:-1]}
+        spread = np.array([np.percentile(_warps(entry["warps"]), [10, 90]) for entry in entries])
+        stages[target] = Stage(**columns, spread=spread)
+    return stages
+
+
+def _parse(stored: OutputDir) -> dict[str, Any]:
+    """The fields of `Findings` that come from the summary."""
+    header, options, family = stored.settings.header, stored.settings.options, stored.settings.family
+    entries, grid = list(stored.entries.values()), _warps(header["grid"])
+    if len(grid) < 2 or np.diff(grid).min() < 1e-6:
+        raise ValueError("its grid does not rise")
+    _numbers([value + 0 for value in stored.totals.values()])
+    warps, shifts = _warps([facts["warp"] for facts in entries]), {}
+    for side in ("features", "means"):
+        if any(side in facts.get("cox", ()) for facts in entries):
+            pairs = [(facts["cox"][side]["alpha"], facts["cox"][side]["gamma"]) for facts in entries]
+            shifts[side] = _numbers(pairs, len(entries), 2, options.num_bands)
+    if family and shifts:  # fails here if the bands do not fit
+        band_of_channel(family.front_end, options.num_bands)
+    full = (None, family and family.front_end.whole_band)
+    ages = np.array([float(facts.get("age", "nan")) for facts in entries])
+    return {
+        "grid": grid,
+        "keys": list(stored.entries),
+        "frames": _numbers([facts["frames"] for facts in entries]),
+        "warps": warps,
+        "uncertainties": _numbers([facts["uncertainty"] for facts in entries]),
+        "gains": _numbers([facts["gain"] for facts in entries]),
+        "at_limit": np.array([facts["at_limit"] for facts in entries], bool),
+        "poor": np.array(["poor_fit" in facts.get("flags", ()) for facts in entries]),
+        "pooled": np.array(["several_voices" in facts.get("flags", ()) for facts in entries]),
+        "bands_hz": _numbers(
+            [(0, 0) if band_of(e) in full else e["band_hz"] for e in entries], len(entries), 2
+        ),
+        "sexes": np.array([facts["sex"] if facts.get("sex") in ("f", "m") else "" for facts in entries]),
+        "ages": np.where((ages >= 0) & (ages <= _MAX_AGE), ages, np.nan),
+        "shifts": shifts,
+        "stages": _stages(header.get("training", [])),
+    }
+
+
+def read_findings(out_dir: Path) -> Findings:
+    stored = OutputDir(out_dir)
+    with stored.checking():
+        parsed = _parse(stored)
+    names = ("curves", "means") if stored.settings.family else ("curves",)
+    arrays = {name: np.array([row for _, row in stored.archive(name)], float) for name in names}
+    return Findings(stored, **parsed, curves=arrays["curves"], means=arrays.get("means", np.zeros(0)))

@@ -1,0 +1,87 @@
+"""The page: its headline figures, its sections in order, and the file."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_vtln.atomic import new_file
+from kaldi_vtln.datasets.output_dir.directory import EVALUATION_FILE, SUMMARY_FILE
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.evaluation.report.attention import everyone, to_look_at
+from kaldi_vtln.evaluation.report.convergence import convergence
+from kaldi_vtln.evaluation.report.evaluation_page import evaluation_page
+from kaldi_vtln.evaluation.report.findings import Findings, read_findings
+from kaldi_vtln.evaluation.report.markup import code, document, note, text
+from kaldi_vtln.evaluation.report.mean_spectra import spectra
+from kaldi_vtln.evaluation.report.shifts import shifts
+from kaldi_vtln.evaluation.report.warp_charts import histograms, likelihoods
+from kaldi_vtln.progress import log
+
+REPORT_FILE = "report.html"
+MAX_ROWS = 25
+_CHARTS = {
+    "Warps": histograms,
+    "Likelihood against warp": likelihoods,
+    "Spectrum before and after": spectra,
+    "Cox's shift": shifts,
+}
+
+
+def _headline(found: Findings) -> str:
+    totals, rows = found.stored.totals, found.usable
+    facts = {f"{found.noun}s": f"{len(found.keys):,}", "frames of speech": f"{found.frames.sum():,.0f}"}
+    if len(rows):
+        facts["median warp"] = f"{np.median(found.warps[rows]):.3f}"
+        facts["gain per frame"] = f"{np.average(found.gains[rows], weights=found.frames[rows]):.2f}"
+    facts["poor fit"] = f"{found.poor.sum():,}"
+    facts["at a limit"] = f"{found.at_limit.sum():,}"
+    facts["utterances skipped"] = f"{totals.get('utterances_bad', 0) + totals.get('utterances_missing', 0):,}"
+    items = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items())
+    method = f"--method={found.options.method}" if found.settings.family else "--lvtln"
+    how = f"{code(method)} and {code(f'--search={found.options.search}')}"
+    return f"<p>Normalised towards {text(found.settings.towards)}, with {how}.</p><dl>{items}</dl>"
+
+
+def _settings(found: Findings) -> str:
+    options = found.settings.header["options"].items()
+    flags = " ".join(code(f"--{name.replace('_', '-')}={str(value).lower()}") for name, value in options)
+    return f'<p class="flags">{flags}</p>' + note(
+        f"Estimated by kaldi-vtln {text(found.settings.header.get('version', ''))}"
+    )
+
+
+def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
+    if len(found.usable):
+        sections = {title: draw(found) for title, draw in _CHARTS.items()}
+    else:
+        sections = {"Warps": note(f"No {found.noun} had any usable speech, so there is nothing to draw.")}
+    sections["Convergence and drift"] = convergence(found)
+    sections[f"{found.noun.capitalize()}s to look at"] = to_look_at(found, min_frames, max_rows)
+    if len(found.keys) <= max_rows:
+        sections[f"All {found.noun}s"] = everyone(found)
+    sections["Settings"] = _settings(found)
+    return document(found.settings.header.get("data", ""), _headline(found), sections)
+
+
+def _evaluation(out_dir: Path) -> str:
+    try:
+        record = json.loads((file := out_dir / EVALUATION_FILE).read_bytes())
+        return evaluation_page(record, str(out_dir))
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise VtlnError(f"{file} is truncated or corrupt; run `kaldi-vtln evaluate` again") from error
+
+
+def write_report(out_dir: Path, *, min_frames: int | None = None, max_rows: int = MAX_ROWS) -> Path:
+    """An earlier report stays if this one fails."""
+    if max_rows < 1:
+        raise VtlnError(f"--max-rows must be 1 or more, not {max_rows}")
+    if min_frames is not None and min_frames < 0:
+        raise VtlnError(f"--min-frames must be 0 or more, not {min_frames}")
+    path, is_evaluation = out_dir / REPORT_FILE, (out_dir / EVALUATION_FILE).exists()
+    is_evaluation &= not (out_dir / SUMMARY_FILE).exists()
+    page = _evaluation(out_dir) if is_evaluation else _page(read_findings(out_dir), min_frames, max_rows)
+    with new_file(path) as stream:
+        stream.write(page.encode())
+    log.info("wrote %s", path)
+    return path

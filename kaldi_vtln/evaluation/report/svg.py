@@ -1,0 +1,148 @@
+"""Charts as inline SVG. Marks are added in data units, and the axes are fitted to them when drawn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.evaluation.report.markup import text
+
+_WIDTH, _LEFT, _RIGHT, _TOP = 360, 54, 346, 8  # a phone's width, so that the lettering stays legible on one
+_MAX_NAMED = 200  # points of a series that show their names under the pointer
+_SHAPES = {"a": "m-3 0a3 3 0 106 0a3 3 0 10-6 0", "b": "m0-4l4 7h-8z"}
+_SQUARE = "m-2.5-2.5h5v5h-5z"
+
+
+class Series(NamedTuple):
+    label: str  # for the legend; empty for none
+    style: str  # "a", "b" or "c": a colour and a dash in style.css, and a shape of point
+
+
+@dataclass
+class Axis:
+    label: str
+    covers: Sequence[float] = ()  # values to include besides the data
+    ticks: dict[float, str] | None = None  # by default, round numbers
+    whole: bool = False  # whether those are integers
+    margin: float = 0.05
+
+    def fit(self, values: list[Array]) -> tuple[float, float, dict[float, str]]:
+        """The ends and the ticks."""
+        everything = np.concatenate([self.covers, *values])
+        low, high = float(everything.min()), float(everything.max())
+        room = (high - low) * self.margin if high - low > 1e-6 * max(abs(high), 1) else abs(high) / 100 + 0.5
+        low, high = low - room, high + room
+        if self.ticks is not None:
+            return low, high, self.ticks
+        least = max((high - low) / 6.5, self.whole)
+        power = math.floor(math.log10(least))
+        step = next(size for unit in (1, 2, 5, 10) if (size := unit * 10.0**power) >= least)
+        decimals = max(0, -math.floor(math.log10(step) + 1e-9))
+        steps = range(math.ceil(low / step), math.floor(high / step) + 1)
+        return low, high, {n * step: f"{n * step:,.{decimals}f}" for n in steps}
+
+
+def side_by_side(count: int, spacing: float) -> Array:
+    """Offsets around zero, for series that would otherwise hide each other."""
+    return (np.arange(count) - (count - 1) / 2) * spacing
+
+
+class _Mark(NamedTuple):
+    kind: str  # a class in style.css
+    series: Series
+    x: Array
+    y: Array
+    names: Sequence[str]
+
+
+@dataclass
+class Chart:
+    """Labels are markup; `names` are text."""
+
+    x: Axis
+    y: Axis
+    height: int = 200  # of the plot, without its axes
+    _marks: list[_Mark] = field(default_factory=list)
+
+    def add(self, kind: str, series: Series, x: ArrayLike, y: ArrayLike, names: Sequence[str] = ()) -> None:
+        """`kind` is "line", "thin", "guide", "dots", or the polygons "band" and "bars"."""
+        self._marks.append(_Mark(kind, series, np.asarray(x, float), np.asarray(y, float), names))
+
+    def trace(self, series: Series, x: ArrayLike, y: ArrayLike) -> None:
+        """A line with its points marked."""
+        self.add("line", series, x, y)
+        self.add("dots", series, x, y)
+
+    def band(self, series: Series, x: Array, low: Array, high: Array) -> None:
+        self.add("band", series, np.append(x, x[::-1]), np.append(low, high[::-1]))
+
+    def bars(self, series: Series, edges: Array, counts: Array) -> None:
+        self.add("bars", series, edges.repeat(4)[2:-2], np.outer(counts, [0, 1, 1, 0]).ravel())
+
+    def guide(self, x: ArrayLike, y: ArrayLike) -> None:
+        self.add("guide", Series("", "c"), x, y)
+
+    def _legend(self) -> str:
+        samples: dict[Series, dict[str, str]] = {}
+        for kind, series, *_ in self._marks:
+            x, y = {"dots": ([14], [6]), "band": ([0, 28, 28, 0], [0, 0, 12, 12])}.get(
+                kind, ([0, 28], [6, 6])
+            )
+            if kind == "bars":
+                x, y = [8, 20, 20, 8], [0, 0, 12, 12]
+            samples.setdefault(series, {})[kind] = _draw(_Mark(kind, series, np.array(x), np.array(y), ()))
+        items = "".join(
+            f'<li><svg viewBox="0 0 28 12" aria-hidden="true">{"".join(kinds.values())}</svg>{label}</li>'
+            for (label, _), kinds in samples.items()
+            if label
+        )
+        return f'<ul class="legend">{items}</ul>' if items else ""
+
+    def draw(self) -> str:
+        x_low, x_high, x_ticks = self.x.fit([mark.x for mark in self._marks])
+        y_low, y_high, y_ticks = self.y.fit([mark.y for mark in self._marks])
+        bottom = _TOP + self.height
+
+        def across(values: ArrayLike) -> Array:
+            return np.interp(np.asarray(values), [x_low, x_high], [_LEFT, _RIGHT])
+
+        def down(values: ArrayLike) -> Array:
+            return np.interp(np.asarray(values), [y_low, y_high], [bottom, _TOP])
+
+        parts = []
+        for x, label in zip(across(list(x_ticks)), x_ticks.values(), strict=True):
+            parts += [f'<path class="grid" d="M{x:.1f} {_TOP}V{bottom}"/>']
+            parts += [f'<text class="x" x="{x:.1f}" y="{bottom + 15}">{label}</text>']
+        every = math.ceil(len(y_ticks) * 16 / self.height)
+        for y, label in list(zip(down(list(y_ticks)), y_ticks.values(), strict=True))[:: every or 1]:
+            parts += [f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>']
+            parts += [f'<text class="y" x="{_LEFT - 5}" y="{y:.1f}" dy="4">{label}</text>']
+        parts += [_draw(mark._replace(x=across(mark.x), y=down(mark.y))) for mark in self._marks]
+        parts += [f'<path class="axis" d="M{_LEFT} {_TOP}V{bottom}H{_RIGHT}"/>']
+        return (
+            f'{self._legend()}<svg class="chart" viewBox="0 0 {_WIDTH} {bottom + 38}" role="img" '
+            f'aria-label="{self.y.label} against {self.x.label}">{"".join(parts)}'
+            f'<text class="label" x="{(_LEFT + _RIGHT) // 2}" y="{bottom + 32}">{self.x.label}</text>'
+            f'<text class="label" transform="translate(11 {(_TOP + bottom) // 2})rotate(-90)">{self.y.label}'
+            "</text></svg>"
+        )
+
+
+def _draw(mark: _Mark) -> str:
+    """A mark that is in the drawing's own units."""
+    points = [f"{x:.1f} {y:.1f}" for x, y in zip(mark.x, mark.y, strict=True)]
+    if mark.kind != "dots":
+        paths = ["M" + "L".join(points)]
+    else:
+        paths = [f"M{point}{_SHAPES.get(mark.series.style, _SQUARE)}" for point in points]
+    start = f'<path class="{mark.kind} {mark.series.style}{" many" * (len(paths) > _MAX_NAMED)}"'
+    if not mark.names or len(paths) > _MAX_NAMED:
+        return f'{start} d="{"".join(paths)}"/>'
+    return "".join(
+        f'{start} d="{path}"><title>{text(name)}</title></path>'
+        for path, name in zip(paths, mark.names, strict=True)
+    )

@@ -1,0 +1,36 @@
+"""A short table of the warps, for a terminal."""
+
+from typing import Any
+
+from kaldi_vtln.datasets.output_dir.directory import OutputDir
+
+_MOST_ROWS = 24
+
+
+def _row(key: str, facts: dict[str, Any], frame_seconds: float) -> list[str]:
+    name = "".join(char if char.isprintable() else "?" for char in key)
+    spread, seconds = facts["uncertainty"], facts["frames"] * frame_seconds
+    return [
+        name,
+        f"{facts['warp']:.3f}",
+        f"{spread:.3f}",
+        f"{seconds:.1f}",
+        ", ".join(facts.get("flags", ())),
+    ]
+
+
+def warp_table(stored: OutputDir) -> str:
+    """If there are many, those with flags are the ones that are shown."""
+    settings, entries = stored.settings, stored.entries
+    kind, seconds = "utterance" if settings.per_utt else "speaker", 0.01
+    if settings.family:
+        seconds = settings.family.front_end.frame_shift_ms / 1000
+    shown = set(sorted(entries, key=lambda key: not entries[key].get("flags"))[:_MOST_ROWS])
+    rows = [[kind, "warp", "+/-", "speech (s)", "flags"]]
+    rows += [_row(key, facts, seconds) for key, facts in entries.items() if key in shown]
+    width = max(len(row[0]) for row in rows)
+    lines = [f"{name:{width}}  {a:>5}  {b:>5}  {c:>10}  {flags}".rstrip() for name, a, b, c, flags in rows]
+    if left_out := len(entries) - len(shown):
+        table = stored.path / ("utt2warp" if settings.per_utt else "spk2warp")
+        lines.append(f"... and {left_out} more in {table}")
+    return "\n".join([*lines, f"A warp below 1 is a shorter vocal tract than that of {settings.towards}."])

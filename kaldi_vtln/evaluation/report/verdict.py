@@ -1,0 +1,116 @@
+"""What `evaluate` found, in plain words."""
+
+import shlex
+from typing import Any
+
+from kaldi_vtln.evaluation.gains import CONFIDENCE, TRACTS, Gain
+from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.warp.warp_functions import WARP_LIMITS
+
+_WORTH_HAVING = 0.05  # share of the errors; an interval that reaches beyond it leaves the question open
+
+
+def gains_of(record: dict[str, Any]) -> dict[str, Gain]:
+    return {name: Gain(**gain) for name, gain in record["gains"].items()}
+
+
+def _group(name: str) -> str:
+    if name not in TRACTS:
+        return name
+    low, high = TRACTS[name]
+    span = (
+        f"below {high:.2f}"
+        if not low
+        else f"from {low:.2f}"
+        if high > WARP_LIMITS[1]
+        else f"{low:.2f} to {high:.2f}"
+    )
+    return f"{name} (warp {span})"
+
+
+def gain_table(record: dict[str, Any]) -> list[list[str]]:
+    """With its headings first."""
+    rows = [
+        [
+            _group(name),
+            *(
+                str(gain.speakers),
+                str(gain.words),
+                f"{gain.before:.1f}",
+                f"{gain.after:.1f}",
+                f"{gain.gain:.1f}",
+            ),
+            "none" if gain.low is None else f"{gain.low:.1f} to {gain.high:.1f}",
+        ]
+        for name, gain in gains_of(record).items()
+    ]
+    headings = "vocal tracts", "speakers", f"{record['scored_by']}s", "% errors", "with VTLN", "gain"
+    return [[*headings, f"{CONFIDENCE:.0%} interval"], *rows]
+
+
+def _in_words(tuning: Tuning) -> str:
+    sides = [f"below {tuning.known_from:.2f}"] * (tuning.known_from > WARP_LIMITS[0])
+    sides += [f"above {tuning.known_to:.2f}"] * (tuning.known_to < WARP_LIMITS[1])
+    way = "all the way" if tuning.strength == 1 else f"{tuning.strength:.0%} of the way"
+    return (
+        f"Speakers with a warp {' or '.join(sides)} are moved {way} to {tuning.centre:.2f}, "
+        f"by --audio-method={tuning.audio_method}. Any others are left alone."
+    )
+
+
+def verdict(record: dict[str, Any]) -> list[str]:
+    """Sentences, as text."""
+    gains, said = gains_of(record), []
+    whole, tuning = gains["all"], Tuning(**record["best_tuning"])
+    if record["helps"]:
+        said += [
+            f"Verdict: VTLN helps this recogniser. Its errors fall from {whole.before:.1f}% "
+            f"to {whole.after:.1f}%, which is {whole.gain / whole.before:.0%} fewer.",
+            _in_words(tuning),
+        ]
+        said += [
+            f"But {name} vocal tracts get worse." for name, gain in gains.items() if (gain.high or 0) < 0
+        ]
+    elif not whole.before:
+        said.append("Verdict: no gain. The recogniser makes no errors on this speech, so do nothing.")
+    elif whole.gain > 0 and (whole.high or 0) > _WORTH_HAVING * whole.before:
+        said.append(
+            "Verdict: no gain that can be told from chance, so do nothing. More speakers could settle it."
+        )
+    else:
+        said.append(
+            "Verdict: no gain. No warp that was tried makes this recogniser surely better, so do nothing."
+        )
+    if record["held_out"] != "speakers":
+        said.append(
+            "With so few speakers, utterances were held out instead, so this holds only for these people."
+        )
+    return said
+
+
+def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
+    """After "do nothing", they would change nothing, so there are none."""
+    rule = [f"--speakers={record['speakers_from']}"] * bool(record["speakers_from"])
+    commands = [
+        ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], "warps"],
+        ["kaldi-vtln", "apply", "--audio", record["data"], "warps", "normalised"],
+    ]
+    return commands[: 2 if record["applies_audio"] else 1] * record["helps"]
+
+
+def terminal_text(record: dict[str, Any], out_dir: str, page: str) -> str:
+    rows = gain_table(record)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows]
+    lines += [
+        f"Each result is from a tuning that was chosen on other {record['held_out']}. {page} has charts.",
+        "",
+    ]
+    commands = [f"  {shlex.join(command)}" for command in next_commands(record, out_dir)]
+    advice = (
+        "Next, on this speech or any other:"
+        if commands
+        else "Next, run your recogniser on the speech as it is."
+    )
+    more = ["Then give those transforms to kaldi_vtln.lhotse.warp_audio."] * (len(commands) == 1)
+    return "\n".join([*lines, *verdict(record), advice, *commands, *more])

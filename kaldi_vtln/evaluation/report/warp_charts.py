@@ -1,0 +1,123 @@
+"""The warps by sex and age, and the likelihood curves that they were chosen from."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.estimation.evidence.sources import SEARCHES
+from kaldi_vtln.evaluation.report.findings import Findings
+from kaldi_vtln.evaluation.report.markup import counted, figure, figures, note
+from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series, side_by_side
+
+_BIN_WIDTH, _MIN_BINS = 0.02, 10
+_AGE_GROUPS = 3
+_MAX_CURVES = 12
+
+
+def _warp_axis(found: Findings) -> Axis:
+    return Axis("warp", covers=found.grid[[0, -1]].tolist(), margin=0.02)
+
+
+def _histograms(found: Findings, groups: list[tuple[Series, Array]]) -> str:
+    """One above another. Bins are centred on the grid's points, where a vote's warps lie."""
+    low, high, step = found.grid[0], found.grid[-1], found.grid[1] - found.grid[0]
+    width = step * max(1, round(min(_BIN_WIDTH, (high - low) / _MIN_BINS) / step))
+    edges = low + width * (np.arange(round((high - low) / width) + 2) - 0.5)
+    drawings = []
+    for series, rows in groups:
+        warps = found.warps[rows]
+        counts = np.histogram(warps.clip(edges[0], edges[-1]), edges)[0]
+        label = f"{series.label}: {counted(len(rows), found.noun)}, median {np.median(warps):.3f}"
+        count_axis = Axis(f"{found.noun}s", whole=True, margin=0)
+        chart = Chart(_warp_axis(found), count_axis, max(60, 270 // len(groups) - 70))
+        chart.bars(series._replace(label=label), edges, counts)
+        drawings.append(chart.draw())
+    return "".join(drawings)
+
+
+def _age_groups(found: Findings, rows: Array) -> list[tuple[Series, Array]]:
+    """Of about equal size, but one age is never split."""
+    ages = found.ages[rows]
+    distinct, counts = np.unique(ages, return_counts=True)
+    shares = (np.cumsum(counts) - counts / 2) / len(ages)  # of the rows below the middle of each age
+    groups = []
+    for low, high in pairwise(np.linspace(0, 1, _AGE_GROUPS + 1)):
+        if len(own := distinct[(low <= shares) & (shares < high)]):
+            label = f"age {own[0]:g}" + f" to {own[-1]:g}" * (len(own) > 1)
+            groups.append((Series(label, "c"), rows[np.isin(ages, own)]))
+    return groups
+
+
+def _age_figures(found: Findings, rows: Array) -> list[str]:
+    chart, (shown, sampled) = Chart(Axis("age (years)", whole=True), Axis("warp")), found.sample(rows)
+    groups = found.by_sex(shown)
+    for (series, members), offset in zip(groups, side_by_side(len(groups), 0.2), strict=True):
+        chart.add("dots", series, found.ages[members] + offset, found.warps[members], found.names(members))
+    unknown = len(found.usable) - len(rows)
+    return [
+        figure(
+            "By age",
+            _histograms(found, _age_groups(found, rows)),
+            "The vocal tract grows until adulthood, so younger children should lie further left."
+            + f" Left out for want of an age: {counted(unknown, found.noun)}." * bool(unknown),
+        ),
+        figure(
+            "Warp against age",
+            chart.draw(),
+            f"Each point is one {found.noun}, with the sexes set slightly apart. Expect a rise through "
+            f"childhood, which goes on longer in boys.{sampled}",
+        ),
+    ]
+
+
+def histograms(found: Findings) -> str:
+    rows = found.usable
+    aged, sexed = rows[np.isfinite(found.ages[rows])], bool((found.sexes[rows] != "").any())
+    overall = figure(
+        "By sex" if sexed else f"All {found.noun}s",
+        _histograms(found, found.by_sex(rows)),
+        "A warp below 1 means a shorter vocal tract than the target's, so women and children usually lie "
+        "left of men. A pile at either end means that the range of the search is too narrow.",
+    )
+    lacking = "" if sexed else note("The data gave no sexes (<code>spk2gender</code>).")
+    lacking += "" if len(aged) else note("The data gave no ages (<code>spk2age</code>).")
+    return figures(overall, *(_age_figures(found, aged) if len(aged) else [])) + lacking
+
+
+def likelihoods(found: Findings) -> str:
+    grid, rows = found.grid, found.usable
+    each, overall = (Chart(_warp_axis(found), Axis("log-likelihood gain per frame")) for _ in range(2))
+    ranks = np.linspace(0, len(rows) - 1, min(len(rows), _MAX_CURVES)).round().astype(int)
+    shown = rows[np.argsort(found.warps[rows], kind="stable")[ranks]]
+    for series, members in found.by_sex(shown):
+        for row in members:
+            each.add("thin", series, grid, found.curves[row], [found.keys[row]])
+        tops = [np.interp(found.warps[row], grid, found.curves[row]) for row in members]
+        each.add("dots", series, found.warps[members], tops, found.names(members))
+    for series, members in found.by_sex(rows):
+        low, median, high = np.percentile(found.curves[members], [10, 50, 90], axis=0)
+        overall.band(series, grid, low, high)
+        overall.add("line", series, grid, median)
+    where = (
+        "It should be near the top of one clear peak; the prior draws it towards 1 where speech is scarce."
+        if not SEARCHES[found.options.search].source
+        else f"<code>--search={found.options.search}</code> does not use these curves, so they check it: "
+        "the point should be near the peak."
+    )
+    spread = f" These {len(shown)} are spread from the lowest warp to the highest." * (len(shown) < len(rows))
+    return figures(
+        figure(
+            f"Single {found.noun}s",
+            each.draw(),
+            f"Each curve is one {found.noun}'s gain over no transform, and its point is the chosen warp. "
+            + where
+            + spread,
+        ),
+        figure(
+            f"All {found.noun}s",
+            overall.draw(),
+            "The line is the median gain at each warp, and the band holds the middle 80%. "
+            "The further a peak is from 1, the more there is to gain from warping.",
+        ),
+    )

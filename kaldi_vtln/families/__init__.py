@@ -1,1 +1,0 @@
-"""A warp's matrices. `methods.py` names them."""

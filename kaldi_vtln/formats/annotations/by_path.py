@@ -1,0 +1,106 @@
+"""Speakers from where the files lie: a level of folders, a pattern, the file itself, or its channels."""
+
+import posixpath
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.listing import stem_of
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+from kaldi_vtln.formats.sound.sound import UnreadableSound
+from kaldi_vtln.formats.sound.sound_files import open_sound
+from kaldi_vtln.keys import table_key
+from kaldi_vtln.progress import log
+
+
+def unique_keys(choices: Sequence[Sequence[str]]) -> list[str]:
+    """For each thing, the first of its names that no other thing has among its own."""
+    keys = [[table_key(name) for name in names] for names in choices]
+    counts = Counter(key for own in keys for key in set(own))
+    chosen = [next((key for key in own if counts[key] == 1), own[-1]) for own in keys]
+    if len(set(chosen)) < len(chosen):
+        twice = Counter(chosen).most_common(1)[0][0]
+        raise VtlnError(f"two names become {twice} when white space is written as in a URL; rename one")
+    return chosen
+
+
+def names_of(file: str) -> tuple[str, str, str]:
+    """From the shortest to the surest."""
+    return stem_of(posixpath.basename(file)), stem_of(file), file
+
+
+def named(turns: list[SpeakerTurn], name_of: Callable[[SpeakerTurn], str]) -> list[SpeakerTurn]:
+    """A file that gets no name is a speaker of its own."""
+    names = list(map(name_of, turns))
+    given = list(dict.fromkeys(filter(None, names)))
+    loose = list(dict.fromkeys(turn.file for turn, name in zip(turns, names, strict=True) if not name))
+    keys = unique_keys([[name] for name in given] + list(map(names_of, loose)))
+    by_name, by_file = dict(zip(given, keys, strict=False)), dict(zip(loose, keys[len(given) :], strict=True))
+    return [
+        turn._replace(speaker=by_name[name] if name else by_file[turn.file])
+        for turn, name in zip(turns, names, strict=True)
+    ]
+
+
+def folder_at(file: str, level: int) -> str:
+    return "".join(file.split("/")[:-1][level - 1 : level])
+
+
+def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerTurn]:
+    if not re.fullmatch(r"([1-9]\d?)?", level):
+        raise VtlnError(f"`speakers=folder:{level}` needs a level from 1, as in folder:2")
+    depth, paths = int(level or 1), [turn.file.split("/") for turn in turns]
+    if level and not any(len(parts) > depth for parts in paths):
+        raise VtlnError(f"{root} has no sound files that lie {depth} folders down")
+    parents = defaultdict(set)
+    for parts in (parts for parts in paths if len(parts) > depth):
+        parents[parts[depth - 1]].add("/".join(parts[:depth]))
+    if twice := next((sorted(own) for own in parents.values() if len(own) > 1), None):
+        log.info("folders of one name, such as %s and %s, are taken for one speaker", *twice[:2])
+    if not level and len(parents) == 1 and min(map(len, paths)) > 2 and len({each[1] for each in paths}) > 1:
+        log.warning(
+            "taking all of %s for one speaker; if its folders are the speakers, give %s itself, "
+            "or `speakers=folder:2`",
+            *[root / paths[0][0]] * 2,
+        )
+    return named(turns, lambda turn: folder_at(turn.file, depth))
+
+
+def by_file(root: Path, turns: list[SpeakerTurn], _: str) -> list[SpeakerTurn]:
+    return named(turns, lambda _: "")
+
+
+def by_channel(root: Path, turns: list[SpeakerTurn], _: str) -> list[SpeakerTurn]:
+    """Their names count from 1. A file with one channel is one speaker."""
+
+    def channels(turn: SpeakerTurn) -> list[SpeakerTurn]:
+        try:
+            with open_sound(root / turn.file, turn.file) as sound:
+                numbers = range(sound.channels) if turn.channel is None else [turn.channel]
+        except UnreadableSound:  # which is said when it is read
+            return [turn]
+        own = [turn._replace(speaker=f"{turn.speaker}-ch{number + 1}", channel=number) for number in numbers]
+        return own if sound.channels > 1 else [turn]
+
+    return [each for turn in by_file(root, turns, "") for each in channels(turn)]
+
+
+def by_pattern(root: Path, turns: list[SpeakerTurn], pattern: str) -> list[SpeakerTurn]:
+    try:
+        search = re.compile(pattern)
+    except re.error as error:
+        raise VtlnError(f"the pattern of `speakers` is not a regular expression: {error}") from error
+    if not search.groups:
+        raise VtlnError("the pattern of `speakers` needs brackets round the speaker, as in regex:^([a-z]+)_")
+    found = {turn.file: (match[1] or "") if (match := search.search(turn.file)) else "" for turn in turns}
+    if unmatched := [file for file, name in found.items() if not name]:
+        if len(unmatched) == len(found):
+            raise VtlnError(f"the pattern {pattern} finds no speaker in any path, such as {unmatched[0]}")
+        log.warning(
+            "the pattern finds no speaker for %d files, such as %s; each is taken for a speaker",
+            len(unmatched),
+            unmatched[0],
+        )
+    return named(turns, lambda turn: found[turn.file])

@@ -1,0 +1,180 @@
+"""Where the times stand in the text of a corpus's tables, turns and labels, so that they can be moved."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import groupby, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.row_tables import (
+    COLUMNS,
+    columns_of,
+    has_json_rows,
+    json_row,
+    plain_name,
+    table_form,
+    unquoted,
+)
+from kaldi_vtln.formats.annotations.turns import seconds
+
+SAMPLES = 0.0  # as a unit: one sample of the recording
+_NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?|\.\d+"
+_PARTS = {"n": r"(?P<name>\S+)", "c": r"(?P<channel>\S+)", "x": r"\S+"}
+_PARTS |= {kind[0]: rf"(?P<{kind}>{_NUMBER})" for kind in ("start", "end", "duration")}
+_UNITS = {  # by a column's name: its kind, and the seconds in its unit
+    plain_name(name) + suffix: (kind, unit)
+    for kind in ("start", "end", "duration")
+    for name in COLUMNS[kind].split()
+    for suffix, unit in (("", 1.0), ("ms", 1e-3))
+} | {"numsamples": ("duration", SAMPLES), "stop": ("end", 1.0)}
+
+
+class Time(NamedTuple):
+    kind: str  # "start", "end" or "duration"
+    span: tuple[int, int]  # of characters
+    unit: float = 1.0  # in seconds
+
+
+class Stamp(NamedTuple):
+    """The times of one row. Its duration counts from its first start. With no name, its file's stem is it."""
+
+    times: list[Time]
+    name: str = ""
+    channel: str = ""
+
+
+def _matches(pattern: str, path: Path, text: str, unit: float = 1.0) -> Iterator[Stamp]:
+    for match in re.finditer(pattern, text, re.MULTILINE):
+        found = match.groupdict("")
+        times = [Time(kind, match.span(kind), unit) for kind in ("start", "end", "duration") if kind in found]
+        yield Stamp(times, found.get("name", ""), found.get("channel", ""))
+
+
+def _fields(letters: str) -> str:
+    """The pattern of a line that starts with these of `_PARTS`."""
+    return r"^\ufeff?[ \t]*(?!;;)" + r"[ \t]+".join(map(_PARTS.__getitem__, letters)) + r"(?!\S)"
+
+
+def _textgrid(path: Path, text: str) -> Iterator[Stamp]:
+    """In the long form and the short one, every number is a time but the third of a run, which is a count."""
+    tokens = re.finditer(r'"(?:[^"]|"")*"|(?<!\S)(-?[\d.]+(?:[eE][-+]?\d+)?)(?!\S)', text)
+    for is_number, run in groupby(tokens, lambda token: bool(token[1])):
+        if is_number:
+            yield Stamp([Time("end", token.span()) for place, token in enumerate(run) if place != 2])
+
+
+def _labels(path: Path, text: str) -> Iterator[Stamp]:
+    """TIMIT's in samples, HTK's in tenths of a microsecond, and Audacity's.
+
+    Most such files have only words, which may start with numbers. So every line must have a start and an end,
+    and a lone line must be as TIMIT or Audacity writes it.
+    """
+    is_decimal, lines = re.match(r"\W*\d+[.,]\d", text), [line for line in text.splitlines() if line.strip()]
+    unit = 1.0 if is_decimal else 1e-7 if path.suffix.lower() == ".lab" else SAMPLES
+    stamps = list(_matches(_fields("se"), path, text, unit))
+    spans = [[float(text[slice(*time.span)].replace(",", ".")) for time in each.times] for each in stamps]
+    if not spans or len(spans) < len(lines) or any(start > end for start, end in spans):
+        return
+    is_usual = re.match(r"\ufeff?(?:0\s+\d{4,}\s|\S+\t\S+(?:\t|\s*$))", text)
+    if (is_decimal or spans[-1][1] >= 1000) and (is_usual or len(spans) > 1):
+        yield from stamps
+
+
+def _delimited(path: Path, text: str) -> Iterator[Stamp]:
+    """With no column of files, it is about the file beside it."""
+    if not (form := table_form(path, ("start", "end", "duration", "duration_ms"), needs_files=False)):
+        return
+    plain, delimiter = rf"[^{re.escape(form.delimiter)}\r\n]*", re.escape(form.delimiter)
+    quoted = '(?: *"(?:[^"]|"")*")?' * form.quoted
+    cell = re.compile(rf"({quoted}{plain})({delimiter}|\r\n?|\n|\Z)")
+    start = next(islice(re.finditer(r"\r\n?|\n|\Z", text), form.skipped - 1, None)).end()
+    columns, units, row = columns_of(tuple(form.names)), _units(form.names), []
+    for match in cell.finditer(text, start):
+        row.append(match)
+        if match[2] == form.delimiter:
+            continue
+        cells = {kind: unquoted(row[place][1].strip()) for kind, place in columns.items() if place < len(row)}
+        times = [
+            Time(kind, number.span(), unit)
+            for place, (kind, unit) in units.items()
+            if place < len(row) and _is_time(unquoted(row[place][1].strip()))
+            if (number := re.compile(r'[^\s"]+').search(text, *row[place].span(1)))
+        ]
+        yield Stamp(times, cells.get("file", ""), cells.get("channel", ""))
+        row = []
+
+
+def _units(names: Iterable[str]) -> dict[int, tuple[str, float]]:
+    """By the place of each name that is of a time. After an onset, an offset is the end."""
+    plain = list(map(plain_name, names))
+    known = _UNITS | ({"offset": ("end", 1.0)} if "onset" in plain else {})
+    return {place: known[name] for place, name in enumerate(plain) if name in known}
+
+
+def _is_time(text: str) -> bool:
+    with suppress(VtlnError):
+        return seconds(text, "") >= 0
+    return False
+
+
+def _json(path: Path, text: str) -> Iterator[Stamp]:
+    """One for each object, about the file that it or one round it names, or else the file beside it."""
+    decode, has_rows = json.JSONDecoder().raw_decode, has_json_rows(path)
+    opened: list[tuple[dict[str, str], list[re.Match[str]]]] = []
+    for token in _JSON_TOKEN.finditer(text):
+        if token[0] == "{":
+            try:
+                item = decode(text, token.start())[0]
+            except (ValueError, RecursionError):
+                return
+            row = json_row(item)
+            if "file" not in row or (row["file"] == str(item.get("id")) and (opened or not has_rows)):
+                row = opened[-1][0] if opened else {}
+            opened.append((row, []))
+        elif opened and token[2]:
+            opened[-1][1].append(token)
+        elif opened and token[0] == "}":
+            row, numbers = opened.pop()
+            units = _units(each[1] for each in numbers).items()
+            times = [Time(kind, numbers[place].span(2), unit) for place, (kind, unit) in units]
+            yield Stamp(times, row.get("file", ""), row.get("channel", ""))
+
+
+_JSON_TOKEN = re.compile(
+    r'[{}]|"((?:[^"\\]|\\.)*)"(?:\s*:\s*"?(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)(?=["\s,}])"?)?'
+)
+_RTTM = _fields("xncsd").replace(_PARTS["n"], r"(?P<name>\S[^\r\n]*?)") + rf"(?![ \t]+(?:{_NUMBER})[ \t])"
+_CLOCK = r"\d+:[\d:]+[.,]\d+"
+_CUE = rf"(?P<end>{_CLOCK}(?= -->)|(?<=--> ){_CLOCK}|(?<=<){_CLOCK}(?=>))"
+_FINDERS: dict[str, Callable[[Path, str], Iterator[Stamp]]] = {  # by suffix, or by the whole name
+    "rttm": partial(_matches, _RTTM),
+    "ctm": partial(_matches, _fields("ncsd")),
+    "stm": partial(_matches, _fields("ncxse")),
+    "uem": partial(_matches, _fields("ncse")),
+    "segments": partial(_matches, _fields("xnse")),
+    **dict.fromkeys(("utt2dur", "reco2dur"), partial(_matches, _fields("nd"))),
+    **dict.fromkeys(("phn", "wrd"), partial(_matches, _fields("se"), unit=SAMPLES)),
+    **dict.fromkeys(("srt", "vtt"), partial(_matches, _CUE)),
+    "eaf": partial(_matches, r'TIME_VALUE="(?P<end>\d+)"', unit=1e-3),
+    "cha": partial(_matches, r"\x15(?P<start>\d+)_(?P<end>\d+)\x15", unit=1e-3),
+    "textgrid": _textgrid,
+    **dict.fromkeys(("lab", "txt"), _labels),
+    **dict.fromkeys(("csv", "tsv"), _delimited),
+    **dict.fromkeys(("json", "jsonl"), _json),
+}
+
+
+def _kind(path: Path) -> str:
+    return path.name.rpartition(".")[2].lower()
+
+
+def may_have_times(path: Path) -> bool:
+    return _kind(path) in _FINDERS
+
+
+def find_stamps(path: Path, text: str) -> list[Stamp]:
+    return [stamp for stamp in _FINDERS[_kind(path)](path, text) if stamp.times]

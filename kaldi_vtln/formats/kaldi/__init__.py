@@ -1,0 +1,1 @@
+"""Kaldi's files: tables, models, configs and data directories."""

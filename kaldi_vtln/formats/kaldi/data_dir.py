@@ -1,0 +1,167 @@
+"""A Kaldi data directory: who spoke what, and where the features are."""
+
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.atomic import new_files
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE, write_marks
+from kaldi_vtln.formats.kaldi.text import read_table, words, write_table
+from kaldi_vtln.formats.kaldi.writers import Write, staged_archive
+from kaldi_vtln.keys import by_speaker, kaldi_sorted
+
+_SEXES = {"m": "m", "male": "m", "male_masculine": "m", "f": "f", "female": "f", "female_feminine": "f"}
+
+
+@dataclass(frozen=True)
+class DataDir:
+    path: Path
+    utt2spk: dict[str, str]
+    spk2utt: dict[str, list[str]]  # speakers and utterances both in Kaldi's order
+    has_speakers: bool = True  # if not, each utterance stands for one
+
+    def optional_table(self, name: str) -> dict[str, str]:
+        return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
+
+    def sexes(self) -> dict[str, str]:
+        """`spk2gender` as "m" and "f". Speakers with any other value are left out."""
+        return {speaker: own["sex"] for speaker, own in self.facts().items() if "sex" in own}
+
+    def facts(self) -> dict[str, dict[str, Any]]:
+        return speaker_facts(self.spk2utt, self.optional_table("spk2gender"), self.optional_table("spk2age"))
+
+
+def speaker_facts(
+    speakers: Iterable[str], sexes: dict[str, str], ages: dict[str, str]
+) -> dict[str, dict[str, Any]]:
+    """Each one's "sex" and "age", where those are given in a form that is understood."""
+    known: dict[str, dict[str, Any]] = {
+        "sex": {key: _SEXES[sex.lower()] for key, sex in sexes.items() if sex.lower() in _SEXES},
+        "age": {key: float(age) for key, age in ages.items() if age.replace(".", "", 1).isdecimal()},
+    }
+    return {key: {name: each[key] for name, each in known.items() if key in each} for key in speakers}
+
+
+def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
+    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
+    for separator in ("", "-", "!"):
+        ids = {
+            key: f"{speaker}{separator}{key}" if separator else key
+            for speaker in spk2utt
+            for key in spk2utt[speaker]
+        }
+        if list(ids.values()) == kaldi_sorted(set(ids.values())):
+            break
+    return ids
+
+
+def is_split(name: str) -> bool:
+    """Whether `utils/split_data.sh` gives this name to a directory of parts."""
+    return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
+
+
+def recomputed_by_kaldi(*, has_features: bool) -> list[str]:
+    """List, as patterns, the files that Kaldi's scripts write in the ordinary use of a data directory.
+
+    Unless the directory was written with features, computing those is ordinary use too.
+    """
+    patterns = ["cmvn.scp", "vad.scp", "data/cmvn_*", "data/vad_*"]
+    patterns += ["utt2dur", "reco2dur", "utt2num_frames", "frame_shift"]
+    return patterns if has_features else [*patterns, "feats.scp", "conf/*"]
+
+
+def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
+    utt2spk: dict[str, str] = {}
+    for speaker, utterances in spk2utt.items():
+        for utterance in utterances:
+            if utterance in utt2spk:
+                raise VtlnError(f"{source}: duplicate utterance {utterance}")
+            utt2spk[utterance] = speaker
+    return utt2spk
+
+
+def _read_utt2spk(path: Path) -> dict[str, str]:
+    if (path / "utt2spk").exists():
+        utt2spk = read_table(path / "utt2spk")
+        for speaker in set(utt2spk.values()):
+            if len(words(speaker)) > 1:
+                raise VtlnError(f"{path / 'utt2spk'}: '{speaker}' is more than one speaker id")
+        return utt2spk
+    if (path / "spk2utt").exists():
+        table = read_table(path / "spk2utt")
+        return invert_spk2utt({key: words(row) for key, row in table.items()}, path / "spk2utt")
+    raise VtlnError(f"{path} has no utt2spk to say who speaks; without one, use `per_utt`")
+
+
+def read_data_dir(path: Path, *, needs_speakers: bool = True, index: str = "feats.scp") -> DataDir:
+    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`.
+
+    `index` is the table of its utterances.
+    """
+    if not path.is_dir():
+        raise VtlnError(f"{path}: no such data directory, folder or file")
+    for name in ("spk2warp", "utt2warp"):
+        if (path / name).exists():
+            raise VtlnError(
+                f"{path} has a {name}, which steps/make_mfcc.sh applies, so it is already warped; "
+                "use the directory of unwarped features"
+            )
+    if not (path / index).exists():
+        raise VtlnError(f"{path} has no {index}, no wav.scp and no sound files")
+    has_speakers = needs_speakers or (path / "utt2spk").exists() or (path / "spk2utt").exists()
+    utt2spk = _read_utt2spk(path) if has_speakers else {key: key for key in read_table(path / index)}
+    if not utt2spk:
+        raise VtlnError(f"{path} has no utterances")
+    return DataDir(path, utt2spk, by_speaker(utt2spk), has_speakers)
+
+
+class DataDirWriter:
+    """Features are written as they come. `tables` must get a `utt2spk`, and `stats` is CMVN's, by speaker."""
+
+    def __init__(self, stage: Path, write_feats: Write) -> None:
+        self.stage, self.write_feats = stage, write_feats
+        self.tables: dict[str, dict[str, str]] = {}
+        self.stats: dict[str, Array] = {}
+        self.normalised_by: dict[str, Any] = {}  # if not empty, the features are marked with this record
+
+
+@contextmanager
+def write_data_dir(
+    path: Path,
+    *,
+    owned: Collection[str],
+    claim: str,
+    marker: str = "feats.scp",
+    unguarded: Collection[str] = (),
+    compress: bool = False,
+) -> Iterator[DataDirWriter]:
+    """Every table comes out sorted. `owned`, `claim`, `marker` and `unguarded` are those of `new_files`."""
+    with new_files(
+        path,
+        owned=owned,
+        marker=marker,
+        claim=claim,
+        unguarded=[*unguarded, *filter(is_split, owned), MARK_FILE],
+        recomputed=recomputed_by_kaldi(has_features=marker == "feats.scp"),
+    ) as stage:
+        with staged_archive(stage, "feats", final_dir=path, compress=compress) as write:
+            new = DataDirWriter(stage, write)
+            yield new
+        if feats := read_table(stage / "feats.scp"):
+            write_table(stage / "feats.scp", feats)
+            if new.normalised_by:
+                write_marks([stage / "feats.ark"], new.normalised_by)
+        else:
+            (stage / "feats.scp").unlink()
+            (stage / "feats.ark").unlink()
+        if new.stats:
+            with staged_archive(stage, "cmvn", final_dir=path) as write:
+                for speaker in kaldi_sorted(new.stats):
+                    write(speaker, new.stats[speaker])
+        spk2utt = {speaker: " ".join(keys) for speaker, keys in by_speaker(new.tables["utt2spk"]).items()}
+        for name, table in (new.tables | {"spk2utt": spk2utt}).items():
+            write_table(stage / name, table)

@@ -1,0 +1,158 @@
+"""Matrices, vectors and alignments. This is the only module that uses kaldiio.
+
+kaldiio trusts its input: it unpickles records, allocates what a header claims, returns truncated vectors and
+misreads short text. So a record is framed and checked here first, and kaldiio sees only whole, binary,
+numeric ones. Two kinds are decoded here in bulk because kaldiio is several times slower at them: binary
+alignments, and the usual compressed form of features.
+"""
+
+import io
+import struct
+from functools import lru_cache
+from typing import IO
+
+import kaldiio
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.formats.kaldi.scanner import Scanner
+from kaldi_vtln.portable import pread
+
+_ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
+_COMPRESSED_HEADER = struct.Struct("<ffii")
+_USUAL_HEAD, _FLOAT_HEAD, _USUAL_VALUES = struct.Struct("<5sffii"), struct.Struct("<6sibi"), 2**22
+CELL = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary 32-bit number, after its size
+# A compressed byte lies on straight lines between its column's 0th, 25th, 75th and 100th percentiles.
+_BYTE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)])
+
+
+@lru_cache(8)
+def _column_starts(cols: int) -> Array:
+    return np.arange(0, 256 * cols, 256)[:, None]
+
+
+def _decompress(payload: bytes, low: float, span: float, rows: int, cols: int) -> Array:
+    percentiles = low + span / 65535 * np.ndarray((cols, 4), "<u2", payload)
+    table = percentiles.dot(_BYTE_WEIGHTS).astype(np.float32)
+    codes = np.ndarray((cols, rows), np.uint8, payload, 8 * cols).astype(np.intp)
+    codes += _column_starts(cols)
+    return table.take(codes, mode="wrap").T
+
+
+def read_usual_matrix(file: int, offset: int) -> Array | None:
+    """A sound float or compressed matrix from a file descriptor, in few steps; or else None."""
+    head = pread(file, _USUAL_HEAD.size, offset)
+    if len(head) < _USUAL_HEAD.size:
+        return None
+    kind, low, span, rows, cols = _USUAL_HEAD.unpack(head)
+    if kind == b"\0BCM " and rows > 0 < cols and rows * cols < _USUAL_VALUES and abs(low) + abs(span) < 1e30:
+        payload = pread(file, size := (rows + 8) * cols, offset + len(head))
+        return _decompress(payload, low, span, rows, cols) if len(payload) == size else None
+    kind, rows, four, cols = _FLOAT_HEAD.unpack_from(head)
+    if kind == b"\0BFM \4" and four == 4 and rows > 0 < cols and rows * cols < _USUAL_VALUES:
+        record = pread(file, size := _FLOAT_HEAD.size + 4 * rows * cols, offset)
+        return kaldiio.matio.read_matrix_or_vector(io.BytesIO(record)) if len(record) == size else None
+    return None
+
+
+def _read_binary(scanner: Scanner, kinds: tuple[str, ...]) -> Array:
+    if scanner.peek(1) == b"\4":
+        raise scanner.error("holds integers or posteriors, where a matrix or vector was expected")
+    kind = scanner.expect(*kinds)
+    if kind.startswith("CM"):
+        header = scanner.take(_COMPRESSED_HEADER.size)
+        low, span, *dims = _COMPRESSED_HEADER.unpack(header)
+        if not any(dims) and scanner.peek(4) == bytes(4):
+            scanner.take(4)  # Kaldi writes a longer header for an empty compressed matrix
+    else:
+        dims = [scanner.integer() for _ in range(2 if kind[1] == "M" else 1)]
+        header = b"".join(map(integer_bytes, dims))
+    size = scanner.checked_size(*dims)
+    payload = scanner.take(size * _ITEM_BYTES[kind] + (8 * dims[1] if kind == "CM" else 0))
+    if not size:
+        return np.zeros((0,) * len(dims), np.float32)
+    with np.errstate(all="ignore"):  # callers check for NaN and infinity
+        if kind == "CM":
+            return _decompress(payload, low, span, *dims)
+        return kaldiio.matio.read_kaldi(io.BytesIO(b"".join([b"\0B", kind.encode(), b" ", header, payload])))
+
+
+def parse_numbers(scanner: Scanner, words: list[bytes]) -> Array:
+    try:
+        return np.array(words, float)
+    except ValueError as error:
+        raise scanner.error(f"corrupt text: {str(error)[:80]}") from None
+
+
+def _bracketed(scanner: Scanner) -> bytes:
+    while scanner.peek(1).isspace():
+        scanner.take(1)
+    start = scanner.peek(8)
+    if start.startswith(b"PKL"):
+        raise scanner.error("a pickle record; these are never loaded, because they can run code")
+    if not start.startswith(b"["):
+        raise scanner.error(f"not a Kaldi matrix or vector: found {start!r}" if start else "truncated")
+    return scanner.until(b"]")[1:]
+
+
+def read_matrix(scanner: Scanner) -> Array:
+    """Float, double, compressed or text."""
+    if scanner.binary:
+        return _read_binary(scanner, ("FM", "DM", "CM", "CM2", "CM3"))
+    lines = [line for line in _bracketed(scanner).replace(b";", b"\n").splitlines() if line.strip()]
+    matrix = np.zeros((len(lines), len(lines[0].split()) if lines else 0))
+    for start in range(0, len(lines), 4096):  # in blocks, as a list of words is large
+        rows = [line.split() for line in lines[start : start + 4096]]
+        if any(len(row) != matrix.shape[1] for row in rows):
+            raise scanner.error("the rows of a text matrix differ in length")
+        numbers = parse_numbers(scanner, [word for row in rows for word in row])
+        matrix[start : start + 4096] = numbers.reshape(len(rows), -1)
+    return matrix
+
+
+def read_vector(scanner: Scanner) -> Array:
+    if scanner.binary:
+        return _read_binary(scanner, ("FV", "DV"))
+    return parse_numbers(scanner, _bracketed(scanner).split())
+
+
+def read_integers(scanner: Scanner) -> Array:
+    """An alignment: Kaldi's table of `vector<int32>`."""
+    if scanner.binary:
+        items = np.frombuffer(scanner.take(5 * scanner.count()), CELL)
+        if (items["size"] != 4).any():
+            raise scanner.error("corrupt, or not an alignment (a list of 32-bit integers)")
+        return items["value"].astype(np.intp)
+    line = scanner.until(b"\n", or_eof=True).strip()
+    if line.translate(None, b"0123456789 \t"):
+        raise scanner.error(f"not an alignment (a list of whole numbers): found {line[:30]!r}")
+    return np.fromstring(line, np.intp, sep=" ")
+
+
+def read_scalar(scanner: Scanner) -> Array:
+    return np.array(scanner.real())
+
+
+def integer_bytes(value: int) -> bytes:
+    return struct.pack("<bi", 4, value)
+
+
+def real_bytes(value: float) -> bytes:
+    return struct.pack("<bf", 4, value)
+
+
+def array_bytes(array: Array) -> bytes:
+    """A float vector or matrix as it stands inside a binary model."""
+    buffer = io.BytesIO()
+    write_record(buffer, array.astype(np.float32))
+    return buffer.getvalue()[2:]
+
+
+def write_record(stream: IO[bytes], value: Array, *, text: bool = False, compress: bool = False) -> None:
+    """A scalar, vector or matrix, in its own precision: what follows the key in an archive."""
+    if value.ndim == 0:
+        stream.write(b"%.7g \n" % value if text else b"\0B" + real_bytes(float(value)))
+    elif text:
+        kaldiio.matio.write_array_ascii(stream, value, digit=".9g")
+    else:
+        kaldiio.matio.write_array(stream, value, compression_method=1 if compress else None)

@@ -1,0 +1,62 @@
+"""Kaldi's text files as people save them: any line ending, a BOM, tabs, blank lines, any order."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.kaldi.scanner import scan, without_bom
+from kaldi_vtln.keys import decode, encode, kaldi_sorted
+
+_PLAIN = bytes(range(32, 127)) + b"\t\n"
+
+
+def _contents(source: str | Path) -> bytes:
+    with scan(source) as scanner:
+        raw = scanner.rest()
+    if b"\0" in raw:
+        raise VtlnError(f"{source} is not a text file: it holds NUL bytes (UTF-16 needs a byte-order mark)")
+    return raw
+
+
+def _lines(raw: bytes, source: str | Path) -> Iterator[tuple[int, bytes]]:
+    for number, line in enumerate(raw.splitlines(), 1):
+        if line.startswith(b"\xef"):  # files joined by cat have a mark at each seam
+            line = without_bom(line, source)
+        if stripped := line.strip():
+            yield number, stripped
+
+
+def read_lines(source: str | Path) -> Iterator[tuple[int, bytes]]:
+    """The lines that are not blank, stripped, with their numbers."""
+    return _lines(_contents(source), source)
+
+
+def read_table(source: str | Path, *, allow_empty: bool = False) -> dict[str, str]:
+    """Lines of a key and the rest of the line."""
+    raw = _contents(source)
+    if not raw.translate(None, _PLAIN):  # the usual case, in bulk
+        rows = [row for line in raw.decode().split("\n") if (row := line.rstrip().split(None, 1))]
+        with suppress(ValueError):
+            if len(table := dict(rows)) == len(rows):
+                return table
+    table = {}
+    for number, line in _lines(raw, source):
+        first, *rest = line.split(None, 1)
+        key = decode(first)
+        if key in table:
+            raise VtlnError(f"{source}, line {number}: duplicate key {key}")
+        if not rest and not allow_empty:
+            raise VtlnError(f"{source}, line {number}: {key} has no value")
+        table[key] = decode(rest[0]) if rest else ""
+    return table
+
+
+def words(text: str) -> list[str]:
+    """Split at ASCII white space only, as Kaldi does."""
+    return [decode(word) for word in encode(text).split()]
+
+
+def write_table(path: Path, table: Mapping[str, str]) -> None:
+    with open(path, "wb") as stream:
+        stream.writelines(encode(f"{key} {table[key]}".rstrip(" ") + "\n") for key in kaldi_sorted(table))

@@ -1,0 +1,1 @@
+"""Sound files, which are read and written through libsndfile and FFmpeg."""

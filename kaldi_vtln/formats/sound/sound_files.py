@@ -1,0 +1,130 @@
+"""Opening sound files: through libsndfile, or through FFmpeg where that cannot be trusted with one."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from io import FileIO
+from pathlib import Path
+from typing import IO, Any
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES, scratch_file
+from kaldi_vtln.formats.sound.headers import Extent, extent_of_samples, is_measured_mp3, ogg_links
+from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
+
+# A file with one of these is meant as audio, so it must be said if it cannot be read.
+_SOUNDS = """.wav .wave .flac .ogg .oga .opus .spx .mp3 .mp2 .aif .aiff .aifc .au .caf .sph .wv1 .wv2 .shn
+    .w64 .rf64 .raw .pcm .m4a .m4b .mp4 .aac .ac3 .wma .wmv .amr .awb .3gp .3ga .gsm .webm .weba .mka .mkv
+    .mov .avi .ape .wv"""
+_OTHERS = """.txt .lab .phn .wrd .textgrid .eaf .cha .rttm .ctm .stm .csv .tsv .json .jsonl .xml .html .md
+    .pdf .doc .docx .xls .xlsx .png .jpg .jpeg .gif .npy .npz .pt .pkl .mat .h5 .parquet .ark .scp .zip .tar
+    .gz .tgz .bz2 .xz .7z .py .sh"""
+SOUND_SUFFIXES, _OTHER_SUFFIXES = frozenset(_SOUNDS.split()), frozenset(_OTHERS.split())
+_TEXT_HEADED = (b"NIST_1A", b"#!AMR")
+_UNKNOWN_LENGTH = 2**60
+_MOST_UNREAD_BYTES = 2**14  # after the samples, for tags
+
+
+class LibsndfileSound(Sound):
+    def __init__(self, file: IO[bytes], name: str, extent: Extent | None) -> None:
+        self._file, self.name, self._extent = file, name, extent
+        with self._opened() as opened:
+            claimed = opened.frames * (opened.frames < _UNKNOWN_LENGTH)
+            super().__init__(name, opened.samplerate, opened.channels, opened.subtype, claimed)
+            self.container, self.coding = opened.format, opened.subtype
+        if extent and extent.missing > 1:
+            self.shortfall = f"{name} is cut short: its header gives a length of {extent.missing} bytes more"
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        """From a descriptor where there is one: an interrupt in a callback to Python would be lost."""
+        self._file.seek(0)
+        has_descriptor = os.name == "posix" and isinstance(self._file, FileIO)
+        try:
+            with _in_order()(os.dup(self._file.fileno()) if has_descriptor else self._file, "r") as opened:
+                yield opened
+        except (RuntimeError, TypeError) as error:  # libsndfile's, and soundfile's for a file called .raw
+            cause = str(getattr(error, "error_string", error)).rstrip(".")
+            raise UnreadableSound(f"{self.name} does not give audio: {cause}") from error
+
+    def _decode(self) -> Iterator[Array]:
+        with self._opened() as opened:
+            while len(block := opened.read(BLOCK_SAMPLES, self.dtype, always_2d=True)):
+                yield block
+            place = self._file.tell()
+        unread = self._file.seek(0, os.SEEK_END) - place
+        if self._extent is None and unread > _MOST_UNREAD_BYTES:
+            raise UnreadableSound(f"{self.name} has {unread} bytes beyond the length that its header gives")
+
+
+@cache
+def _in_order() -> Any:
+    import soundfile
+
+    class InOrder(soundfile.SoundFile):  # type: ignore[misc]
+        def seekable(self) -> bool:
+            """Otherwise soundfile seeks after each read, which garbles an MP3 file."""
+            return False
+
+    return InOrder
+
+
+def _decoder(file: IO[bytes], name: str) -> Sound:
+    file.seek(0)
+    start, extent = file.read(4), extent_of_samples(file)
+    links = ogg_links(file) if start == b"OggS" else [0]
+    is_stale = bool(extent and extent.unlisted)
+    if is_stale and start == b"FORM":  # FFmpeg would believe this header too
+        is_stale, extent = False, None
+    is_guessed = start.startswith((b"ID3", b"\xff")) and not is_measured_mp3(file)
+    if not (is_stale or is_guessed or links[1:]):
+        with suppress(UnreadableSound):
+            sound = LibsndfileSound(file, name, extent)
+            if sound.container == "MP3" or not sound.coding.startswith("MPEG"):
+                return sound
+    try:
+        from kaldi_vtln.formats.sound.ffmpeg import FfmpegSound
+    except ImportError as error:
+        raise UnreadableSound(f"{name} needs PyAV to be read ({error}); run `pip install av`") from error
+    return FfmpegSound(file, name, links, to_the_end=is_stale)
+
+
+@contextmanager
+def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
+    """A stream must be one that can seek. A file is known by its contents, not by its name."""
+    with ExitStack() as stack:
+        if isinstance(source, Path):
+            try:
+                source = stack.enter_context(open(source, "rb", buffering=0))
+                if not source.seekable():
+                    source = copied(source, stack.enter_context(scratch_file()))
+            except OSError as error:
+                raise UnreadableSound(f"cannot read {name}: {error.strerror}") from error
+        yield _decoder(source, name)
+
+
+def copied(stream: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
+    """The rest of a stream, or one WAV file of an archive, as a file that can be read at any place."""
+    head = stream.read(8)
+    if stream.seekable() and stream.tell() > 8 and head.startswith(b"RIFF"):
+        copy.write(head + stream.read(int.from_bytes(head[4:], "little")))
+    else:
+        copy.write(head)
+        shutil.copyfileobj(stream, copy)
+    return copy
+
+
+def is_sound_file(path: Path) -> bool:
+    """By its suffix or, if that says nothing, by whether it gives audio."""
+    suffix = path.suffix.lower()
+    if suffix in SOUND_SUFFIXES or suffix in _OTHER_SUFFIXES or not os.path.isfile(path):
+        return suffix in SOUND_SUFFIXES
+    with suppress(OSError, UnreadableSound):
+        with open(path, "rb") as file:
+            head = file.read(512)
+        if head.startswith(_TEXT_HEADED) or any(byte < 9 for byte in head):
+            with open_sound(path, str(path)):
+                return True
+    return False

@@ -1,1 +1,0 @@
-"""What a command reads: each kind gives a finished corpus."""

@@ -1,1 +1,0 @@
-"""Kaldi's files and conventions, with no Kaldi binaries. Knows formats, not the maths."""

@@ -1,0 +1,123 @@
+"""Cuts as the corpus that estimation works on. They are iterated once, so any lazy set will do."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
+from functools import partial
+
+import numpy as np
+from lhotse.cut import Cut, MonoCut, MultiCut
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.keys import by_speaker
+from kaldi_vtln.lhotse.applied import is_normalised
+from kaldi_vtln.lhotse.cut_features import CutFeatures
+from kaldi_vtln.lhotse.extractors import FROM_KALDI, ExtractorLike, stored_type
+from kaldi_vtln.lhotse.faults import checked_cuts
+from kaldi_vtln.lhotse.spans import Span, solo_rows, spans_of, speaker_facts
+from kaldi_vtln.lhotse.storage import stored_features
+from kaldi_vtln.progress import log
+from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
+from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.spool import Spool
+
+_Piece = Callable[[], Array]
+_SHORTEST_SECONDS = 0.025  # extractors fail on less than a frame, which cutting into windows can leave
+
+
+def _stored_rows(cut: Cut, rows: slice) -> Array:
+    return stored_features(cut)[rows]
+
+
+def _highest_hz(cut: Cut) -> float:
+    """What its audio can hold: less than its rate says, if lhotse resamples it upwards."""
+    if not isinstance(cut, (MonoCut, MultiCut)) or not cut.has_recording:
+        return np.inf
+    highest = np.inf
+    for each in cut.recording.transforms or []:
+        name, given = (
+            (each["name"], each["kwargs"]) if isinstance(each, dict) else (type(each).__name__, vars(each))
+        )
+        if name == "Resample":
+            highest = min(highest, given["source_sampling_rate"] / 2, given["target_sampling_rate"] / 2)
+        elif name == "Speed":
+            highest *= given["factor"]
+    return highest
+
+
+def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, aligned: bool) -> list[_Piece]:
+    """Overlaps are left out, unless there are alignments, which have a label for every frame."""
+    source.check(cut)
+    if not cut.has_features and cut.duration < _SHORTEST_SECONDS:
+        return [partial(np.zeros, (0, source.front_end.dim), np.float32)] * len(spans)
+    if isinstance(cut, MonoCut) and len(spans) == 1 and cut.has_features and not cut.is_in_memory:
+        return [partial(_stored_rows, cut, spans[0].rows(cut.frame_shift))]
+    feats, frame_shift = source.read(cut)
+    chosen = (
+        [span.rows(frame_shift) for span in spans] if aligned else solo_rows(spans, len(feats), frame_shift)
+    )
+    return [partial(spool.get, spool.put(feats[rows])) for rows in chosen]
+
+
+def cut_corpus(
+    cuts: Iterable[Cut],
+    describe: Callable[[Cut], ExtractorLike | None],
+    stack: ExitStack,
+    scope: Scope,
+    name: str = "the cut set",
+    key_of: Callable[[str], str] = str,
+    kaldi_snips: Callable[[], bool] = lambda: True,
+) -> Corpus:
+    """An utterance is a supervision, in however many cuts it lies, or a cut that has none.
+
+    `describe` gives the extractor, from the first cut. `key_of` makes keys of speakers' and utterances' ids.
+    `kaldi_snips` says whether features imported from Kaldi were made with `--snip-edges`.
+    """
+    source, spool, warned = None, stack.enter_context(closing(Spool())), False
+    from_lhotse = False
+    seen: set[str] = set()
+    utt2spk: dict[str, str] = {}
+    pieces: dict[str, list[tuple[float, _Piece]]] = defaultdict(list)
+    facts: dict[str, dict[str, str | float]] = defaultdict(dict)
+    highest_hz: dict[str, float] = {}
+    for cut in checked_cuts(cuts, name):
+        if cut.id in seen:
+            raise VtlnError(f"{name} has two cuts with the id {cut.id}")
+        seen.add(cut.id)
+        if not (spans := spans_of(cut)):
+            continue
+        source = source or CutFeatures.of(describe(cut), cut)
+        if not warned and (warned := is_normalised(cut)):
+            log.warning("cut %s is already normalised; any warp found now is what that left", cut.id)
+        from_lhotse = from_lhotse or not cut.has_features or stored_type(cut) != FROM_KALDI
+        for span, piece in zip(spans, _pieces(cut, spans, source, spool, bool(scope.labels)), strict=True):
+            speaker, key = key_of(span.speaker), key_of(span.utterance)
+            if utt2spk.get(key, speaker) != speaker and not scope.per_utt:
+                key = f"{speaker}/{key}"
+            if utt2spk.setdefault(key, speaker) != speaker and span.has_speaker:
+                raise VtlnError(f"{name}: supervisions of {utt2spk[key]} and {speaker} share the id {key}")
+            pieces[key].append((span.elapsed, piece))
+            facts[speaker] |= speaker_facts(span)
+            highest_hz[speaker] = max(highest_hz.get(speaker, 0), _highest_hz(cut))
+    if source is None:
+        raise VtlnError(f"{name} has nothing but padding")
+
+    def read(key: str) -> Array:
+        return np.concatenate([piece() for _, piece in sorted(pieces[key], key=lambda each: each[0])])
+
+    header = {"extractor": source.config.to_dict()} if source.config else {}
+    config = FeatureConfig(
+        source.front_end, "the front end", remedy="give the extractor that made these features"
+    )
+    unsnipped = from_lhotse or not kaldi_snips()
+    whole = Source(
+        name,
+        by_speaker(utt2spk),
+        read,
+        facts=dict(facts),
+        header=header,
+        unsnipped=unsnipped,
+        highest_hz=highest_hz,
+    )
+    return Corpus(whole, config, scope)

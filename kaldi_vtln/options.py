@@ -1,0 +1,121 @@
+"""Every setting of estimation and training, with its default. The command line is built from these."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.warp.family import WarpFamily
+from kaldi_vtln.warp.methods import DEFAULT_METHOD, METHODS, Method
+from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, WARP_FUNCTIONS, WARP_LIMITS
+
+NORM_TYPES = ("none", "offset", "diag")
+
+
+def option(default: Any, text: str, **limits: Any) -> Any:
+    """A field that is an option. `limits` has `choices` or `within`; with no default, `type`, `metavar`."""
+    return field(default=default, metadata={"help": text, **limits})
+
+
+def _check(options: Any) -> None:
+    for item in fields(options):
+        value, name, kind = getattr(options, item.name), f"`{item.name}`", type(item.default)
+        if not isinstance(value, (int, float) if kind is float else kind):
+            raise VtlnError(f"{name} takes a value of type {kind.__name__}, not {value!r}")
+        if value not in item.metadata.get("choices", [value]):
+            raise VtlnError(f"{name} is one of {', '.join(item.metadata['choices'])}, not {value!r}")
+        low, high = item.metadata.get("within", (value, value))
+        if not low <= value <= high:
+            raise VtlnError(f"{name} must be from {low:g} to {high:g}, not {value}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a speaker's transform is estimated."""
+
+    method: str = option(DEFAULT_METHOD, "form of the transform", choices=tuple(METHODS))
+    search: str = option(
+        "ml", "how the warp is chosen"
+    )  # estimation/evidence/sources.py lists and checks these
+    recogniser: str = option("", "for the search by confidence: hf:NAME, a model", metavar="SPEC")
+    language: str = option("", "for that model, if it would otherwise guess it, as in en")
+    warp_function: str = option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
+    min_warp: float = option(0.54, "lowest warp", within=WARP_LIMITS)
+    max_warp: float = option(1.3, "highest warp", within=WARP_LIMITS)
+    warp_step: float = option(0.02, "spacing of the grid that is refined", within=(0.002, 0.5))
+    warp_prior: float = option(0.1, "standard deviation of warps around 1; 0 for no prior", within=(0, 10))
+    norm_type: str = option("offset", "what is fitted besides the warp", choices=NORM_TYPES)
+    logdet_scale: float = option(0.0, "weight of the warp's Jacobian in the search", within=(0, 10))
+    normalize_var: bool = option(True, "scale a warp's rows so that features keep their variances")
+    merge_mixtures: bool = option(True, "merge each pdf of a Kaldi model into one Gaussian")
+    num_iters: int = option(8, "most re-estimations against mixtures or a UBM", within=(1, 100))
+    max_utts: int = option(0, "use only each speaker's first N utterances; 0 for all", within=(0, 10**9))
+    exhaustive: bool = option(
+        False, "with no labels, use every frame and train on every speaker, not a sample"
+    )
+    scorer: bool = option(True, "with no labels and little speech, add the learned scorer's curve")
+    num_bands: int = option(4, "bands of Cox's shift", within=(1, 512))
+    cox_prior: float = option(1.0, "standard deviation of Cox's coefficients", within=(1e-4, 100))
+    residual_prior: float = option(
+        0.1, "the same after a warp, which leaves less to shift", within=(1e-4, 100)
+    )
+    cox_features: str = option(
+        "ml", "with --method=cox: fit the features, or invert the means' shift", choices=("ml", "inverse")
+    )
+    fmllr_prior: float = option(
+        1000.0, "least weight of the warp against fMLLR, in frames; 0 for no prior", within=(0, 10**7)
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if self.max_warp - self.min_warp < 1e-6:
+            raise VtlnError(f"`min_warp` ({self.min_warp}) must be below `max_warp` ({self.max_warp})")
+        if self.inverts_means and self.form.warps:
+            raise VtlnError("`cox_features=inverse` needs `method=cox`")
+
+    @property
+    def inverts_means(self) -> bool:
+        return self.cox_features == "inverse"
+
+    def warp_only(self) -> "Options":
+        """For the most likely warp, with no shift."""
+        plain = {name: getattr(Options, name) for name in ("search", "recogniser", "cox_features")}
+        return replace(self, method=self.form.plain, **plain)
+
+    def family(self, front_end: FrontEnd, pipeline: Pipeline, covariance: Array | None = None) -> WarpFamily:
+        kept = covariance if self.normalize_var else None
+        return WarpFamily(front_end, pipeline, self.form, self.warp_function, kept)
+
+    @property
+    def form(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def grid(self) -> Array:
+        """Evenly spaced warps, at least three."""
+        steps = max(2, round((self.max_warp - self.min_warp) / self.warp_step))
+        return np.linspace(self.min_warp, self.max_warp, steps + 1).round(10)
+
+
+@dataclass(frozen=True)
+class TrainOptions:
+    """How a reference voice is learned."""
+
+    num_gauss: int = option(64, "Gaussians in the reference; fewer if data are scarce", within=(1, 2048))
+    initial_gauss: int = option(8, "Gaussians to start with; fourfold each iteration", within=(1, 2048))
+    train_iters: int = option(10, "most iterations of retraining on normalised features", within=(1, 100))
+    anchor: bool = option(True, "hold the average warp at 1, so that the reference cannot drift")
+    speech_share: float = option(
+        0.8, "loudest share of each stretch of speech that is used, where there is no VAD", within=(0.05, 1)
+    )
+    formant_mixtures: int = option(1, "Gaussians for each formant of each vowel", within=(1, 8))
+    lpc_order: int = option(0, "order of the formant analysis; 0 for one pole per kHz", within=(0, 24))
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if 0 < self.lpc_order < 4:
+            raise VtlnError("`lpc_order` must be at least 4 to hold two formants")

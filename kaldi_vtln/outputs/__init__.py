@@ -1,1 +1,0 @@
-"""New data that a command writes."""

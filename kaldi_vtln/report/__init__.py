@@ -1,1 +1,0 @@
-"""`kaldi-vtln report`: an output directory as one HTML page. docs/files.md describes it."""

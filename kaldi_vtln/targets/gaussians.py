@@ -1,0 +1,166 @@
+"""What speakers are normalised towards: Gaussians, and a way of giving frames to them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, ranges, starts_of
+from kaldi_vtln.speech.feature_maps import Frames
+from kaldi_vtln.targets.gmm import Gmm, powers
+
+_MIN_SHARE = 1e-3
+_BEST_CLUSTERS = 5
+_LOG_RANGE = 50.0  # keeps float32 finite, and out of its slow subnormal range
+
+
+class Shares(NamedTuple):
+    """Entries `(E,)` in order of frame."""
+
+    rows: Array
+    gaussians: Array
+    weights: Array
+
+
+def sum_by_frame(gmm: Gmm, shares: Shares) -> tuple[Array, Array, Array]:
+    """The frames that have entries, and their expected precisions and precision-weighted means."""
+    first = np.flatnonzero(np.diff(shares.rows, prepend=-1))
+    weights = shares.weights[:, None].astype(np.float32)
+    return (
+        shares.rows[first],
+        np.add.reduceat(weights * gmm.precisions[shares.gaussians], first),
+        np.add.reduceat(weights * gmm.scaled_means[shares.gaussians], first),
+    )
+
+
+class Target(ABC):
+    """`gmm.weights` says how often each Gaussian is expected in speech.
+
+    Neighbouring frames and a frame's deltas are far from independent, so log-likelihoods overstate what is
+    known about a warp. They are multiplied by `evidence_scale` where they meet a prior or give an
+    uncertainty. docs/accuracy.md shows its calibration.
+    """
+
+    evidence_scale = 0.04
+    needs_iteration = True  # whether the shares depend on the transform
+    rewards_shrinking = False  # if so, warps are scored with each speaker's own variances kept
+
+    def __init__(self, gmm: Gmm, covariance: Array | None = None) -> None:
+        """`covariance` is that of all speech. A small mixture of diagonal Gaussians implies a poor one."""
+        self.gmm = gmm
+        self.covariance = gmm.covariance() if covariance is None else covariance
+
+    @abstractmethod
+    def shares(self, frames: Frames) -> Shares: ...
+
+    @abstractmethod
+    def log_likelihood(self, frames: Frames) -> float: ...
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        """Each frame's expected precision and precision-weighted mean, `(T, M)`."""
+        return sum_by_frame(self.gmm, self.shares(frames))[1:]
+
+    def _log_densities(self, feats: Array, gaussians: Array) -> Array:
+        distances = np.square(feats - self.gmm.means[gaussians]) * self.gmm.precisions[gaussians]
+        return self.gmm.log_norms[gaussians] - 0.5 * distances.sum(1)
+
+
+def frame_weights(frames: Frames) -> Array:
+    return np.ones(len(frames.feats), np.float32) if frames.weights is None else frames.weights
+
+
+class SingleGaussians(Target):
+    """One Gaussian for each pdf. Mixtures absorb the speaker, which pulls warps towards 1."""
+
+    needs_iteration = False
+
+    def shares(self, frames: Frames) -> Shares:
+        return Shares(np.arange(len(frames.feats)), frames.pdfs, frame_weights(frames))
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        precisions, scaled = (
+            self.gmm.precisions.take(frames.pdfs, 0),
+            self.gmm.scaled_means.take(frames.pdfs, 0),
+        )
+        if frames.weights is None:
+            return precisions, scaled
+        return precisions * frames.weights[:, None], scaled * frames.weights[:, None]
+
+    def log_likelihood(self, frames: Frames) -> float:
+        return float(frame_weights(frames) @ self._log_densities(frames.feats, frames.pdfs))
+
+
+class PdfMixtures(Target):
+    """A mixture for each pdf, from `first_gaussian[pdf]` to `first_gaussian[pdf + 1]`."""
+
+    def __init__(self, gmm: Gmm, first_gaussian: Array) -> None:
+        super().__init__(gmm)
+        self._first, self._sizes = first_gaussian, np.diff(first_gaussian)
+        totals = np.repeat(np.add.reduceat(gmm.weights, first_gaussian[:-1]), self._sizes)
+        self._log_weights = np.log(np.maximum(gmm.weights / totals, 1e-30))
+
+    def _posteriors(self, frames: Frames) -> tuple[Shares, Array]:
+        sizes = self._sizes[frames.pdfs]
+        rows, first = np.repeat(np.arange(len(sizes)), sizes), starts_of(sizes)[:-1]
+        gaussians = ranges(self._first[frames.pdfs], sizes)
+        scores = self._log_weights[gaussians] + self._log_densities(frames.feats[rows], gaussians)
+        totals = np.logaddexp.reduceat(scores, first)
+        weights = np.exp(np.maximum(scores - totals[rows], -60)) * frame_weights(frames)[rows]
+        return Shares(rows, gaussians, weights), totals
+
+    def shares(self, frames: Frames) -> Shares:
+        return self._posteriors(frames)[0]
+
+    def log_likelihood(self, frames: Frames) -> float:
+        return float(frame_weights(frames) @ self._posteriors(frames)[1])
+
+
+class Ubm(Target):
+    """One mixture for all speech: it needs no labels.
+
+    With no labels, frames that shrink towards the middle always find Gaussians that they fit better. A
+    speaker unlike the average, as in noise, would be given whichever warp shrinks them most.
+    """
+
+    evidence_scale = 0.025  # the statistics take the posteriors for known, which overstates the evidence more
+    rewards_shrinking = True
+
+    def shares(self, frames: Frames) -> Shares:
+        shares = self.gmm.posteriors(frames.feats)[0].T
+        rows, gaussians = np.nonzero(shares > min(_MIN_SHARE, 0.5 / shares.shape[1]))
+        return Shares(rows, gaussians, shares[rows, gaussians])
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        shares = self.gmm.posteriors(frames.feats)[0]
+        return (self.gmm.precisions.T @ shares).T, (self.gmm.scaled_means.T @ shares).T
+
+    def log_likelihood(self, frames: Frames) -> float:
+        return self.gmm.log_likelihood(frames.feats)
+
+
+class SelectedUbm(Ubm):
+    """A model's Gaussians as one mixture, made fast by scoring each frame against a few clusters of them.
+
+    Frames are shared out by `scored`, and drawn towards the Gaussians in the same places of `gmm`.
+    """
+
+    def __init__(self, scored: Gmm, grouping: tuple[Array, Array], gmm: Gmm) -> None:
+        order, self._first = grouping
+        super().__init__(gmm.subset(order))
+        self._scored = scored.subset(order)
+        self._clusters = self._scored.merged(self._first)
+        ones = np.ones((len(order), 1), np.float32)
+        self._values = np.hstack([self.gmm.precisions, self.gmm.scaled_means, ones])
+
+    def expectations(self, frames: Frames) -> tuple[Array, Array]:
+        (count, dim), terms = frames.feats.shape, powers(frames.feats)
+        rough = terms @ self._clusters.coefficients.T
+        ranked = np.sort(rough)
+        best, chosen = ranked[:, -1:], (rough >= ranked[:, -_BEST_CLUSTERS:][:, :1]).T
+        sums = np.zeros((count, 2 * dim + 1), np.float32)
+        for cluster, (start, end) in enumerate(zip(self._first[:-1], self._first[1:], strict=True)):
+            rows = np.flatnonzero(chosen[cluster])
+            scores = terms[rows] @ self._scored.coefficients[start:end].T - best[rows]
+            sums[rows] += np.exp(scores.clip(-_LOG_RANGE, _LOG_RANGE)) @ self._values[start:end]
+        sums *= frame_weights(frames)[:, None] / sums[:, -1:]
+        return sums[:, :dim], sums[:, dim:-1]

@@ -1,0 +1,175 @@
+"""How a transform of the stored features acts on a model's features.
+
+A raw transform `(D, D+1)` comes after CMVN. Lifted, it is `(S, S+1)`, the form that `Stats` scores.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array, repeated, with_offset
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.targets.gaussians import Target
+from kaldi_vtln.warp.matrices import keep_variances
+
+
+class Space(ABC):
+    size: int  # S
+    blocks: int  # the model's features are this many runs of S
+
+    @abstractmethod
+    def lift(self, raw: Array) -> Array:
+        """`(..., D, D+1)` to `(..., S, S+1)`. It is linear, and keeps the identity."""
+
+    @abstractmethod
+    def full(self, lifted: Array) -> Array:
+        """`(..., M, M+1)`: the same transform, of all the features that a target scores."""
+
+    def with_constant(self, full: Array) -> Array:
+        """The same for `transform-feats`, whose input has the constant that `Pipeline.expand` leaves out."""
+        return full
+
+    def model_transform(self, lifted: Array) -> Array:
+        return self.with_constant(self.full(lifted))
+
+    def tied(self, quadratic: Array, linear: Array) -> tuple[Array, Array]:
+        """One speaker's statistics for a transform `(M, M+1)`, as those for a lifted one."""
+        return quadratic, linear
+
+    @abstractmethod
+    def raw_covariance(self, target: Target) -> Array:
+        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `target` does."""
+
+    @abstractmethod
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        """`(B, D, M)`: the best guess at the B blocks of `deltas` from the model's features.
+
+        Also the covariance `(B, D, D)` of its error, if it has any.
+        """
+
+    def restore_variances(self, lifted: Array) -> Array:
+        """Undo any loss of variance in `lift`, which would otherwise win the likelihood."""
+        return lifted
+
+    def apply(self, lifted: Array, feats: Array) -> Array:
+        """Transform the model's features `(T, M)`. They stay stored by rows, or by columns."""
+        matrix = lifted.astype(np.float32)
+        if not feats.flags.c_contiguous:
+            columns = matrix[:, :-1] @ feats.T.reshape(-1, self.size, len(feats))
+            columns[0] += matrix[:, -1:]
+            return columns.reshape(feats.shape[::-1]).T
+        out = (feats.reshape(-1, self.size) @ matrix[:, :-1].T).reshape(feats.shape)
+        out[:, : self.size] += matrix[:, -1]
+        return out
+
+
+class BlockSpace(Space):
+    """Static features and their deltas. The lift is exact: a filter in time commutes with the matrix."""
+
+    def __init__(self, size: int, blocks: int) -> None:
+        self.size, self.blocks = size, blocks
+
+    def lift(self, raw: Array) -> Array:
+        return raw
+
+    def tied(self, quadratic: Array, linear: Array) -> tuple[Array, Array]:
+        size = self.size
+        squares, sums = np.zeros((size, size + 1, size + 1)), np.zeros((size, size + 1))
+        for start in range(0, size * self.blocks, size):
+            rows = np.arange(start, start + size)
+            columns = rows if start else np.append(rows, -1)
+            squares[:, : len(columns), : len(columns)] += quadratic[np.ix_(rows, columns, columns)]
+            sums[:, : len(columns)] += linear[np.ix_(rows, columns)]
+        return squares, sums
+
+    def full(self, lifted: Array) -> Array:
+        return repeated(lifted, self.blocks)
+
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        rows = np.eye(self.blocks * self.size).reshape(self.blocks, self.size, -1)
+        return rows[: deltas.delta_order + 1], None
+
+    def raw_covariance(self, target: Target) -> Array:
+        precisions = (_mean_precisions(target)).reshape(self.blocks, self.size)
+        weights = np.exp(np.log(precisions).mean(1))
+        covariance = target.covariance.reshape(self.blocks, self.size, self.blocks, self.size)
+        return np.einsum("b,bibj->ij", weights / weights[0], covariance)
+
+
+class LdaSpace(Space):
+    """Spliced and projected features. LDA drops dimensions, so the lift is a least-squares fit."""
+
+    blocks = 1
+
+    def __init__(self, pipeline: Pipeline, target: Target) -> None:
+        self._pipeline, self._covariance = pipeline, target.covariance
+        self.size = len(pipeline.matrix)
+        if np.linalg.matrix_rank(pipeline.matrix) < self.size:
+            raise VtlnError("the rows of final.mat are not independent, so it is not an LDA matrix")
+        self._spliced = _spliced_covariance(pipeline, self._covariance)
+        self._projection = pipeline.matrix.reshape(self.size, pipeline.width, pipeline.dim)
+        self._regression = _regression(pipeline.matrix, self._spliced)
+
+    def lift(self, raw: Array) -> Array:
+        spliced = self._projection.reshape(-1, self._pipeline.dim) @ raw[..., :-1]
+        square = spliced.reshape(*raw.shape[:-2], self.size, -1) @ self._regression
+        return with_offset(square, raw[..., -1] @ self._projection.sum(1).T)
+
+    def full(self, lifted: Array) -> Array:
+        return lifted
+
+    def with_constant(self, full: Array) -> Array:
+        constant = self._pipeline.constant
+        return with_offset(full[..., :-1], full[..., -1] + constant - full[..., :-1] @ constant)
+
+    def raw_covariance(self, target: Target) -> Array:
+        width, dim = self._pipeline.width, self._pipeline.dim
+        spliced = self._spliced.reshape(width, dim, width, dim)
+        precisions, variances = _mean_precisions(target), np.einsum("aiai->i", spliced)
+        weights = np.einsum("m,mai,mbi,i->ab", precisions, self._projection, self._projection, variances)
+        return np.einsum("ab,aibj->ij", weights, spliced)
+
+    def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
+        dim = deltas.dim
+        left, right = (dim * (reach - deltas.context[0]) for reach in self._pipeline.context)
+        wanted = np.pad(deltas.matrix, ((0, 0), (left, right))).reshape(-1, dim, len(self._spliced))
+        lost = self._spliced - self._regression @ self._pipeline.matrix @ self._spliced
+        return wanted @ self._regression, wanted @ lost @ wanted.swapaxes(1, 2)
+
+    def restore_variances(self, lifted: Array) -> Array:
+        return with_offset(keep_variances(lifted[..., :-1], self._covariance), lifted[..., -1])
+
+
+def _mean_precisions(target: Target) -> Array:
+    return target.gmm.weights @ (1 / target.gmm.variances)
+
+
+def _regression(projection: Array, covariance: Array) -> Array:
+    """The best linear guess at a vector from its projection."""
+    return np.linalg.solve(projection @ covariance @ projection.T, projection @ covariance).T
+
+
+def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int = 30) -> Array:
+    """The covariance of spliced frames, from the covariance of their projection alone.
+
+    This is EM for a Kronecker product of a covariance over time and one over coefficients, with the dropped
+    dimensions as the hidden data. It needs no features, so every job of a split finds the same.
+    """
+    projection, width, dim = pipeline.matrix, pipeline.width, pipeline.dim
+    over_time = 0.9 ** np.abs(np.subtract.outer(np.arange(width), np.arange(width)))
+    over_columns = np.eye(dim)
+    for _ in range(num_iters):
+        prior = np.kron(over_time, over_columns)
+        regression = _regression(projection, prior)
+        full = prior + regression @ (projected - projection @ prior @ projection.T) @ regression.T
+        blocks = full.reshape(width, dim, width, dim)
+        over_columns = np.einsum("aibj,ab->ij", blocks, np.linalg.inv(over_time)) / width
+        over_time = np.einsum("aibj,ij->ab", blocks, np.linalg.inv(over_columns)) / dim
+    return full
+
+
+def space_of(pipeline: Pipeline, target: Target) -> Space:
+    if pipeline.lda is None:
+        return BlockSpace(pipeline.dim, pipeline.delta_order + 1)
+    return LdaSpace(pipeline, target)

@@ -1,1 +1,0 @@
-"""The voices that ship with the package."""

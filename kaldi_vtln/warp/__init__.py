@@ -1,0 +1,1 @@
+"""A given warp, as a matrix on features or as a change to the sound itself."""

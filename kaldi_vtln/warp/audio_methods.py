@@ -1,0 +1,33 @@
+"""The table of the ways to warp sound."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.warp.envelope import Turn, warped
+from kaldi_vtln.warp.speed_change import at_warped_speed
+
+
+class AudioMethod(NamedTuple):
+    warp: Callable[[Iterable[Array], int, Sequence[Turn], float], Iterator[Array]]  # as `warped` does
+    moves_times: bool
+
+
+AUDIO_METHODS = {
+    "envelope": AudioMethod(warped, False),
+    "resample": AudioMethod(at_warped_speed, True),
+    "envelope+pitch": AudioMethod(partial(warped, moves_pitch=True), False),
+}
+DEFAULT_AUDIO_METHOD = "envelope"
+AUDIO_METHOD_HELP = (
+    "envelope keeps pitch and length; resample moves them with the formants; "
+    "envelope+pitch keeps the length, and gives the pitch that goes with the new formants"
+)
+
+
+def audio_method_of(name: str) -> AudioMethod:
+    if not isinstance(name, str) or name not in AUDIO_METHODS:
+        raise VtlnError(f"`audio_method` is one of {', '.join(AUDIO_METHODS)}, not {name!r}")
+    return AUDIO_METHODS[name]

@@ -1,0 +1,104 @@
+"""The warp of sound by resampling: it is played at the speed of its warp, so pitch and length move too."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES, ZERO_CROSSINGS, SampleFile, sample_file, with_margins
+from kaldi_vtln.features.extraction import resample
+from kaldi_vtln.warp.envelope import Turn
+
+_STEPS = 1000  # a speed is a whole number of thousandths, which bounds the size of its filter
+_CHUNK = 100 * _STEPS
+
+
+def speed_of(warp: float) -> float:
+    return round(warp * _STEPS) / _STEPS
+
+
+class TimeMap(NamedTuple):
+    """Stretches of one channel: where each starts before and after, in seconds. The last has no end."""
+
+    old: Array
+    new: Array
+    speeds: Array
+
+    @classmethod
+    def of(cls, turns: Iterable[Turn]) -> "TimeMap":
+        """Between turns the speed is 1. An overlap is halved, unless one turn holds the other."""
+        spans: list[list[float]] = []
+        for turn in sorted(turns, key=lambda turn: (turn.start, -turn.end)):
+            start, reached = turn.start, spans[-1][1] if spans else 0.0
+            if turn.end <= reached:
+                continue
+            if start < reached:
+                start = spans[-1][1] = max((start + reached) / 2, spans[-1][0])
+            spans.append([start, turn.end, speed_of(turn.warp.warp)])
+        changes = {0.0: 1.0}
+        for start, end, speed in spans:
+            changes |= {start: speed, end: 1.0}
+        old, speeds = np.array([change for change in changes.items() if change[0] < np.inf]).T
+        old, speeds = (each[np.diff(speeds, prepend=0) != 0] for each in (old, speeds))
+        return cls(old, np.append(0, np.cumsum(np.diff(old) / speeds[:-1])), speeds)
+
+    def moved(self, seconds: float) -> float:
+        stretch = max(int(np.searchsorted(self.old, seconds, "right")) - 1, 0)
+        return float(self.new[stretch] + (seconds - self.old[stretch]) / self.speeds[stretch])
+
+
+def time_maps(turns: Sequence[Turn], channels: int) -> list[TimeMap]:
+    """One for each channel, or one for all where the turns do not tell them apart."""
+    if channels == 1 or all(turn.channel is None for turn in turns):
+        return [TimeMap.of(turns)]
+    return [TimeMap.of(turn for turn in turns if turn.channel in (None, own)) for own in range(channels)]
+
+
+def _played(samples: SampleFile, channel: int, channels: int, rate: int, times: TimeMap) -> Iterator[Array]:
+    """From interleaved samples. Each stretch is filtered with its true neighbours, so no seam clicks."""
+
+    def read(first: int, count: int) -> Array:
+        found = samples[max(first, 0) * channels : max(first + count, 0) * channels][channel::channels]
+        before = min(max(-first, 0), count)
+        return np.pad(found, (before, count - before - len(found)))
+
+    seconds = len(samples) / channels / rate
+    edges = np.rint(rate * np.append(times.new[times.old < seconds], times.moved(seconds))).astype(int)
+    for (start, end), old, speed in zip(pairwise(edges.tolist()), times.old, times.speeds, strict=False):
+        step = round(speed * _STEPS)
+        for done in range(0, end - start, _CHUNK):
+            first, count = round(old * rate) + done // _STEPS * step, min(_CHUNK, end - start - done)
+            if step == _STEPS:
+                yield read(first, count)
+                continue
+            padded = read(first - step, (count // _STEPS + 3) * step)
+            new = resample(padded, from_hz=step, to_hz=_STEPS, zero_crossings=ZERO_CROSSINGS)
+            yield new[_STEPS : _STEPS + count].astype(np.float32)
+
+
+def at_warped_speed(
+    blocks: Iterable[Array], rate: int, turns: Sequence[Turn], full_scale: float = 1.0
+) -> Iterator[Array]:
+    """Blocks `(N, channels)`, to those that `time_maps` describes. A channel that ends early is padded."""
+    if all(speed_of(turn.warp.warp) == 1 for turn in turns):
+        yield from blocks
+        return
+    channels = 0
+
+    def interleaved() -> Iterator[Array]:
+        nonlocal channels
+        for block in blocks:
+            channels = block.shape[1]
+            yield block.ravel()
+
+    with sample_file(interleaved()) as samples:
+        maps = time_maps(turns, channels)
+        played = (_played(samples, own, channels, rate, maps[own % len(maps)]) for own in range(channels))
+        for parts in zip_longest(*(with_margins(each, BLOCK_SAMPLES, 0) for each in played)):
+            out = np.zeros((max(part.length for part in parts if part), channels), np.float32)
+            for column, part in zip(out.T, parts, strict=True):
+                if part:
+                    column[: part.length] = part.samples
+            yield out.clip(-full_scale, full_scale, out=out)
