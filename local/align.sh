@@ -44,31 +44,45 @@ split_by_speaker "$data" "$nj"
 options_for steps/align_si.sh
 options=(--nj "$nj" "${options[@]}")
 
+linked_dirs=(vtln data) copied_dirs=(pass1)
+protect_result "$dir" ali.1.gz
+steps=$dir/.vtln_steps
+inputs=("$data"/{utt2spk,feats.scp,cmvn.scp} "$model_dir/final.mdl" "--vtln-opts $vtln_opts"
+  "--first-pass $first_pass" ${vtln_dir:+"$vtln_dir/reference.npz"})
+
 if $first_pass; then
   first_data=$data
   if [ -n "$vtln_dir" ]; then
     first_data=$dir/pass1/data
-    if [ "$stage" -le 0 ]; then
+    if must_run 0 "${inputs[@]}"; then
       normalise "$data" "$dir/pass1" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
+      step_done 0
     fi
   fi
-  if [ "$stage" -le 1 ]; then
+  if must_run 1 "${inputs[@]}"; then
+    require_same_utterances "$data" "$first_data" 0
+    rm -f "$dir"/pass1/ali.*.gz
     run_stock "$dir/pass1/log" steps/align_si.sh "${options[@]}" "$first_data" "$lang" "$model_dir" "$dir/pass1"
+    step_done 1
   fi
 fi
 
-if [ "$stage" -le 2 ]; then
+if must_run 2 "${inputs[@]}"; then
   if $first_pass; then
     normalise "$data" "$dir" --ali-dir "$dir/pass1" --lang "$lang" \
       --vtln-dir "$(reference_beside_alignments)"
   else
     normalise "$data" "$dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir"
   fi
+  step_done 2
 fi
 
-if [ "$stage" -le 3 ]; then
+if must_run 3 "${inputs[@]}"; then
+  require_same_utterances "$data" "$dir/data" 2
+  require_num_jobs "$dir/vtln" "$nj" 2 # Each trans.JOB must have the speakers of its ali.JOB.gz.
   rm -f "$dir"/ali.*.gz "$dir"/{,raw_}trans.[0-9]* "$dir"/{final.alimdl,final.mat,{cmvn,delta,splice}_opts}
   run_stock "$dir/log" steps/align_si.sh "${options[@]}" "$dir/data" "$lang" "$model_dir" "$dir"
   if [ -f "$dir/vtln/trans.1" ]; then cp "$dir"/vtln/trans.[0-9]* "$dir"; fi
   rm -rf "$dir/pass1/data"
+  step_done 3
 fi

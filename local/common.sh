@@ -49,12 +49,23 @@ require_own_directory() {
   done
 }
 
+# is_split_of <data-dir> <split-dir>: whether the jobs have just the utterances and features of the whole.
+is_split_of() {
+  local table
+  for table in utt2spk feats.scp; do
+    cmp -s <(utils/filter_scp.pl "$1/utt2spk" "$1/$table" | sort) <(sort "$2"/*/"$table" 2>/dev/null) ||
+      return 1
+  done
+}
+
 # split_by_speaker <data-dir> <nj>
 split_by_speaker() {
   local data=$1 nj=$2 speakers job
   [[ $nj =~ ^[1-9][0-9]*$ ]] || die "--nj takes a positive number, not '$nj'"
   speakers=$(awk 'END { print NR }' "$data/spk2utt")
   [ "$nj" -le "$speakers" ] || die "--nj is $nj but $data has only $speakers speakers"
+  # Kaldi goes by the files' times, so it keeps a split that is unfinished, or of tables since moved here.
+  if [ -d "$data/split$nj" ] && ! is_split_of "$data" "$data/split$nj"; then rm -rf "$data/split$nj"; fi
   utils/split_data.sh "$data" "$nj"
   if [ -f "$data/spk2age" ]; then # For the report; Kaldi's utilities do not know this table.
     for job in $(seq "$nj"); do
@@ -75,7 +86,6 @@ require_replaceable() {
 # start_data_dir <data-dir> <new-data-dir>: copies the tables, but no features.
 start_data_dir() {
   local table
-  rm -rf "$2"
   mkdir -p "$2"
   echo "$1" >"$2/vtln_source"
   for table in "$1"/{utt2*,spk2*,reco2*,text,wav.scp,segments,vad.scp,frame_shift,stm,glm,ctm}; do
@@ -194,6 +204,8 @@ command -v kaldi-vtln >/dev/null ||
 echo "$0 $*"
 # shellcheck source=local/stock_options.sh
 . "$here/stock_options.sh"
+# shellcheck source=local/reruns.sh
+. "$here/reruns.sh"
 if ${stands_in:-false}; then
   own_names=$(option_names "$0")
   set_aside_foreign "$@"

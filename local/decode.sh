@@ -127,17 +127,26 @@ elif [ -f "$model_dir/final.alimdl" ]; then
 fi
 require_files ${target_model:+"$target_model"}
 
+linked_dirs=(vtln data) copied_dirs=(scoring scoring_kaldi)
+protect_result "$dir" lat.1.gz
+steps=$dir/.vtln_steps
+inputs=("$data"/{utt2spk,feats.scp,cmvn.scp} "${target_model:-$model_dir/final.mdl}"
+  "--vtln-opts $vtln_opts" "--target $target" ${vtln_dir:+"$vtln_dir/reference.npz"})
+
 if $first_pass && [ -z "$si_dir" ]; then
   si_dir=$dir.pass1
+  if [ "$stage" -le 1 ] || [ -d "$si_dir" ]; then protect_result "$si_dir" lat.1.gz; fi
   first_data=$data
   if [ -n "$vtln_dir" ] && [ -z "$transform_dir" ]; then
     first_data=$si_dir/data
-    if [ "$stage" -le 0 ]; then
+    if must_run 0 "${inputs[@]}"; then
       normalise "$data" "$si_dir" --vtln-dir "$vtln_dir" --model-dir "$model_dir" \
         --model "$target_model"
+      step_done 0
     fi
   fi
-  if [ "$stage" -le 1 ]; then
+  if must_run 1 "${inputs[@]}"; then
+    require_same_utterances "$data" "$first_data" 0
     options_for steps/decode.sh
     options+=(--model "${first_model:-$model_dir/final.mdl}" --stage 0)
     if takes "$decoder" first_beam first_max_active; then
@@ -148,13 +157,14 @@ if $first_pass && [ -z "$si_dir" ]; then
     rm -f "$si_dir"/lat.*.gz
     run_stock "$si_dir/log" steps/decode.sh --nj "$nj" "${options[@]}" ${words[@]+"${words[@]}"} \
       "$graph" "$first_data" "$si_dir"
+    step_done 1
   fi
 fi
 
-if [ "$stage" -le 2 ]; then
+if must_run 2 "${inputs[@]}" ${warps_from:+"$warps_from/spk2warp"}; then
   if [ -n "$warps_from" ]; then
     if [ ! "$warps_from" -ef "$dir/vtln" ]; then
-      rm -rf "$dir/vtln"
+      if [ -f "$dir/vtln/summary.json" ]; then kaldi-vtln discard --print-args=false "$dir/vtln"; fi
       mkdir -p "$dir/vtln"
       find "$warps_from/" -maxdepth 1 -type f -exec cp {} "$dir/vtln" \;
     fi
@@ -172,16 +182,20 @@ if [ "$stage" -le 2 ]; then
     if ! $full; then
       write_data "$data" "$dir" "$(cmvn_opts_of "$model_dir")"
     elif [ -f "$dir/data/vtln_source" ]; then
-      rm -r "$dir/data"
+      kaldi-vtln discard --print-args=false "$dir/data"
     fi
   fi
+  step_done 2
 fi
+$full || require_same_utterances "$data" "$dir/data" 2
 
 if [ "$stage" -gt 3 ]; then said_stage=$stage; fi
 if [ "${said_stage:-0}" -le 0 ]; then
   # Scoring would read the lattices of an earlier run with more jobs too.
   rm -f "$dir"/lat.*.gz
   [ "$dir" -ef "$transform_dir" ] || rm -f "$dir"/trans.[0-9]*
+else
+  require_num_jobs "$dir" "$nj" 3
 fi
 options_for "$decoder"
 if [ -n "$transform_dir" ] && [ -z "$warps_from" ]; then
@@ -193,5 +207,14 @@ if $full; then
   options+=(--transform-dir "$dir/vtln")
 else
   data=$dir/data
+fi
+if [ "${said_stage:-0}" -gt 0 ] && [ "$decoder" = steps/decode.sh ]; then
+  # All that is left is to score, and a job that died leaves a lattice archive that only ends early.
+  split_by_speaker "$data" "$nj"
+  for job in $(seq "$nj"); do
+    last=$(awk 'END { print $1 }' "$data/split$nj/$job/feats.scp")
+    gunzip -c "$dir/lat.$job.gz" | grep -acF -- "$last " >/dev/null ||
+      die "$dir/lat.$job.gz has no lattice for $last; run from --stage 3"
+  done
 fi
 run_stock "$dir/log" "$decoder" --nj "$nj" "${options[@]}" "$graph" "$data" "$dir"

@@ -72,13 +72,26 @@ elif [ -n "$model_dir" ]; then
 fi
 split_by_speaker "$data" "$nj"
 
-if [ "$stage" -le 0 ] && [ -n "$ali_dir" ]; then
+steps=$dir/.vtln_steps
+inputs=("--nj $nj" "$data/utt2spk")
+if [ -n "$ali_dir" ]; then
+  inputs+=("--posteriors $posteriors" "--acwt $acwt" "$model" "$ali_dir"/{ali,lat}.*.gz)
+fi
+if [ -n "$ali_dir" ] && must_run 0 "${inputs[@]}"; then
   "$here/index_labels.sh" --nj "$nj" --cmd "$cmd" --posteriors "$posteriors" \
     --model "$model" ${acwt:+--acwt "$acwt"} "$data" "$ali_dir" "$dir/labels"
+  step_done 0
+fi
+if [ -n "$ali_dir" ]; then
+  if [ ! -f "$dir/labels/labels.$nj.scp" ] || [ -f "$dir/labels/labels.$((nj + 1)).scp" ]; then
+    die "$dir/labels is not for $nj jobs; run from --stage 0"
+  fi
 fi
 
-if [ "$stage" -le 1 ]; then
+if must_run 1 "${inputs[@]}" "$data"/{feats,cmvn,vad}.scp "--target $target" "--vtln-opts $vtln_opts" \
+  ${vtln_dir:+"$vtln_dir/reference.npz"} ${model_dir:+"$model_dir/final.mdl" "$model_dir/cmvn_opts"}; then
   rm -rf "$dir/jobs"
+  step_done 1 # The merge sees for itself whether each job has finished.
   run JOB=1:"$nj" "$dir/log/estimate.JOB.log" "${estimate[@]}" "$data/split$nj/JOB" "$dir/jobs/JOB"
 fi
 
@@ -87,15 +100,7 @@ if [ "$stage" -le 2 ]; then
     die "$dir/jobs does not hold the output of $nj jobs; run from --stage 0"
   fi
   # shellcheck disable=SC2046 # common.sh has ruled out spaces.
-  run "$dir/log/merge.log" kaldi-vtln merge "$dir" $(numbered "$dir/jobs/" "$nj")
-  rm -f "$dir/num_jobs" "$dir"/trans.[0-9]* "$dir"/raw_trans.[0-9]*
-  if [ -f "$dir/spk2warp" ]; then # Kaldi's scripts look transforms up by speaker only.
-    for job in $(seq "$nj"); do
-      cp "$dir/jobs/$job/trans.ark" "$dir/trans.$job"
-      cp "$dir/jobs/$job/raw_trans.ark" "$dir/raw_trans.$job"
-    done
-    echo "$nj" >"$dir/num_jobs"
-  fi
+  run "$dir/log/merge.log" kaldi-vtln merge --per-job=true "$dir" $(numbered "$dir/jobs/" "$nj")
   rm -rf "$dir/jobs"
 fi
 

@@ -45,7 +45,7 @@ for job in $(seq "$label_jobs"); do require_files "$labels/$kind.$job.gz"; done
 split_by_speaker "$data" "$nj"
 
 mkdir -p "$dir"
-rm -f "$dir"/source.*.{ark,scp} "$dir"/labels.*.scp
+rm -f "$dir"/source.*.{ark,scp} "$dir"/labels{,.*}.scp
 copy_system "$model_dir" "$dir" "$model"
 run JOB=1:"$label_jobs" "$dir/log/index.JOB.log" \
   set -o pipefail \; gunzip -c "$labels/$kind.JOB.gz" \| "${convert[@]}"

@@ -26,7 +26,6 @@ num_args=2
 . "$(dirname "$0")/common.sh"
 data=$1
 new=${2%/}
-work=$new/vtln_childlike # warp_hires.sh has vtln/
 
 [[ $share =~ ^(0?\.[0-9]+|0|1(\.0*)?)$ ]] || die "--share takes a number from 0 to 1, not '$share'"
 [[ $scatter =~ ^(0?\.([01][0-9]*|20*)|0)$ ]] || die "--scatter takes a number from 0 to 0.2, not '$scatter'"
@@ -35,14 +34,19 @@ work=$new/vtln_childlike # warp_hires.sh has vtln/
 require_unwarped "$data"
 require_files "$data/wav.scp"
 require_replaceable "$data" "$new"
+choose_staging "$data" "$new"
+work=$staged/vtln_childlike # warp_hires.sh has vtln/
 
-if [ "$stage" -le 0 ]; then
-  rm -rf "$new"
-  mkdir -p "$work"
-  echo "$data" >"$new/vtln_source"
+if must_run 0 "$data"/{utt2spk,feats.scp} "--vtln-opts $vtln_opts"; then
   "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --target children --vtln-opts "$vtln_opts" "$data" "$work/warps"
   [ -f "$work/warps/spk2warp" ] || die "this needs a warp for each speaker, so leave out --per-utt"
   cp "$work/warps/spk2warp" "$work/measured_spk2warp"
+  step_done 0
+elif [ ! -d "$staged" ]; then # The warps are those of the run that finished.
+  require_files "$new/vtln_childlike/measured_spk2warp"
+  mkdir -p "$work"
+  cp -pR "$new"/vtln_childlike/{warps,measured_spk2warp} "$work"
+  if [ -d "$steps" ]; then cp -R "$steps" "$staged"; fi
 fi
 
 # Steps of the golden ratio spread the scatter evenly, and the same way on every machine.
@@ -53,10 +57,12 @@ awk -v share="$share" -v scatter="$scatter" '{
 }' "$work/measured_spk2warp" >"$work/warps/spk2warp"
 
 # One job, as several speakers may share a recording.
-run --num-threads "$nj" "$work/log/apply.log" kaldi-vtln apply --audio "--audio-method=$audio_method" \
+run --num-threads "$nj" "$new/log/apply.log" kaldi-vtln apply --audio "--audio-method=$audio_method" \
   "--num-threads=$nj" "$data" "$work/warps" "$work/audio"
-rm -rf "$new"/split[0-9]* "$new"/{feats,cmvn}.scp
+echo "$data" >"$staged/vtln_source"
 for table in "$work/audio"/{utt2*,spk2*,reco2*,text,segments,wav.scp}; do
-  if [ -f "$table" ]; then cp "$table" "$new"; fi
+  if [ -f "$table" ]; then cp "$table" "$staged"; fi
 done
-echo "$0: wrote $new, in which $(awk '$2 != 1' "$work/warps/spk2warp" | wc -l) speakers sound like children"
+children=$(awk '$2 != 1' "$work/warps/spk2warp" | wc -l)
+publish "$new"
+echo "$0: wrote $new, in which $children speakers sound like children"

@@ -25,19 +25,25 @@ require_files "$transforms/summary.json"
 require_replaceable "$data" "$new"
 read -ra apply <<<"kaldi-vtln apply $apply_opts"
 split_by_speaker "$data" "$nj"
+choose_staging "$data" "$new"
 
-if [ "$stage" -le 0 ]; then
-  start_data_dir "$data" "$new"
+if must_run 0 "--nj $nj" "--apply-opts $apply_opts" "$data"/{utt2spk,feats.scp,cmvn.scp} \
+  "$transforms"/{summary.json,spk2warp,utt2warp}; then
+  step_done 0 # The next step sees for itself whether each job has finished.
   run JOB=1:"$nj" "$new/log/apply.JOB.log" \
-    "${apply[@]}" "$data/split$nj/JOB" "$transforms" "$new/data/JOB"
+    "${apply[@]}" "$data/split$nj/JOB" "$transforms" "$staged/data/JOB"
 fi
 
 if [ "$stage" -le 1 ]; then
-  for job in $(seq "$nj"); do require_files "$new/data/$job/feats.scp"; done
-  # feats.scp comes last: without it, no script mistakes an unfinished directory for a whole one.
-  sort "$new"/data/*/cmvn.scp >"$new/cmvn.scp"
-  sort "$new"/data/*/feats.scp >"$new/feats.scp.partial"
-  mv "$new/feats.scp.partial" "$new/feats.scp"
+  exit_if_published "$new"
+  for job in $(seq "$nj"); do
+    [ -f "$staged/data/$job/feats.scp" ] || die "job $job did not finish; run from --stage 0"
+  done
+  start_data_dir "$data" "$staged"
+  for table in cmvn.scp feats.scp; do
+    sort "$staged"/data/*/"$table" >"$staged/$table"
+  done
+  publish "$new"
 fi
 
 utils/summarize_warnings.pl "$new/log"

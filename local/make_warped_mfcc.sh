@@ -46,26 +46,34 @@ require_files "$transforms/$table"
 missing=$(utils/filter_scp.pl --exclude "$transforms/$table" "$keys" | awk 'NR == 1 { print $1 }')
 [ -z "$missing" ] || die "$transforms/$table has no warp for $missing; estimate on $data"
 
-if [ "$stage" -le 0 ]; then
+choose_staging "$data" "$new"
+staged=$(cd "$new" && pwd -P)${staged#"$new"} # Kaldi writes this into its scp files, for publish to find.
+
+if must_run 0 "$data"/{utt2spk,wav.scp,segments} "$transforms/$table" "$feature_config" \
+  "--extractor $script"; then
   if ! with_knees=$(kaldi-vtln warp-config --print-args=false "--$kind-config=$feature_config"); then
     warn "could not check the knees in $feature_config, so Kaldi gets it as it is"
     with_knees=$(cat "$feature_config")
   fi
-  start_data_dir "$data" "$new"
-  rm -f "$new/utt2num_frames" "$new"/conf/{mfcc,fbank,plp,pitch,online_pitch}.conf
-  mkdir "$new/data"
-  echo "$with_knees" >"$new/data/$kind.conf"
+  start_data_dir "$data" "$staged"
+  ln -s ../../log "$staged/log"
+  rm -f "$staged/utt2num_frames" "$staged"/conf/{mfcc,fbank,plp,pitch,online_pitch}.conf
+  mkdir "$staged/data"
+  echo "$with_knees" >"$staged/data/$kind.conf"
   if [ "$table" = spk2warp ] && [ "$kind" != mfcc ]; then # Only compute-mfcc-feats takes a spk2warp.
-    utils/apply_map.pl -f 2 "$transforms/spk2warp" <"$data/utt2spk" >"$new/utt2warp"
+    utils/apply_map.pl -f 2 "$transforms/spk2warp" <"$data/utt2spk" >"$staged/utt2warp"
   else
-    utils/filter_scp.pl "$keys" "$transforms/$table" >"$new/$table"
+    utils/filter_scp.pl "$keys" "$transforms/$table" >"$staged/$table"
   fi
-  printf -v "$given" %s "$new/data/$kind.conf"
+  printf -v "$given" %s "$staged/data/$kind.conf"
   options_for "$script"
-  run_stock "$new/log" "$script" --nj "$nj" "${options[@]}" "$new"
+  run_stock "$new/log" "$script" --nj "$nj" "${options[@]}" "$staged"
+  step_done 0
 fi
 
 if [ "$stage" -le 1 ]; then
-  kaldi-vtln mark --print-args=false "$new"
-  run_stock "$new/log" steps/compute_cmvn_stats.sh "$new"
+  exit_if_published "$new"
+  kaldi-vtln mark --print-args=false "$staged"
+  run_stock "$new/log" steps/compute_cmvn_stats.sh "$staged"
+  publish "$new"
 fi

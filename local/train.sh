@@ -103,8 +103,18 @@ link_alignments() {
   fi
 }
 
-if [ "$stage" -le 0 ]; then
+linked_dirs=(vtln data) copied_dirs=(vtln_ali)
+protect_result "$dir" final.mdl
+steps=$dir/.vtln_steps
+inputs=("$data"/{utt2spk,feats.scp,cmvn.scp} "--target $target" "--vtln-opts $vtln_opts"
+  "--train-opts $train_opts" "--cmvn-opts $cmvn_opts" ${vtln_dir:+"$vtln_dir/reference.npz"})
+if [ "$target" = alignments ]; then inputs+=("$ali_dir/final.mdl"); fi
+
+if must_run 0 "${inputs[@]}"; then
   mkdir -p "$dir/vtln"
+  if [ -f "$dir/vtln_opts" ] && [ "$(cat "$dir/vtln_opts")" != "$vtln_opts" ]; then
+    warn "replacing $dir/vtln_opts, which held '$(cat "$dir/vtln_opts")'"
+  fi
   echo "$vtln_opts" >"$dir/vtln_opts"
   if [ ! "$vtln_dir" -ef "$dir/vtln" ]; then
     rm -f "$dir/vtln/reference.npz"
@@ -128,10 +138,16 @@ if [ "$stage" -le 0 ]; then
     "$here/train_reference.sh" "${options[@]}" --train-opts "$train_opts" --model-dir "$system" \
       "$data" "$dir/vtln"
   fi
+  step_done 0
 fi
 
-if [ "$stage" -le 1 ]; then
+if must_run 1 "${inputs[@]}" "$dir"/vtln/{spk2warp,utt2warp}; then
   write_data "$data" "$dir" "$cmvn_opts"
+  step_done 1
+fi
+require_same_utterances "$data" "$dir/data" 1
+if [ "${said_stage:--1}" -ge 0 ]; then # The trainer goes on with the alignments and graphs of its jobs.
+  require_num_jobs "$dir" "$(cat "$ali_dir/num_jobs")" 2
 fi
 
 if [ -z "${said_stage-}" ]; then # What an earlier model left would be taken for this one's.

@@ -42,10 +42,13 @@ if [ -n "$ali_dir" ]; then
   accumulate+=("--ali=scp:$dir/labels/labels.JOB.scp")
 fi
 
-if [ "$stage" -le 0 ]; then
-  rm -rf "$work"
-  mkdir -p "$work"
+# Each pass reads all the data, so --nj may change between them.
+steps=$work/.vtln_steps
+if [ "$stage" -le 0 ]; then rm -rf "$work"; fi
+if must_run 0 "$data"/{utt2spk,{feats,cmvn,vad}.scp} "--vtln-opts $vtln_opts" "--train-opts $train_opts" \
+  ${ali_dir:+"$dir/labels/labels.scp" "$dir/labels/final.mdl"}; then
   run "$dir/log/init.log" "${initialise[@]}" "$data" "$work/1.state"
+  step_done 0
 fi
 
 pass=$((stage > 1 ? stage : 1))
@@ -58,12 +61,14 @@ while [ "$status" = continue ]; do
   # shellcheck disable=SC2046 # common.sh has ruled out spaces.
   run "$dir/log/update.$pass.log" \
     kaldi-vtln train-sum "$work/acc" $(numbered "$work/acc." "$nj") '&&' \
-    kaldi-vtln train-update "$work/$pass.state" "$work/acc" "$work/$((pass + 1)).state" "$dir" \
+    kaldi-vtln train-update "$work/$pass.state" "$work/acc" "$work/$((pass + 1)).state" "$work" \
     '>' "$work/$pass.status"
   status=$(cat "$work/$pass.status")
   pass=$((pass + 1))
 done
 
-"$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" --vtln-dir "$dir" \
+# An earlier reference stays in $dir for as long as its transforms do.
+"$here/estimate.sh" --nj "$nj" --cmd "$cmd" --vtln-opts "$vtln_opts" --vtln-dir "$work" \
   --ali-dir "$ali_dir" --lang "$lang" --model-dir "$model_dir" "$data" "$dir"
+mv "$work/reference.npz" "$dir"
 rm -rf "$work"

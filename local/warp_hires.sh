@@ -19,7 +19,8 @@ help_message="Usage: $0 [options] [<data-dir>] <hires-data-dir>
 Normalises <hires-data-dir>. For the fewest errors, give --fmllr true for training and test data alike.
 With a <data-dir>, whose front end may be any other, the warps are estimated on that; a speed-perturbed
 speaker who is not in it gets the warp of the original. The transforms, the new data and the old tables
-(in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those.
+(in unwarped/) are kept in <hires-data-dir>/vtln. A second run starts from those, and keeps
+your changes to the other tables.
   --vtln-dir <dir>      target: a reference from train_reference.sh, for the features that are estimated on
   --target <voice>      target: a built-in voice (adults, men, women or children)
   --fmllr <bool>        follow each warp with a whole matrix, as --method=bli+fmllr does ($fmllr)
@@ -56,26 +57,88 @@ is_childlike() { grep -qsF /vtln_childlike/audio/ "$1"/{,vtln/unwarped/}wav.scp;
 if [ ! "$data" -ef "$hires" ] && is_childlike "$hires" && ! is_childlike "$data"; then
   die "$hires has child-like voices, which the warps of $data do not fit; leave out $data"
 fi
+linked_dirs=(unwarped warps audio features written)
+restore_result "$work" # after a kill
 if [ -e "$work" ] && [ ! -d "$work/warps" ]; then die "$work exists, and this script did not make it"; fi
 
-# replace_tables <from-dir>: gives $hires that directory's audio, or features, or both.
-replace_tables() {
+# copy_tables <from-dir> <to-dir>: copies the tables that normalisation may change.
+copy_tables() {
   local file
-  rm -rf "$hires"/split[0-9]* "$hires"/{feats,cmvn}.scp
   for file in "$1"/{utt2*,spk2*,reco2*,text,segments,{wav,vad,cmvn,feats}.scp}; do
-    if [ -f "$file" ]; then cp "$file" "$hires"; fi
+    if [ -f "$file" ]; then cat "$file" >"$2/${file##*/}"; fi
   done
 }
 
-# keep_tables <to-dir>
-keep_tables() {
-  rm -rf "$1.partial"
-  start_data_dir "$hires" "$1.partial"
-  for file in "$hires"/{feats,cmvn}.scp; do
-    if [ -f "$file" ]; then cp "$file" "$1.partial"; fi
+# points_into <dir> <scp>...
+points_into() { [ -d "$1" ] && grep -qsF "$(cd "$1" && pwd -P)/" "${@:2}"; }
+
+# has_only_lines_of <table> <other table>
+has_only_lines_of() { [ -f "$2" ] && [ -z "$(comm -23 <(sort "$1") <(sort "$2"))" ]; }
+
+# back_up <table of $hires>
+back_up() {
+  local number=1
+  while [ -e "$hires/.vtln_backup/$number" ]; do number=$((number + 1)); done
+  mkdir -p "$hires/.vtln_backup/$number"
+  cp -p "$1" "$hires/.vtln_backup/$number"
+  warn "$1 was computed again since the last run; it is saved in $hires/.vtln_backup/$number"
+}
+
+# unwarp_table <name> <written-dir>: prints what a table of $hires would hold if the last run, which left
+# the tables of <written-dir>, had not been made. So the user's changes since then are kept.
+unwarp_table() {
+  local name=$1 present=$hires/$1 written=$2/$1 original=$work/unwarped/$1
+  if cmp -s "$present" "$written" || cmp -s "$present" "$original"; then
+    cat "$original"
+  elif ! is_among "$name" "feats.scp cmvn.scp wav.scp segments utt2dur" && [[ $name != reco2* ]]; then
+    cat "$present"
+  elif has_only_lines_of "$written" "$original"; then # The last run did not change this one either.
+    cat "$present"
+  elif has_only_lines_of "$present" "$written"; then
+    utils/filter_scp.pl "$present" "$original"
+  elif is_among "$name" "feats.scp cmvn.scp utt2dur reco2dur" && ! points_into "$work" "$present"; then
+    back_up "$present"
+    cat "$original"
+  else
+    die "$present was changed after it was normalised, and this run would overwrite that;" \
+      "make the change in $original, and copy $written over $present"
+  fi
+}
+
+# unwarp_tables <dir>: undoes the last run in a copy of the tables of $hires.
+unwarp_tables() {
+  local file name written=$work/written
+  if [ ! -d "$written" ]; then # Earlier releases kept no copy.
+    written=$work/features
+    if points_into "$work/audio" "$hires/wav.scp"; then written=$work/audio; fi
+  fi
+  rm -f "$1"/{feats,cmvn}.scp
+  for file in "$work/unwarped"/{utt2*,spk2*,reco2*,text,segments,{wav,vad,cmvn,feats}.scp}; do
+    name=${file##*/}
+    [ -f "$file" ] || continue
+    if [ -f "$hires/$name" ]; then
+      unwarp_table "$name" "$written" >"$1/$name"
+    elif is_among "$name" "feats.scp cmvn.scp"; then
+      cp "$file" "$1"
+    fi
   done
-  rm -rf "$1"
-  mv "$1.partial" "$1"
+  if [ -f "$1/feats.scp" ]; then touch -r "$work/unwarped/feats.scp" "$1/feats.scp"; fi # for is_stale
+}
+
+# replace_tables <from-dir>: gives $hires that directory's audio, or features, or both. All that can fail
+# is done in copies, before the first table of $hires is touched.
+replace_tables() {
+  rm -rf "$work"/{written,incoming}
+  mkdir "$work"/{written,incoming}
+  copy_tables "$work/unwarped" "$work/written"
+  rm -f "$work/written"/{feats,cmvn}.scp
+  copy_tables "$1" "$work/written"
+  utils/fix_data_dir.sh "$work/written"
+  copy_tables "$work/written" "$work/incoming"
+  trap '' HUP INT TERM
+  rm -rf "$hires"/split[0-9]* "$hires"/{feats,cmvn}.scp
+  mv "$work/incoming"/* "$hires"
+  rmdir "$work/incoming"
 }
 
 jobs_for() { awk -v nj="$nj" 'END { print NR < nj ? NR : nj }' "$1/spk2utt"; }
@@ -90,23 +153,42 @@ is_stale() {
   return 1
 }
 
-if [ -d "$work/unwarped" ] && grep -qsF "$(cd "$work" && pwd -P)/" "$hires"/{feats,wav}.scp; then
+is_rerun=false
+if [ -d "$work/unwarped" ] && points_into "$work" "$hires"/{feats,wav}.scp; then
   if { ! $audio || [ "$data" -ef "$hires" ]; } && is_stale "$work/unwarped/feats.scp"; then
     die "$hires is normalised, and new features have replaced its unwarped ones; copy it again from its source"
   fi
   echo "$0: $hires is from an earlier run, so this starts from $work/unwarped"
-  replace_tables "$work/unwarped"
+  is_rerun=true
 fi
+if [ "$stage" -le 0 ]; then require_unwarped "$data"; fi
 
-if [ "$stage" -le 0 ]; then
-  mkdir -p "$work/warps"
-  require_unwarped "$data"
+# The tables of $hires stay as they are until the end, and what they point to is put back after a failure.
+mkdir -p "$work/warps"
+rm -rf "$work/unwarped.partial"
+start_data_dir "$hires" "$work/unwarped.partial"
+copy_tables "$hires" "$work/unwarped.partial"
+if $is_rerun; then
+  unwarp_tables "$work/unwarped.partial"
+  protect_result "$work" unwarped
+else
+  rm -rf "$work/.vtln_unfinished"
+fi
+rm -rf "$work/unwarped"
+mv "$work/unwarped.partial" "$work/unwarped"
+if [ "$data" -ef "$hires" ]; then data=$work/unwarped; fi
+
+steps=$work/.vtln_steps
+if must_run 0 "$data"/{utt2spk,feats.scp} "--target $target" "--vtln-opts $vtln_opts" \
+  ${vtln_dir:+"$vtln_dir/reference.npz"}; then
   "$here/estimate.sh" --nj "$(jobs_for "$data")" --cmd "$cmd" --target "$target" --vtln-dir "$vtln_dir" \
     --vtln-opts "$vtln_opts" "$data" "$work/warps"
+  step_done 0
 fi
 
-keep_tables "$work/unwarped"
 if $audio; then
+  # Kaldi's scripts would write into these, which the earlier result shares.
+  rm -rf "$work/audio"/{data,conf,.backup,feats.scp,cmvn.scp,frame_shift,utt2dur,utt2num_frames}
   # One job, as several speakers may share a recording.
   run --num-threads "$nj" "$work/log/apply.log" \
     kaldi-vtln apply --audio "--num-threads=$nj" "$work/unwarped" "$work/warps" "$work/audio"
@@ -124,5 +206,4 @@ else
     "$work/unwarped" "$work/warps" "$work/features"
   replace_tables "$work/features"
 fi
-utils/fix_data_dir.sh "$hires"
 echo "$0: normalised $hires by the transforms in $work/warps"

@@ -64,6 +64,16 @@ class Recipe:
         with kaldi_native_io.SequentialFloatMatrixReader(f"ark:{self.dir / path}") as reader:
             return {key: np.array(value) for key, value in reader}
 
+    def result(self, *directories):
+        """Their files, but for logs, splits and what the stages keep for themselves in hidden ones."""
+        return {
+            str(name): path.read_bytes()
+            for directory in directories
+            for path in (self.dir / directory).rglob("*")
+            for name in [path.relative_to(self.dir)]
+            if path.is_file() and not any(re.fullmatch(r"log|split\d+|\..*", part) for part in name.parts)
+        }
+
     def warps(self, directory, name="spk2warp"):
         return {speaker: float(warp) for speaker, (warp,) in rows(self.dir / directory / name).items()}
 
@@ -383,6 +393,171 @@ def test_failed_job_shows_its_error_and_its_log(decoded):
     assert "absent.conf" in error
     assert "exp/failed/log/estimate.*.log" in error
     assert not (decoded.dir / "exp/failed/trans.1").exists()
+
+
+FAILING_RUNNER = """#!/usr/bin/env bash
+# Usage: failing.pl <pattern> <arguments of run.pl>. Of the jobs that match, only the first is run.
+pattern=$1
+shift
+[[ $* == *"$pattern"* ]] || exec run.pl "$@"
+if [[ $* == *JOB=1:[2-9]* ]]; then run.pl "${@/#JOB=1:*/JOB=1:1}"; fi
+exit 1
+"""
+TRAIN = "train.sh --vtln-dir exp/vtln/vtln --num-iters 2"
+DECODE = f"decode.sh {SEARCH} --skip-scoring true"
+
+
+def failing_at(pattern):
+    return f"--cmd './failing.pl {pattern}'"
+
+
+@pytest.fixture(scope="module")
+def rerun(trained):
+    """With the women's warps in exp/warps, and a job runner that fails on demand."""
+    (trained.dir / "failing.pl").write_text(FAILING_RUNNER)
+    trained.run("chmod +x failing.pl; kaldi-vtln estimate --target=men data/female exp/warps")
+    return trained
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "change", "failure", "resume_at"),
+    [
+        ("make_data.sh", "data/female exp/warps data/r1", "--apply-opts --compress", "apply.JOB", 0),
+        ("make_warped_mfcc.sh", "data/female exp/warps data/r2", "--compress false", "make_mfcc", 0),
+        ("make_childlike.sh", "data/female data/r3", "--share 1", "apply.log", 1),
+        ("estimate.sh --target men", "data/female exp/r4", "--target women", "merge.log", 2),
+        (
+            "train_reference.sh --train-opts --train-iters=1",
+            "data/female exp/r5",
+            "--vtln-opts --method=lilt",
+            "estimate.JOB",
+            1,
+        ),
+        ("align.sh", "data/male data/lang exp/mono exp/r6", "--vtln-opts --method=lilt", "r6/log/align", 3),
+        (DECODE, "exp/tri/graph data/female exp/tri/r7", "--vtln-opts --method=lilt", "r7/log/decode", 3),
+        (TRAIN, "100 100 data/male data/lang exp/mono exp/r8", "--vtln-opts --method=lilt", "acc.1.", 2),
+    ],
+    ids=lambda value: str(value).split()[0],
+)
+def test_a_failed_rerun_leaves_the_earlier_result_and_can_be_resumed(
+    rerun, script, arguments, change, failure, resume_at
+):
+    stage, written = f"local/vtln/{script} --nj 2", arguments.split()[-1]
+    rerun.run(f"{stage} {arguments}; echo mine > {written}/notes")
+    before = rerun.result(written, f"{written}.pass1")
+    rerun.error_of(f"{stage} {change} {failing_at(failure)} {arguments}")
+    assert before.items() <= rerun.result(written, f"{written}.pass1").items()
+    result = rerun.attempt(f"{stage} {change} --stage {resume_at} {arguments}")
+    assert result.returncode == 0 and ".vtln_backup" not in result.stderr, result.stderr
+    after = rerun.result(written, f"{written}.pass1")
+    assert after != before and after.keys() == before.keys()
+    assert not any(b".vtln_" in content for name, content in after.items() if name.endswith(".scp"))
+    assert not list((rerun.dir / written).glob(".vtln_[eur]*"))
+
+
+def test_the_earlier_result_comes_back_after_a_kill(rerun):
+    stage, arguments = f"local/vtln/{DECODE} --nj 1 --target men", "exp/tri/graph data/female exp/tri/killed"
+    rerun.run(f"{stage} {arguments}")
+    before = rerun.result("exp/tri/killed")
+    (rerun.dir / "killer.sh").write_text('#!/bin/sh\nkill -9 "$PPID"\n')
+    killed = rerun.attempt(f"chmod +x killer.sh; {stage} --target women --decoder ./killer.sh {arguments}")
+    assert killed.returncode in (-9, 137)
+    rerun.error_of(f"{stage} {failing_at('estimate')} {arguments}")
+    assert rerun.result("exp/tri/killed") == before
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "failure", "resume", "message"),
+    [
+        ("make_data.sh", "data/female exp/warps data/s1", "apply.JOB", "--stage 1 --nj 1", "another --nj"),
+        ("make_data.sh", "data/female exp/warps data/s2", "apply.JOB", "--stage 1", "job 2 did not finish"),
+        ("make_warped_mfcc.sh", "data/female exp/warps data/s3", "make_mfcc", "--stage 1", "did not finish"),
+        (
+            "estimate.sh --ali-dir exp/mono --lang data/lang",
+            "data/male exp/s4",
+            "estimate.JOB",
+            "--stage 1 --nj 1",
+            "another --nj",
+        ),
+        ("align.sh", "data/male data/lang exp/mono exp/s5", "s5/log/align", "--stage 3 --nj 1", "2 jobs"),
+        (DECODE, "exp/tri/graph data/female exp/tri/s6", "decode.JOB", "--stage 2", "1 did not finish"),
+        (
+            f"{DECODE} --target men",
+            "exp/tri/graph data/female exp/tri/s7",
+            "decode.JOB",
+            "--stage 4",
+            "lat.2",
+        ),
+    ],
+    ids=lambda value: str(value).split()[0],
+)
+def test_resuming_never_passes_over_a_missing_job(rerun, script, arguments, failure, resume, message):
+    rerun.error_of(f"local/vtln/{script} --nj 2 {failing_at(failure)} {arguments}")
+    assert message in rerun.error_of(f"local/vtln/{script} --nj 2 {resume} {arguments}")
+
+
+def test_resuming_on_other_data_is_refused(rerun):
+    stage = f"local/vtln/{DECODE} --nj 1 --target men"
+    rerun.run(f"""utils/subset_data_dir.sh --first data/female 4 data/few
+        {stage} exp/tri/graph data/few exp/tri/few""")
+    assert "another utt2spk" in rerun.error_of(f"{stage} --stage 3 exp/tri/graph data/female exp/tri/few")
+    rerun.run("rm -r exp/tri/few/.vtln_{steps,unfinished}")  # as an earlier release leaves it
+    assert "does not hold" in rerun.error_of(f"{stage} --stage 3 exp/tri/graph data/female exp/tri/few")
+
+
+def test_a_stale_split_is_made_again(rerun):
+    rerun.run("""utils/subset_data_dir.sh --first data/female 4 data/grown
+        utils/split_data.sh data/grown 1
+        cp data/female/{utt2spk,spk2*,text,*.scp} data/grown
+        touch -t 200001010000 data/grown/{utt2spk,spk2*,text,*.scp}
+        local/vtln/make_data.sh --nj 1 data/grown exp/warps data/grown_vtln""")
+    assert rows(rerun.dir / "data/grown_vtln/feats.scp").keys() == rows(rerun.dir / "data/female/text").keys()
+
+
+@pytest.mark.parametrize(
+    ("command", "file"),
+    [
+        ("make_data.sh --nj 1 data/female exp/warps data/e1", "data/e1/text"),
+        ("make_warped_mfcc.sh --nj 1 data/female exp/warps data/e2", "data/e2/spk2warp"),
+        ("make_childlike.sh --nj 1 data/female data/e3", "data/e3/vtln_childlike/audio/wav/fann-1.wav"),
+        ("estimate.sh --nj 1 --target men data/female exp/e4", "exp/e4/trans.1"),
+        (f"{DECODE} --nj 1 --target men exp/tri/graph data/female exp/tri/e5", "exp/tri/e5/data/text"),
+    ],
+    ids=lambda value: value.split()[0],
+)
+def test_a_stage_stops_at_an_edit(rerun, command, file):
+    rerun.run(f"local/vtln/{command}; echo mine >> {file}")
+    before = (rerun.dir / file).read_bytes()
+    assert file in rerun.error_of(f"local/vtln/{command}")
+    assert (rerun.dir / file).read_bytes() == before
+
+
+def test_data_that_a_decode_no_longer_needs_go_unless_they_were_edited(rerun):
+    stage, arguments = f"local/vtln/{DECODE} --nj 1 --target men", "exp/tri/graph data/female exp/tri/full"
+    full = f"{stage} --vtln-opts --method=bli+fmllr {arguments}"
+    rerun.run(f"{stage} {arguments}; echo mine >> exp/tri/full/data/text")
+    assert "exp/tri/full/data/text" in rerun.error_of(full)
+    rerun.run(f"rm exp/tri/full/data/text; {full}")
+    assert not (rerun.dir / "exp/tri/full/data").exists()
+
+
+@pytest.mark.parametrize(("audio", "failure"), [("false", "apply.JOB"), ("true", "make_mfcc")])
+def test_hires_data_keep_their_edits_and_outlast_a_failed_rerun(rerun, audio, failure):
+    data = f"data/edited_{audio}"
+    stage = f"local/vtln/warp_hires.sh --nj 2 --audio {audio}"
+    rerun.run(f"""utils/copy_data_dir.sh data/female {data}; cp -R conf {data}
+        {stage} --target men {data}
+        sed -i -e '1s/$/ mine/' -e '$d' {data}/text
+        utils/fix_data_dir.sh {data}""")
+    before = rerun.result(data)
+    rerun.error_of(f"{stage} --target women {failing_at(failure)} {data}")
+    assert rerun.result(data) == before
+    rerun.run(f"{stage} --target women --stage 1 {data}; utils/validate_data_dir.sh {data}")
+    after = rerun.result(data)
+    assert after[f"{data}/text"] == before[f"{data}/text"]
+    assert after[f"{data}/vtln/warps/spk2warp"] != before[f"{data}/vtln/warps/spk2warp"]
+    table = "wav.scp" if audio == "true" else "feats.scp"
+    assert "was changed" in rerun.error_of(f"sed -i '1s/ /  /' {data}/{table}; {stage} --target men {data}")
 
 
 @pytest.mark.parametrize(
