@@ -113,6 +113,8 @@ class EditGuard:
         recorded = self._recorded()
         edited, doubtful, carried_over, gone = [], [], set(), set(files_below(self.directory, outgoing))
         for name in gone:
+            if name.endswith(RECORD_SUFFIX):  # that of a job's directory within this one
+                continue
             old, new = self.directory / name, stage / name
             if name in recorded and recorded[name] == checksum(old):
                 continue
