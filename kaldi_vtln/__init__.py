@@ -30,26 +30,26 @@ _MODULES = {
     "Model": "api.model",
     "RandomAudioWarp": "api.augmentation",
     "Reference": "api.reference",
-    "Speech": "api.array_corpus",
+    "Speech": "api.feature_arrays",
     "StreamingEstimator": "api.streaming",
     "Transform": "api.transforms",
     "Transforms": "api.transforms",
     "estimate_warp": "api.sample_arrays",
     "fit": "api.reference",
     "warp_audio": "api.sample_arrays",
-    "warp_matrix": "warp.matrices",
+    "warp_matrix": "api.matrices",
 }
 
 if TYPE_CHECKING:
-    from kaldi_vtln.api.array_corpus import Speech
     from kaldi_vtln.api.augmentation import RandomAudioWarp
+    from kaldi_vtln.api.feature_arrays import Speech
+    from kaldi_vtln.api.matrices import warp_matrix
     from kaldi_vtln.api.model import Model
     from kaldi_vtln.api.reference import Reference, fit
     from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms
     from kaldi_vtln.features.front_end import FrontEnd
-    from kaldi_vtln.warp.matrices import warp_matrix
 else:
 
     def __getattr__(name: str) -> object:

@@ -4,7 +4,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from kaldi_vtln.errors import VtlnError
+
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+_SUMMED_AT_ONCE = 2048  # rows, for float32's sake
 
 
 def affine(matrix: Array, rows: Array) -> Array:
@@ -59,3 +63,45 @@ def repeated(transform: Array, count: int) -> Array:
         ]
     out[..., :rows, -1] = transform[..., -1]
     return out
+
+
+def edge_padded(values: Array, reach: int) -> Array:
+    padded = np.empty((len(values) + 2 * reach, *values.shape[1:]), values.dtype)
+    padded[:reach], padded[reach : reach + len(values)], padded[reach + len(values) :] = (
+        values[:1],
+        values,
+        values[-1:],
+    )
+    return padded
+
+
+def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> Array:
+    """`np.minimum` or `np.maximum` over `reach` frames to each side. The values may cover `done` already."""
+    values, width = edge_padded(values, reach - done), 2 * done + 1
+    while step := min(width, 2 * reach + 1 - width):
+        values, width = extreme(values[:-step], values[step:]), width + step
+    return values
+
+
+def as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError, RuntimeError) as error:  # ragged lists; tensors on a GPU or with gradients
+        raise VtlnError(f"{name} cannot be read as an array: {error}") from error
+    if array.dtype.kind not in kinds:
+        raise VtlnError(f"{name} must hold {expected}, not {array.dtype}")
+    return array
+
+
+def rectified(values: Array, bias: Array) -> Array:
+    """In place."""
+    values += bias
+    return values.clip(0, np.inf, out=values)  # quicker than `maximum`
+
+
+def mean_of_rows(feats: Array, rows: Array) -> Array:
+    """Average some rows of features. A product with a mask is far quicker than picking them out."""
+    chosen = np.zeros(len(feats), np.float32)
+    chosen[rows] = 1
+    blocks = (slice(start, start + _SUMMED_AT_ONCE) for start in range(0, len(feats), _SUMMED_AT_ONCE))
+    return sum((chosen[block].dot(feats[block]) for block in blocks), np.zeros(feats.shape[1])) / len(rows)

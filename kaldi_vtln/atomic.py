@@ -6,10 +6,9 @@ import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.portable import try_lock
 from kaldi_vtln.user_edits import RECORD_SUFFIX, EditGuard
 
 
@@ -121,3 +120,13 @@ def _move_all(moves: list[tuple[Path, Path]], *, keep: Path) -> None:
             if destination != keep and os.path.lexists(destination) and not os.path.lexists(source):
                 os.replace(destination, source)
         raise
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Lock a file for as long as it is open. False if another has it, or there are no locks here."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False

@@ -1,5 +1,6 @@
 """Every setting of estimation and training, with its default. The command line is built from these."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from kaldi_vtln.warp.family import WarpFamily
 from kaldi_vtln.warp.methods import DEFAULT_METHOD, METHODS, Method
 from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, WARP_FUNCTIONS, WARP_LIMITS
 
+WARP_DECIMALS = 4  # as written in spk2warp, so that the file and the matrices agree
 NORM_TYPES = ("none", "offset", "diag")
 
 
@@ -119,3 +121,25 @@ class TrainOptions:
         _check(self)
         if 0 < self.lpc_order < 4:
             raise VtlnError("`lpc_order` must be at least 4 to hold two formants")
+
+
+def changed_options(given: Mapping[str, Any], *defaults: Any) -> list[Any]:
+    """Each of some dataclasses of options, with the values in `given` that are its own."""
+    known = [{item.name for item in fields(each)} for each in defaults]
+    if unknown := given.keys() - set().union(*known):
+        raise VtlnError(
+            f"there is no option {min(unknown)} here; there are {', '.join(sorted(set().union(*known)))}"
+        )
+    plain = {
+        name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()
+    }
+    changed = [
+        replace(each, **{name: plain[name] for name in own & plain.keys()})
+        for each, own in zip(defaults, known, strict=True)
+    ]
+    return changed
+
+
+def check_workers(num_workers: int) -> None:
+    if not isinstance(num_workers, int) or num_workers < 1:
+        raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")

@@ -3,15 +3,18 @@
 import logging
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
+
+from kaldi_vtln.workers import forked_map
 
 log = logging.getLogger("kaldi_vtln")
 
 _SECONDS_BETWEEN_LINES = 30
 _T = TypeVar("_T")
+_Result = TypeVar("_Result")
 _is_quiet = ContextVar("is_quiet", default=False)
 
 log.addFilter(lambda _: not _is_quiet.get())
@@ -42,3 +45,12 @@ def progress(items: Iterable[_T], *, total: int, what: str) -> Iterator[_T]:
             log.info("%s: %d of %d", what, done, total)
             last = time.monotonic()
         yield item
+
+
+def map_with_progress(
+    work: Callable[[_T], _Result], items: Sequence[_T], *, what: str, num_workers: int
+) -> Iterator[_Result]:
+    """Do `work` on each item in order, in forked workers if there are to be several, and show the progress."""
+    if num_workers == 1:
+        return map(work, progress(items, total=len(items), what=what))
+    return progress(forked_map(work, items, num_workers), total=len(items), what=what)

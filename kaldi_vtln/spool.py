@@ -31,15 +31,15 @@ class Spool:
         return offset
 
     def get(self, offset: int) -> Any:
-        def take(size: int) -> bytes:
-            nonlocal offset
-            offset += size
-            return pread(self._file.fileno(), size, offset - size)
-
-        arrays = []
-        for dtype, *sizes in map(str.split, take(int.from_bytes(take(4), "little")).decode().split(";")):
+        """Read back what `put` stored at this offset."""
+        descriptor, arrays = self._file.fileno(), []
+        length = int.from_bytes(pread(descriptor, 4, offset), "little")
+        layout, offset = pread(descriptor, length, offset + 4).decode(), offset + 4 + length
+        for dtype, *sizes in map(str.split, layout.split(";")):
             shape = [int(size) for size in sizes]
-            arrays.append(np.ndarray(shape, dtype, take(math.prod(shape) * np.dtype(dtype).itemsize)))
+            length = math.prod(shape) * np.dtype(dtype).itemsize
+            arrays.append(np.ndarray(shape, dtype, pread(descriptor, length, offset)))
+            offset += length
         return arrays[0] if len(arrays) == 1 else tuple(arrays)
 
     def close(self) -> None:

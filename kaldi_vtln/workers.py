@@ -32,16 +32,10 @@ def _run(item: Any) -> Any:
     return _work(item)
 
 
-def check_workers(num_workers: int) -> None:
-    if not isinstance(num_workers, int) or num_workers < 1:
-        raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")
-
-
 def forked_map(
     work: Callable[[_Item], _Result], items: Sequence[_Item], num_workers: int
 ) -> Iterator[_Result]:
     """`map`, in order, with few results waiting at a time. Where there is no fork, it takes one core."""
-    check_workers(num_workers)
     if num_workers == 1 or len(items) <= 1 or not hasattr(os, "fork"):
         yield from map(work, items)
         return

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.reference import Reference, named_reference
+from kaldi_vtln.api.reference import Reference
 from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
 from kaldi_vtln.progress import quietly
+from kaldi_vtln.targets.resolve import TargetChoice
+from kaldi_vtln.targets.voices import built_in
 from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.warp.envelope import AudioWarp
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
@@ -66,7 +68,8 @@ class RandomAudioWarp:
         audio_method_of(audio_method)
         self.min_warp, self.max_warp, self.audio_method, self.p = min_warp, max_warp, audio_method, p
         if not (target is None or isinstance(target, Towards)):
-            target = named_reference(target, DEFAULT_EXTRACTOR.front_end)
+            named = TargetChoice.named(target)
+            target = Reference(named.reference or built_in(named.voice, DEFAULT_EXTRACTOR.front_end))
         self.target = target
         self.parameters: dict[str, Any] = {"should_apply": None}
         self.are_parameters_frozen = False

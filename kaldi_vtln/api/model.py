@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians
-from kaldi_vtln.api.towards import Towards, changed_options
+from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.evidence.sources import changed_defaults
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.options import Options
-from kaldi_vtln.speech.dataset import Corpus
 from kaldi_vtln.targets.kaldi_system import target_system
+from kaldi_vtln.targets.resolve import TargetChoice
 
 
 class Model(Towards):
@@ -61,9 +61,12 @@ class Model(Towards):
         Example:
             assert model.options(method="lilt").method == "lilt"
         """
-        return changed_options(changes, Options())[0]
+        return changed_defaults(Options(), changes)
 
-    def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:
+    @property
+    def choice(self) -> TargetChoice:
+        return TargetChoice(system=self._system, silence=self._silence, model_front_end=self._front_end)
+
+    def _check_labels(self, num_classes: int) -> None:
         if num_classes:
             raise VtlnError("a Model takes speech with no labels")
-        return towards_gaussians(self._system, self._silence, corpus.front_end, options)

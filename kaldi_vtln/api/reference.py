@@ -1,23 +1,20 @@
 """Fitting a reference voice, and estimating towards it."""
 
-import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.api.array_corpus import Utterances, array_corpus
-from kaldi_vtln.api.normaliser import Normaliser, towards_reference
-from kaldi_vtln.api.towards import Towards, changed_options, check_no_audio_needed
+from kaldi_vtln.api.feature_arrays import Utterances, array_dataset
+from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.estimation.evidence.sources import changed_defaults, check_no_audio_needed
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.options import Options, TrainOptions
+from kaldi_vtln.options import Options, TrainOptions, changed_options
 from kaldi_vtln.speech.contents import Scope
-from kaldi_vtln.speech.dataset import Corpus
 from kaldi_vtln.targets.reference_files import REFERENCE_FILE, load_reference, save_reference
 from kaldi_vtln.targets.reference_model import ReferenceModel
-from kaldi_vtln.targets.voices import VOICES, built_in, for_front_end
+from kaldi_vtln.targets.resolve import TargetChoice
+from kaldi_vtln.targets.voices import built_in, for_front_end
 from kaldi_vtln.training.trainer import Classes, Training
 
 
@@ -57,23 +54,17 @@ class Reference(Towards):
         Example:
             assert reference.options(method="lilt").method == "lilt"
         """
-        own = self.model.options
-        if search_of(own).needs_audio:
-            own = replace(
-                own,
-                method=own.form.plain if own.form.from_audio else own.method,
-                search=Options.search,
-                recogniser="",
-            )
-        return changed_options(changes, own)[0]
+        return changed_defaults(self.model.options, changes)
 
-    def _normaliser(self, corpus: Corpus, options: Options, num_classes: int) -> Normaliser:
+    @property
+    def choice(self) -> TargetChoice:
+        return TargetChoice(reference=self.model)
+
+    def _check_labels(self, num_classes: int) -> None:
         known = len(self.model.pdfs.weights) if self.model.pdfs else 0
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
-        model = for_front_end(self.model, corpus.front_end, "the reference")
-        return towards_reference(model, options, labelled=num_classes > 0, source=corpus.source)
 
     def save(self, path: Path | str) -> None:
         """Write it where `load` and `kaldi-vtln estimate --vtln-dir` can read it.
@@ -129,16 +120,6 @@ class Reference(Towards):
         return cls(for_front_end(model, front_end, str(path)) if front_end else model)
 
 
-def is_saved_reference(name: object) -> bool:
-    """Whether a target that is given by name is a path, and not a built-in voice."""
-    return isinstance(name, Path) or (isinstance(name, str) and name not in VOICES and os.path.exists(name))
-
-
-def named_reference(name: Path | str, front_end: FrontEnd) -> Reference:
-    """A saved one, with its own front end; or a built-in voice, for this."""
-    return Reference.load(name) if is_saved_reference(name) else Reference.built_in(str(name), front_end)
-
-
 def check_reference(reference: Reference) -> None:
     if not isinstance(reference, Reference):
         raise VtlnError(f"expected the Reference that `fit` returns, not a {type(reference).__name__}")
@@ -163,6 +144,6 @@ def fit(
         small = kaldi_vtln.fit(speakers, front_end, num_gauss=16)
     """
     chosen, train_options = training_options(options)
-    corpus, num_classes = array_corpus(speakers, front_end, Scope(max_utts=chosen.max_utts))
-    training = Training.start(corpus, chosen, train_options, Classes(num_classes, "", []))
-    return Reference(training.finish(corpus, num_workers))
+    dataset, num_classes = array_dataset(speakers, front_end, Scope(max_utts=chosen.max_utts))
+    training = Training.start(dataset, chosen, train_options, Classes(num_classes, "", []))
+    return Reference(training.finish(dataset, num_workers))

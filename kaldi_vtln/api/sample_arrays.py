@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,22 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.array_corpus import Recorded, as_array
-from kaldi_vtln.api.reference import named_reference
-from kaldi_vtln.api.towards import Towards
+from kaldi_vtln.api.towards import PER_UTT_NEEDS, Towards
 from kaldi_vtln.api.transforms import Transform
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, as_array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.blocks import BLOCK_SAMPLES, SampleFile
-from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, features_and_fine, mono_file
-from kaldi_vtln.formats.sound.sound import checked_rate, full_scale_of
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence.sources import changed_defaults, search_of
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR, Extractor
+from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.features.samples import SampleFile, checked_rate, full_scale_of, mono_file
+from kaldi_vtln.options import Options, check_workers
+from kaldi_vtln.speech.contents import DatasetFacts
+from kaldi_vtln.speech.utterances import Speaker, SpeakerInfo, Utterance
+from kaldi_vtln.targets.resolve import TargetChoice, resolve_target
 from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import TimeMap
 
 WarpLike = float | Transform | AudioWarp
 _MOST_CHANNELS = 64
+_SPEAKER = "speaker"  # what warnings call the one speaker
 
 
 def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
@@ -78,32 +84,49 @@ def estimate_warp(
         found = kaldi_vtln.estimate_warp(samples, 16000, target="men")
     """
     rate = checked_rate(sample_rate)
-    towards = target if isinstance(target, Towards) else named_reference(target, DEFAULT_EXTRACTOR.front_end)
-    extractor = Extractor(towards.front_end, DEFAULT_EXTRACTOR.framing)
-    if extractor.front_end.pitch_dims:
+    choice = target.choice if isinstance(target, Towards) else TargetChoice.named(target)
+    front_end = choice.front_end or DEFAULT_EXTRACTOR.front_end
+    if front_end.pitch_dims:
         raise VtlnError("the target is for features with pitch, which is not computed here")
-    several = isinstance(samples, (list, tuple)) and all(
-        hasattr(each, "shape") and np.ndim(each) for each in samples
+    if options.pop("per_utt", False):
+        raise VtlnError(PER_UTT_NEEDS)
+    check_workers(options.pop("num_workers", 1))
+    chosen = changed_defaults(choice.options, options)
+    speaker = _speaker(samples, rate, Extractor(front_end, DEFAULT_EXTRACTOR.framing), chosen)
+    estimator = Estimator(
+        resolve_target(choice, DatasetFacts(front_end, front_end.dim, computed=True), chosen)
     )
+    (result,) = estimator.results([speaker], with_trans=chosen.form.full or estimator.target.kind == "model")
+    return Transform.of(result, estimator.settings())
 
-    def mono(recording: Any) -> AbstractContextManager[SampleFile]:
+
+def _speaker(samples: Any, rate: int, extractor: Extractor, options: Options) -> Speaker:
+    """Compute the features of one speaker's recordings. Any that is shorter than a frame is left out."""
+
+    def mono(recording: ArrayLike) -> AbstractContextManager[SampleFile]:
         return mono_file(_blocks(*_columns(recording)[1:]), rate, extractor.front_end)
 
-    def read(recording: Any) -> Array:
+    def read(recording: ArrayLike) -> Array:
         with mono(recording) as file:
             return file[:]
 
-    recorded = Recorded(extractor, rate, [], [], [])
-    for recording in samples if several else [samples]:  # type: ignore[union-attr]
+    several = isinstance(samples, (list, tuple)) and all(
+        hasattr(each, "shape") and np.ndim(each) for each in samples
+    )
+    utterances: list[Utterance] = []
+    for recording in samples if several else [samples]:
         with mono(recording) as file:
-            feats, fine = features_and_fine(file, extractor)
+            feats, fine = extractor.compute_with_fine(file)
         if len(feats):
-            recorded.feats.append(feats)
-            recorded.fine.append(fine)
-            recorded.samples.append(partial(read, recording))
-    if not recorded.feats:
+            key, audio = f"{_SPEAKER}-{len(utterances)}", (extractor, partial(read, recording))
+            utterances.append(Utterance(key, feats, audio=audio, fine=fine))
+    if not utterances:
         raise VtlnError("there is less than a frame of audio")
-    return towards.estimate_recorded(recorded, options)
+    moments = Moments.from_stats(np.sum([cmvn_stats(each.feats) for each in utterances], axis=0))
+    whole = Speaker(_SPEAKER, moments, lambda: utterances, info=SpeakerInfo(highest_hz=rate / 2))
+    if not (options.max_utts or search_of(options).needs_audio):
+        return whole
+    return replace(whole, utterances=lambda: utterances[: options.max_utts or None], whole=whole)
 
 
 def audio_warp_of(warp: WarpLike) -> AudioWarp:

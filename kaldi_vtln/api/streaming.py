@@ -1,20 +1,21 @@
 """A warp that is estimated while the speaker talks."""
 
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.array_corpus import checked_feats, checked_voiced
-from kaldi_vtln.api.normaliser import towards_reference
+from kaldi_vtln.api.feature_arrays import checked_feats, checked_voiced
 from kaldi_vtln.api.reference import Reference, check_reference
-from kaldi_vtln.api.towards import check_no_audio_needed
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.evidence.sources import check_no_audio_needed
 from kaldi_vtln.estimation.online import OnlineEstimator
-from kaldi_vtln.estimation.results import Settings
 from kaldi_vtln.options import Options
-from kaldi_vtln.speech.utterances import fault_in
+from kaldi_vtln.speech.contents import DatasetFacts
+from kaldi_vtln.speech.tally import fault_in
+from kaldi_vtln.targets.reference_target import ReferenceTarget
+from kaldi_vtln.targets.resolve import resolve_target
 
 _FEWEST_WINDOW_FRAMES = 100
 
@@ -49,9 +50,10 @@ class StreamingEstimator:
             raise VtlnError(
                 f"method={chosen.method!r} needs all the speech at once; a stream takes {chosen.form.plain!r}"
             )
-        self.front_end, self._normaliser = reference.front_end, towards_reference(reference.model, chosen)
-        self._settings = Settings(self._normaliser.header())
-        self._stream = OnlineEstimator(reference.model, chosen, window_frames, update_frames)
+        self.front_end = reference.front_end
+        target = resolve_target(reference.choice, DatasetFacts(self.front_end, self.front_end.dim), chosen)
+        self._stream = OnlineEstimator(cast(ReferenceTarget, target), window_frames, update_frames)
+        self._settings = self._stream.estimator.settings()
         self._current: Transform | None = None
 
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:
@@ -84,8 +86,7 @@ class StreamingEstimator:
     def current(self) -> Transform:
         """The `Transform` as of the last update, with the running mean. Later chunks do not change it."""
         if self._current is None:
-            (result,) = self._normaliser.results(self._stream.estimates(), with_trans=False)
-            self._current = Transform.of(result, self._settings)
+            self._current = Transform.of(self._stream.result(), self._settings)
         return self._current
 
     @property

@@ -1,23 +1,26 @@
 """What estimation finds: a transform for each speaker."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.api.array_corpus import checked_feats
+from kaldi_vtln.api.feature_arrays import checked_feats
 from kaldi_vtln.arrays import Array, affine, with_offset
-from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.datasets.output_dir.writer import check_output, write_output_dir
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.checks import Flag
 from kaldi_vtln.estimation.results import Result, Settings
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.keys import encode, table_key
 from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD
 from kaldi_vtln.warp.envelope import AudioWarp
+from kaldi_vtln.warp.family import WarpFamily
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +51,29 @@ class Transform:
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
-        """For the package's own use: from one speaker's entry in an output directory."""
-        facts: dict[str, Any] = {
-            name: result.facts[name] for name in ("warp", "uncertainty", "frames", "gain", "at_limit")
-        }
-        mean, raw = result.arrays["means"].astype(float), result.arrays["raw_trans"]
-        level = settings.levels(result)[0]
-        facts |= {name: tuple(result.facts[name]) for name in ("flags", "band_hz") if name in result.facts}
-        facts |= {name: result.facts.get(name) for name in ("fit", "fmllr_share")}
-        if not (pipeline := settings.warping.pipeline).centres:
+        """Make one from a speaker's result, with its figures rounded as in summary.json. This is not public."""
+        family, archives = replace(cast(WarpFamily, settings.family), band=result.band), result.archives
+        mean, raw = cast(Array, archives.means).astype(float), cast(Array, archives.raw_trans)
+        levels = settings.warped_levels([result], mean)[0] if archives.levels is None else archives.levels
+        level = levels[0].astype(float)
+        if not (pipeline := family.pipeline).centres:
             before, after = (pipeline.remaining(Moments(each, np.ones_like(each))) for each in (mean, level))
             raw = with_offset(raw[:, :-1], affine(raw, before) - after)
         return cls(
-            **facts,
+            warp=result.warp,
+            uncertainty=round(result.uncertainty, 4),
+            frames=round(result.frames, 1),
+            gain=round(result.gain, 4),
+            at_limit=Flag.AT_LIMIT in result.flags,
             mean=mean,
             level=level,
             raw=raw,
-            trans=result.arrays.get("trans"),
-            audio_warp=settings.audio_warp(result.facts),
+            flags=tuple(flag.value for flag in result.flags),
+            fit=None if result.fit is None else round(result.fit, 3),
+            band_hz=result.band_hz,
+            fmllr_share=None if result.fmllr_share is None else round(result.fmllr_share, 3),
+            trans=archives.trans,
+            audio_warp=family.on_audio(result.warp),
             audio_method=settings.audio_method,
             augments=settings.augments,
         )
@@ -103,9 +111,9 @@ class Transforms(Mapping[str, Transform]):
         normalised = {name: transforms[name].transform(own[0]) for name, own in speakers.items()}
     """
 
-    def __init__(self, header: dict[str, Any], results: Iterable[Result], totals: dict[str, int]) -> None:
+    def __init__(self, settings: Settings, results: Iterable[Result], totals: dict[str, int]) -> None:
         """The parts of an output directory. `Reference.estimate` and `load` call this."""
-        self.settings = settings = Settings(header)
+        self.settings = settings
         self.front_end, self.options, self.per_utt = (
             settings.warping.front_end,
             settings.options,
@@ -146,7 +154,7 @@ class Transforms(Mapping[str, Transform]):
         results = {table_key(result.key): result for result in self._results}
         if len(results) < len(self):
             raise VtlnError("two names become one key when white space is written as in a URL; rename one")
-        with write_output_dir(Path(out_dir), self.settings.header) as writer:
+        with write_output_dir(Path(out_dir), self.settings) as writer:
             for key in sorted(results, key=encode):
                 writer.add(results[key]._replace(key=key))
             writer.totals |= self._totals
@@ -171,7 +179,7 @@ class Transforms(Mapping[str, Transform]):
                 f"{out_dir} is for features after apply-cmvn --norm-vars=true, and lacks their variances; "
                 "use `kaldi-vtln apply` on a data directory"
             )
-        names, header = ["raw_trans", "curves", "means"], stored.settings.header
-        if stored.settings.options.form.full or header["target"] == "model":
+        names = ["raw_trans", "curves", "means"]
+        if stored.settings.options.form.full or stored.settings.target == "model":
             names += [name for name in ("trans", "mean_trans") if (stored.path / f"{name}.ark").exists()]
-        return cls(header, stored.results(*names), stored.totals)
+        return cls(stored.settings, stored.results(*names), stored.totals)

@@ -9,10 +9,9 @@ import numpy as np
 from kaldi_vtln.arrays import affine
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.datasets.request import FrontEndOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.formats.kaldi.lvtln import LinearVtln, write_lvtln
 from kaldi_vtln.formats.kaldi.models import read_model, write_model
@@ -21,8 +20,8 @@ from kaldi_vtln.formats.kaldi.tables import read_in_order, read_token_lists
 from kaldi_vtln.formats.kaldi.writers import open_writer
 from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.feature_maps import FeatureMap
 from kaldi_vtln.targets.kaldi_system import System, silence_phones
+from kaldi_vtln.targets.spaces import Candidates, warp_candidates
 from kaldi_vtln.warp.methods import PLAIN_METHODS
 
 _KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid
@@ -42,13 +41,13 @@ def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
     return parser.parse()
 
 
-def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Solver, dict[str, Moments]]:
+def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Candidates, dict[str, Moments]]:
     """What `estimate` would search, and each speaker's moments where the matrices depend on them."""
     front_end, system = parser.read(FrontEndOptions).read_with_pitch(), System(args.model_dir)
     pipeline, moments = system.pipeline(front_end.dim), {}
-    target = system.target(pipeline, silence_phones(args.lang) if args.lang else [])
-    solver = Solver.of_warps(FeatureMap(pipeline), front_end, target, parser.read(Options))
-    if solver.family.depends_on_speaker:
+    pdfs = system.pdfs(pipeline, silence_phones(args.lang) if args.lang else [])
+    candidates = warp_candidates(parser.read(Options), front_end, pipeline, pdfs)
+    if candidates.family.depends_on_speaker:
         for speaker, stats in read_in_order(args.cmvn, read_matrix) if args.cmvn else ():
             if stats.shape != (2, front_end.dim + 1) or not np.isfinite(stats).all():
                 raise VtlnError(
@@ -60,7 +59,7 @@ def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Solver, dic
                 f"with the cmvn_opts of {args.model_dir}, a warp depends on the features' means and "
                 "variances; give them with --cmvn=scp:data/train/cmvn.scp"
             )
-    return solver, moments
+    return candidates, moments
 
 
 def _files_for_decoding(system: System, new_dir: Path) -> dict[str, bytes]:
@@ -91,7 +90,7 @@ def make_lvtln(parser: Parser) -> None:
     parser.positional("lvtln-out", str)
     parser.option("copy-system", bool, "put beside it all else that decode_lvtln.sh needs", default=False)
     args = _parse_warps(parser, "min_warp", "max_warp", "warp_step")
-    solver, moments = _system_warps(parser, args)
+    candidates, moments = _system_warps(parser, args)
     out = Path(args.lvtln_out)
     if args.copy_system:
         if out.name != "final.lvtln" or args.lvtln_out.startswith("|"):
@@ -109,8 +108,11 @@ def make_lvtln(parser: Parser) -> None:
             out.parent,
         )
     # Kaldi's search fits the offset, so the file holds only square matrices, for an average speaker.
-    grid, average = solver.grid, [Moments(*np.mean(list(moments.values()), axis=0))] if moments else []
-    matrices = solver.space.model_transform(solver.candidates(grid[None], average)[0])[..., :-1]
+    grid, average = (
+        parser.read(Options).grid,
+        [Moments(*np.mean(list(moments.values()), axis=0))] if moments else [],
+    )
+    matrices = candidates.space.model_transform(candidates.at(grid[None], average)[0])[..., :-1]
     logdets = np.maximum(np.linalg.slogdet(matrices)[1], -1e3)
     write_lvtln(args.lvtln_out, LinearVtln(matrices, logdets, grid, int(np.abs(grid - 1).argmin())))
     log.info("wrote %d matrices of %d dimensions to %s", *matrices.shape[:2], args.lvtln_out)
@@ -128,8 +130,8 @@ def warp_to_trans(parser: Parser) -> None:
     parser.option("utt2spk", str, "for an utt2warp with --cmvn", metavar="RSPECIFIER")
     args, count = _parse_warps(parser), 0
     if args.model_dir:
-        solver, moments = _system_warps(parser, args)
-        family, space = solver.family, None if args.raw else solver.space
+        candidates, moments = _system_warps(parser, args)
+        family, space = candidates.family, None if args.raw else candidates.space
     elif args.lang or args.cmvn:
         raise VtlnError("--lang and --cmvn need --model-dir")
     else:  # variances can be kept only with a model, which is where their covariance comes from

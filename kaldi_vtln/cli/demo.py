@@ -7,11 +7,10 @@ import numpy as np
 
 from kaldi_vtln.cli.estimate import run_estimate
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import Request
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions, apply_to_data_dir
 from kaldi_vtln.datasets.data_dir.synthetic_dir import LENGTHS_FILE, make_data_dir
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
-from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions, Request
 from kaldi_vtln.errors import VtlnError
 
 _TRACTS_CM = np.linspace(13.5, 18.5, 12)
@@ -34,7 +33,7 @@ def demo(parser: Parser) -> None:
     apply_to_data_dir(data, vtln, normalised, ApplyOptions(), FrontEndOptions(), LabelOptions())
     found, lines, errors = OutputDir(vtln).entries, ["speaker  tract (cm)  planted  found"], []
     for speaker, cm in tracts_cm.items():
-        planted, warp = cm / _TRACTS_CM.mean(), found[speaker]["warp"]
+        planted, warp = cm / _TRACTS_CM.mean(), found[speaker].warp
         lines.append(f"{speaker:7}  {cm:10.1f}  {planted:7.3f}  {warp:5.3f}")
         errors.append(abs(warp - planted))
     print(*lines, sep="\n")

@@ -19,8 +19,7 @@ from kaldi_vtln.formats.kaldi.tables import Table, open_table, read_in_order, re
 from kaldi_vtln.formats.kaldi.writers import open_writer
 from kaldi_vtln.options import NORM_TYPES
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally
-from kaldi_vtln.speech.utterances import fault_in
+from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally, fault_in
 from kaldi_vtln.targets.gaussians import Shares, sum_by_frame
 from kaldi_vtln.targets.gmm import Gmm
 
@@ -112,6 +111,7 @@ def _est_lvtln(parser: Parser, *, is_ubm: bool) -> None:
     dim = lvtln.matrices.shape[1]
     if dim != mixtures.means.shape[1]:
         raise VtlnError(f"{lvtln_in} has {dim} dimensions but {model} has {mixtures.means.shape[1]}")
+    gmm = Gmm(mixtures.weights, mixtures.means, mixtures.variances)
     search = KaldiLvtlnSearch(
         lvtln.matrices, lvtln.logdets, norm_type=args.norm_type, logdet_scale=args.logdet_scale
     )
@@ -126,7 +126,7 @@ def _est_lvtln(parser: Parser, *, is_ubm: bool) -> None:
         )
         for speaker, utterances in _groups(feats, spk2utt, stack):
             recent = Tally()
-            stats = _speaker_stats(mixtures, _usable(utterances, table, mixtures, recent), is_ubm=is_ubm)
+            stats = _speaker_stats(gmm, _usable(utterances, table, mixtures, recent), is_ubm=is_ubm)
             tally.absorb(recent)
             if not spk2utt and not recent.used:
                 continue

@@ -1,18 +1,18 @@
 """`est-trans`: our own estimator, on rspecifiers."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from kaldi_vtln.api.normaliser import towards_model
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.cli.drop_in import SPK2UTT_HELP
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.datasets.alignments import Alignments
 from kaldi_vtln.datasets.request import FrontEndOptions
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.formats.kaldi.data_dir import invert_spk2utt
@@ -22,18 +22,19 @@ from kaldi_vtln.formats.kaldi.tables import open_table, read_token_lists
 from kaldi_vtln.formats.kaldi.writers import open_writer
 from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.contents import Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.contents import Contents, Readers, Scope, StoredCmvn
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.resolve import TargetChoice, resolve_target
 
 
-def _warn_unless_centred(corpus: Corpus) -> None:
-    some = islice((key for keys in corpus.spk2utt.values() for key in keys), 20)
-    stats = sum((cmvn_stats(feats) for _, feats in corpus.readable(some)), np.zeros((2, corpus.dim + 1)))
+def _warn_unless_centred(dataset: Dataset) -> None:
+    some = islice((key for keys in dataset.spk2utt.values() for key in keys), 20)
+    stats = sum((cmvn_stats(feats) for _, feats in dataset.readable(some)), np.zeros((2, dataset.dim + 1)))
     mean, variance = Moments.from_stats(stats)
     if (mean**2 > variance).any():
         log.warning(
-            "%s does not look mean-normalised; put it through apply-cmvn, or give --cmvn", corpus.name
+            "%s does not look mean-normalised; put it through apply-cmvn, or give --cmvn", dataset.name
         )
 
 
@@ -61,7 +62,7 @@ def est_trans(parser: Parser) -> None:
     options, feats = parser.read(Options), args.feature_rspecifier
     with ExitStack() as outputs, ExitStack() as stack:
         parse: Any = {"ali": read_integers, "post": read_posterior}[args.input]
-        labels = open_table(args.label_rspecifier, parse, reread=bool(search_of(options).source))
+        labels = open_table(args.label_rspecifier, parse, reread=bool(search_of(options).make))
         alignments = Alignments(System(args.model_dir), args.lang, stack.enter_context(labels))
         cmvn = alignments.system.feature_options()
         if cmvn.get("norm_vars") and not args.cmvn:
@@ -73,24 +74,22 @@ def est_trans(parser: Parser) -> None:
         groups = read_token_lists(args.spk2utt) if args.spk2utt else {key: [key] for key in table.keys()}  # noqa: SIM118
         invert_spk2utt(groups, args.spk2utt or feats)
         centred = not args.cmvn and cmvn.get("norm_means", True)
-        source = Source(feats, groups, table.get, centred=centred)
-        if args.cmvn:
-            source = replace(
-                source, stats=stack.enter_context(open_table(args.cmvn, read_matrix, reread=True)).get
-            )
+        stats = (
+            stack.enter_context(open_table(args.cmvn, read_matrix, reread=True)).get if args.cmvn else None
+        )
+        contents = Contents(feats, groups, Readers(table.get), StoredCmvn(stats, is_applied=centred))
         scope = alignments.narrow(Scope(args.per_utt, options.max_utts))
-        corpus = Corpus(source, parser.read(FrontEndOptions).read(), scope)
-        normaliser = towards_model(corpus, alignments.system, alignments.silence, options)
+        dataset = Dataset(contents, parser.read(FrontEndOptions).read(), scope)
+        choice = TargetChoice(system=alignments.system, silence=alignments.silence, labelled=True)
+        estimator = Estimator(resolve_target(choice, dataset.facts, options))
         if centred:
-            _warn_unless_centred(corpus)
-        wspecifiers = {
-            "trans": args.trans_wspecifier,
-            "raw_trans": args.raw_trans,
-            "warp": args.warp_wspecifier,
-        }
-        writers = {name: outputs.enter_context(open_writer(spec)) for name, spec in wspecifiers.items()}
-        for result in normaliser.run(corpus):
-            values = result.arrays | {"warp": np.array(result.facts["warp"])}
-            for name, write in writers.items():
-                write(result.key, values[name])
-    log.info("wrote %d transforms, from %s", len(corpus.keys), corpus.tally)
+            _warn_unless_centred(dataset)
+        write_trans, write_raw_trans, write_warp = (
+            outputs.enter_context(open_writer(wspecifier))
+            for wspecifier in (args.trans_wspecifier, args.raw_trans, args.warp_wspecifier)
+        )
+        for result in estimator.results_of_dataset(dataset):
+            write_trans(result.key, cast(Array, result.archives.trans))
+            write_raw_trans(result.key, cast(Array, result.archives.raw_trans))
+            write_warp(result.key, np.array(result.warp))
+    log.info("wrote %d transforms, from %s", len(dataset.keys), dataset.tally)

@@ -1,28 +1,32 @@
-"""`train` and `estimate`."""
+"""`train` and `estimate`, with the options that the commands for jobs and stages share with them."""
 
+import argparse
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.api.normaliser import Normaliser, towards_gaussians, towards_model, towards_reference
+from kaldi_vtln.cli.input_kinds import open_dataset
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import Request, parse_request
 from kaldi_vtln.datasets.alignments import Alignments
-from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
-from kaldi_vtln.datasets.request import TargetOptions
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.datasets.output_dir.writer import check_output, write_output_dir
+from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions, Request, SpeakerOptions, TargetOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
 from kaldi_vtln.evaluation.report.terminal import warp_table
 from kaldi_vtln.options import Options, TrainOptions
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.targets.kaldi_system import System, target_system
 from kaldi_vtln.targets.reference_files import REFERENCE_FILE, holds_trained_reference, save_reference
-from kaldi_vtln.targets.voices import VOICES, built_in, for_front_end
-
-_FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
+from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.resolve import TargetChoice, resolve_target
+from kaldi_vtln.targets.voices import VOICES
+from kaldi_vtln.training.trainer import Training
 
 
 def train(parser: Parser) -> None:
@@ -55,85 +59,122 @@ def estimate(parser: Parser) -> None:
         print(warp_table(OutputDir(args.out_dir)))
 
 
-def _normaliser(
-    corpus: Corpus,
-    options: Options,
-    target: TargetOptions,
-    reference: Any,
-    system: System | None,
-    alignments: Alignments | None,
-) -> Normaliser:
-    """There is a `ReferenceModel`, or alignments, or both."""
-    if alignments is None:
-        return towards_reference(reference, options, system, source=corpus.source)
-    system = alignments.system
-    if reference is None or search_of(options).model:
-        return towards_model(corpus, system, alignments.silence, options, reference, target.lvtln)
-    if reference.pdfs and reference.tree_signature != alignments.classes.tree_signature:
-        raise VtlnError(f"{system.model_path} is not the model whose alignments trained the reference")
-    return towards_reference(reference, options, system, labelled=True, source=corpus.source)
+def add_options(parser: Parser) -> None:
+    parser.option("per-utt", bool, "a transform for each utterance", default=False)
+    parser.option("num-threads", int, "cores to use", default=1)
+    parser.options_of(SpeakerOptions, "a folder of audio")
+    parser.options_of(LabelOptions, "a Kaldi GMM system")
+    parser.options_of(FrontEndOptions, "the front end")
+    parser.options_of(Options, "estimation", choices={"search": SEARCHES})
+    parser.options_of(TrainOptions, "training a reference")
 
 
-def _is_too_few(corpus: Corpus, request: Request) -> bool:
-    """For audio only, and only if nothing in the request is about training."""
-    wants_training = search_of(request.options).model or request.train_options != TrainOptions()
-    return corpus.source.computed and len(corpus.spk2utt) < _FEWEST_SPEAKERS and not wants_training
+def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, argparse.Namespace]:
+    parser.positionals("data-dir", output)
+    parser.options_of(TargetOptions, "the target", only=("model_dir", *targets))
+    add_options(parser)
+    args = parser.parse()
+    if vars(args).get("target"):
+        if args.ali_dir or args.vtln_dir:
+            raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
+        if args.target == "model":
+            args.target_lang, args.lang = args.lang, None
+    # `train`'s output is called vtln_dir too
+    target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
+    parser.change_defaults(target.defaults)
+    options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
+    request = Request(args.data_dir, *options)
+    return replace(
+        request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers, target=target
+    ), args
 
 
 def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: Path | None = None) -> None:
-    """With `train`, or with no target, the data's own voice is learned first and saved with the results.
+    """Estimate the speakers of a request's data, and write the output directory.
 
-    `lang` goes with the request's `model_dir`, where that is the target.
+    With `train`, or with no target, the data's own voice is learned first and saved with the results. `lang`
+    goes with the request's `model_dir`, where that is the target.
     """
-    labels, options, target = request.labels, request.options, request.target
-    vtln_dir = target.vtln_dir
-    model = target_system(target.model_dir, lang) if target.target == "model" else None
-    systems = (
-        [model[0]] if model else [System.open(path) for path in (target.model_dir, labels.ali_dir) if path]
-    )
-    read_only = [path for system in systems for path in (system.path, system.model_dir)]
-    check_output(out_dir, [request.data, vtln_dir, labels.lang, lang, *read_only])
-    if len(systems) > 1:
-        raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
-    system = next(iter(systems), None)
+    system, silence = _system(request, lang)
     request = request.for_system(system)
-    voice = None if model else target.target
-    incidental = not (train or vtln_dir or labels.ali_dir or target.target)
-    if incidental and holds_trained_reference(out_dir):
+    named, search = request.target, search_of(request.options)
+    is_default = not (train or named.vtln_dir or named.target or request.labels.ali_dir)
+    _check_out_dir(out_dir, request, system, lang, is_default=is_default)
+    if not (train or is_default):
+        _warn_of_unused_options(request)
+    vowels = list(map(str, getattr(search.model_in(named.reference), "vowels", ()))) if search.model else []
+    with ExitStack() as stack:
+        dataset, alignments = open_dataset(request, stack, reread=train, vowels=vowels or None)
+        choice = TargetChoice(
+            voice=named.target if named.target and named.target in VOICES else "",
+            reference=named.reference,
+            name=str(named.vtln_dir),
+            learn=partial(_learn, request, dataset, alignments) if train or is_default else None,
+            is_default=is_default and not search.model and request.train_options == TrainOptions(),
+            system=alignments.system if alignments else system,
+            silence=alignments.silence if alignments else silence,
+            labelled=alignments is not None,
+            tree_signature=alignments.classes.tree_signature if alignments else None,
+            only_for_search=search.model is not None,
+            lvtln=named.lvtln,
+            speech_share=request.train_options.speech_share,
+        )
+        estimator = Estimator(resolve_target(choice, dataset.facts, request.options))
+        with write_output_dir(
+            out_dir, estimator.settings(dataset), with_reference=train or is_default
+        ) as writer:
+            for result in estimator.results_of_dataset(dataset, num_workers=request.num_workers):
+                writer.add(result)
+            stack.close()
+            writer.totals |= dataset.tally.totals()
+            if choice.learn and (reference := estimator.target.reference) and not reference.voice:
+                save_reference(writer.stage / REFERENCE_FILE, reference, incidental=is_default)
+    log.info("wrote %d transforms to %s, from %s", len(dataset.keys), out_dir, dataset.tally)
+
+
+def start_training(request: Request, dataset: Dataset, alignments: Alignments | None) -> Training:
+    """Set up the training of a reference, as a request asks for it."""
+    classes = alignments.classes if alignments else None
+    return Training.start(dataset, request.options, request.train_options, classes)
+
+
+def _learn(request: Request, dataset: Dataset, alignments: Alignments | None) -> ReferenceModel:
+    return start_training(request, dataset, alignments).finish(dataset, request.num_workers)
+
+
+def _system(request: Request, lang: Path | None) -> tuple[System | None, list[int]]:
+    """Open the Kaldi system that a request names, if any. With `--target=model`, read its silence phones too."""
+    model_dir, ali_dir = request.target.model_dir, request.labels.ali_dir
+    if request.target.target == "model":
+        return target_system(model_dir, lang)
+    if model_dir and ali_dir:
+        raise VtlnError("give --model-dir or --ali-dir, not both: trans.ark is for the alignments' system")
+    path = model_dir or ali_dir
+    return System.open(path) if path else None, []
+
+
+def _check_out_dir(
+    out_dir: Path, request: Request, system: System | None, lang: Path | None, *, is_default: bool
+) -> None:
+    """Refuse to write over an input, or over a trained reference when no target was named."""
+    inputs = [request.data, request.target.vtln_dir, request.labels.lang, lang]
+    check_output(out_dir, [*inputs, system.path, system.model_dir] if system else inputs)
+    if is_default and holds_trained_reference(out_dir):
         raise VtlnError(
             f"{out_dir} holds a reference from `train`, which this would replace; "
             f"use it with --vtln-dir={out_dir} and name another output directory"
         )
-    train = train or incidental
-    share = request.train_options.speech_share
-    if not train and request.train_options != (TrainOptions(speech_share=share) if model else TrainOptions()):
+
+
+def _warn_of_unused_options(request: Request) -> None:
+    """Warn of options that do not suit a target that is trained already."""
+    named, given = request.target, request.train_options
+    if given != (
+        TrainOptions(speech_share=given.speech_share) if named.target == "model" else TrainOptions()
+    ):
         log.warning("the options for training a reference have no effect here, as nothing is trained")
-    reference = target.reference
-    vowels = list(map(str, getattr(search_of(options).model_in(reference), "vowels", ())))
-    with ExitStack() as stack:
-        corpus, alignments = request.open(stack, reread=train, vowels=vowels or None)
-        if incidental and _is_too_few(corpus, request):
-            voice, train = VOICES[0], False
-            log.info("these are too few speakers to learn their average voice, so the target is '%s'", voice)
-        if voice:
-            reference = built_in(voice, corpus.front_end)
-        elif train:
-            reference = request.start_training(corpus, alignments).finish(corpus, request.num_workers)
-        elif reference:
-            reference = for_front_end(reference, corpus.front_end, str(vtln_dir))
-            if (function := reference.options.warp_function) != options.warp_function:
-                log.warning("%s was trained with --warp-function=%s", vtln_dir, function)
-        if model:
-            normaliser = towards_gaussians(*model, corpus.front_end, options, corpus.source, share)
-        else:
-            normaliser = _normaliser(corpus, options, target, reference, system, alignments)
-        with write_output_dir(
-            out_dir, normaliser.header(corpus), with_reference=train or incidental
-        ) as writer:
-            for result in normaliser.run(corpus, num_workers=request.num_workers):
-                writer.add(result)
-            stack.close()
-            writer.totals |= corpus.tally.totals()
-            if train and reference:
-                save_reference(writer.stage / REFERENCE_FILE, reference, incidental=incidental)
-    log.info("wrote %d transforms to %s, from %s", len(corpus.keys), out_dir, corpus.tally)
+    if (
+        named.reference
+        and (function := named.reference.options.warp_function) != request.options.warp_function
+    ):
+        log.warning("%s was trained with --warp-function=%s", named.vtln_dir, function)

@@ -9,28 +9,31 @@ from pathlib import Path
 
 from kaldi_vtln import __version__
 from kaldi_vtln.api.reference import Reference
+from kaldi_vtln.api.towards import estimate_dataset
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.datasets.audio.computed_features import audio_source
+from kaldi_vtln.datasets.audio.computed_features import computed_contents
 from kaldi_vtln.datasets.audio.recordings import Recordings
-from kaldi_vtln.datasets.output_dir.directory import EVALUATION_FILE, SUMMARY_FILE, check_output
+from kaldi_vtln.datasets.output_dir.writer import EVALUATION_FILE, SUMMARY_FILE, check_output
 from kaldi_vtln.datasets.request import SpeakerOptions
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.checks import UNMEASURED, Flag
 from kaldi_vtln.evaluation.experiment import FEWEST_PASSES, Experiment, planned_passes
 from kaldi_vtln.evaluation.passes import PASSES_FILE, Passes
 from kaldi_vtln.evaluation.recogniser import Recogniser
 from kaldi_vtln.evaluation.report.evaluation_page import evaluation_page
 from kaldi_vtln.evaluation.report.page import REPORT_FILE
 from kaldi_vtln.evaluation.report.verdict import terminal_text
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
 from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.formats.npz import FORMAT_VERSION
+from kaldi_vtln.options import check_workers
 from kaldi_vtln.speech.contents import FeatureConfig, Scope
-from kaldi_vtln.speech.dataset import Corpus
-from kaldi_vtln.targets.reference_files import FORMAT_VERSION, REFERENCE_FILE, save_reference
+from kaldi_vtln.speech.dataset import Dataset
+from kaldi_vtln.targets.reference_files import REFERENCE_FILE, save_reference
 from kaldi_vtln.targets.voices import VOICES
 from kaldi_vtln.warp.envelope import AudioWarp
-from kaldi_vtln.workers import check_workers
 
 
 def evaluate(parser: Parser) -> None:
@@ -119,13 +122,13 @@ def _check_out_dir(out_dir: Path, data: Path) -> None:
 def _voices(voice: Reference, recordings: Recordings, num_workers: int) -> dict[str, AudioWarp]:
     """The warps that `estimate` would find, of the speakers whom it would move."""
     with ExitStack() as stack:
-        source = audio_source(
-            recordings, DEFAULT_EXTRACTOR, stack, scope=Scope(), check_pools=True, num_workers=num_workers
+        contents = computed_contents(
+            recordings, DEFAULT_EXTRACTOR, stack, scope=Scope(), num_workers=num_workers
         )
-        corpus = Corpus(source, FeatureConfig(voice.front_end, "the default front end"), Scope())
-        found = voice.estimate_corpus(corpus, voice.options(), num_workers)
+        dataset = Dataset(contents, FeatureConfig(voice.front_end, "the default front end"), Scope())
+        found = estimate_dataset(dataset, voice.choice, voice.options(), num_workers)
     return {
         speaker: own.audio_warp
         for speaker, own in found.items()
-        if own.audio_warp and not {"no_speech", "poor_fit"} & set(own.flags)
+        if own.audio_warp and UNMEASURED.isdisjoint(map(Flag, own.flags))
     }

@@ -2,8 +2,8 @@
 
 import sys
 
+from kaldi_vtln.cli.estimate import add_options
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import add_options
 from kaldi_vtln.datasets.data_dir.staged_dir import discard_results, publish_data_dir
 from kaldi_vtln.datasets.request import FrontEndOptions, TargetOptions
 from kaldi_vtln.estimation.evidence.sources import search_of

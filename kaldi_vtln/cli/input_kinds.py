@@ -3,14 +3,20 @@
 import importlib
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kaldi_vtln.datasets.audio.recordings import is_audio_data_dir, is_folder
-from kaldi_vtln.datasets.request import is_cut_manifest
+from kaldi_vtln.datasets.alignments import Alignments, open_alignments
+from kaldi_vtln.datasets.request import Request, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.formats.annotations.listing import walk
 from kaldi_vtln.formats.annotations.row_tables import has_json_rows
 from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.formats.sound.sound_files import is_sound_file
+from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.speech.dataset import Dataset
 
 
 class InputKind(NamedTuple):
@@ -37,24 +43,46 @@ def is_shar_dir(path: Path) -> bool:
     return any(path.glob("cuts.[0-9]*.jsonl*")) or (unsharded and any(path.glob("cuts.jsonl*")))
 
 
+def is_audio_data_dir(path: Path) -> bool:
+    return os.path.exists(path / "wav.scp") and not os.path.exists(path / "feats.scp")
+
+
+def is_folder(path: Path) -> bool:
+    """Whether it is anything but a data directory: a file, or a folder that may have recordings."""
+    if not os.path.isdir(path):
+        return os.path.exists(path)
+    if os.path.exists(path / "feats.scp") or os.path.exists(path / "wav.scp"):
+        return False
+    return not os.path.exists(path / "utt2spk") or any(map(is_sound_file, walk(path)))
+
+
 _CUTS = (
     "lhotse.manifests:open_manifest",
     "lhotse.manifests:apply_to_manifest",
     None,
     "lhotse.cut_clips:clips_of_cuts",
 )
-_AUDIO = "datasets.audio.computed_features:open_audio", "datasets.audio.apply_to_audio:apply_to_audio"
-_FEATURES = (
-    "datasets.data_dir.stored_features:open_data_dir",
-    "datasets.data_dir.normalised_dir:apply_to_data_dir",
-)
+_FROM_AUDIO = "datasets.audio.apply_to_audio:apply_to_audio"
 _WARPED_DATA_DIR = "datasets.data_dir.warped_data_dir:write_warped_data_dir"
 INPUT_KINDS = [  # the first that recognises a path takes it
     InputKind(_is_cuts, *_CUTS),
     InputKind(is_shar_dir, *_CUTS),
-    InputKind(is_audio_data_dir, *_AUDIO, _WARPED_DATA_DIR),
-    InputKind(is_folder, *_AUDIO, "datasets.folder.warped_folder:write_warped_folder", has_speakers=False),
-    InputKind(bool, *_FEATURES, _WARPED_DATA_DIR),
+    InputKind(
+        is_audio_data_dir, "datasets.data_dir.stored_audio:open_audio_data_dir", _FROM_AUDIO, _WARPED_DATA_DIR
+    ),
+    InputKind(
+        is_folder,
+        "datasets.folder.folder_recordings:open_folder",
+        _FROM_AUDIO,
+        "datasets.folder.warped_folder:write_warped_folder",
+        has_speakers=False,
+    ),
+    InputKind(
+        bool,
+        "datasets.data_dir.stored_features:open_data_dir",
+        "datasets.data_dir.normalised_dir:apply_to_data_dir",
+        _WARPED_DATA_DIR,
+    ),
 ]
 
 
@@ -72,3 +100,26 @@ def imported(function: str) -> Any:
         return getattr(importlib.import_module(f"kaldi_vtln.{module}"), name)
     except ImportError as error:  # of an extra, which says how to install it
         raise VtlnError(str(error)) from error
+
+
+def open_dataset(
+    request: Request, stack: ExitStack, *, reread: bool = False, vowels: list[str] | None = None
+) -> tuple[Dataset, Alignments | None]:
+    """Open the data of a request, whatever its kind, with any alignments as its labels.
+
+    Close `stack` before publishing results, since that checks what was left unread.
+
+    Args:
+        request: What the command was told.
+        stack: Takes the files that stay open.
+        reread: Whether the labels will be read more than once.
+        vowels: The classes of a formant model that the frames are to be labelled with.
+    """
+    scope, alignments = Scope(request.per_utt, request.options.max_utts, request.is_part), None
+    if request.labels.ali_dir:
+        search = search_of(request.options)
+        if search.model and search.model.needs_vowels:
+            vowels = vowels or []
+        alignments = open_alignments(request.labels, stack, reread=reread or bool(search.make), vowels=vowels)
+    open_kind = imported(kind_of(request.data, request.speakers).open)
+    return open_kind(request, alignments.narrow(scope) if alignments else scope, stack), alignments

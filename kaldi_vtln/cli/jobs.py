@@ -10,23 +10,31 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_vtln.cli.estimate import parse_request, start_training
+from kaldi_vtln.cli.input_kinds import open_dataset
 from kaldi_vtln.cli.parser import Parser
-from kaldi_vtln.cli.request import Request, parse_request
 from kaldi_vtln.datasets.alignments import Alignments
-from kaldi_vtln.datasets.output_dir.directory import OutputDir, check_output, write_output_dir
-from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, FrontEndOptions, LabelOptions, TargetOptions
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.datasets.output_dir.writer import check_output, header_of, write_output_dir
+from kaldi_vtln.datasets.request import (
+    DEFAULT_MFCC_CONFIG,
+    FrontEndOptions,
+    LabelOptions,
+    Request,
+    TargetOptions,
+)
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.results import Settings
 from kaldi_vtln.formats.kaldi.data_dir import is_split
+from kaldi_vtln.formats.npz import load_npz, save_npz
 from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.tally import Tally, check_totals
 from kaldi_vtln.targets.kaldi_system import System
 from kaldi_vtln.targets.reference_files import (
     REFERENCE_FILE,
-    load_npz,
     pack_reference,
-    save_npz,
     save_reference,
     unpack_reference,
 )
@@ -79,14 +87,14 @@ def _sum(paths: list[Path]) -> tuple[str, Accumulator]:
 
 def _open(
     request: Request, stack: ExitStack, vowels: list[str] | None = None
-) -> tuple[Corpus, Alignments | None]:
+) -> tuple[Dataset, Alignments | None]:
     """With the front end that `train` would choose. No trans.ark is made, so the model's may be unknown."""
     path = request.target.model_dir or request.labels.ali_dir
     system = System.open(path) if path else None  # a zip stays unpacked while this lives
     request = request.for_system(system)
     if not DEFAULT_MFCC_CONFIG.exists():
         request = replace(request, target=TargetOptions())
-    return request.open(stack, vowels=vowels)
+    return open_dataset(request, stack, vowels=vowels)
 
 
 def train_init(parser: Parser) -> None:
@@ -96,8 +104,8 @@ def train_init(parser: Parser) -> None:
     """
     request, args = parse_request(parser, "state-out")
     with ExitStack() as stack:
-        corpus, alignments = _open(request, stack)
-        training = request.start_training(corpus, alignments)
+        dataset, alignments = _open(request, stack)
+        training = start_training(request, dataset, alignments)
     job = {
         name: {
             key: str(value.absolute()) if isinstance(value, Path) else value
@@ -108,7 +116,7 @@ def train_init(parser: Parser) -> None:
     _save_state(
         args.state_out,
         training,
-        job | {"per_utt": request.per_utt, "speakers": request.speakers, "num_keys": len(corpus.keys)},
+        job | {"per_utt": request.per_utt, "speakers": request.speakers, "num_keys": len(dataset.keys)},
     )
 
 
@@ -135,12 +143,12 @@ def train_acc(parser: Parser) -> None:
         args.data_dir, *options, job["per_utt"], is_part=True, speakers=job["speakers"], target=target
     )
     with ExitStack() as stack:
-        corpus, _ = _open(request, stack, training.vowels or None)
-        reference.for_features(corpus.front_end, str(args.state))
-        total = training.accumulate(corpus, args.num_threads)
-    total |= {name: np.array(count) for name, count in corpus.tally.totals().items()}
+        dataset, _ = _open(request, stack, training.vowels or None)
+        reference.for_features(dataset.front_end, str(args.state))
+        total = training.accumulate(dataset, args.num_threads)
+    total |= {name: np.array(count) for name, count in dataset.tally.totals().items()}
     save_npz(args.acc_out, _ACCUMULATOR, {"stamp": _stamp(training)}, total)
-    log.info("accumulated pass %d from %s", training.passes + 1, corpus.tally)
+    log.info("accumulated pass %d from %s", training.passes + 1, dataset.tally)
 
 
 def train_sum(parser: Parser) -> None:
@@ -186,6 +194,17 @@ def _copy_job_transforms(job_dirs: list[Path], out_dir: Path) -> None:
     (out_dir / "num_jobs").write_text(f"{len(job_dirs)}\n")
 
 
+def _shared_settings(jobs: list[OutputDir]) -> Settings:
+    """Check that the jobs differ only in their data, and give their settings for the whole data directory."""
+    settings, first = jobs[0].settings, header_of(jobs[0].settings)
+    for job in jobs:
+        header = header_of(job.settings)
+        if differing := [name for name in first if name != "data" and header.get(name) != first[name]]:
+            raise VtlnError(f"{job.path} and {jobs[0].path} were estimated with different {differing[0]}")
+    part = Path(settings.data or "")
+    return replace(settings, data=str(part.parent.parent)) if is_split(part.parent.name) else settings
+
+
 def merge(parser: Parser) -> None:
     """Join the output directories of `estimate` on the splits of a data directory.
 
@@ -197,17 +216,9 @@ def merge(parser: Parser) -> None:
     args = parser.parse()
     check_output(args.out_dir, args.job_out_dir)
     jobs = [OutputDir(path) for path in args.job_out_dir]
-    header = jobs[0].settings.header
-    for job in jobs:
-        if differing := [
-            name for name in header if name != "data" and job.settings.header.get(name) != header[name]
-        ]:
-            raise VtlnError(f"{job.path} and {jobs[0].path} were estimated with different {differing[0]}")
-    first = Path(header.get("data", ""))
-    if is_split(first.parent.name):
-        header["data"] = str(first.parent.parent)
+    settings = _shared_settings(jobs)
     counts = {name: sum(job.totals.get(name, 0) for job in jobs) for name in Tally().totals()}
-    check_totals(counts, header.get("data", "the jobs"))
+    check_totals(counts, settings.data or "the jobs")
     results = [job.results() for job in jobs]
     order = sorted((encode(key), number) for number, job in enumerate(jobs) for key in job.entries)
     for (key, _), (other, _) in pairwise(order):
@@ -215,8 +226,8 @@ def merge(parser: Parser) -> None:
             raise VtlnError(f"duplicate key {decode(key)}: it is in more than one of the jobs' directories")
     patterns = ("num_jobs", "trans.[0-9]*", "raw_trans.[0-9]*") if args.per_job else ()
     earlier = [file.name for pattern in patterns for file in args.out_dir.glob(pattern)]
-    with write_output_dir(args.out_dir, header, also_owned=earlier) as writer:
-        if args.per_job and not header["per_utt"]:  # Kaldi's scripts look transforms up by speaker only
+    with write_output_dir(args.out_dir, settings, also_owned=earlier) as writer:
+        if args.per_job and not settings.per_utt:  # Kaldi's scripts look transforms up by speaker only
             _copy_job_transforms(args.job_out_dir, writer.stage)
         for _, number in order:
             writer.add(next(results[number]))

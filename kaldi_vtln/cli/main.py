@@ -4,10 +4,16 @@ import importlib
 import os
 import signal
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from kaldi_vtln import __version__
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.threads import limit_threads
+
+if TYPE_CHECKING:
+    from kaldi_vtln.cli.parser import Parser
 
 # name: (module of kaldi_vtln.cli, summary). Only the module that is used is imported.
 GROUPS = {
@@ -61,7 +67,9 @@ def _usage() -> str:
     )
 
 
-def _run(name: str, arguments: list[str]) -> None:
+@contextmanager
+def _command(name: str, arguments: list[str]) -> Iterator[tuple[Callable[["Parser"], None], "Parser"]]:
+    """Import a command, and give it with its parser. An error in the block names options as flags."""
     if "numpy" not in sys.modules:
         limit_threads()
     from kaldi_vtln.cli.parser import Parser
@@ -69,7 +77,7 @@ def _run(name: str, arguments: list[str]) -> None:
     command = getattr(importlib.import_module(f"kaldi_vtln.cli.{COMMANDS[name]}"), name.replace("-", "_"))
     parser = Parser(name, command.__doc__, arguments)
     try:
-        command(parser)
+        yield command, parser
     except VtlnError as error:
         raise VtlnError(parser.with_flags(str(error))) from error
 
@@ -87,7 +95,8 @@ def main(argv: list[str] | None = None) -> int:
     if argv is None:  # so that a scheduler's SIGTERM also removes what was half written
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        _run(name, arguments)
+        with _command(name, arguments) as (command, parser):
+            command(parser)
         return 0
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -12,11 +12,16 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.kaldi.conf import normal_name, parse_value, read_options
+from kaldi_vtln.formats.kaldi.conf import parse_value, read_options
 from kaldi_vtln.progress import log
 
 _T = TypeVar("_T")
 _METAVARS = {bool: "BOOL", int: "N", float: "X", Path: "PATH", str: "TEXT"}
+
+
+def _flag_name(name: str) -> str:
+    """Spell an option as its flag is declared, from its name in Python or as a user has typed it."""
+    return name.lower().replace("_", "-")
 
 
 class _Argparse(argparse.ArgumentParser):
@@ -105,7 +110,7 @@ class Parser:
         for item in fields(kind):
             if only is None or item.name in only:
                 self.option(
-                    item.name.replace("_", "-"),
+                    _flag_name(item.name),
                     item.metadata.get("type", type(item.default)),
                     item.metadata["help"],
                     default=defaults.get(item.name, item.default),
@@ -117,7 +122,7 @@ class Parser:
     def change_defaults(self, defaults: Mapping[str, Any]) -> None:
         """After `parse`, for those that depend on another option."""
         vars(self._parsed).update(
-            {name: defaults[name] for name in defaults if normal_name(name) not in self._given}
+            {name: defaults[name] for name in defaults if _flag_name(name) not in self._given}
         )
 
     def read(self, kind: type[_T]) -> _T:
@@ -128,7 +133,7 @@ class Parser:
         """The library writes an option as `min_warp`, in backticks. Here it is --min-warp."""
 
         def flag(match: re.Match[str]) -> str:
-            name = normal_name(match[1]).replace("num-workers", "num-threads")
+            name = _flag_name(match[1]).replace("num-workers", "num-threads")
             return f"--{name}{match[2]}" if name in self._kinds else match[0]
 
         return re.sub(r"`(\w+)(=[^`]*|)`", flag, message)
@@ -152,7 +157,7 @@ class Parser:
                 positionals.append(word)
                 continue
             flag, equals, value = word[2:].partition("=")
-            name = normal_name(flag)
+            name = _flag_name(flag)
             is_bool = self._kinds.get(name) is bool
             if not equals and waiting and (not is_bool or waiting[-1].lower() in ("true", "false")):
                 value = waiting.pop()

@@ -7,9 +7,9 @@ from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.datasets.folder.prepared_dir import write_prepared_dir
 from kaldi_vtln.datasets.request import SpeakerOptions
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.samples import DEFAULT_RATE_HZ
+from kaldi_vtln.features.extraction import DEFAULT_RATE_HZ
+from kaldi_vtln.features.samples import checked_rate
 from kaldi_vtln.formats.annotations.rules import AUTO
-from kaldi_vtln.formats.sound.sound import checked_rate
 
 _CORPORA = ("an4", "speechocean762")
 

@@ -7,17 +7,19 @@ from typing import IO
 
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.blocks import resampled, scratch_file
-from kaldi_vtln.features.samples import DEFAULT_RATE_HZ, one_channel
+from kaldi_vtln.features.extraction import DEFAULT_RATE_HZ
+from kaldi_vtln.features.resampling import resampled
+from kaldi_vtln.features.samples import checked_rate, one_channel, scratch_file
 from kaldi_vtln.formats.kaldi.streams import open_output
 from kaldi_vtln.formats.kaldi.wav_scp import open_recording
-from kaldi_vtln.formats.sound.sound import Sound, checked_rate
+from kaldi_vtln.formats.sound.sound import Sound
 from kaldi_vtln.formats.sound.sound_files import SOUND_SUFFIXES
-from kaldi_vtln.formats.sound.writing import KALDI_WAV, Encoding, write_sound, write_warped
+from kaldi_vtln.formats.sound.writing import KALDI_WAV, Encoding, write_sound
 from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
 from kaldi_vtln.warp.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
 from kaldi_vtln.warp.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
+from kaldi_vtln.warp.warped_file import write_warped
 
 
 def warp_audio(parser: Parser) -> None:

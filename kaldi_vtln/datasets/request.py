@@ -1,18 +1,22 @@
-"""Where a command is told to find the front end and the labels. The command line is built from these."""
+"""What a command is told of its data: where to find the front end, the labels, the speakers and the target.
+
+The command line's options are built from the fields of these classes.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
-from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
-from kaldi_vtln.options import option
+from kaldi_vtln.options import Options, TrainOptions, option
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.contents import FeatureConfig
+from kaldi_vtln.targets.kaldi_system import System
 from kaldi_vtln.targets.reference_files import load_reference
 from kaldi_vtln.targets.reference_model import ReferenceModel
 from kaldi_vtln.targets.voices import DERIVED_VOICES, VOICES, traits_of
@@ -87,7 +91,7 @@ class LabelOptions:
         if bool(self.ali_dir) != bool(self.lang):
             raise VtlnError(
                 "--ali-dir and --lang go together: the lang directory says which phones are silence"
-                + "; for a model with no alignments, add --target=model" * bool(self.lang)
+                + ("; for a model with no alignments, add --target=model" if self.lang else "")
             )
         if (self.ali or self.post) and not self.ali_dir:
             raise VtlnError("--ali and --post need --ali-dir, for the model that they come from")
@@ -144,11 +148,33 @@ class TargetOptions:
         return traits_of(self.reference.voice if self.reference else self.target).defaults
 
 
-class Needs(NamedTuple):
-    """What a command tells its input. All but the first matter only where features must be computed."""
+@dataclass(frozen=True)
+class Request:
+    """What the commands that estimate or train are told."""
 
-    audio: bool = False  # whether the search reads it
-    target: TargetOptions = TargetOptions()  # the features must suit its reference
-    system: bool = False  # whether they must suit a Kaldi model
+    data: Path
+    options: Options = Options()
+    train_options: TrainOptions = TrainOptions()
+    front_end: FrontEndOptions | None = None  # None for features that need not be mel-based
+    labels: LabelOptions = LabelOptions()
+    per_utt: bool = False
+    is_part: bool = False
     num_workers: int = 1
-    speakers: str = AUTO  # how they are found in a folder
+    speakers: str | None = None
+    target: TargetOptions = TargetOptions()
+
+    def for_system(self, system: System | None) -> "Request":
+        """An aligner's model says what its front end is, unless a config was named."""
+        if system and (meta := system.aligner_meta) and self.front_end and not self.front_end.given:
+            return replace(self, front_end=self.front_end.naming("mfcc", meta))
+        return self
+
+    @property
+    def needs_audio(self) -> bool:
+        """Whether the method or the search reads the audio behind the features."""
+        return search_of(self.options).needs_audio
+
+    @property
+    def has_system(self) -> bool:
+        """Whether the features must suit a Kaldi model."""
+        return bool(self.labels.ali_dir or self.target.model_dir)

@@ -1,16 +1,17 @@
-"""What is fitted after the warp: offsets, scales and Cox's shift."""
+"""What `norm_type=diag` and Cox's methods fit after the warp: scales and shifts, with their offsets."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, with_offset
-from kaldi_vtln.options import Options
-from kaldi_vtln.targets.spaces import Space
-from kaldi_vtln.warp.family import Family, conjugate
+from kaldi_vtln.arrays import Array, compose, identities, inverted, with_offset
+from kaldi_vtln.estimation.stats import OFFSET_PRIOR_FRAMES, Offsets, RowTerms, Statistics, transform_stats
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.targets.target import Matrices, TargetView
+from kaldi_vtln.warp.family import conjugate
 
-# An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
-OFFSET_PRIOR_FRAMES = 200.0
 _SCALE_PRIOR = 0.1  # standard deviation of --norm-type=diag's scales
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 30, 30
 _TOLERANCE = 1e-7  # of the log-likelihood per frame
@@ -62,56 +63,90 @@ def fit_linear(quadratic: Array, linear: Array, basis: Array, ridge: Array, *, l
     return theta
 
 
-class Adjustment(NamedTuple):
-    raw: Array  # `(D, D+1)`
-    shift: Array  # `(num_bands, 3)`: alpha, beta and gamma; empty without Cox's shift
+class Adjusted(NamedTuple):
+    """The transforms of N speakers after their scales and shifts were fitted."""
+
+    matrices: Matrices
+    gains: Array  # `(N,)`: log-likelihood per frame over no transform
+    shifts: dict[str, Array]  # Cox's alpha, beta and gamma `(N, num_bands, 3)`, of "features" and of "means"
 
 
 class Adjuster:
-    def __init__(self, options: Options, space: Space, family: Family, evidence_scale: float) -> None:
-        dim = len(family.movable)
-        self._space, self._evidence_scale = space, evidence_scale
+    """Fits scales and Cox's shift after each speaker's warp, or the shift in place of the warp."""
+
+    def __init__(self, view: TargetView) -> None:
+        self._options = options = view.target.options
+        self._pipeline, self._family, self._space = (
+            view.features.pipeline,
+            view.candidates.family,
+            view.candidates.space,
+        )
+        self._offsets = Offsets(view.candidates, options.norm_type)
+        self._evidence_scale = view.gaussians.evidence_scale * view.target.frame_weight
         self._shift_prior = options.residual_prior if options.form.warps else options.cox_prior
-        units = np.eye(dim)[family.movable]
-        self._offset_columns = units[: 0 if options.norm_type == "none" else None].T  # `(D, K)`
-        self._offsets = with_offset(
-            np.zeros((self._offset_columns.shape[1], dim, dim)), self._offset_columns.T
-        )
-        self._lifted_offsets = (
-            space.lift(self._offsets)[..., -1].T if len(self._offsets) else np.zeros((space.size, 0))
-        )
+        units = np.eye(len(self._family.movable))[self._family.movable]
         self._scales = (units[:, :, None] * units[:, None])[: None if options.norm_type == "diag" else 0]
-        self._shifts = family.shifts(options.num_bands)[: None if options.form.shift_basis else 0]
+        self._shifts = self._family.shifts(options.num_bands)
 
-    @property
-    def goes_beyond_offsets(self) -> bool:
-        return len(self._shifts) + len(self._scales) > 0
+    def adjust(
+        self, statistics: Statistics, warps: Array, changed: Array, moments: Sequence[Moments]
+    ) -> Adjusted:
+        """Make the whole transforms of N speakers. Where `changed` is false, that is the identity."""
+        options, space, stats = self._options, self._space, statistics.of_features
+        quadratic, frames = stats.quadratic(), statistics.frames
+        warped = identities(len(warps), len(self._family.movable))
+        if options.form.warps:
+            warped[changed] = self._family.at(warps[:, None], moments)[changed, 0]
+        fit_each = partial(self._fit_each, frames, changed, moments)
+        shifts, for_means = {}, None
+        if means := statistics.of_means:
+            for_means, shifts["means"] = fit_each(means.quadratic(), means.linear, of_means=True)
+        if for_means is not None and options.inverts_means:
+            after = inverted(for_means)
+        else:
+            moved = transform_stats(quadratic, stats.linear, space.lift(warped))
+            after, shifts["features"] = fit_each(*moved, of_means=False)
+        raw = compose(after, warped)
+        terms = RowTerms.of(quadratic, stats.linear, space.lift(raw)[:, None])
+        gained = (terms.total() - RowTerms.of_identity(quadratic, stats.linear).total())[:, 0]
+        logdets = space.logdets(space.lift(after)) + options.logdet_scale * space.logdets(space.lift(warped))
+        gains = np.where(changed, gained / np.maximum(frames, 1e-3) + logdets, 0)
+        return Adjusted(Matrices(raw, for_means), gains, shifts if options.form.shift_basis else {})
 
-    def _offset_curvature(self, quadratic: Array) -> Array:
-        return self._lifted_offsets.T * quadratic[..., None, :, -1, -1] @ self._lifted_offsets
+    def _fit_each(
+        self,
+        frames: Array,
+        changed: Array,
+        moments: Sequence[Moments],
+        quadratic: Array,
+        linear: Array,
+        *,
+        of_means: bool,
+    ) -> tuple[Array, Array]:
+        """Fit each speaker's adjustment `(N, D, D+1)`, and give its alpha, beta and gamma `(N, num_bands, 3)`."""
+        count, dim = len(frames), len(self._family.movable)
+        raw, shifts = identities(count, dim), np.tile([0.0, 1.0, 0.0], (count, len(self._shifts) // 3, 1))
+        for index in np.flatnonzero(changed).tolist():
+            scale = self._pipeline.scale(moments[index]) if len(self._shifts) else np.ones(dim)
+            raw[index], shifts[index] = self._fit(
+                quadratic[index], linear[index], frames[index], scale, of_means=of_means
+            )
+        return raw, shifts
 
-    def best_offsets(self, quadratic: Array, counts: Array, slopes: Array) -> tuple[Array, Array]:
-        """Raw offsets `(N, W, D)` and what they gain `(N, W)`, from `RowTerms.offset_slopes`."""
-        shrinking = 1 + OFFSET_PRIOR_FRAMES / np.maximum(counts, 1e-3)
-        curvature = self._offset_curvature(quadratic) * shrinking[:, None, None]
-        pull = self._lifted_offsets.T @ slopes
-        best = np.linalg.solve(curvature + 1e-9 * np.eye(curvature.shape[-1]), pull)
-        return (self._offset_columns @ best).transpose(0, 2, 1), 0.5 * np.einsum("nkw,nkw->nw", pull, best)
-
-    def fit(
+    def _fit(
         self, quadratic: Array, linear: Array, count: float, scale: Array, *, of_means: bool
-    ) -> Adjustment:
-        """All of them together, for one speaker whose features CMVN has multiplied by `scale`.
+    ) -> tuple[Array, Array]:
+        """Fit shifts, scales and offsets together, for a speaker whose features CMVN has multiplied by `scale`.
 
         With `of_means`, the statistics are those of the model's means against the features, and there is no
         Jacobian.
         """
         squares = with_offset(np.concatenate([conjugate(self._shifts, scale), self._scales]))
-        basis = np.concatenate([squares, self._offsets])
+        basis = np.concatenate([squares, self._offsets.basis])
         deviations = np.repeat([self._shift_prior, _SCALE_PRIOR], [len(self._shifts), len(self._scales)])
-        offset_ridge = np.diag(self._offset_curvature(quadratic)) * OFFSET_PRIOR_FRAMES / count + 1e-9
+        offset_ridge = np.diag(self._offsets.curvature(quadratic)) * OFFSET_PRIOR_FRAMES / count + 1e-9
         ridge = np.concatenate([1 / (self._evidence_scale * deviations**2), offset_ridge])
         weight = 0 if of_means else count * self._space.blocks
         theta = fit_linear(quadratic, linear, self._space.lift(basis), ridge, logdet_weight=weight)
         shift = theta[: len(self._shifts)].reshape(-1, 3) + np.array([0, 1, 0])
-        return Adjustment(np.eye(*basis.shape[1:]) + np.tensordot(theta, basis, 1), shift)
+        return np.eye(*basis.shape[1:]) + np.tensordot(theta, basis, 1), shift

@@ -1,110 +1,186 @@
-"""From the sum of a speaker's curves to a warp, its uncertainty and its flags."""
+"""The one place that decides how far a warp can be trusted: its flags, its uncertainty, and the warnings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from enum import Enum
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.curves import find_peaks, widest_uncertainty
-from kaldi_vtln.estimation.evidence.fixed_band import CLEAR_MARGIN, FixedBand, Match
+from kaldi_vtln.estimation.curves import Peaks, widest_uncertainty
+from kaldi_vtln.estimation.evidence.fixed_band import CLEAR_MARGIN, BandCurve, band_curve_in
+from kaldi_vtln.estimation.evidence.whole_band import Evidence
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
-from kaldi_vtln.options import Options
+from kaldi_vtln.progress import log
+from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.speech.sample import Sample
+from kaldi_vtln.targets.target import Target, TargetView
 
-FLAGS = {
-    "no_speech": "no usable frames, so the transform is the identity",
-    "poor_fit": "does not fit the target as speech does, so the transform is the identity",
-    "half_rate": "fits better if the features were made at half the sample rate that the config says",
-    "at_limit": "the warp is at a limit; see `min_warp` and `max_warp`",
-    "several_voices": "seems to be several people, so the warp suits none of them",
+if TYPE_CHECKING:
+    from kaldi_vtln.estimation.results import Result
+
+
+class Flag(str, Enum):
+    """A reason to doubt a warp. Its value is what summary.json and `Transform.flags` hold."""
+
+    NO_SPEECH = "no_speech"
+    POOR_FIT = "poor_fit"
+    HALF_RATE = "half_rate"
+    AT_LIMIT = "at_limit"
+    SEVERAL_VOICES = "several_voices"
+
+
+EXPLANATIONS = {
+    Flag.NO_SPEECH: "no usable frames, so the transform is the identity",
+    Flag.POOR_FIT: "does not fit the target as speech does, so the transform is the identity",
+    Flag.HALF_RATE: "fits better if the features were made at half the sample rate that the config says",
+    Flag.AT_LIMIT: "the warp is at a limit; see `min_warp` and `max_warp`",
+    Flag.SEVERAL_VOICES: "seems to be several people, so the warp suits none of them",
 }
-USUAL_FIT = 0.14  # for a target that does not record its own
+UNMEASURED = frozenset({Flag.NO_SPEECH, Flag.POOR_FIT})  # with these, the warp is 1 and is no measurement
+
 WEAK_FIT = 0.05  # clean speech is above this
-_POOR, _BELOW_USUAL = -0.2, 0.3
+_POOR_FIT = -0.2
+_BELOW_USUAL = 0.3  # a poor fit is also this far below that of the target's own speakers
 # Against the target's standard deviations. Noise has about a third in the shape of its spectrum, and notes a
 # seventh in how that changes. Speech has 0.7 or more in both, and a single word about 0.5.
-_LEAST_SHAPES, _LEAST_CHANGES = 0.43, 0.35
+_LEAST_SHAPES = 0.43
+_LEAST_CHANGES = 0.35
 _MOST_SHAPES = 2.5  # features in decibels have 3 or more
 # The worse the fit, the less the curve is to be trusted.
-_FITS, _WIDENING = [_POOR, 0.0, WEAK_FIT], [2.0, 1.25, 1.0]
+_FITS, _WIDENING = [_POOR_FIT, 0.0, WEAK_FIT], [2.0, 1.25, 1.0]
 # More frames do not settle which of two peaks is right, so a narrow lead sets a least uncertainty.
 _LEADS, _WITH_A_RIVAL = [0.3, 0.6], [0.1, 0.0]
 _MARGINS, _WITH_A_TWIN = [CLEAR_MARGIN / 2, CLEAR_MARGIN], [0.07, 0.0]
 _AT_LIMIT = 0.05  # the least uncertainty of a warp whose peak lies somewhere beyond
-_HALF_RATE_BELOW, _HALF_RATE_FRAMES, _HALF_RATE_MARGIN = 0.72, 200, 0.02  # a warp; least frames; of the fit
+_HALF_RATE_BELOW = 0.72  # only a warp below this is suspected
+_HALF_RATE_FRAMES = 200  # of speech, at least
+_HALF_RATE_MARGIN = 0.02  # of the fit
 _ADULT_WARPS = np.geomspace(0.8, 1.25, 13)
+_MOST_LISTED = 5  # speakers in one warning, and bands that are warned of
+_MOST_ADVISED = 10  # speakers who seem to be several get a warning each
 
 
-class Fit(NamedTuple):
-    """How well a speaker fits the target, and the flags that this earns."""
+class FitCheck(NamedTuple):
+    """How well one speaker fits the target, and what follows from that."""
 
-    value: float = np.inf  # where it is not measured
-    flags: tuple[str, ...] = ()
+    fit: float = np.inf  # where it is not measured
+    flags: tuple[Flag, ...] = ()
     least_uncertainty: float = 0.0
 
 
-class Decision(NamedTuple):
-    """For N speakers."""
+class Verdicts(NamedTuple):
+    """The warps of N speakers, and how far each can be trusted."""
 
-    warps: Array
+    warps: Array  # `(N,)`; 1 for those with a flag in `UNMEASURED`
     uncertainties: Array
-    flags: list[tuple[str, ...]]
+    flags: list[tuple[Flag, ...]]
+    is_measured: Array  # `(N,)`; false for those with a flag in `UNMEASURED`
+    fits: Array | None  # `(N,)`, where there are no labels
+    advice: Sequence[str]  # on how to separate a speaker who seems to be several; otherwise empty
 
 
-def decide(curves: Array, frames: Array, fits: Sequence[Fit], options: Options) -> Decision:
-    """From the sums of curves `(N, W)`. With no frames or a poor fit, the warp is 1 and nothing is known."""
+def judge(
+    view: TargetView, batch: Sequence[Evidence], peaks: Peaks, frames: Array, advice: Sequence[str]
+) -> Verdicts:
+    """Run the checks on the peaks of N speakers, who have so many usable `frames` `(N,)`.
+
+    `advice` is what `several_voices` has found of each, and is empty for one voice. With no frames or a poor
+    fit, the warp is 1 and nothing is known of it.
+    """
+    options = view.target.options
     grid, widest = options.grid, widest_uncertainty(options.grid, options.warp_prior)
-    warps, widths = find_peaks(grid, curves, prior=options.warp_prior)
-    flags = [fit.flags if count else ("no_speech",) for fit, count in zip(fits, frames, strict=True)]
-    unchanged = np.array(list(map(bool, flags)))
-    at_limit = ~unchanged & ((warps < grid[0] + 1e-4) | (warps > grid[-1] - 1e-4))
-    least = np.maximum([fit.least_uncertainty for fit in fits], _AT_LIMIT * at_limit)
-    widths = np.maximum(widths * np.interp([fit.value for fit in fits], _FITS, _WIDENING), least)
-    return Decision(
-        np.where(unchanged, 1.0, warps),
-        np.where(unchanged, widest, np.minimum(widths, widest)),
-        [("at_limit",) if raised else own for own, raised in zip(flags, at_limit, strict=True)],
+    checks = [check_fit(view.target, each.speech, band_curve_in(each.curves)) for each in batch]
+    fits = np.array([check.fit for check in checks])
+    flags = [check.flags if count else (Flag.NO_SPEECH,) for check, count in zip(checks, frames, strict=True)]
+    is_measured = np.array([not own for own in flags])
+    at_limit = is_measured & ((peaks.warps < grid[0] + 1e-4) | (peaks.warps > grid[-1] - 1e-4))
+    for index in np.flatnonzero(at_limit).tolist():
+        flags[index] += (Flag.AT_LIMIT,)
+    for index in np.flatnonzero(list(map(bool, advice))).tolist():
+        flags[index] += (Flag.SEVERAL_VOICES,)
+    least = np.maximum([check.least_uncertainty for check in checks], _AT_LIMIT * at_limit)
+    widths = np.maximum(peaks.uncertainties * np.interp(fits, _FITS, _WIDENING), least)
+    return Verdicts(
+        warps=np.where(is_measured, peaks.warps, 1.0),
+        uncertainties=np.where(is_measured, np.minimum(widths, widest), widest),
+        flags=flags,
+        is_measured=is_measured,
+        fits=np.nan_to_num(fits, posinf=0) if view.target.spectral_model else None,
+        advice=advice,
     )
 
 
-class FitCheck:
-    """Tells speech from noise, and from features that are not what their config says.
+def check_fit(target: Target, speech: AnalysedSpeech, curve: BandCurve | None) -> FitCheck:
+    """Tell speech from noise, and from features that are not what their config says, by the fixed band."""
+    if not curve:
+        return FitCheck()
+    match = curve.match
+    shapes, changes = np.median(match.spreads[[0, -1], 1:], axis=1)
+    is_like_speech = _LEAST_SHAPES <= shapes <= _MOST_SHAPES and changes >= _LEAST_CHANGES * shapes
+    if match.fit < min(_POOR_FIT, target.usual_fit - _BELOW_USUAL) or not is_like_speech:
+        return FitCheck(match.fit, (Flag.POOR_FIT,))
+    if target.doubts_rate and _is_at_half_rate(speech, curve):
+        return FitCheck(match.fit, (Flag.POOR_FIT, Flag.HALF_RATE))
+    least = np.interp(match.lead, _LEADS, _WITH_A_RIVAL), np.interp(match.margin, _MARGINS, _WITH_A_TWIN)
+    return FitCheck(match.fit, (), float(max(least)))
 
-    `front_end` is that of `Sample.spectra`. `stored` is that of the features, if its sample rate is only
-    what a config says.
-    """
 
-    def __init__(
-        self, fixed_band: FixedBand, front_end: FrontEnd, stored: FrontEnd | None, usual_fit: float
-    ) -> None:
-        self._fixed_band, self._poor = fixed_band, min(_POOR, usual_fit - _BELOW_USUAL)
-        self._front_end, self._stored = front_end, stored
+def _is_at_half_rate(speech: AnalysedSpeech, curve: BandCurve) -> bool:
+    """Tell such features from a very small child's. Only the shape of the mel scale gives them away."""
+    stored, sample = speech.features.spectra.cepstra.stored, cast(Sample, speech.sample)
+    if stored.band_hz[1] < 4 * stored.band_hz[0]:
+        return False
+    if curve.match.warp > _HALF_RATE_BELOW or sample.total < stored.in_frames(_HALF_RATE_FRAMES):
+        return False
+    return half_rate_lead(stored, sample, curve) > _HALF_RATE_MARGIN
 
-    def __call__(self, sample: Sample, match: Match) -> Fit:
-        shapes, changes = np.median(match.spreads[[0, -1], 1:], axis=1)
-        is_like_speech = _LEAST_SHAPES <= shapes <= _MOST_SHAPES and changes >= _LEAST_CHANGES * shapes
-        if match.fit < self._poor or not is_like_speech:
-            return Fit(match.fit, ("poor_fit",))
-        flags = ("poor_fit", "half_rate") * self._is_at_half_rate(sample, match)
-        least = np.interp(match.lead, _LEADS, _WITH_A_RIVAL), np.interp(match.margin, _MARGINS, _WITH_A_TWIN)
-        return Fit(match.fit, flags, float(max(least)))
 
-    def half_rate_lead(self, sample: Sample, match: Match) -> float:
-        """How much better the frames fit as an adult's, if the filters lay where half the rate puts them."""
-        stored, own = self._stored or self._front_end, self._front_end
-        low, high = hz_to_mel(np.array(stored.band_hz))
-        halved = np.interp(own.edges_mel[[0, -1]], [low, high], [low, hz_to_mel(stored.band_hz[1] / 2)])
-        low_hz, high_hz = mel_to_hz(halved).tolist()
-        misread = replace(own, low_freq_hz=low_hz, high_freq_hz=high_hz)
-        readings = self._fixed_band.gaussians.window.readings(misread, _ADULT_WARPS)
-        return self._fixed_band.best_fit(sample, readings, len(sample.phases)) - match.fit
+def half_rate_lead(stored: FrontEnd, sample: Sample, curve: BandCurve) -> float:
+    """Find how much better a sample fits as an adult's, if the filters lay where half the rate puts them."""
+    matcher, (low, high) = curve.matcher, hz_to_mel(np.array(stored.band_hz))
+    halved = np.interp(
+        matcher.front_end.edges_mel[[0, -1]], [low, high], [low, hz_to_mel(stored.band_hz[1] / 2)]
+    )
+    low_hz, high_hz = mel_to_hz(halved).tolist()
+    misread = replace(matcher.front_end, low_freq_hz=low_hz, high_freq_hz=high_hz)
+    readings = matcher.gaussians.window.readings(misread, _ADULT_WARPS)
+    return matcher.best_fit(sample, readings, len(sample.phases)) - curve.match.fit
 
-    def _is_at_half_rate(self, sample: Sample, match: Match) -> bool:
-        """Such features look like a very small child's. Only the shape of the mel scale gives them away."""
-        if not self._stored or self._stored.band_hz[1] < 4 * self._stored.band_hz[0]:
-            return False
-        if match.warp > _HALF_RATE_BELOW or sample.total < self._stored.in_frames(_HALF_RATE_FRAMES):
-            return False
-        return self.half_rate_lead(sample, match) > _HALF_RATE_MARGIN
+
+class Doubts:
+    """Collects the speakers who were flagged or whose band is narrow, so as to warn of each kind once."""
+
+    def __init__(self, front_end: FrontEnd | None) -> None:
+        self._full_bands = (None, front_end and front_end.whole_band)
+        self._flagged: dict[Flag, list[str]] = {flag: [] for flag in Flag}
+        self._narrow: dict[tuple[int, int], list[str]] = {}  # by the band in Hz
+        self._advice: dict[str, str] = {}
+
+    def add(self, result: "Result") -> None:
+        for flag in result.flags:
+            self._flagged[flag].append(result.key)
+        if result.band_hz and result.band not in self._full_bands:
+            self._narrow.setdefault(result.band_hz, []).append(result.key)
+        if result.advice:
+            self._advice[result.key] = result.advice
+
+    def warn(self) -> None:
+        for key, advice in islice(self._advice.items(), _MOST_ADVISED):
+            log.warning("%s seems to be several speakers: %s", key, advice)
+        if len(self._advice) > _MOST_ADVISED:
+            log.warning("so do %d more, who have the flag several_voices", len(self._advice) - _MOST_ADVISED)
+        for band, keys in sorted(self._narrow.items(), key=lambda item: -len(item[1]))[:_MOST_LISTED]:
+            log.warning(
+                "%s: the usable band is %d to %d Hz, so only that is scored and warped", _listed(keys), *band
+            )
+        for flag, keys in self._flagged.items():
+            if keys and flag is not Flag.SEVERAL_VOICES:
+                log.warning("%s: %s", _listed(keys), EXPLANATIONS[flag])
+
+
+def _listed(keys: list[str]) -> str:
+    more = f" and {len(keys) - _MOST_LISTED} more" if len(keys) > _MOST_LISTED else ""
+    return ", ".join(keys[:_MOST_LISTED]) + more

@@ -1,17 +1,61 @@
 """Curves: a log score for each warp of a grid. Every source of evidence gives one, and they add."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.options import WARP_DECIMALS
 
-WARP_DECIMALS = 4  # as written in spk2warp, so that the file and the matrices agree
 _FLATTEST_PRIOR = 1e3  # stands in for no prior, so that a flat curve still peaks at 1
 _TAIL = 2.0  # deviations from 1 at which the prior stops being Gaussian
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """What one source of evidence says of one speaker.
+
+    Attributes:
+        scores: `(W,)`: the log probability of the speech at each warp of the grid, less any constant.
+        weight: What the scores are multiplied by before they are added to the other curves.
+        decides: Whether the warp is the peak of this curve alone, as it is for a search.
+        novel_share: The share of the frames that tell something new, if this source has found the speech to
+            repeat itself. The likelihoods that come after it are weighted by that share.
+        is_precise: Whether it starts the statistics so near the warp that one round of them will do.
+    """
+
+    scores: Array
+    weight: float = 1.0
+    decides: bool = False
+    novel_share: float = 1.0
+    is_precise: bool = False
+
+
+def summed(curves: Iterable[Curve], grid: Array) -> Array:
+    """Add up the weighted scores `(W,)` of a speaker's curves, other than one that decides alone."""
+    return sum((curve.weight * curve.scores for curve in curves if not curve.decides), np.zeros(len(grid)))
+
+
+def deciding(curves: Iterable[Sequence[Curve]], totals: Array) -> Array:
+    """Give the scores `(N, W)` whose peaks are the warps: each speaker's total, unless a curve decides alone."""
+    scores = totals.copy()
+    for index, own in enumerate(curves):
+        for curve in own:
+            if curve.decides:
+                scores[index] = curve.scores
+    return scores
+
+
+def novel_share_of(curves: Iterable[Curve]) -> float:
+    """Give the share of a speaker's frames that tell something new, as far as these curves know."""
+    return min((curve.novel_share for curve in curves), default=1.0)
+
+
 class Peaks(NamedTuple):
+    """Where the curves of N speakers peak, and the standard deviation of each peak."""
+
     warps: Array
     uncertainties: Array
 

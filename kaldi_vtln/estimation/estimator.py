@@ -1,282 +1,162 @@
-"""The estimation loop: read each speaker, add up their curves, decide on a warp, and make its transform."""
+"""The algorithm. The command line, Python, lhotse, training and streaming all come to `Estimator.estimate`."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from itertools import chain
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.checks import Fit, FitCheck, decide
-from kaldi_vtln.estimation.curves import find_peaks, values_at
-from kaldi_vtln.estimation.evidence.fixed_band import EVIDENCE_SCALE, FixedBand
-from kaldi_vtln.estimation.evidence.scorer import Scorer, is_familiar, say_of, stride_for
-from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
-from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.estimation.stats import Stats
-from kaldi_vtln.speech.feature_maps import Frames, UnlabelledMap
-from kaldi_vtln.speech.repetition import telling_share
-from kaldi_vtln.speech.sample import Sample
+from kaldi_vtln.estimation.checks import Doubts, judge
+from kaldi_vtln.estimation.curves import deciding, find_peaks, summed
+from kaldi_vtln.estimation.diagnosis import Diagnosis
+from kaldi_vtln.estimation.evidence.sources import Sources, search_of
+from kaldi_vtln.estimation.evidence.whole_band import Evidence, WholeBand
+from kaldi_vtln.estimation.results import Result, Settings
+from kaldi_vtln.estimation.several_voices import several_voices
+from kaldi_vtln.estimation.transforms import Estimates, TransformBuilder
+from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.speech.analysis import HELD_FRAMES, AnalysedSpeech, analyse_each
+from kaldi_vtln.speech.contents import Provenance
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Speaker
-from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.targets.target import Target, TargetView
+from kaldi_vtln.targets.voices import traits_of
 
-HELD_FRAMES = 60_000  # of a speaker are held in memory to iterate on; the rest are added once, streaming
-SAMPLE_FRAMES = 3000  # the most of a sample that count
-_STATS_FRAMES, _ITERATED_FRAMES = 1500, 500  # of those: for the last statistics, and for the rounds before
-_TINY_MIXTURE = 7  # Gaussians; so few cost little, and their warp needs the whole sample
 _BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_SETTLED = 0.002  # change of warp at which iteration stops, if the statistics have all the say
-# The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
-# share of the say falls with the frames of speech, and is gone at a small child's warps.
-_WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES, _WHOLE_BAND_WARPS = (100, 300, 900), (0.6, 0.4, 0.2), (0.68, 0.76)
-_FEWEST_GAUSSIANS = 16  # the fixed band is brought to variance 1 at each warp, so fewer give it false peaks
-
-CurveSource = Callable[[Speaker], Array | None]  # gives None where the speaker gave it nothing to go on
+_MOST_BANDS = 32  # whose steps are kept
 
 
-class BandScoring(NamedTuple):
-    """How speech with no labels is scored."""
+class _Steps(NamedTuple):
+    """The steps of the algorithm, made ready for the speakers who are scored on one band."""
 
-    fixed_band: FixedBand
-    check_fit: FitCheck
-    scorer: Scorer
-    is_legacy: bool = False  # whether adults get the whole band's warp, as from a reference of format 1 or 2
-    tuning: Tuning | None = None
-
-    @property
-    def places_voices(self) -> bool:
-        """Whether the target has enough Gaussians for the fixed band, by which the scorer places it too."""
-        return len(self.fixed_band.gaussians.gmm.weights) >= _FEWEST_GAUSSIANS
-
-
-class SpeakerFrames(NamedTuple):
-    speaker: Speaker
-    held: list[Frames]
-    rest: Iterator[Frames]
-    sample: Sample | None = None  # of speech with no labels
-    is_thinned: bool = False  # whether `held` is only that sample
-    scorer_inputs: Array | None = None  # if the speech tells so little that the scorer has a say
-    telling_share: float = 1.0  # of the frames; less if they repeat each other
-
-    @classmethod
-    def of_sample(cls, speaker: Speaker, sample: Sample) -> "SpeakerFrames":
-        if not sample.total:
-            return cls(speaker, [], iter(()))
-        return cls(speaker, [Frames(sample.feats)], iter(()), sample, is_thinned=True)
-
-    def at_most(self, count: int) -> list[Frames]:
-        return [Frames(self.sample.feats_of(count))] if self.sample and self.is_thinned else self.held
-
-
-class Evidence(NamedTuple):
-    """What is known of a speaker before their statistics are gathered."""
-
-    curve: Array  # `(W,)`, from the fixed band
-    stats_share: float  # of the likelihood's say that the statistics' own curve will have
-    fit: Fit = Fit()
-    searched: Array | None = None  # a search's curve, which then decides
-    learned: Array | None = None  # the scorer's curve, where it has a say
-    telling_share: float = 1.0  # by which the likelihood's say has shrunk
-
-    def with_learned(self, curve: Array) -> Array:
-        return curve if self.learned is None else curve + self.learned
-
-
-def _deciding(evidence: Sequence[Evidence], curves: Iterable[Array]) -> Array:
-    pairs = zip(evidence, curves, strict=True)
-    return np.array([curve if each.searched is None else each.searched for each, curve in pairs])
+    view: TargetView
+    sources: Sources
+    whole_band: WholeBand
+    builder: TransformBuilder
 
 
 class Estimator:
-    """Normalises speakers towards the solver's target. Without `scoring`, their frames have labels."""
+    """Finds the warps and transforms that take speakers to a target.
 
-    def __init__(
-        self, solver: Solver, scoring: BandScoring | None = None, fmllr: Fmllr | None = None
-    ) -> None:
-        self.solver, self.scoring, self._fmllr = solver, scoring, fmllr
-        self.features, self.options, self.grid = solver.features, solver.options, solver.grid
+    Args:
+        target: From `resolve_target`. It has the options too.
+        compares_voices: Whether a speaker whose name is only a guess is checked for being several people.
+    """
 
-    def estimate(self, speakers: Iterable[Speaker], search: CurveSource | None = None) -> Iterator[Estimates]:
-        """The curve of a `search` takes the place of the likelihood's."""
-        batch: list[tuple[SpeakerFrames, Evidence]] = []
-        held, most = 0, max(1, _BATCH_VALUES // self.solver.space.size**3)
-        for speaker in speakers:
-            curve = search(speaker) if search else None
-            frames = SpeakerFrames(speaker, [], iter(())) if search and curve is None else self._read(speaker)
-            if not search:
-                frames = self.with_scorer(frames, partial(self._scorer_inputs, speaker))
-            batch.append((frames, self.evidence(frames, curve)))
-            held += sum(len(piece.feats) for piece in frames.held)
-            if held >= HELD_FRAMES or len(batch) == most:
-                yield self.estimate_batch(*zip(*batch, strict=True))
-                batch, held = [], 0
-        if batch:
-            yield self.estimate_batch(*zip(*batch, strict=True))
+    def __init__(self, target: Target, *, compares_voices: bool = True) -> None:
+        self._search = search_of(target.options)
+        self.target = self._search.within_reach(target) if self._search.model else target
+        self._compares_voices = compares_voices
+        steps = self._new_steps(None)  # now, so that a search that cannot be made fails before any work
+        self._steps = {steps.view.features.band: steps}
 
-    def _read(self, speaker: Speaker) -> SpeakerFrames:
-        options, sample = self.options, None
-        if isinstance(self.features, UnlabelledMap):
-            sample = self.features.sample(
-                speaker, HELD_FRAMES if options.form.full or options.exhaustive else SAMPLE_FRAMES
-            )
-            if not (options.exhaustive and sample.total):
-                return SpeakerFrames.of_sample(speaker, sample)
-        stream, held, count = self.features.frames(speaker), [], 0
-        while count < HELD_FRAMES and (frames := next(stream, None)):
-            held.append(frames)
-            count += len(frames.feats)
-        return SpeakerFrames(speaker, held, stream, sample)
+    def estimate(self, speakers: Iterable[Speaker | AnalysedSpeech]) -> Iterator[Estimates]:
+        """Estimate each speaker in turn, and give them back a batch at a time, in their order."""
+        grid, prior = self.target.options.grid, self.target.options.warp_prior
 
-    @property
-    def has_scorer(self) -> bool:
-        if not (self.scoring and self.options.scorer):
-            return False
-        features = cast(UnlabelledMap, self.features)
-        is_placed = self.scoring.places_voices and not self.scoring.is_legacy
-        return is_placed and is_familiar(features.stored, features.band)
+        # 1. Find each speaker's speech, and measure how it was recorded.
+        speeches = analyse_each(speakers, self.target.analysis)
 
-    def with_scorer(self, frames: SpeakerFrames, inputs: Callable[[bool], Array | None]) -> SpeakerFrames:
-        """With its `inputs`, if the speech is short or repeated. They are told whether it is repeated."""
-        if not (self.scoring and frames.sample and frames.sample.total and self.has_scorer):
-            return frames
-        share = telling_share(frames.sample, cast(UnlabelledMap, self.features).spectral.cepstra)
-        if share < 1 and not self.scoring.scorer.has_varied_target:
-            share = 1.0
-        if not say_of(share * frames.sample.total * self.solver.frame_weight):
-            return frames
-        return frames._replace(scorer_inputs=inputs(share < 1), telling_share=share)
+        # 2. Ask each source of evidence for its curve, which is a score for every warp of the grid.
+        evidence = (self._steps_for(speech).sources.evidence(speech) for speech in speeches)
+        for steps, batch in self._in_batches(evidence):
+            # The last curve is that of the whole band. Its statistics will also give the transform.
+            statistics, curves = steps.whole_band.score(batch)
 
-    def _scorer_inputs(self, speaker: Speaker, is_repeated: bool) -> Array:
-        features = cast(UnlabelledMap, self.features)
-        stored, band = features.stored, features.conditions(speaker).band
-        speech = features.little_speech(speaker)
-        stride = stride_for(sum(len(rows) for _, rows in speech), stored)
-        # Counted from each take's loudest frame, a stride would find the same sound of the word in them all.
-        within, across = (1, stride) if is_repeated else (stride, 1)
-        inputs = [scorer_inputs(each, rows, stored, band, within) for each, rows in speech]
-        return np.concatenate(inputs)[::across]
+            # 3. Sum the weighted curves, and take the peak. A search's curve decides alone.
+            totals = np.array([summed(own, grid) for own in curves])
+            peaks = find_peaks(grid, deciding(curves, totals), prior=prior)
 
-    def evidence(self, frames: SpeakerFrames, searched: Array | None = None) -> Evidence:
-        if not (self.scoring and frames.sample):
-            return Evidence(0 * self.grid, 1.0, searched=searched)
-        telling, learned = frames.telling_share, None
-        count = telling * frames.sample.total * self.solver.frame_weight
-        if frames.scorer_inputs is not None:
-            learned = self.scoring.scorer.curve(frames.scorer_inputs, count)
-        match = self.scoring.fixed_band.match(frames.sample, None if learned is None else learned / telling)
-        fit = self.scoring.check_fit(frames.sample, match)
-        if not self.scoring.places_voices:
-            return Evidence(0 * self.grid, 1.0, fit, searched)
-        share = float(np.interp(match.warp, _WHOLE_BAND_WARPS, [0, 1]))
-        if not self.scoring.is_legacy:
-            share *= float(np.interp(count, _WHOLE_BAND_FRAMES, _WHOLE_BAND_SHARES))
-        return Evidence(telling * match.curve, share, fit, searched, learned, telling)
-
-    def estimate_batch(self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]) -> Estimates:
-        solver, moments = self.solver, [each.speaker.moments for each in batch]
-        stats, lifted, pending = self._iterate(batch, evidence)
-        mean_stats = self._gather_last(stats, batch, lifted, pending)
-        likelihoods, frames = solver.likelihoods(stats, moments)
-        curves = self._total(evidence, likelihoods)
-        warps, uncertainties, flags = decide(
-            _deciding(evidence, curves), frames, [each.fit for each in evidence], self.options
-        )
-        counts = np.maximum(frames, 1e-3)
-        scale = (EVIDENCE_SCALE if self.scoring else solver.target.evidence_scale) * solver.frame_weight
-        at_one = values_at(self.grid, curves, np.ones(len(batch)))[:, None] if self.scoring else 0
-        changed = np.array([not {"no_speech", "poor_fit"} & set(each) for each in flags])
-        measured = None
-        if self.scoring and self.scoring.tuning:
-            measured, warps = warps, np.where(changed, self.scoring.tuning.applied(warps), 1.0)
-            changed &= warps != 1
-        found = Estimates(
-            keys=[each.speaker.key for each in batch],
-            moments=moments,
-            frames=frames,
-            warps=warps,
-            uncertainties=uncertainties,
-            flags=flags,
-            changed=changed,
-            gains=changed * values_at(self.grid, likelihoods, warps) / counts,
-            curves=(curves - at_one) / (scale * counts[:, None]),
-            raw=solver.transforms(stats, warps, moments, changed),
-            fits=np.nan_to_num([each.fit.value for each in evidence], posinf=0) if self.scoring else None,
-            measured=measured,
-        )
-        found = solver.adjust(found, stats, mean_stats)
-        return self._fmllr.after(found, [each.held for each in batch]) if self._fmllr else found
-
-    def _total(self, evidence: Sequence[Evidence], likelihoods: Array) -> Array:
-        """`(N, W)`. The fixed band and the statistics hear the same frames, so they share one say."""
-        shares = np.array([[each.stats_share] for each in evidence])
-        telling = np.array([[each.telling_share] for each in evidence])
-        scale = telling * self.solver.target.evidence_scale * self.solver.frame_weight
-        own = (1 - shares) * [each.curve for each in evidence] + shares * scale * likelihoods
-        return np.array([each.with_learned(curve) for each, curve in zip(evidence, own, strict=True)])
-
-    def _iterate(
-        self, batch: Sequence[SpeakerFrames], evidence: Sequence[Evidence]
-    ) -> tuple[Stats, list[Array | None], Array]:
-        """Every round but the last: statistics, the transforms for posteriors, and who needs a last."""
-        solver, prior = self.solver, self.options.warp_prior
-        moments, shares = [each.speaker.moments for each in batch], [each.stats_share for each in evidence]
-        stats, moving = Stats.zeros(len(batch), solver.space.size), np.ones(len(batch), bool)
-        if not solver.target.needs_iteration:
-            return stats, [None] * len(batch), moving
-        warps = find_peaks(
-            self.grid, _deciding(evidence, [each.with_learned(each.curve) for each in evidence]), prior=prior
-        ).warps
-        lifted = solver.candidates(warps[:, None], moments)[:, 0]
-        in_part = np.array(
-            [
-                bool(each.sample and each.is_thinned and len(each.sample.phases) > _ITERATED_FRAMES)
+            # 4. Run the checks, which raise flags, widen the uncertainty, and may withhold the warp.
+            advice = [
+                several_voices(each.speech, self.target) if self._may_be_several(each.speech) else ""
                 for each in batch
             ]
+            verdicts = judge(steps.view, batch, peaks, statistics.frames, advice)
+
+            # 5. Build each speaker's transform from their warp.
+            yield steps.builder.build([each.speech for each in batch], statistics, verdicts, totals)
+
+    def results(self, speakers: Iterable[Speaker], *, with_trans: bool = True) -> list[Result]:
+        """Estimate some speakers, and warn of those whose warps are in doubt."""
+        results = [each for batch in self.estimate(speakers) for each in batch.results(with_trans=with_trans)]
+        return list(_with_warnings(results, [Doubts(self.target.front_end)]))
+
+    def results_of_dataset(
+        self, dataset: Dataset, *, num_workers: int = 1, with_trans: bool = True
+    ) -> Iterator[Result]:
+        """Estimate a whole dataset in a bounded memory, in the order of its keys, and warn at the end."""
+        slices = dataset.map(
+            lambda speakers: [batch.results(with_trans=with_trans) for batch in self.estimate(speakers)],
+            what="estimating",
+            num_workers=num_workers,
         )
-        # The scorer starts them so near their warp that one round will do.
-        is_guided = np.array([each.learned is not None for each in evidence])
-        for number in range(self.options.num_iters - 1):
-            for index in np.flatnonzero(moving).tolist():
-                self._gather(stats, index, batch[index], lifted[index], _ITERATED_FRAMES)
-            likelihoods, frames = solver.likelihoods(stats, moments)
-            found = find_peaks(
-                self.grid, _deciding(evidence, self._total(evidence, likelihoods)), prior=prior
-            ).warps
-            new = solver.candidates(found[:, None], moments)[:, 0]
-            new[..., -1] = solver.space.lift(solver.transforms(stats, found, moments, frames > 0))[..., -1]
-            lifted[moving] = new[moving]
-            moving &= (shares * np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
-            moving &= ~is_guided
-            warps = found
-            if not moving.any():
-                break
-        return stats, list(lifted), moving | in_part
+        front_end = self.target.front_end
+        watchers: list[Doubts | Diagnosis] = [Doubts(front_end)]
+        if front_end and not (dataset.scope.labels or dataset.facts.computed):
+            watchers.append(Diagnosis(dataset.name, front_end, self.target))
+        return _with_warnings(chain.from_iterable(chain.from_iterable(slices)), watchers)
 
-    def _gather(
-        self, stats: Stats, index: int, frames: SpeakerFrames, lifted: Array | None, most: int
-    ) -> None:
-        stats.clear(index)
-        for piece in frames.at_most(most):
-            self.solver.accumulate(stats, index, piece, lifted)
-        if frames.sample and frames.is_thinned:
-            stats.scale(index, frames.sample.total)
+    def settings(self, dataset: Dataset | None = None) -> Settings:
+        """Describe how the results are estimated, and from which dataset."""
+        target, front_end = self.target, self.target.front_end
+        names = ("norm_means", "norm_vars", "skip_dims", "reverse")
+        cmvn = Pipeline(target.pipeline.dim, **{name: getattr(target.pipeline, name) for name in names})
+        return Settings(
+            options=target.options,
+            target=target.kind,
+            family=target.options.family(front_end, cmvn) if front_end else None,
+            pipeline=cmvn,
+            audio_method=(target.tuning or self._search).audio_method,
+            model_checksum=target.system.checksum if target.system and target.kind == "model" else "",
+            voice=target.voice,
+            augments=traits_of(target.voice).augments,
+            tuning=target.tuning,
+            history=target.reference.history if target.reference else [],
+            data=dataset.name if dataset else None,
+            per_utt=bool(dataset and dataset.scope.per_utt),
+            framing=dataset.framing if dataset else None,
+            provenance=dataset.contents.provenance if dataset else Provenance(),
+        )
 
-    def _gather_last(
-        self, stats: Stats, batch: Sequence[SpeakerFrames], lifted: list[Array | None], pending: Array
-    ) -> Stats | None:
-        """With the frames that were not held. For Cox's shift alone, also the statistics of the means."""
-        mean_stats = None if self.options.form.warps else Stats.zeros(len(batch), stats.size)
-        most = _STATS_FRAMES if len(self.solver.target.gmm.weights) > _TINY_MIXTURE else SAMPLE_FRAMES
-        for index, frames in enumerate(batch):
-            if pending[index]:
-                self._gather(stats, index, frames, lifted[index], most)
-            for number, piece in enumerate(chain(frames.held, frames.rest)):
-                if number >= len(frames.held):
-                    self.solver.accumulate(stats, index, piece, lifted[index])
-                if mean_stats:
-                    self.solver.accumulate_means(mean_stats, index, piece, lifted[index])
-            if mean_stats and frames.sample and frames.is_thinned:
-                mean_stats.scale(index, frames.sample.total)
-        return mean_stats
+    def _may_be_several(self, speech: AnalysedSpeech) -> bool:
+        return self._compares_voices and speech.speaker.info.origins is not None
+
+    def _steps_for(self, speech: AnalysedSpeech) -> _Steps:
+        if (band := speech.features.band) not in self._steps:
+            if len(self._steps) == _MOST_BANDS:
+                self._steps.clear()
+            self._steps[band] = self._new_steps(band)
+        return self._steps[band]
+
+    def _new_steps(self, band: Band | None) -> _Steps:
+        view = self.target.view(band)
+        return _Steps(view, Sources(view), WholeBand(view), TransformBuilder(view))
+
+    def _in_batches(self, evidence: Iterable[Evidence]) -> Iterator[tuple[_Steps, list[Evidence]]]:
+        """Group consecutive speakers who have the same band, as far as their frames and statistics fit.
+
+        A full batch is given before the next speaker is read, since labels may come from a stream.
+        """
+        for _, group in groupby(evidence, lambda each: each.speech.band):
+            batch, held = [], 0
+            for each in group:
+                steps = self._steps_for(each.speech)
+                batch.append(each)
+                held += sum(len(frames.feats) for frames in each.held)
+                if held >= HELD_FRAMES or len(batch) >= _BATCH_VALUES // steps.view.candidates.space.size**3:
+                    yield steps, batch
+                    batch, held = [], 0
+            if batch:
+                yield steps, batch
+
+
+def _with_warnings(results: Iterable[Result], watchers: Sequence[Doubts | Diagnosis]) -> Iterator[Result]:
+    """Pass the results on, and let each watcher warn once it has seen them all."""
+    for result in results:
+        for watcher in watchers:
+            watcher.add(result)
+        yield result
+    for watcher in watchers:
+        watcher.warn()

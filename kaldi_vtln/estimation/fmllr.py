@@ -4,19 +4,17 @@ The prior is so many frames that the warp has already made right. The speaker's 
 transform is fitted on one half and judged on the other, and if no prior gains there, the warp stands alone.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, affine, compose, with_offset
 from kaldi_vtln.estimation.adjustments import fit_linear
-from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.estimation.stats import Stats
+from kaldi_vtln.estimation.stats import Statistics, Stats
 from kaldi_vtln.speech.feature_maps import Frames
-from kaldi_vtln.targets.gaussians import Target, frame_weights
+from kaldi_vtln.targets.gaussians import Gaussians, frame_weights
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.targets.spaces import Space
+from kaldi_vtln.targets.target import FmllrPlan, Matrices, TargetView
 
 _FEWEST_FRAMES = 300
 _RUN_FRAMES = 100  # go to each half in turn; neighbouring frames would vouch for each other
@@ -93,50 +91,41 @@ class FullStats:
         return transform
 
 
-def _stats(target: Target, frames: Frames, rows: Array, current: Array) -> FullStats:
+def _stats(gaussians: Gaussians, frames: Frames, rows: Array, current: Array) -> FullStats:
     """Of some frames, with the posteriors that they have after `current`."""
     stats = Stats.zeros(1, len(current))
     for some in np.array_split(rows, 1 + len(rows) // _FRAMES_AT_ONCE):
         feats, weights = frames.feats[some], frame_weights(frames)[some]
         moved = Frames(affine(current.astype(np.float32), feats), frames.pdfs[some], weights)
-        stats.add(0, feats, *target.expectations(moved), weights.sum())
+        stats.add(0, feats, *gaussians.expectations(moved), weights.sum())
     return FullStats(stats.quadratic()[0], stats.linear[0], stats.counts[0])
 
 
 class Fmllr:
-    """`rounds` has the target of each round of posteriors. `inside` `(D, D)` keeps what may be moved."""
+    """Fits a whole matrix after each speaker's warp, as far as their speech bears it out."""
 
-    def __init__(
-        self,
-        rounds: Sequence[Target],
-        space: Space,
-        movable: Array,
-        prior: float,
-        inside: Array | None = None,
-    ) -> None:
-        self._rounds, self._space, self._prior = rounds, space, prior
-        self._expected = {target: FullStats.expected(target.gmm) for target in set(rounds)}
-        dim, self._inside = len(movable), inside
-        cells = np.outer(movable, np.append(movable, True)).ravel()
+    def __init__(self, view: TargetView, plan: FmllrPlan) -> None:
+        self._rounds, self._space, self._inside = plan.rounds, view.candidates.space, plan.inside
+        self._prior = plan.prior_factor * view.target.options.fmllr_prior
+        self._expected = {each: FullStats.expected(each.gmm) for each in set(plan.rounds)}
+        movable = view.candidates.family.movable
+        dim, cells = len(movable), np.outer(movable, np.append(movable, True)).ravel()
         self._basis = np.eye(dim * (dim + 1))[cells].reshape(-1, dim, dim + 1)
-        self._lifted_basis = space.lift(self._basis)
+        self._lifted_basis = self._space.lift(self._basis)
 
-    @classmethod
-    def after_warps_of(
-        cls, solver: Solver, rounds: Sequence[Target], inside: Array | None = None, prior_factor: float = 1
-    ) -> "Fmllr | None":
-        """If the solver's method has fMLLR."""
-        options = solver.options
-        if not options.form.full:
-            return None
-        return cls(rounds, solver.space, solver.family.movable, prior_factor * options.fmllr_prior, inside)
+    def after(
+        self, warped: Matrices, statistics: Statistics, changed: Array
+    ) -> tuple[Matrices, Array, Array]:
+        """Follow the warps of N speakers with fMLLR.
 
-    def after(self, found: Estimates, speech: list[list[Frames]]) -> Estimates:
-        """`speech` has each speaker's frames, before any transform."""
-        full, raw = self._space.full(self._space.lift(found.raw)).copy(), found.raw.copy()
-        shares, gains = np.zeros(len(full)), found.gains.copy()
-        for index in np.flatnonzero(found.changed & (found.frames >= _FEWEST_FRAMES)):
-            frames = Frames.joined(speech[index])
+        Returns:
+            The transforms; the log-likelihood per frame that fMLLR adds `(N,)`; and the weight of each
+            speaker's own frames against the warp `(N,)`.
+        """
+        full, raw = self._space.full(self._space.lift(warped.raw)).copy(), warped.raw.copy()
+        shares, gains = np.zeros((2, len(full)))
+        for index in np.flatnonzero(changed & (statistics.frames >= _FEWEST_FRAMES)).tolist():
+            frames = Frames.joined(statistics.held[index])
             frames = frames._replace(feats=affine(full[index].astype(np.float32), frames.feats))
             if not (fitted := self._fit(frames)):
                 continue
@@ -146,8 +135,8 @@ class Fmllr:
             if (gain := own.gain(best)) > 0:
                 full[index], raw[index] = compose(best, full[index]), compose(best_raw, raw[index])
                 shares[index] = own.count / smoothed.count
-                gains[index] += gain / own.count
-        return replace(found, raw=raw, full=full, fmllr_shares=shares, gains=gains)
+                gains[index] = gain / own.count
+        return warped._replace(raw=raw, full=full), gains, shares
 
     def _fit(self, frames: Frames) -> tuple[FullStats, FullStats] | None:
         """The last round's statistics, without the prior and with it."""
@@ -162,9 +151,9 @@ class Fmllr:
             return None
         own = halves[0].plus(halves[1])
         smoothed = own.plus(self._expected[first], prior)
-        for target in self._rounds[1:]:
-            own = _stats(target, frames, rows, smoothed.best(_ROUGHLY))
-            smoothed = own.plus(self._expected[target], prior)
+        for gaussians in self._rounds[1:]:
+            own = _stats(gaussians, frames, rows, smoothed.best(_ROUGHLY))
+            smoothed = own.plus(self._expected[gaussians], prior)
         return own, smoothed
 
     def _held_out_prior(self, one: FullStats, other: FullStats) -> float:

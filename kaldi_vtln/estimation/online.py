@@ -6,58 +6,66 @@ batch. The middle of a long pause is dropped, so that an open microphone does no
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, SpeakerFrames
-from kaldi_vtln.estimation.evidence.scorer import stride_for
-from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
-from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence.scorer import can_score, scorer_inputs, stride_for
+from kaldi_vtln.estimation.results import Result
 from kaldi_vtln.features.front_end import Band
-from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
-from kaldi_vtln.options import Options
-from kaldi_vtln.speech.feature_maps import LITTLE_FRAMES
+from kaldi_vtln.features.pipeline import Moments, cmvn_stats
+from kaldi_vtln.speech.analysis import OPENING_FRAMES, SAMPLE_FRAMES, AnalysedSpeech, Analysis
+from kaldi_vtln.speech.conditions import Conditions, survey
+from kaldi_vtln.speech.feature_maps import ReferenceMap
 from kaldi_vtln.speech.sample import Sample
 from kaldi_vtln.speech.utterances import Speaker, Utterance
-from kaldi_vtln.targets.reference_model import ReferenceModel
-from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.reference_target import ReferenceTarget
 
 _GROWTH = 0.02  # of the speech, before the warp is worth finding again
 _AFTER_SPEECH, _BEFORE_SPEECH = 40, 60  # frames of a pause that stay
+_KEY = "stream"
 _UNDECIDED = -1  # in place of a VAD's 0 or 1
 
 
 class OnlineEstimator:
-    def __init__(
-        self, reference: ReferenceModel, options: Options, window_frames: int, update_frames: int
-    ) -> None:
-        self._bands, self._front_end = ReferenceEstimator(reference, options), reference.front_end
-        self._window_frames, self._update_frames, dim = window_frames, update_frames, reference.front_end.dim
+    def __init__(self, target: ReferenceTarget, window_frames: int, update_frames: int) -> None:
+        self.estimator, self._target, self._front_end = Estimator(target), target, target.front_end
+        self._window_frames, self._update_frames, dim = window_frames, update_frames, target.front_end.dim
         self._window = self._waiting = np.zeros((0, dim), np.float32), np.zeros(0, np.int8)
         self._past_rows = 0  # at the start of the window: they have left it, but are the context of deltas
         self._past_count, self._past_sums = 0, np.zeros((2, dim))  # of their speech, as it is and cleaned
         self._cmvn = np.zeros((2, dim + 1))
         self._means = np.zeros((2, dim))  # of all the speech, as it is and cleaned
         self._past_inputs: list[Array] = []  # the scorer's, of that speech, while there is little
-        self._inputs: Array | None = None  # some of the same, from the first `LITTLE_FRAMES` of all
-        self._use(reference.band)
+        self._inputs: Array | None = None  # some of the same, from the first `OPENING_FRAMES` of all
+        self._use(target.reference.band)
         self._recent = self._past
         self._estimate()
 
     def _use(self, band: Band) -> None:
-        """The band can change until the first speech leaves the window."""
-        self._band, self._estimator = band, self._bands.for_band(band)[0]
-        self._features = self._bands.reference.features(band)
-        self._past = Sample.empty(*self._features.sample_dims)  # with no mean removed
+        """Score the speech on this band from now on. It can change until the first speech leaves the window."""
+        self._band = band
+        self._features = cast(ReferenceMap, cast(Analysis, self._target.analysis).features_for(band))
+        self._has_scorer = can_score(self._target, self._features)
+        self._past = self._features.empty_sample()  # with no mean removed
 
     @property
     def _moments(self) -> Moments:
         return Moments.from_stats(self._cmvn)
 
-    def estimates(self) -> Estimates:
-        found, pipeline = replace(self._found, moments=[self._moments]), Pipeline(self._front_end.dim)
-        return self._bands.for_stored(found, self._band, self._means[:1], found.moments, pipeline)
+    def result(self) -> Result:
+        """Give the warp of the last estimate, with a transform for the running mean."""
+        (result,) = replace(self._found, speeches=[self._speech()]).results(with_trans=False)
+        return result
+
+    def _speech(self, sample: Sample | None = None) -> AnalysedSpeech:
+        """Describe all the speech so far as `analyse` would, though its frames cannot be read again."""
+        moments, share = self._moments, self._target.reference.train_options.speech_share
+        conditions = Conditions(self._front_end, self._band, self._means[0], self._means[1], moments, share)
+        speaker = Speaker(_KEY, moments, tuple)
+        return AnalysedSpeech(speaker, self._features, conditions, sample=sample, scorer_inputs=self._inputs)
 
     def accept(self, feats: Array, voiced: Array | None) -> bool:
         """Say whether there was an update. They fall on a fixed grid, whatever the sizes of the chunks."""
@@ -78,17 +86,15 @@ class OnlineEstimator:
 
     def _update(self, feats: Array, decisions: Array) -> None:
         self._window, self._cmvn = _joined(self._window, (feats, decisions)), self._cmvn + cmvn_stats(feats)
-        speaker, band = self._speaker(), self._band
-        heard, (utterance,) = self._features.conditions(speaker), speaker.utterances()
-        rows = heard.speech_rows(utterance)
+        (heard, rows), band = self._speech_in(self._with_decisions()), self._band
         self._shorten_pause(rows[-1] + 1 + self._front_end.in_frames(_AFTER_SPEECH) if len(rows) else 0)
         rows, feats = rows[rows >= self._past_rows], self._window[0]
         leaving = max(len(feats) - self._window_frames, self._past_rows)
         if len(rows) and not self._past_count:
-            self._use(self._bands.band_of(speaker))
+            self._use(heard.band)
         old = int((rows < leaving).sum())
-        self._take_inputs(Utterance("stream", feats), rows, old, heard.band)
-        self._take_speech(np.array([feats, heard.noise.removed(feats)]), rows, old)
+        self._take_inputs(Utterance(_KEY, feats), rows, old, heard.band)
+        self._take_speech(np.array([feats, heard.without_noise(feats)]), rows, old)
         known, count = self._found.frames[0], self._past_count + self._recent.total
         if abs(count - known) > _GROWTH * known or band != self._band:
             self._estimate()
@@ -96,17 +102,24 @@ class OnlineEstimator:
         self._window = feats[dropped:], self._window[1][dropped:]
         self._past_rows = leaving - dropped
 
-    def _speaker(self) -> Speaker:
+    def _speech_in(self, window: Utterance) -> tuple[Conditions, Array]:
+        """Survey the window, and give its conditions and its rows of speech."""
+        speaker = Speaker(_KEY, self._moments, lambda: [window])
+        found = survey(speaker, self._front_end, self._target.reference.train_options.speech_share)
+        speech = AnalysedSpeech(speaker, self._features, found.conditions, found.stretches)
+        return found.conditions, speech.rows_of(window)
+
+    def _with_decisions(self) -> Utterance:
+        """Give the window with any VAD's decisions. Where only some chunks had them, ours fill the gaps."""
         feats, decisions = self._window
-        heard = Utterance("stream", feats)
-        if decisions.max(initial=_UNDECIDED) != _UNDECIDED:
-            voiced = decisions == 1
-            if decisions.min() == _UNDECIDED:
-                unmarked = Speaker("stream", self._moments, lambda: [heard])
-                rows = self._features.conditions(unmarked).speech_rows(heard)
-                voiced[rows] |= decisions[rows] == _UNDECIDED
-            heard = heard._replace(voiced=voiced)
-        return Speaker("stream", self._moments, lambda: [heard])
+        window = Utterance(_KEY, feats)
+        if decisions.max(initial=_UNDECIDED) == _UNDECIDED:
+            return window
+        voiced = decisions == 1
+        if decisions.min() == _UNDECIDED:
+            _, rows = self._speech_in(window)
+            voiced[rows] |= decisions[rows] == _UNDECIDED
+        return window._replace(voiced=voiced)
 
     def _shorten_pause(self, start: int) -> None:
         feats, decisions = self._window
@@ -117,8 +130,8 @@ class OnlineEstimator:
         self._window = np.delete(feats, middle, 0), np.delete(decisions, middle)
 
     def _take_inputs(self, window: Utterance, rows: Array, old: int, band: Band) -> None:
-        room = self._front_end.in_frames(LITTLE_FRAMES) - self._past_count
-        if room <= 0 or not self._estimator.has_scorer:
+        room = self._front_end.in_frames(OPENING_FRAMES) - self._past_count
+        if room <= 0 or not self._has_scorer:
             self._past_inputs.clear()
             return
         own = [scorer_inputs(window, rows, self._front_end, band)] if len(rows) else []
@@ -132,7 +145,7 @@ class OnlineEstimator:
         count = self._past_count + len(rows)
         self._means = (self._past_sums + both[:, rows].sum(1, dtype=float)) / max(count, 1)
         self._past_sums += both[:, rows[:old]].sum(1, dtype=float)
-        speech = self._features.uncentred_sample(both[1], rows, np.arange(self._past_count, count))
+        speech = self._uncentred_sample(both[1], rows, np.arange(self._past_count, count))
         self._past_count += old
         self._past = Sample.joined([self._past, speech.part(slice(old))])
         self._past = self._past.part(self._past.phases % _stride(self._past_count) == 0)
@@ -141,12 +154,25 @@ class OnlineEstimator:
     def _estimate(self) -> None:
         count, speech = self._past_count + self._recent.total, Sample.joined([self._past, self._recent])
         speech = speech.part(speech.phases % (stride := _stride(count)) == 0)
-        sample = self._features.centred(speech, self._means[1])._replace(
-            phases=speech.phases // stride, total=count
+        sample = self._centred(speech)._replace(phases=speech.phases // stride, total=count)
+        (self._found,) = self.estimator.estimate([self._speech(sample)])
+
+    def _uncentred_sample(self, clean: Array, rows: Array, phases: Array) -> Sample:
+        """Make a sample of some rows of cleaned features, whose mean is not yet known."""
+        features = self._features
+        if not len(rows):
+            return features.empty_sample()
+        feats = features.pipeline.expand_by_columns(features.cepstra.reduce(clean), rows)
+        return Sample(
+            feats, features.spectra.of(clean, rows, np.zeros(self._front_end.dim)), phases, len(rows)
         )
-        frames = SpeakerFrames.of_sample(Speaker("stream", self._moments, tuple), sample)
-        frames = self._estimator.with_scorer(frames, lambda _: self._inputs)
-        self._found = self._estimator.estimate_batch([frames], [self._estimator.evidence(frames)])
+
+    def _centred(self, sample: Sample) -> Sample:
+        """Take the mean of the speech so far out of such a sample."""
+        feats, spectra = sample.feats.copy("F"), sample.spectra.copy("F")
+        for frames, cepstra in ((feats, self._features.cepstra), (spectra, self._features.spectra.cepstra)):
+            frames[:, : cepstra.front_end.dim] -= cepstra.reduction @ self._means[1]
+        return sample._replace(feats=feats, spectra=spectra)
 
 
 def _stride(count: int) -> int:

@@ -1,51 +1,109 @@
-"""What estimation finds for one speaker, and the settings that a set of such results share."""
+"""What estimation finds for one speaker, and the settings that a set of such results share.
 
-from collections.abc import Sequence
-from dataclasses import replace
+These are what an output directory holds. They become JSON and archives only in `datasets/output_dir/`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from kaldi_vtln import __version__
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.estimation.checks import Flag
 from kaldi_vtln.features.extraction import Framing
-from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.formats.npz import FORMAT_VERSION
 from kaldi_vtln.options import Options
+from kaldi_vtln.speech.contents import Provenance
 from kaldi_vtln.targets.tuning import Tuning
-from kaldi_vtln.targets.voices import traits_of
-from kaldi_vtln.warp.envelope import DEFAULT_BAND_HZ, PASSBAND, AudioWarp
 from kaldi_vtln.warp.family import WarpFamily
 
-ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")  # of the front end. Formats 1 and 2 have them only there
+
+class Archives(NamedTuple):
+    """One speaker's arrays, by the names of the archives in docs/files.md. Those not made or read are None."""
+
+    raw_trans: Array | None = None  # `(D, D+1)`
+    trans: Array | None = None  # `(M, M+1)`
+    mean_trans: Array | None = None  # `(M, M+1)`
+    curves: Array | None = None  # `(W,)`
+    means: Array | None = None  # `(D,)`
+    levels: Array | None = None  # `(2, D)`
 
 
 class Result(NamedTuple):
+    """The warp of one speaker or utterance, with all that was found beside it."""
+
     key: str
-    facts: dict[str, Any]  # its entry in summary.json
-    arrays: dict[str, Array]  # by archive
+    warp: float
+    uncertainty: float  # the warp's standard deviation
+    frames: float  # of speech; 0 if none was usable
+    gain: float  # log-likelihood per frame over no transform
+    flags: tuple[Flag, ...] = ()
+    fit: float | None = None  # to the target, where there are no labels
+    measured_warp: float | None = None  # before a tuning changed it
+    fmllr_share: float | None = None  # the weight of the speaker's frames against the warp
+    band: Band | None = None  # that was scored and warped, where it was looked for
+    band_hz: tuple[int, int] | None = None
+    cox: Mapping[str, Array] | None = (
+        None  # alpha, beta and gamma `(num_bands, 3)`, of "features" and "means"
+    )
+    speaker: str = ""  # who said it, if the key is an utterance's
+    sex: str = ""
+    age: float | None = None
+    archives: Archives = Archives()
+    # These two serve the warnings, and are not stored.
+    moments: Moments | None = None
+    advice: str = ""
 
 
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The head of summary.json. `name` says whose it is, in errors."""
+    """How a set of results was estimated: the head of summary.json.
 
-    def __init__(self, header: dict[str, Any], name: str = "the result") -> None:
-        self.header, self.name, self.options = header, name, Options(**header["options"])
-        search = search_of(self.options)
-        self.audio_method = (Tuning(**header["tuning"]) if "tuning" in header else search).audio_method
-        self.per_utt: bool = header["per_utt"]
-        framing = dict(header.get("framing") or {})
-        shared = {name: framing.pop(name) for name in ALSO_IN_FRAMING if name in framing}
-        self.framing = Framing(**framing) if framing else None
-        self.family: WarpFamily | None = None  # for Kaldi's own matrices
-        if header["front_end"] is not None:
-            front_end = FrontEnd(**header["front_end"] | shared)
-            self.family = self.options.family(front_end, Pipeline(front_end.dim, **header["cmvn"]))
+    Attributes:
+        options: Those of estimation.
+        target: "reference" or "model".
+        family: The warps of the stored features, with their front end and CMVN. It is None after `lvtln`,
+            whose matrices act on a model's features.
+        pipeline: Its options of CMVN are those that the transforms expect.
+        audio_method: How the warps reach audio, unless the user says otherwise.
+        model_checksum: Of the means of a model that is the target.
+        voice: The name of a built-in voice that is the target.
+        augments: Whether that voice makes new speakers, whose speech may yet be normalised.
+        tuning: What `evaluate` chose.
+        history: An entry for each iteration of the reference's training.
+        data: The name of the dataset.
+        per_utt: Whether the keys are utterances.
+        framing: How frames were cut from the audio, where that is known.
+        provenance: Of this, the rule for speakers and lhotse's extractor are stored.
+        written_by: The format version and the program's version, if the results were read from a directory.
+        name: What errors call the results.
+    """
+
+    options: Options
+    target: str
+    family: WarpFamily | None
+    pipeline: Pipeline
+    audio_method: str
+    model_checksum: str = ""
+    voice: str = ""
+    augments: bool = False
+    tuning: Tuning | None = None
+    history: Sequence[Mapping[str, Any]] = ()
+    data: str | None = None
+    per_utt: bool = False
+    framing: Framing | None = None
+    provenance: Provenance = Provenance()
+    written_by: tuple[int, str] = (FORMAT_VERSION, __version__)
+    name: str = "the result"
 
     @property
     def warping(self) -> WarpFamily:
-        """The warps of the stored features, with their front end and CMVN."""
+        """The `family`, for a use that cannot do without one."""
         if self.family is None:
             raise VtlnError(
                 f"{self.name} came from --lvtln, whose matrices act on a model's features, not stored ones; "
@@ -54,54 +112,35 @@ class Settings:
         return self.family
 
     @property
-    def has_levels(self) -> bool:
-        """Whether each result's level is stored, because its warp alone does not give it."""
-        return self.header.get("target") == "reference" and self.header.get("format_version") != 1
+    def format_version(self) -> int:
+        return self.written_by[0]
 
     @property
-    def augments(self) -> bool:
-        return traits_of(self.header.get("voice")).augments
+    def has_levels(self) -> bool:
+        """Whether each result's levels are stored, because its warp alone does not give them."""
+        return self.target == "reference" and self.format_version != 1
 
     @property
     def towards(self) -> str:
         """The target, in words."""
-        if "tuning" in self.header:
+        if self.tuning:
             return "the voice that `evaluate` chose"
-        if self.header.get("voice"):
-            return f"the built-in voice of {self.header['voice']}"
-        return "a Kaldi model" if self.header.get("target") == "model" else "a reference voice"
+        if self.voice:
+            return f"the built-in voice of {self.voice}"
+        return "a Kaldi model" if self.target == "model" else "a reference voice"
 
-    def audio_warp(self, facts: dict[str, Any]) -> AudioWarp:
-        """Over the band that the result's matrices act on, short of any recorder's filter."""
-        low, high = DEFAULT_BAND_HZ
-        if self.family:
-            front_end = self.family.front_end
-            low, high = front_end.within(band_of(facts) or front_end.whole_band).band_hz
-            high = min(high, PASSBAND * front_end.sample_rate_hz / 2)
-        return AudioWarp(facts["warp"], (low, high), self.options.warp_function)
+    def warp_matrices(self, results: Sequence[Result], *, applied: bool = True) -> Array:
+        """Rebuild the matrices `(N, D, D)` of some results' warps alone, each on its own band.
 
-    def warp_matrices(self, entries: Sequence[dict[str, Any]], *, applied: bool = True) -> Array:
-        """`(N, D, D)`: the warps alone, from the facts of N results. Nothing else rebuilds them."""
-        warps, bands = np.array([facts["warp"] for facts in entries]), [band_of(facts) for facts in entries]
-        matrices = np.empty((len(entries), *[self.warping.front_end.dim] * 2))
+        A method that fits only Cox's shift applies no warp. With `applied`, its matrices are identities.
+        """
+        warps, bands = np.array([each.warp for each in results]), [each.band for each in results]
+        matrices = np.empty((len(results), *[self.warping.front_end.dim] * 2))
         for band in set(bands):
             family, rows = replace(self.warping, band=band), np.array([each == band for each in bands])
             matrices[rows] = family.applied(warps[rows]) if applied else family.plain(warps[rows])
         return matrices
 
-    def levels(self, result: Result) -> Array:
-        """`(2, D)`: a speaker's mean after a transform that keeps the level, and what CMVN should remove.
-
-        They differ where long pauses have pulled the mean away from that of the speech.
-        """
-        if "levels" in result.arrays:
-            return result.arrays["levels"].astype(float)
-        return self.warped_levels([result.facts], result.arrays["means"].astype(float))[0]
-
-    def warped_levels(self, entries: Sequence[dict[str, Any]], mean: Array) -> Array:
-        """`(N, 2, D)`: the same for results that have a mean in common, and no stored levels."""
-        return (self.warp_matrices(entries) @ mean)[:, None].repeat(2, 1)
-
-
-def band_of(facts: dict[str, Any]) -> Band | None:
-    return Band(*facts["band"]) if "band" in facts else None
+    def warped_levels(self, results: Sequence[Result], mean: Array) -> Array:
+        """Give the levels `(N, 2, D)` of results that have a mean in common, and no stored levels."""
+        return (self.warp_matrices(results) @ mean)[:, None].repeat(2, 1)

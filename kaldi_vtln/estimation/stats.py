@@ -1,12 +1,19 @@
 """Sufficient statistics: given the posteriors, the log-likelihood is quadratic in the transform."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, starts_of
+from kaldi_vtln.arrays import Array, starts_of, with_offset
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.speech.feature_maps import Frames
+from kaldi_vtln.targets.spaces import Candidates
+
+# An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
+OFFSET_PRIOR_FRAMES = 200.0
 
 
 @cache
@@ -123,3 +130,46 @@ class RowTerms(NamedTuple):
         """The sum of squares about the mean; a little above zero for features that are constant."""
         weight = quadratic[:, :, -1, -1:] + 1e-30
         return np.maximum(self.squares - self.sums**2 / weight, 1e-5 * self.squares + 1e-9 * weight)
+
+
+class Offsets:
+    """Finds the best offset to add after a transform, in closed form. With `norm_type=none` it is zero."""
+
+    def __init__(self, candidates: Candidates, norm_type: str) -> None:
+        self._family, self._space = candidates.family, candidates.space
+        movable, space = self._family.movable, self._space
+        dim = len(movable)
+        self._columns = np.zeros((dim, 0)) if norm_type == "none" else np.eye(dim)[movable].T  # `(D, K)`
+        # `(K, D, D+1)`: a unit offset of each column that may have one.
+        self.basis = with_offset(np.zeros((self._columns.shape[1], dim, dim)), self._columns.T)
+        self._lifted = space.lift(self.basis)[..., -1].T if len(self.basis) else np.zeros((space.size, 0))
+
+    def curvature(self, quadratic: Array) -> Array:
+        """Give the curvature `(..., K, K)` of the log-likelihood with respect to the offsets."""
+        return self._lifted.T * quadratic[..., None, :, -1, -1] @ self._lifted
+
+    def best(self, quadratic: Array, counts: Array, slopes: Array) -> tuple[Array, Array]:
+        """Find the raw offsets `(N, W, D)` and what they gain `(N, W)`, from `RowTerms.offset_slopes`."""
+        shrinking = 1 + OFFSET_PRIOR_FRAMES / np.maximum(counts, 1e-3)
+        curvature = self.curvature(quadratic) * shrinking[:, None, None]
+        pull = self._lifted.T @ slopes
+        best = np.linalg.solve(curvature + 1e-9 * np.eye(curvature.shape[-1]), pull)
+        return (self._columns @ best).transpose(0, 2, 1), 0.5 * np.einsum("nkw,nkw->nw", pull, best)
+
+    def transforms(self, stats: Stats, warps: Array, moments: Sequence[Moments], changed: Array) -> Array:
+        """Make the warps' transforms `(N, D, D+1)` with their best offsets, or identities where not `changed`."""
+        raw, quadratic = self._family.at(warps[:, None], moments), stats.quadratic()
+        slopes = RowTerms.of(quadratic, stats.linear, self._space.lift(raw)).offset_slopes(stats.linear)
+        raw[..., -1] += self.best(quadratic, stats.counts, slopes)[0]
+        raw[~changed] = np.eye(*raw.shape[2:])
+        return raw[:, 0]
+
+
+class Statistics(NamedTuple):
+    """All that a batch of N speakers' frames have told of their transforms."""
+
+    of_features: Stats
+    of_means: Stats | None  # with the roles exchanged, for Cox's shift of the model's means
+    likelihoods: Array  # `(N, W)`: each warp's total gain over no transform, with its best offset
+    frames: Array  # `(N,)`: how many were usable
+    held: Sequence[Sequence[Frames]]  # each speaker's frames that are still in memory, for fMLLR

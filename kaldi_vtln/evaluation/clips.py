@@ -9,14 +9,15 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings, Recordings, find_recordings
+from kaldi_vtln.datasets.audio.computed_features import open_channel
+from kaldi_vtln.datasets.audio.recordings import Recordings
+from kaldi_vtln.datasets.find_recordings import find_recordings
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.word_errors import tokens_of
-from kaldi_vtln.features.blocks import sample_file
-from kaldi_vtln.features.samples import one_channel
+from kaldi_vtln.features.samples import one_channel, sample_file
 from kaldi_vtln.formats.annotations.transcripts import with_transcripts
 from kaldi_vtln.formats.kaldi.data_dir import DataDir
-from kaldi_vtln.formats.kaldi.wav_scp import open_recording
 from kaldi_vtln.formats.sound.sound import UnreadableSound
 from kaldi_vtln.formats.sound.writing import KALDI_WAV, write_sound
 from kaldi_vtln.keys import by_speaker, encode
@@ -90,7 +91,7 @@ def _texts(recordings: Recordings) -> dict[str, str]:
 def _cut_out(recordings: Recordings, keys: list[str], tally: Tally) -> Iterator[tuple[str, Array, int]]:
     """The utterances of one channel of a recording, with their rate. Part of a file has no transcript."""
     with (
-        recordings.opened(keys[0]) as (sound, channel),
+        open_channel(recordings, keys[0]) as (sound, channel),
         sample_file(one_channel(block, channel) for block in sound.unit_blocks()) as mono,
     ):
         for key in keys:
@@ -123,7 +124,7 @@ def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path
         recording, start, end, _ = recordings.segments[key]
         try:
             if end < 0:
-                with open_recording(recordings.sources[recording]) as sound:
+                with recordings.open(recording) as sound:
                     end = (sound.claimed or sum(map(len, sound.blocks()))) / sound.rate
         except UnreadableSound:  # which is said when it is read
             return 0.0

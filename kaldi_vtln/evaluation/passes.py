@@ -14,10 +14,11 @@ from kaldi_vtln.atomic import new_file
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.recogniser import Recogniser
 from kaldi_vtln.formats.sound.sound_files import open_sound
-from kaldi_vtln.formats.sound.writing import KALDI_WAV, write_warped
+from kaldi_vtln.formats.sound.writing import KALDI_WAV
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.warp.audio_methods import AUDIO_METHODS
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
+from kaldi_vtln.warp.warped_file import write_warped
 from kaldi_vtln.workers import forked_map
 
 PASSES_FILE = "unfinished_passes.json"

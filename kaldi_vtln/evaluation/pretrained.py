@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.blocks import ZERO_CROSSINGS
-from kaldi_vtln.features.extraction import resample
+from kaldi_vtln.features.resampling import ZERO_CROSSINGS, resample
 from kaldi_vtln.keys import decode, encode
 
 _Recogniser = tuple[Callable[[Array], str], int]  # from samples to words; and the rate that it takes

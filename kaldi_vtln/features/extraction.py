@@ -1,6 +1,5 @@
 """Audio to features through a warped filterbank: `compute-mfcc-feats --vtln-warp`, for many warps at once."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,6 +14,7 @@ from kaldi_vtln.features.lpc import plp_cepstra
 
 _FLOOR = float(np.finfo(np.float32).eps)
 _FRAMES_AT_ONCE = 2048
+_FINE_SECONDS = 60
 _WINDOWS: dict[str, Callable[[Array, float], Array]] = {
     "povey": lambda angle, _: (0.5 - 0.5 * np.cos(angle)) ** 0.85,
     "hamming": lambda angle, _: 0.54 - 0.46 * np.cos(angle),
@@ -132,6 +132,38 @@ class Extractor:
             feats[..., self.front_end.energy_column] = log_energy
         return feats
 
+    def compute(self, samples: Samples, *, seed: int = 0) -> Array:
+        """Compute the features `(T, dim)` of a sound, as Kaldi's `compute-*-feats` does."""
+        return _from_shared_spectra(samples, [self], seed)[0]
+
+    def compute_with_fine(self, samples: Samples) -> tuple[Array, Array | None]:
+        """Compute the features and, for a short sound, the same frames in the filterbank `FrontEnd.finer`."""
+        if len(samples) > _FINE_SECONDS * self.front_end.sample_rate_hz:
+            return self.compute(samples), None
+        feats, fine = _from_shared_spectra(samples, [self, Extractor(self.front_end.finer, self.framing)], 0)
+        return feats, fine.astype(np.float16)
+
+
+# For audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
+DEFAULT_EXTRACTOR = Extractor(FrontEnd.mfcc(use_energy=False), Framing(dither=0.0))
+DEFAULT_RATE_HZ = round(DEFAULT_EXTRACTOR.front_end.sample_rate_hz)
+
+
+@lru_cache(4)
+def _unwarped_filterbank(extractor: Extractor) -> Array:
+    return extractor.filterbanks(extractor.front_end.edges_mel[None])
+
+
+def _from_shared_spectra(samples: Samples, extractors: list[Extractor], seed: int) -> list[Array]:
+    """Compute the features `(T, dim)` of several extractors that have the same frames, with one FFT."""
+    first, blocks = extractors[0], [[np.zeros((0, each.front_end.dim), np.float32)] for each in extractors]
+    for frames, energies in first.frames(samples, seed=seed):
+        power = first.fft_power(frames)
+        for own, each in zip(blocks, extractors, strict=True):
+            own.append(each.features(power, energies, _unwarped_filterbank(each))[0])
+    feats, *others = map(np.concatenate, blocks)
+    return [feats - feats.mean(0) if first.framing.subtract_mean and len(feats) else feats, *others]
+
 
 def _mirrored(samples: Samples, first: int, end: int) -> Array:
     """A slice that may reach past either end, as with Kaldi's `--snip-edges=false`."""
@@ -141,21 +173,3 @@ def _mirrored(samples: Samples, first: int, end: int) -> Array:
     read_from = max(min(first, len(samples) - after), 0)
     padded = np.pad(samples[read_from : max(end, before)], (before, after), mode="symmetric")
     return padded[first + before - read_from :][: end - first]
-
-
-@lru_cache(8)
-def _sinc(from_hz: int, to_hz: int, zero_crossings: int) -> Array:
-    common, cutoff_hz = math.lcm(from_hz, to_hz), 0.99 * min(from_hz, to_hz) / 2
-    reach = int(zero_crossings / (2 * cutoff_hz) * common)
-    crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
-    return (
-        2 * cutoff_hz / common * np.sinc(crossings) * (0.5 + 0.5 * np.cos(np.pi * crossings / zero_crossings))
-    )
-
-
-def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 6) -> Array:
-    """By a Hann-windowed sinc. With six zero crossings a side, it is Kaldi's `ResampleWaveform`."""
-    from scipy.signal import resample_poly
-
-    common, taps = math.lcm(from_hz, to_hz), _sinc(from_hz, to_hz, zero_crossings)
-    return resample_poly(samples.astype(float), common // from_hz, common // to_hz, window=taps)

@@ -188,13 +188,13 @@ class FrontEnd:
         """How many of these frames last as long as so many at the usual shift. It is at least 1."""
         return max(1, round(usual_frames / self.frame_weight))
 
-    @property
+    @cached_property
     def band_hz(self) -> tuple[float, float]:
         """The filterbank's lower and upper edge."""
         high = self.high_freq_hz if self.high_freq_hz > 0 else self.sample_rate_hz / 2 + self.high_freq_hz
         return self.low_freq_hz, high
 
-    @property
+    @cached_property
     def knees_hz(self) -> tuple[float, float]:
         """The knees of Kaldi's warp function.
 
@@ -219,6 +219,12 @@ class FrontEnd:
     @cached_property
     def centres_hz(self) -> Array:
         return mel_to_hz(self.edges_mel[1:-1])
+
+    @property
+    def resolution_mel(self) -> float:
+        """The width of the finest detail in the spectrum that the features keep."""
+        spacing_mel = float(self.edges_mel[1] - self.edges_mel[0])
+        return spacing_mel * (self.num_mel_bins / self.num_ceps if self.is_cepstral else 1)
 
     def positions(self, mel: Array) -> Array:
         """In channels, from the centre of the first."""

@@ -1,21 +1,22 @@
-"""Sound at any rate, and with any number of channels, to a front end's features."""
+"""Sound at any rate, on any scale and with any number of channels, as the samples that an extractor takes."""
 
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
-from functools import lru_cache
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import IO, Any
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.blocks import SampleFile, resampled, sample_file
-from kaldi_vtln.features.extraction import Extractor, Framing, Samples
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.resampling import resampled
 
 INT16_SCALE = 32768
-_FINE_SECONDS = 60
-# For audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
-DEFAULT_EXTRACTOR = Extractor(FrontEnd.mfcc(use_energy=False), Framing(dither=0.0))
-DEFAULT_RATE_HZ = round(DEFAULT_EXTRACTOR.front_end.sample_rate_hz)
+RATES_HZ = (4000, 384_000)
+_BYTES_IN_MEMORY = 2**23
 
 
 def one_channel(block: Array, channel: int | None) -> Array:
@@ -27,38 +28,53 @@ def one_channel(block: Array, channel: int | None) -> Array:
     return block @ (signs / len(signs)).astype(block.dtype)
 
 
+def checked_rate(rate: Any) -> int:
+    if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
+        raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
+    return round(float(rate))
+
+
+def full_scale_of(peak: float) -> float:
+    """Of floats with this peak. Kaldi's are on the scale of 16-bit integers."""
+    return max(peak, 32768.0 if peak > 16 else 1.0)
+
+
+def scratch_file() -> IO[bytes]:
+    """It stays in memory while it is small."""
+    return tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)
+
+
+@dataclass(frozen=True)
+class SampleFile:
+    """Samples of one channel, which are read a slice at a time."""
+
+    _file: IO[bytes]
+    _span: range
+
+    def __len__(self) -> int:
+        return len(self._span)
+
+    def part(self, rows: slice) -> "SampleFile":
+        return replace(self, _span=self._span[rows])
+
+    def __getitem__(self, rows: slice) -> Array:
+        span = self._span[rows]
+        self._file.seek(4 * span.start)
+        return np.frombuffer(self._file.read(4 * len(span)), np.float32)
+
+
+@contextmanager
+def sample_file(blocks: Iterable[Array]) -> Iterator[SampleFile]:
+    with scratch_file() as file:
+        for block in blocks:
+            file.write(block.astype(np.float32).tobytes())
+        yield SampleFile(file, range(file.tell() // 4))
+
+
 def mono_file(
     blocks: Iterable[Array], rate: int, front_end: FrontEnd, channel: int | None = None
 ) -> AbstractContextManager[SampleFile]:
     """As an `Extractor` takes it."""
     mono = (INT16_SCALE * one_channel(block, channel) for block in blocks)
-    return sample_file(resampled(mono, rate, round(front_end.sample_rate_hz)))
-
-
-@lru_cache(4)
-def _filterbank(extractor: Extractor) -> Array:
-    return extractor.filterbanks(extractor.front_end.edges_mel[None])
-
-
-def _features(samples: Samples, extractors: list[Extractor], seed: int) -> list[Array]:
-    """Of extractors that have the same frames, each `(T, dim)`."""
-    first, blocks = extractors[0], [[np.zeros((0, each.front_end.dim), np.float32)] for each in extractors]
-    for frames, energies in first.frames(samples, seed=seed):
-        power = first.fft_power(frames)
-        for own, each in zip(blocks, extractors, strict=True):
-            own.append(each.features(power, energies, _filterbank(each))[0])
-    feats, *others = map(np.concatenate, blocks)
-    return [feats - feats.mean(0) if first.framing.subtract_mean and len(feats) else feats, *others]
-
-
-def features_of(samples: Samples, extractor: Extractor, *, seed: int = 0) -> Array:
-    """`(T, dim)`, as from Kaldi's `compute-*-feats`."""
-    return _features(samples, [extractor], seed)[0]
-
-
-def features_and_fine(samples: Samples, extractor: Extractor) -> tuple[Array, Array | None]:
-    """The same and, if the sound is short enough for the learned scorer, its `Utterance.fine`."""
-    if len(samples) > _FINE_SECONDS * extractor.front_end.sample_rate_hz:
-        return features_of(samples, extractor), None
-    feats, fine = _features(samples, [extractor, Extractor(extractor.front_end.finer, extractor.framing)], 0)
-    return feats, fine.astype(np.float16)
+    wanted = round(front_end.sample_rate_hz)
+    return sample_file(mono if rate == wanted else resampled(mono, rate, wanted))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.datasets.audio.recordings import Recordings
+from kaldi_vtln.datasets.data_dir.stored_audio import ListedRecordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.clips import Transcribed, chosen_keys, write_clip
 from kaldi_vtln.features.samples import one_channel
@@ -48,5 +48,5 @@ def clips_of_cuts(path: Path, _rule: str, most_seconds: float, folder: Path) -> 
     utt2spk, files = {key: speakers[key] for key in clips}, {key: clip.file for key, clip in clips.items()}
     data = DataDir(path, utt2spk, by_speaker(utt2spk))
     return Transcribed(
-        list(clips.values()), Recordings(data, files, {key: Segment(key) for key in clips}, {})
+        list(clips.values()), ListedRecordings(data, files, {key: Segment(key) for key in clips}, {})
     )

@@ -1,4 +1,4 @@
-"""Cuts as the corpus that estimation works on. They are iterated once, so any lazy set will do."""
+"""Cuts as the dataset that estimation works on. They are iterated once, so any lazy set will do."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,11 +15,12 @@ from kaldi_vtln.lhotse.applied import is_normalised
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.extractors import FROM_KALDI, ExtractorLike, stored_type
 from kaldi_vtln.lhotse.faults import checked_cuts
-from kaldi_vtln.lhotse.spans import Span, solo_rows, spans_of, speaker_facts
+from kaldi_vtln.lhotse.spans import Span, solo_rows, spans_of, speaker_info_of
 from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.contents import Contents, FeatureConfig, Provenance, Readers, Scope
+from kaldi_vtln.speech.dataset import Dataset
+from kaldi_vtln.speech.utterances import SpeakerInfo
 from kaldi_vtln.spool import Spool
 
 _Piece = Callable[[], Array]
@@ -46,6 +47,13 @@ def _highest_hz(cut: Cut) -> float:
     return highest
 
 
+def _with_span(known: SpeakerInfo, span: Span, cut: Cut) -> SpeakerInfo:
+    """Add what one more span says of its speaker to what is known of them."""
+    said = speaker_info_of(span)
+    age = known.age if said.age is None else said.age
+    return SpeakerInfo(said.sex or known.sex, age, max(known.highest_hz, _highest_hz(cut)))
+
+
 def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, aligned: bool) -> list[_Piece]:
     """Overlaps are left out, unless there are alignments, which have a label for every frame."""
     source.check(cut)
@@ -60,7 +68,7 @@ def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, alig
     return [partial(spool.get, spool.put(feats[rows])) for rows in chosen]
 
 
-def cut_corpus(
+def cut_dataset(
     cuts: Iterable[Cut],
     describe: Callable[[Cut], ExtractorLike | None],
     stack: ExitStack,
@@ -68,7 +76,7 @@ def cut_corpus(
     name: str = "the cut set",
     key_of: Callable[[str], str] = str,
     kaldi_snips: Callable[[], bool] = lambda: True,
-) -> Corpus:
+) -> Dataset:
     """An utterance is a supervision, in however many cuts it lies, or a cut that has none.
 
     `describe` gives the extractor, from the first cut. `key_of` makes keys of speakers' and utterances' ids.
@@ -79,8 +87,7 @@ def cut_corpus(
     seen: set[str] = set()
     utt2spk: dict[str, str] = {}
     pieces: dict[str, list[tuple[float, _Piece]]] = defaultdict(list)
-    facts: dict[str, dict[str, str | float]] = defaultdict(dict)
-    highest_hz: dict[str, float] = {}
+    speakers: dict[str, SpeakerInfo] = {}
     for cut in checked_cuts(cuts, name):
         if cut.id in seen:
             raise VtlnError(f"{name} has two cuts with the id {cut.id}")
@@ -98,26 +105,19 @@ def cut_corpus(
             if utt2spk.setdefault(key, speaker) != speaker and span.has_speaker:
                 raise VtlnError(f"{name}: supervisions of {utt2spk[key]} and {speaker} share the id {key}")
             pieces[key].append((span.elapsed, piece))
-            facts[speaker] |= speaker_facts(span)
-            highest_hz[speaker] = max(highest_hz.get(speaker, 0), _highest_hz(cut))
+            speakers[speaker] = _with_span(speakers.get(speaker, SpeakerInfo(highest_hz=0)), span, cut)
     if source is None:
         raise VtlnError(f"{name} has nothing but padding")
 
     def read(key: str) -> Array:
         return np.concatenate([piece() for _, piece in sorted(pieces[key], key=lambda each: each[0])])
 
-    header = {"extractor": source.config.to_dict()} if source.config else {}
     config = FeatureConfig(
         source.front_end, "the front end", remedy="give the extractor that made these features"
     )
-    unsnipped = from_lhotse or not kaldi_snips()
-    whole = Source(
-        name,
-        by_speaker(utt2spk),
-        read,
-        facts=dict(facts),
-        header=header,
-        unsnipped=unsnipped,
-        highest_hz=highest_hz,
+    provenance = Provenance(
+        unsnipped=from_lhotse or not kaldi_snips(),
+        extractor=source.config.to_dict() if source.config else None,
     )
-    return Corpus(whole, config, scope)
+    contents = Contents(name, by_speaker(utt2spk), Readers(read), speakers=speakers, provenance=provenance)
+    return Dataset(contents, config, scope)

@@ -21,7 +21,7 @@ from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
 from kaldi_vtln.lhotse.applied import is_normalised
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
 from kaldi_vtln.lhotse.recipes import Manifests
-from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_facts
+from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_info_of
 from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
 
@@ -107,9 +107,11 @@ class _Export:
             self._tables["utt2dur"][key] = str(round(span.end - span.start, 7))
             if span.supervision and span.supervision.text is not None:
                 self._tables["text"][key] = " ".join(span.supervision.text.split())
-            for name, value in speaker_facts(span).items():
-                table = self._tables["spk2gender" if name == "sex" else "spk2age"]
-                table.setdefault(speaker, value if isinstance(value, str) else f"{value:g}")
+            info = speaker_info_of(span)
+            if info.sex:
+                self._tables["spk2gender"].setdefault(speaker, info.sex)
+            if info.age is not None:
+                self._tables["spk2age"].setdefault(speaker, f"{info.age:g}")
             if cut.has_recording:
                 self._add_audio(key, cut, span)
             if feats is not None:

@@ -9,12 +9,13 @@ from typing import Any
 from lhotse.cut import Cut
 
 from kaldi_vtln.api.model import Model
-from kaldi_vtln.api.reference import Reference, check_reference, is_saved_reference, training_options
-from kaldi_vtln.api.towards import changed_options
+from kaldi_vtln.api.reference import Reference, check_reference, training_options
+from kaldi_vtln.api.towards import Towards, estimate_dataset
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.evidence.sources import changed_defaults
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.lhotse.cut_dataset import cut_corpus
+from kaldi_vtln.lhotse.cut_dataset import cut_dataset
 from kaldi_vtln.lhotse.extractors import (
     FROM_KALDI,
     ExtractorLike,
@@ -23,8 +24,8 @@ from kaldi_vtln.lhotse.extractors import (
     with_known_pitch,
     with_pitch_of,
 )
-from kaldi_vtln.options import Options
 from kaldi_vtln.speech.contents import Scope
+from kaldi_vtln.targets.resolve import TargetChoice
 from kaldi_vtln.training.trainer import Training
 
 
@@ -53,8 +54,8 @@ def fit(
     """
     chosen, train_options = training_options(options)
     with ExitStack() as stack:
-        corpus = cut_corpus(cuts, partial(_described, extractor), stack, Scope(max_utts=chosen.max_utts))
-        return Reference(Training.start(corpus, chosen, train_options).finish(corpus, num_workers))
+        dataset = cut_dataset(cuts, partial(_described, extractor), stack, Scope(max_utts=chosen.max_utts))
+        return Reference(Training.start(dataset, chosen, train_options).finish(dataset, num_workers))
 
 
 def estimate(
@@ -82,27 +83,28 @@ def estimate(
     Example:
         warps = vtln.estimate(cuts, "adults", Fbank()).warps
     """
-    if isinstance(reference, (str, Path)):
-        reference = Reference.load(reference) if is_saved_reference(reference) else str(reference)
-    if isinstance(reference, str) or (isinstance(reference, Reference) and reference.model.tuning):
-        scope = Scope(per_utt, changed_options(options, Options())[0].max_utts)
-        with ExitStack() as stack:
-            corpus = cut_corpus(cuts, partial(_described, extractor), stack, scope)
-            voice = (
-                Reference.built_in(reference, corpus.front_end) if isinstance(reference, str) else reference
-            )
-            return voice.estimate_corpus(corpus, voice.options(**options), num_workers)
-    if not isinstance(reference, Model):
+    if not isinstance(reference, (str, Path, Model)):
         check_reference(reference)
-    chosen = reference.options(**options)
-    if extractor is not None:
-        extractor = with_known_pitch(extractor, reference.front_end)
-        given = front_end_of(extractor, reference.front_end.sample_rate_hz)
-        if isinstance(reference, Reference):
-            reference.model.for_features(given, "the reference")
-        elif differences := given.differences(reference.front_end):
-            raise VtlnError(f"the model is for another front end ({'; '.join(differences)})")
-    described = reference.front_end if extractor is None else extractor
+    choice = reference.choice if isinstance(reference, Towards) else TargetChoice.named(reference)
+    chosen = changed_defaults(choice.options, options)
+    known: ExtractorLike | None = None
+    if (front_end := choice.front_end) and not choice.serves_any_front_end:
+        known = front_end if extractor is None else _checked_against(choice, front_end, extractor)
+
+    def describe(first: Cut) -> ExtractorLike | None:
+        return _described(extractor, first) if known is None else known
+
     with ExitStack() as stack:
-        corpus = cut_corpus(cuts, lambda _: described, stack, Scope(per_utt, chosen.max_utts))
-        return reference.estimate_corpus(corpus, chosen, num_workers)
+        dataset = cut_dataset(cuts, describe, stack, Scope(per_utt, chosen.max_utts))
+        return estimate_dataset(dataset, choice, chosen, num_workers)
+
+
+def _checked_against(choice: TargetChoice, front_end: FrontEnd, extractor: ExtractorLike) -> ExtractorLike:
+    """Check, before any cut is read, that an extractor gives the front end that a target was made for."""
+    extractor = with_known_pitch(extractor, front_end)
+    given = front_end_of(extractor, front_end.sample_rate_hz)
+    if choice.reference:
+        choice.reference.for_features(given, choice.name)
+    elif differences := given.differences(front_end):
+        raise VtlnError(f"the model is for another front end ({'; '.join(differences)})")
+    return extractor

@@ -15,7 +15,7 @@ from kaldi_vtln.api.sample_arrays import WarpLike, audio_warp_of, method_name_of
 from kaldi_vtln.api.transforms import Transform, Transforms
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.sound.sound import full_scale_of
+from kaldi_vtln.features.samples import full_scale_of
 from kaldi_vtln.lhotse.applied import (
     AUDIO_APPLIED,
     has_normalised_audio,

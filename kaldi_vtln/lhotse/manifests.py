@@ -16,11 +16,11 @@ from lhotse.utils import fastcopy
 from kaldi_vtln.api.transforms import Transforms
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
-from kaldi_vtln.datasets.output_dir.directory import SUMMARY_FILE
-from kaldi_vtln.datasets.request import FrontEndOptions, Needs, is_cut_manifest
+from kaldi_vtln.datasets.output_dir.writer import SUMMARY_FILE
+from kaldi_vtln.datasets.request import Request, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.keys import table_key
-from kaldi_vtln.lhotse.cut_dataset import cut_corpus
+from kaldi_vtln.lhotse.cut_dataset import cut_dataset
 from kaldi_vtln.lhotse.extractors import (
     FROM_KALDI,
     ExtractorConfig,
@@ -33,7 +33,7 @@ from kaldi_vtln.lhotse.normalise import stored_cuts
 from kaldi_vtln.lhotse.shar import read_shar, without_held_data
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.contents import Scope
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.dataset import Dataset
 
 _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 
@@ -58,13 +58,12 @@ def _has_lines(manifest: Path) -> bool:
     return manifest.name.removesuffix(".gz").endswith(".jsonl")
 
 
-def open_manifest(
-    path: Path, source: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
-) -> Corpus:
+def open_manifest(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
     """A config is an extractor's YAML file, or Kaldi's own for stored features."""
+    path, source = request.data, request.front_end
     if source is None:
         raise VtlnError("--lvtln needs a Kaldi data directory, not a cut manifest")
-    if needs.audio:
+    if request.needs_audio:
         raise VtlnError("this method or search needs the audio of a Kaldi data directory, not a cut manifest")
 
     given = bool(source.given)
@@ -83,7 +82,7 @@ def open_manifest(
         framing = None if is_yaml else kaldi_config().framing
         return framing is not None and framing.snip_edges
 
-    return cut_corpus(read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
+    return cut_dataset(read_cuts(path), describe, stack, scope, str(path), table_key, kaldi_snips)
 
 
 def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyOptions, *_: object) -> None:
@@ -102,7 +101,7 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
     if manifest.exists() and not manifest.with_name(storage).is_dir():
         raise VtlnError(f"{manifest} exists, and `apply` did not make it; remove it or name another")
     transforms = Transforms.load(out_dir)
-    recorded = transforms.settings.header.get("extractor")
+    recorded = transforms.settings.provenance.extractor
     with blaming(f"{out_dir / SUMMARY_FILE} is corrupt"):
         config = ExtractorConfig.from_dict(recorded) if recorded else None
     final, count, stripped = manifest.parent.resolve(), 0, False

@@ -10,13 +10,13 @@ from lhotse.utils import fastcopy
 
 from kaldi_vtln.api import augmentation
 from kaldi_vtln.api.augmentation import MAX_WARP, MIN_WARP, check_draws
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.extractors import ExtractorLike, front_end_of
 from kaldi_vtln.lhotse.lazy_audio import warp_audio
 from kaldi_vtln.lhotse.mapping import map_cuts
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.warp.audio_methods import audio_method_of
-from kaldi_vtln.warp.matrices import warp_matrix
 
 
 class RandomWarp:

@@ -9,6 +9,7 @@ from lhotse.cut import Cut, MixedCut
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.lhotse.frames import rows_of
 from kaldi_vtln.lhotse.tracks import speech_tracks, tracks_of
+from kaldi_vtln.speech.utterances import SpeakerInfo, speaker_info
 
 NOISE = "vtln_noise"  # on a supervision of noise, which a mixture that is stored as one cut no longer shows
 
@@ -84,14 +85,8 @@ def frame_owners(cut: Cut, spans: list[Span], num_frames: int, frame_shift: floa
     return owners
 
 
-def speaker_facts(span: Span) -> dict[str, str | float]:
-    """The "sex" and "age", as far as the supervision gives them."""
+def speaker_info_of(span: Span) -> SpeakerInfo:
+    """Give the sex and age of a span's speaker, as far as its supervision says."""
     if span.supervision is None:
-        return {}
-    facts: dict[str, str | float] = {}
-    sex, age = str(span.supervision.gender).lower(), str((span.supervision.custom or {}).get("age"))
-    if sex in ("f", "female", "m", "male"):
-        facts["sex"] = sex[0]
-    if age.replace(".", "", 1).isdecimal():
-        facts["age"] = float(age)
-    return facts
+        return SpeakerInfo()
+    return speaker_info(span.supervision.gender, (span.supervision.custom or {}).get("age"))

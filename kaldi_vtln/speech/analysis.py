@@ -1,233 +1,229 @@
-"""How a speaker was recorded: the pauses, the usable band and the noise."""
+"""The first step of the algorithm: from a speaker's utterances to their speech, as a target will score it."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array, starts_of
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.speech.band import log_channels, usable_band
-from kaldi_vtln.speech.bursts import (
-    MARGIN_FRAMES,
-    SMOOTHING_REACH,
-    Burst,
-    Loudness,
-    are_loudest,
-    at_usual_shift,
-    find_bursts,
-    first_maxima,
-    levels,
-    rows_of,
-    running,
-    smoothed,
+from kaldi_vtln.features.pipeline import Moments
+from kaldi_vtln.options import Options
+from kaldi_vtln.speech.conditions import (
+    SURVEY_FRAMES,
+    Conditions,
+    Stretch,
+    Survey,
+    is_digital_silence,
+    survey,
 )
-from kaldi_vtln.speech.tones import without_tones
-from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
+from kaldi_vtln.speech.sample import Sample, thinning
+from kaldi_vtln.speech.utterances import Labels, Speaker, Utterance
 
-SURVEY_FRAMES = 60_000  # of a speaker's speech are looked at
-_QUIET_SHARE = 0.1  # of the frames of bursts, with their margins, stand for the noise
-_FEWEST_FOR_A_BAND = 50  # frames of speech
-_TIGHT, _LOOSE = 0.3, 0.5  # shares of pause between which the speaker's mean gives way to that of the bursts
-_CLEAN, _NOISY = 4.0, 3.0  # levels of speech over noise between which subtraction fades in
-_OVERSUBTRACTION, _LEAST_GAIN = 1.2, 0.08
-_LEAST_CONTRAST = 1.0
-_FRAMES_AT_ONCE, _LEVELS_AT_ONCE, _SUMMED_AT_ONCE = 8192, 2**15, 2048
-_Item = TypeVar("_Item")
+SAMPLE_FRAMES = 3000  # of speech stand for a speaker, unless fMLLR or `exhaustive` needs more
+HELD_FRAMES = (
+    60_000  # of a speaker are held in memory to iterate on; the rest are added once, as they are read
+)
+OPENING_FRAMES = 1200  # of speech, at the usual shift, make up `AnalysedSpeech.opening`
+_CONTEXT_FRAMES = 10  # are kept after the opening, for its deltas
+
+SpeechRows: TypeAlias = tuple[Utterance, Array]  # an utterance, and the rows of it that are speech
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """Steady noise, and its subtraction. It fills the valleys of the spectrum, which no warp explains."""
+class Analysis(NamedTuple):
+    """What a target asks of `analyse`."""
 
+    features_for: Callable[[Band], FeatureMap]  # for a speaker whose recordings have that band
     front_end: FrontEnd
-    band: Band
-    mean: Array  # `(D,)` of the stored features in pauses
-    strength: float  # 0 for clean speech, which is left as it is
+    speech_share: float  # as in `TrainOptions`
+    sample_frames: int = SAMPLE_FRAMES
 
-    def removed(self, feats: Array) -> Array:
-        if not self.strength:
-            return feats
-        blocks = np.array_split(feats, 1 + len(feats) // _FRAMES_AT_ONCE)
-        return np.concatenate([block + self._change(block) for block in blocks])
 
-    def _change(self, feats: Array) -> Array:
-        front_end, band = self.front_end, self.band
-        above = log_channels(feats, front_end) - log_channels(self.mean[None], front_end)
-        change = self._log_gains(above[:, band.channels]) / np.float32(front_end.to_log_power)
-        change = change @ front_end.from_channels[:, band.channels].T.astype(np.float32)
-        if (column := front_end.energy_column) is not None:
-            change[:, column] = self._log_gains(feats[:, column] - self.mean[column])
-        return change
-
-    def _log_gains(self, above: Array) -> Array:
-        power = smoothed(np.exp(above.clip(-30, 30)), self.front_end.in_frames(SMOOTHING_REACH))
-        return np.float32(self.strength) * np.log((1 - _OVERSUBTRACTION / power).clip(_LEAST_GAIN, 1))
+def sample_frames_for(options: Options) -> int:
+    """Give the size of the sample that these options need."""
+    return HELD_FRAMES if options.form.full or options.exhaustive else SAMPLE_FRAMES
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
-    """Means are `(D,)`, of the stored features."""
+class AnalysedSpeech:
+    """One speaker's speech. Where labels say which frames are speech, it has only the first two attributes.
 
-    noise: Noise
-    share: float  # of each burst that counts as speech
-    loudness: Loudness
-    least_level: float  # of a frame that is not buried in the noise
-    mean: Array  # of the speech
-    clean_mean: Array  # of the same, without the noise
-    unpaused: Moments  # what CMVN would find without the long pauses
-    bursts: dict[str, list[Burst]]  # of the utterances that were looked at
+    Attributes:
+        speaker: Whose it is.
+        features: How their stored features become the frames that the target scores.
+        conditions: The band, the noise and the pauses of their recordings.
+        stretches: Where the speech is, by utterance. The survey of a speaker is bounded, so the stretches of
+            their later utterances are found as those are read.
+        sample: Some frames of the speech that stand for it all.
+        kept_opening: What `opening` gives, if the utterances may not be read a second time.
+        scorer_inputs: What the learned scorer would make of the opening, from a stream that keeps no frames.
+    """
+
+    speaker: Speaker
+    features: FeatureMap
+    conditions: Conditions | None = None
+    stretches: Mapping[str, Sequence[Stretch]] = field(default_factory=dict)
+    sample: Sample | None = None
+    kept_opening: Sequence[SpeechRows] | None = None
+    scorer_inputs: Array | None = None
 
     @property
-    def band(self) -> Band:
-        return self.noise.band
+    def band(self) -> Band | None:
+        """The channels that hold the speech, where those were looked for."""
+        return self.conditions.band if self.conditions else None
 
-    def speech_rows(self, utterance: Utterance, *, however_faint: bool = False) -> Array:
-        if utterance.voiced is not None:
-            return np.flatnonzero(utterance.voiced)
-        level = levels(utterance.feats, self.noise.front_end)
-        if (bursts := self.bursts.get(utterance.key)) is None:
-            (bursts,) = _bursts_of([utterance.feats], [level], self.noise.front_end)
-        own = [each for each in bursts if however_faint or self.loudness.owns(each)]
-        rows = rows_of(level, own, self.share)
-        return rows if however_faint else rows[level[rows] > self.least_level]
+    @property
+    def centre(self) -> Moments:
+        """The moments by which the features are normalised before they are scored."""
+        return self.features.centre(self.speaker.moments, self.conditions)
 
+    def rows_of(self, utterance: Utterance) -> Array:
+        """Give the frames of an utterance that count as speech."""
+        if not self.conditions:
+            return utterance.labels.rows
+        stretches = self.stretches.get(utterance.key)
+        return _rows(self.conditions.find_stretches(utterance) if stretches is None else stretches)
 
-class _Piece(NamedTuple):
-    feats: Array
-    level: Array
-    burst: Burst | None
-    voiced: Array | None = None  # in its place, where a VAD chose the frames
+    def utterances(self) -> Iterator[tuple[Utterance, Labels]]:
+        """Read the utterances again, and give those that hold speech with the frames that count."""
+        any_found = False
+        for utterance in self._audible():
+            if len(rows := self.rows_of(utterance)):
+                any_found = True
+                yield utterance, Labels(rows, rows) if self.conditions else utterance.labels
+        # An utterance that is to get its own transform counts even if the person's others are far louder.
+        if self.conditions and not any_found:
+            for utterance in self._audible():
+                if len(rows := _rows(self.conditions.find_stretches(utterance, however_faint=True))):
+                    yield utterance, Labels(rows, rows)
 
+    def _audible(self) -> Iterator[Utterance]:
+        return (each for each in self.speaker.utterances() if not is_digital_silence(each.feats))
 
-class Heard(NamedTuple):
-    """What a survey looked at."""
+    def opening(self) -> Sequence[SpeechRows]:
+        """Give the utterances that hold the first `OPENING_FRAMES` of speech, each with its rows of those."""
+        if self.kept_opening is not None:
+            return self.kept_opening
+        return _opening(self.utterances(), self.features.spectra.cepstra.stored)
 
-    feats: Array  # of the speaker's own bursts, end to end, and without the noise
-    rows: Array  # of the speech among them
-    phases: Array  # of those rows, counted from the loudest frame of their burst
+    def cleaned(self, feats: Array) -> Array:
+        """Subtract the noise from stored features `(T, D)`, and place them where the target expects speech."""
+        if not self.conditions:
+            return feats
+        return self.features.place(self.conditions.without_noise(feats), self.conditions)
 
+    def frames(self) -> Iterator[Frames]:
+        """Read every frame of the speech, as the target scores it."""
+        centre = self.centre
+        for utterance, entries in self.utterances():
+            yield from self.features.expand(
+                self.features.normalise(self.cleaned(utterance.feats), centre), entries
+            )
 
-def _in_batches(items: Iterable[_Item], length: Callable[[_Item], int]) -> Iterator[list[_Item]]:
-    batch: list[_Item] = []
-    longest = 0
-    for item in items:
-        longest = max(longest, length(item))
-        if batch and longest * (len(batch) + 1) > _LEVELS_AT_ONCE:
-            yield batch
-            batch, longest = [], length(item)
-        batch.append(item)
-    yield from [batch] * bool(batch)
-
-
-def _bursts_of(feats: list[Array], levels_of: list[Array], front_end: FrontEnd) -> list[list[Burst]]:
-    """Of each utterance. A tone or music cuts one in two, so it is no part of any burst, floor or peak."""
-    stretches = without_tones(feats, front_end)
-    tracks = (
-        at_usual_shift(level[each], front_end)
-        for level, own in zip(levels_of, stretches, strict=True)
-        for each in own
-    )
-    found = (bursts for batch in _in_batches(tracks, len) for bursts in find_bursts(batch))
-    return [[burst.within(each, front_end) for each in own for burst in next(found)] for own in stretches]
-
-
-def _pieces(utterances: Iterable[Utterance], front_end: FrontEnd) -> Iterator[tuple[Utterance, list[_Piece]]]:
-    margin = front_end.in_frames(MARGIN_FRAMES)
-    for batch in _in_batches(utterances, lambda each: len(each.feats)):
-        levels_of = [levels(utterance.feats, front_end) for utterance in batch]
-        unmarked = [n for n, each in enumerate(batch) if each.voiced is None]
-        found = iter(
-            _bursts_of([batch[n].feats for n in unmarked], [levels_of[n] for n in unmarked], front_end)
+    def only(self, utterances: Sequence[Utterance]) -> "AnalysedSpeech":
+        """Narrow it to some of its utterances. The result has no sample; `with_sample` draws one."""
+        speaker = replace(
+            self.speaker, utterances=lambda: utterances, whole=self.speaker.whole or self.speaker
         )
-        for utterance, level in zip(batch, levels_of, strict=True):
-            feats, pieces = utterance.feats, []
-            if utterance.voiced is None:
-                for burst in next(found):
-                    own = slice(burst.start, burst.end)
-                    part = feats[own] if 4 * (burst.end - burst.start) > len(feats) else feats[own].copy()
-                    pieces.append(_Piece(part, level[own], burst))
-            elif (near := running(np.maximum, utterance.voiced.astype(bool), margin)).any():
-                pieces.append(_Piece(feats[near], level[near], None, utterance.voiced[near]))
-            yield utterance, pieces
+        return AnalysedSpeech(speaker, self.features, self.conditions, self.stretches)
 
 
-def _joined(pieces: list[_Piece], share: float) -> tuple[Array, Array, Array, Array]:
-    """End to end: the features, their levels, the rows of speech, and the phases of those."""
-    feats = np.concatenate([piece.feats[: 2 * SURVEY_FRAMES] for piece in pieces])
-    level = np.concatenate([piece.level[: 2 * SURVEY_FRAMES] for piece in pieces])
-    lengths = np.minimum([len(piece.level) for piece in pieces], 2 * SURVEY_FRAMES)
-    starts = starts_of(lengths)[:-1]
-    is_speech = are_loudest(level, starts, lengths, share)
-    for piece, start, length in zip(pieces, starts.tolist(), lengths.tolist(), strict=True):
-        if piece.voiced is not None:
-            is_speech[start : start + length] = piece.voiced[:length]
-    (rows,) = is_speech.nonzero()
-    return feats, level, rows, rows - first_maxima(level, starts, lengths).repeat(lengths)[rows]
+def analyse(speaker: Speaker, analysis: Analysis, person: Survey | None = None) -> AnalysedSpeech:
+    """Find a speaker's speech, measure how it was recorded, and draw a sample of its frames.
+
+    Args:
+        speaker: Whose utterances are read. Each is read once.
+        analysis: What the target asks for.
+        person: The survey of `speaker.whole`, if that has been made already.
+    """
+    if speaker.whole:
+        person = person or survey(speaker.whole, analysis.front_end, analysis.speech_share)
+        features = analysis.features_for(person.conditions.band)
+        speech = AnalysedSpeech(speaker, features, person.conditions, person.stretches)
+        return with_sample(speech, analysis.sample_frames)
+    utterances = iter(speaker.utterances())
+    found = survey(replace(speaker, utterances=lambda: utterances), analysis.front_end, analysis.speech_share)
+    deque(utterances, 0)  # those that the survey did not need are still checked and counted
+    speech = AnalysedSpeech(
+        speaker, analysis.features_for(found.conditions.band), found.conditions, found.stretches
+    )
+    chosen, phases = thinning(found.phases, analysis.sample_frames)
+    sample = _sample(speech, found.conditions, found.feats, found.rows[chosen], phases)
+    return replace(speech, sample=sample._replace(total=len(found.rows)))
 
 
-def survey(
-    utterances: Iterable[Utterance], moments: Moments, front_end: FrontEnd, share: float
-) -> tuple[Conditions, Heard]:
-    """`moments` are those of the user's CMVN. They stand in for what there is no speech to measure."""
-    pieces: list[_Piece] = []
-    bursts, seen, held = {}, 0, 0
-    for utterance, own in _pieces(utterances, front_end):
-        bursts[utterance.key] = [piece.burst for piece in own if piece.burst]
-        pieces += own
-        seen, held = seen + len(utterance.feats), held + sum(len(piece.feats) for piece in own)
-        if held >= SURVEY_FRAMES:
+def analyse_each(
+    speakers: Iterable[Speaker | AnalysedSpeech], analysis: Analysis | FeatureMap
+) -> Iterator[AnalysedSpeech]:
+    """Analyse speakers in turn, with one survey for consecutive utterances of the same person.
+
+    Speech that is analysed already is passed on. Labelled speech needs no analysis, only its feature map.
+    """
+    whole, person = None, None
+    for speaker in speakers:
+        if isinstance(speaker, AnalysedSpeech):
+            yield speaker
+        elif isinstance(analysis, FeatureMap):
+            yield AnalysedSpeech(speaker, analysis)
+        else:
+            if speaker.whole and speaker.whole is not whole:
+                whole = speaker.whole
+                person = survey(whole, analysis.front_end, analysis.speech_share)
+            yield analyse(speaker, analysis, person)
+
+
+def with_sample(speech: AnalysedSpeech, most: int) -> AnalysedSpeech:
+    """Draw about `most` frames from utterances whose conditions were measured on all that the person said.
+
+    The sample is of the first `SURVEY_FRAMES` of speech. The utterances are read once, to their end.
+    """
+    if not (conditions := speech.conditions):
+        return speech
+    utterances, samples, count = speech.utterances(), [speech.features.empty_sample()], 0
+
+    def sampled() -> Iterator[tuple[Utterance, Labels]]:
+        nonlocal count
+        for utterance, entries in utterances:
+            if len(rows := entries.rows[: max(SURVEY_FRAMES - count, 0)]):
+                clean = conditions.without_noise(utterance.feats)
+                samples.append(_sample(speech, conditions, clean, rows, np.arange(len(rows))))
+                count += len(rows)
+            yield utterance, entries
+
+    reading = sampled()
+    opening = _opening(reading, conditions.front_end)
+    deque(reading, 0)
+    return replace(speech, sample=Sample.joined(samples).thinned(most), kept_opening=opening)
+
+
+def _rows(stretches: Sequence[Stretch]) -> Array:
+    return np.concatenate([np.zeros(0, np.intp), *(stretch.rows for stretch in stretches)])
+
+
+def _sample(
+    speech: AnalysedSpeech, conditions: Conditions, clean: Array, rows: Array, phases: Array
+) -> Sample:
+    """Make a sample of some rows of stored features that are free of noise."""
+    features = speech.features
+    if not len(rows):
+        return features.empty_sample()
+    normalised = features.normalise(features.place(clean, conditions), speech.centre)
+    spectra = features.spectra.of(clean, rows, conditions.clean_mean)
+    return Sample(features.pipeline.expand_by_columns(normalised, rows), spectra, phases, len(rows))
+
+
+def _opening(utterances: Iterator[tuple[Utterance, Labels]], front_end: FrontEnd) -> list[SpeechRows]:
+    """Read as far as `OPENING_FRAMES` of speech. A long last utterance is cut, so it can leave memory."""
+    opening, room = [], front_end.in_frames(OPENING_FRAMES)
+    for utterance, (rows, *_) in utterances:
+        if len(rows) > room:
+            end = rows[room] + front_end.in_frames(_CONTEXT_FRAMES)
+            fine = None if utterance.fine is None else utterance.fine[:end].copy()
+            utterance = Utterance(utterance.key, utterance.feats[:end].copy(), fine=fine)
+        opening.append((utterance, rows[:room]))
+        if (room := room - len(rows)) <= 0:
             break
-    loudness = Loudness.of([piece.burst for piece in pieces if piece.burst])
-    pieces = [piece for piece in pieces if not piece.burst or loudness.owns(piece.burst)]
-    starts = starts_of([len(piece.feats) for piece in pieces])
-    kept = pieces[: starts.searchsorted(SURVEY_FRAMES)]
-    feats, level, loud, phases = _joined(kept, share) if kept else np.zeros((4, 0), np.intp)
-    if not len(loud):
-        silence = Noise(front_end, front_end.whole_band, moments.mean, 0.0)
-        nothing = Heard(np.zeros((0, front_end.dim), np.float32), *np.zeros((2, 0), np.intp))
-        return Conditions(
-            silence, share, loudness, -np.inf, moments.mean, moments.mean, moments, bursts
-        ), nothing
-    paused = float(np.interp(1 - starts[-1] / seen, [_TIGHT, _LOOSE], [0, 1]))
-    mean = _mean_of(feats, loud)
-    noise, least = _noise(feats, level, loud, mean, front_end), -np.inf
-    if noise.strength and any(piece.burst for piece in kept):
-        floor = levels(noise.mean[None], front_end)[0]
-        least = float(min(floor + _LEAST_CONTRAST, np.median(level[loud]) - 1e-3))  # at most half is dropped
-        stand_out = level[loud] > least
-        loud, phases = loud[stand_out], phases[stand_out]
-        mean = _mean_of(feats, loud)
-    unpaused = moments
-    if paused:
-        own_moments = np.array(Moments.from_stats(cmvn_stats(feats)))
-        weights = paused * (np.arange(front_end.dim) < front_end.dim - front_end.pitch_dims)
-        unpaused = Moments(*(weights * own_moments + (1 - weights) * np.array(moments)))
-    clean = noise.removed(feats)
-    clean_mean = _mean_of(clean, loud) if noise.strength else mean
-    heard = Heard(clean, loud, phases)
-    return Conditions(noise, share, loudness, least, mean, clean_mean, unpaused, bursts), heard
-
-
-def _mean_of(feats: Array, rows: Array) -> Array:
-    """Products are far quicker than picking the rows. They are in blocks, for float32's sake."""
-    chosen = np.zeros(len(feats), np.float32)
-    chosen[rows] = 1
-    blocks = (slice(start, start + _SUMMED_AT_ONCE) for start in range(0, len(feats), _SUMMED_AT_ONCE))
-    return sum((chosen[block].dot(feats[block]) for block in blocks), np.zeros(feats.shape[1])) / len(rows)
-
-
-def _noise(feats: Array, level: Array, loud: Array, mean: Array, front_end: FrontEnd) -> Noise:
-    count = max(1, int(_QUIET_SHARE * len(feats)))
-    quiet = np.argpartition(smoothed(level, front_end.in_frames(SMOOTHING_REACH)), count - 1)[:count]
-    means = np.array([mean, _mean_of(feats, quiet)])
-    if front_end.energy_column is None:
-        speech, pauses = log_channels(means, front_end)
-    else:  # the channels are then not linear in the features
-        speech, pauses = (log_channels(feats[rows], front_end).mean(0, dtype=float) for rows in (loud, quiet))
-    is_enough = len(loud) >= front_end.in_frames(_FEWEST_FOR_A_BAND)
-    band = usable_band(speech, pauses, front_end) if is_enough else front_end.whole_band
-    strength = float(np.interp((speech - pauses)[band.channels].mean(), [_NOISY, _CLEAN], [1, 0]))
-    return Noise(front_end, band, means[1].astype(np.float32), strength)
+    return opening

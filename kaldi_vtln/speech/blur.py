@@ -11,23 +11,20 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import Band, FrontEnd
 
-_REACH_MEL = 90.0  # to each side. With a channel's own, that is about the reach of Kaldi's usual 23
+BLUR_REACH_MEL = 90.0  # to each side. With a channel's own, that is about the reach of Kaldi's usual 23
 _LOG_RANGE = 60.0
 
 
 @lru_cache(8)
 def _weights(spacing_mel: float, size: int) -> Array:
     distances = spacing_mel * np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    weights = np.maximum(1 - distances / _REACH_MEL, 0)
+    weights = np.maximum(1 - distances / BLUR_REACH_MEL, 0)
     return (weights / weights.sum(0)).astype(np.float32)
 
 
-def blurring(feats: Array, front_end: FrontEnd, band: Band) -> Array | None:
-    """`(T, band.size)`: what it adds to the log channels. None if the features are no finer than that."""
+def blurring(feats: Array, front_end: FrontEnd, band: Band) -> Array:
+    """Find what wider filters would add to the log channels of a band: `(T, band.size)`."""
     spacing_mel = float(front_end.edges_mel[1] - front_end.edges_mel[0])
-    skipped = front_end.num_mel_bins / front_end.num_ceps if front_end.is_cepstral else 1
-    if spacing_mel * skipped >= _REACH_MEL:
-        return None
     logs = feats @ (front_end.to_log_power * front_end.to_channels[band.channels].T).astype(np.float32)
     logs = np.maximum(logs - logs.max(1, keepdims=True), -_LOG_RANGE)
     return (np.log(np.exp(logs) @ _weights(spacing_mel, band.size)) - logs) / np.float32(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, edge_padded, running
 from kaldi_vtln.features.front_end import FrontEnd
 
 MARGIN_FRAMES = 20  # before and after the loud frames of a burst, for its consonants
@@ -51,26 +51,8 @@ def levels(feats: Array, front_end: FrontEnd) -> Array:
     return feats.dot(front_end.to_level)
 
 
-def _padded(values: Array, reach: int) -> Array:
-    padded = np.empty((len(values) + 2 * reach, *values.shape[1:]), values.dtype)
-    padded[:reach], padded[reach : reach + len(values)], padded[reach + len(values) :] = (
-        values[:1],
-        values,
-        values[-1:],
-    )
-    return padded
-
-
-def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> Array:
-    """`np.minimum` or `np.maximum` over `reach` frames to each side. The values may cover `done` already."""
-    values, width = _padded(values, reach - done), 2 * done + 1
-    while step := min(width, 2 * reach + 1 - width):
-        values, width = extreme(values[:-step], values[step:]), width + step
-    return values
-
-
 def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
-    padded = _padded(values, reach)
+    padded = edge_padded(values, reach)
     total = padded[: len(values)].copy()
     for shift in range(1, 2 * reach + 1):
         total += padded[shift : shift + len(values)]
@@ -197,9 +179,3 @@ def are_loudest(level: Array, starts: Array, lengths: Array, share: float) -> Ar
     apart = level + (np.arange(len(starts)) * (float(level.max() - level.min()) + 1)).repeat(lengths)
     quiet = np.maximum((lengths * (1 - share)).astype(np.intp) - 1, 0)
     return apart > np.sort(apart)[starts + quiet].repeat(lengths)
-
-
-def rows_of(level: Array, bursts: list[Burst], share: float) -> Array:
-    """The loudest `share` of the frames of each burst."""
-    loud = [burst.start + loudest_rows(level[burst.start : burst.end], share) for burst in bursts]
-    return np.concatenate([np.zeros(0, np.intp), *loud])

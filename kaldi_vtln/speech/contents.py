@@ -1,56 +1,73 @@
-"""What a corpus is made from. Each kind of input fills these in."""
+"""What a reader finds in a dataset. Each kind of dataset describes itself in these terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.extraction import Framing
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.speech.utterances import Labels
+from kaldi_vtln.speech.tally import Tally
+from kaldi_vtln.speech.utterances import Labels, SpeakerInfo
 
-_KALDI_PITCH_DIMS = 3
+_KALDI_PITCH_DIMS = 3  # columns that `make_mfcc_pitch.sh` appends
 _REMEDY = "describe their front end with `mfcc_config`, `fbank_config` or `plp_config`, and `pitch_dims`"
 
 
-@dataclass(frozen=True)
-class Source:
-    """The functions take an utterance's key, or for `stats` a speaker's, and give None for what they lack."""
+class Readers(NamedTuple):
+    """Functions that read one utterance by its key, and give None for what the dataset lacks."""
 
-    name: str
-    spk2utt: dict[str, list[str]]
     feats: Callable[[str], Array | None]
-    stats: Callable[[str], Array | None] | None = None
-    voiced: Callable[[str], Array | None] | None = None
-    audio: Callable[[str], Callable[[], Array] | None] | None = None
-    normalised_means: bool = True  # False if the stored CMVN statistics are Kaldi's fake ones
-    fake_dims: tuple[int, ...] = ()  # the columns in which they are, if only some
-    facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # by speaker: "sex" and "age"
-    header: dict[str, Any] = field(default_factory=dict)  # more for summary.json
-    unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
-    centred: bool = False  # whether the features have been through CMVN already
-    unreadable: dict[str, str] = field(default_factory=dict)  # utterances that were left out, and why
-    partial: dict[str, str] = field(default_factory=dict)  # recordings that are not whole, and why
-    pooled: frozenset[str] = frozenset()  # speakers who seem to be several people
-    computed: bool = False  # whether the features were made here, from audio
-    highest_hz: dict[str, float] = field(default_factory=dict)  # by speaker: half their recordings' rate
+    voiced: Callable[[str], Array | None] | None = None  # a VAD's decisions
     fine: Callable[[str], Array | None] | None = None  # as in `Utterance`
+    audio: Callable[[str], Callable[[], Array] | None] | None = None  # gives what reads the samples
+
+
+class StoredCmvn(NamedTuple):
+    """The statistics for mean and variance normalisation that are stored with the features."""
+
+    stats: Callable[[str], Array | None] | None = None  # reads those of a speaker
+    is_fake: bool = False  # whether they are those of `compute_cmvn_stats.sh --fake`, which change nothing
+    fake_dims: tuple[int, ...] = ()  # the columns in which they are fake, if only some
+    is_applied: bool = False  # whether the features have been through CMVN already
+
+
+class Provenance(NamedTuple):
+    """How a dataset's features and speakers came to be."""
+
+    computed: bool = False  # whether the features were made here, so that their config cannot be wrong
+    unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
+    speakers_from: str = ""  # for a corpus as it ships, the value of `--speakers` that finds them again
+    extractor: dict[str, Any] | None = None  # for cuts, the config of lhotse's extractor
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The speakers of a dataset and the means of reading their utterances, before anything is checked."""
+
+    name: str  # for messages
+    spk2utt: dict[str, list[str]]
+    read: Readers
+    cmvn: StoredCmvn = StoredCmvn()
+    speakers: Mapping[str, SpeakerInfo] = field(default_factory=dict)
+    provenance: Provenance = Provenance()
+    faults: Tally = field(default_factory=Tally)  # that the reader has met already
 
 
 class FeatureConfig(NamedTuple):
-    """What is said to have made the features, and by whom."""
+    """What is said to have made a dataset's features."""
 
     front_end: FrontEnd
-    name: str
+    name: str  # of whatever says so, for messages
     framing: Framing | None = None
     pitch_dims: int | None = 0  # more than the front end's own; None for Kaldi's, if they are there
-    remedy: str = _REMEDY
+    remedy: str = _REMEDY  # for an error, if the features turn out to be otherwise
 
     def with_pitch(self, dim: int) -> FrontEnd:
-        """The front end of features with `dim` columns."""
+        """Give the front end of features that have `dim` columns, with any pitch that was appended."""
         own, extra = self.front_end, self.pitch_dims
         if extra is None:
-            extra = _KALDI_PITCH_DIMS * (dim == own.dim + _KALDI_PITCH_DIMS)
+            extra = _KALDI_PITCH_DIMS if dim == own.dim + _KALDI_PITCH_DIMS else 0
         return replace(own, pitch_dims=own.pitch_dims + extra)
 
 
@@ -63,3 +80,13 @@ class Scope(NamedTuple):
     # From a key, its number of frames, and whether those are unsnipped. It may raise `BadUtterance`.
     labels: Callable[[str, int, bool], Labels] | None = None
     before_forking: Callable[[], object] = tuple
+
+
+class DatasetFacts(NamedTuple):
+    """What a target must know of a dataset in order to suit it."""
+
+    front_end: FrontEnd | None  # None for features that need not be mel-based
+    dim: int
+    cmvn: StoredCmvn = StoredCmvn()
+    computed: bool = False  # as in `Provenance`
+    num_speakers: int = 1

@@ -1,9 +1,9 @@
-"""Speakers and their utterances, read on demand from wherever they are kept, and checked on the way."""
+"""A dataset: speakers and their utterances, read on demand from wherever they are kept, and checked."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, groupby, islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.features.lookalikes import other_kind
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.keys import kaldi_sorted
-from kaldi_vtln.progress import log, progress
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally
-from kaldi_vtln.speech.utterances import NO_LABELS, Speaker, Utterance, fault_in
-from kaldi_vtln.workers import check_workers, forked_map
+from kaldi_vtln.options import check_workers
+from kaldi_vtln.progress import log, map_with_progress
+from kaldi_vtln.speech.contents import Contents, DatasetFacts, FeatureConfig, Scope
+from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally, fault_in
+from kaldi_vtln.speech.utterances import NO_LABELS, Speaker, SpeakerInfo, Utterance
 
 _UTTERANCES_PER_SLICE = 256
 _MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
@@ -26,13 +26,19 @@ _UTTERANCES_TO_JUDGE = 5
 _T = TypeVar("_T")
 
 
-class Corpus:
-    """`config` is None for features that need not be mel-based."""
+class Dataset:
+    """The speakers that estimation works on. A bad utterance is skipped, warned of and counted in `tally`.
 
-    def __init__(self, source: Source, config: FeatureConfig | None, scope: Scope) -> None:
-        self.source, self.scope, self.name, self.spk2utt = source, scope, source.name, source.spk2utt
-        self.tally, self._recent = Tally(), Tally(bad=dict(source.unreadable), partial=dict(source.partial))
-        self._memos: dict[str, dict[Any, Any]] = {}
+    Args:
+        contents: What the reader of its kind found.
+        config: What made the features, or None for features that need not be mel-based.
+        scope: Who gets a transform, and from which frames.
+    """
+
+    def __init__(self, contents: Contents, config: FeatureConfig | None, scope: Scope) -> None:
+        self.contents, self.scope, self.name, self.spk2utt = contents, scope, contents.name, contents.spk2utt
+        self.tally = Tally()
+        self._recent = Tally(bad=dict(contents.faults.bad), partial=dict(contents.faults.partial))
         self._computed: dict[str, Moments] = {}
         pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)
         self._speaker_of = dict(pairs) if scope.per_utt else {}
@@ -47,7 +53,7 @@ class Corpus:
         spread = list(self.spk2utt.values())[1 :: 1 + len(self.spk2utt) // _UTTERANCES_TO_JUDGE]
         more = (each for _, each in self.readable(key for keys in spread for key in keys[:1]))
         self._front_end = config.front_end if config else None
-        if config and not source.computed:
+        if config and not contents.provenance.computed:
             self._front_end = _checked_front_end(config, key, feats, more)
         self.framing = config.framing if config else None
 
@@ -57,13 +63,19 @@ class Corpus:
             raise VtlnError(f"the front end of {self.name} is not known, and this needs it")
         return self._front_end
 
+    @property
+    def facts(self) -> DatasetFacts:
+        """What a target must know of the dataset in order to suit it."""
+        cmvn, computed = self.contents.cmvn, self.contents.provenance.computed
+        return DatasetFacts(self._front_end, self.dim, cmvn, computed, len(self.spk2utt))
+
     def speaker_of(self, key: str) -> str:
         return self._speaker_of.get(key, key)
 
     def readable(self, utterances: Iterable[str]) -> Iterator[tuple[str, Array]]:
         """The features of those that have good ones."""
         for key in utterances:
-            feats = self.source.feats(key)
+            feats = self.contents.read.feats(key)
             if feats is None:
                 self._recent.skip(key, MissingUtterance("it has no features"))
             elif fault := fault_in(feats):
@@ -77,16 +89,16 @@ class Corpus:
         return islice(self._utterances(keys), self.scope.max_utts or None)
 
     def _utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
-        source = self.source
-        unsnipped = source.unsnipped or bool(self.framing and not self.framing.snip_edges)
-        extractor = Extractor(self.front_end, self.framing) if source.audio and self.framing else None
+        read = self.contents.read
+        unsnipped = self.contents.provenance.unsnipped or bool(self.framing and not self.framing.snip_edges)
+        extractor = Extractor(self.front_end, self.framing) if read.audio and self.framing else None
         for key, feats in self.readable(keys):
             try:
-                samples = source.audio(key) if source.audio else None
-                if source.audio and not samples:
+                samples = read.audio(key) if read.audio else None
+                if read.audio and not samples:
                     raise MissingUtterance("it has no audio")
                 labels = self.scope.labels(key, len(feats), unsnipped) if self.scope.labels else NO_LABELS
-                voiced = source.voiced(key) if source.voiced else None
+                voiced = read.voiced(key) if read.voiced else None
                 if voiced is not None and len(voiced) != len(feats):
                     raise BadUtterance(f"it has {len(feats)} frames but its VAD has {len(voiced)}")
             except BadUtterance as reason:
@@ -94,33 +106,33 @@ class Corpus:
                 continue
             self._recent.used.add(key)
             audio = (extractor, samples) if extractor and samples else None
-            yield Utterance(key, feats, labels, voiced, audio, source.fine(key) if source.fine else None)
+            yield Utterance(key, feats, labels, voiced, audio, read.fine(key) if read.fine else None)
 
     def _unlabelled(self, keys: Sequence[str]) -> Iterator[Utterance]:
         """Not counted as used, since only the conditions of the recording are taken from them."""
         for key, feats in self.readable(keys):
-            voiced = self.source.voiced(key) if self.source.voiced else None
+            voiced = self.contents.read.voiced(key) if self.contents.read.voiced else None
             if voiced is None or len(voiced) == len(feats):
                 yield Utterance(key, feats, voiced=voiced)
 
     def moments(self, speaker: str) -> Moments:
         """From the stored CMVN statistics or, where they are missing or fake, from the good utterances."""
-        if self.source.centred:
+        if self.contents.cmvn.is_applied:
             return Moments(np.zeros(self.dim), np.ones(self.dim))
         if speaker in self._computed:
             return self._computed[speaker]
-        stats = self.source.stats(speaker) if self.source.stats else None
+        stats = self.contents.cmvn.stats(speaker) if self.contents.cmvn.stats else None
         if stats is not None and stats.shape != (2, self.dim + 1):
             raise VtlnError(
                 f"{self.name}: the CMVN statistics of {speaker} do not fit features of {self.dim} columns; "
                 "run steps/compute_cmvn_stats.sh again"
             )
-        stored, fake_dims = None, list(self.source.fake_dims)
+        stored, fake_dims = None, list(self.contents.cmvn.fake_dims)
         if stats is not None and (np.abs(stats) < _MAX_MEAN_SQUARE * float(stats[0, -1])).all():
             stored = Moments.from_stats(stats.astype(float))
             if not fake_dims:
                 return stored
-        elif self.source.stats:
+        elif self.contents.cmvn.stats:
             log.warning("%s has no usable CMVN statistics for %s; computing them", self.name, speaker)
         stats = np.zeros((2, self.dim + 1))
         for _, feats in self.readable(self.spk2utt[speaker]):
@@ -131,17 +143,15 @@ class Corpus:
         self._computed[speaker] = moments
         return moments
 
-    def speakers(self, keys: Sequence[str], remember: bool = False) -> Iterator[Speaker]:
-        in_part = self.scope.per_utt or self.scope.max_utts or self.scope.labels or self.source.audio
-        for speaker, own in groupby(keys, self.speaker_of):
-            moments, memo = self.moments(speaker), self._memos.setdefault(speaker, {}) if remember else {}
-            whole = partial(self._unlabelled, self.spk2utt[speaker]) if in_part else None
-            highest_hz = self.source.highest_hz.get(speaker, np.inf)
+    def speakers(self, keys: Sequence[str]) -> Iterator[Speaker]:
+        """Give whoever gets a transform under each of these keys."""
+        in_part = self.scope.per_utt or self.scope.max_utts or self.scope.labels or self.contents.read.audio
+        for name, own in groupby(keys, self.speaker_of):
+            moments, info = self.moments(name), self.contents.speakers.get(name, SpeakerInfo())
+            whole = Speaker(name, moments, partial(self._unlabelled, self.spk2utt[name]), info=info)
             for key in own:
-                utterances = [key] if self.scope.per_utt else self.spk2utt[key]
-                yield Speaker(
-                    key, moments, partial(self.utterances, utterances), whole, memo, highest_hz=highest_hz
-                )
+                utterances = partial(self.utterances, [key] if self.scope.per_utt else self.spk2utt[key])
+                yield Speaker(key, moments, utterances, whole if in_part else None, info, self.scope.per_utt)
 
     def _slices(self, keys: Sequence[str], num_workers: int) -> list[list[str]]:
         size = count = _UTTERANCES_PER_SLICE
@@ -164,13 +174,13 @@ class Corpus:
         num_workers: int = 1,
         only: Collection[str] | None = None,
     ) -> Iterator[_T]:
-        """`work` on one slice of the speakers after another. It ends in an error if most were bad.
+        """Do `work` on one slice of the speakers after another, and end in an error if most were bad.
 
-        With `only`, just those keys are taken, and what is learned of them is kept for the next time.
+        With `only`, just those keys are taken. `what` names the work in the progress that is shown.
         """
 
         def run(keys: list[str]) -> tuple[_T, Tally]:
-            result = work(self.speakers(keys, remember=only is not None))
+            result = work(self.speakers(keys))
             recent, self._recent = self._recent, Tally()
             return result, recent
 
@@ -178,7 +188,7 @@ class Corpus:
         if num_workers > 1:
             self.scope.before_forking()
         slices = self._slices([key for key in self.keys if only is None or key in only], num_workers)
-        for result, recent in progress(forked_map(run, slices, num_workers), total=len(slices), what=what):
+        for result, recent in map_with_progress(run, slices, what=what, num_workers=num_workers):
             self.tally.absorb(recent)
             yield result
         self.settle()

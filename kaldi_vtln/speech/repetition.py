@@ -80,7 +80,7 @@ def recurrence_distance(sample: Sample, front_end: FrontEnd) -> float:
     return float(np.sqrt(typical / (2 * squares.mean() + 1e-12)))
 
 
-def telling_share(sample: Sample, front_end: FrontEnd) -> float:
+def novel_share(sample: Sample, front_end: FrontEnd) -> float:
     """Of the frames, the share that tell something new: 1 for varied speech."""
     if sample.total < front_end.in_frames(_FEWEST_FRAMES) or front_end.dim < _FEWEST_CEPS:
         return 1.0

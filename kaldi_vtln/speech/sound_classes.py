@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, rectified
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
 
 WEIGHTS_FILE = Path(__file__).with_name("sound_classes.npz")
@@ -78,12 +78,6 @@ def _weights(network: Network) -> dict[str, Array]:
     with np.load(WEIGHTS_FILE, allow_pickle=False) as file:
         own = (key for key in file.files if key.startswith(network.name))
         return {key.partition(".")[2]: file[key].astype(np.float32) for key in own}
-
-
-def rectified(values: Array, bias: Array) -> Array:
-    """In place."""
-    values += bias
-    return values.clip(0, np.inf, out=values)  # quicker than `maximum`
 
 
 def _blocks(network: Network, lengths: list[int], front_end: FrontEnd) -> tuple[Array, Array, Array]:

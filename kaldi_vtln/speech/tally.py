@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 
+import numpy as np
+
+from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.progress import log
 
 _MAX_WARNINGS = 200
+MAX_FEATURE = 1e6  # no log energy or cepstrum comes near this
 
 
 class BadUtterance(Exception):
@@ -70,3 +74,15 @@ def check_totals(totals: Mapping[str, int], name: str, example: str = "; see the
         raise VtlnError(f"most utterances of {name} are bad ({bad} of {bad + used}){example}")
     if not used:
         raise VtlnError(f"no utterance of {name} can be used{example}; is a table from another data set?")
+
+
+def fault_in(feats: Array) -> str | None:
+    """Why an utterance's features cannot be used, if they cannot."""
+    if not feats.size:
+        return "it is empty"
+    flat = feats.ravel("K")
+    if flat.dtype.kind == "f" and np.vdot(flat, flat) < MAX_FEATURE**2:  # one quick pass clears nearly all
+        return None
+    if not (feats.max() < MAX_FEATURE and feats.min() > -MAX_FEATURE):
+        return "it has NaN, infinite or huge values"
+    return None

@@ -1,9 +1,9 @@
 """What estimation is given: speakers, and their utterances."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.pipeline import Moments
 
-MAX_FEATURE = 1e6  # no log energy or cepstrum comes near this
 _LENGTH_TOLERANCE = 3  # frames that Kaldi trims when it appends pitch, or adds when it cuts subsegments
+_SEXES = {"m": "m", "male": "m", "male_masculine": "m", "f": "f", "female": "f", "female_feminine": "f"}
 
 
 class Labels(NamedTuple):
@@ -66,29 +66,56 @@ class Utterance(NamedTuple):
             yield slice(done, stored), frames[last], energies[last]
 
 
-@dataclass(frozen=True)
+class Origins(NamedTuple):
+    """Where a speaker's audio came from, if their name is only a guess from the layout of a corpus.
+
+    Attributes:
+        utterances: The keys of all their utterances.
+        feats: Reads the features of one of those.
+        way_to_separate: For some of those keys, says what they are to the user, such as "files", and the
+            options that would tell them apart.
+        sides: If they have a recording of several channels, gives the features of each channel of a few
+            whose channels take turns, as the sides of a call do.
+    """
+
+    utterances: Sequence[str]
+    feats: Callable[[str], Array | None]
+    way_to_separate: Callable[[Sequence[str]], tuple[str, str]]
+    sides: Callable[[], Iterator[list[Array]]] | None
+
+
+class SpeakerInfo(NamedTuple):
+    """What a dataset says of a speaker, besides their utterances."""
+
+    sex: str = ""  # "f", "m", or empty if it is not known
+    age: float | None = None  # in years
+    highest_hz: float = np.inf  # that their recordings can hold, where that is known
+    origins: Origins | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Speaker:
-    """Whoever gets one transform. With per-utterance transforms, that is an utterance."""
+    """Whoever gets one transform. With per-utterance transforms, that is an utterance.
+
+    Attributes:
+        key: Their name in the output.
+        moments: The mean and variance that the user's CMVN finds for them.
+        utterances: Reads afresh the utterances that their transform is estimated from.
+        whole: The same person with all that they said, if `utterances` may be less than that or can be read
+            only once. The conditions of the recording are then measured on the whole.
+        info: What else the dataset says of them.
+        is_utterance: Whether the key is that of one utterance of `whole`.
+    """
 
     key: str
     moments: Moments
-    utterances: Callable[[], Iterable[Utterance]]  # reads them afresh
-    whole: Callable[[], Iterable[Utterance]] | None = None  # all that the person said, if that is more
-    memo: dict[Any, Any] = field(default_factory=dict)  # of what has been learned from the whole
-    scratch: dict[Any, Any] = field(default_factory=dict)  # the same, but too large to keep for another pass
-    highest_hz: float = np.inf  # that their recordings can hold, where that is known
-
-    def only(self, utterances: list[Utterance]) -> "Speaker":
-        return replace(self, utterances=lambda: utterances, whole=self.whole or self.utterances)
+    utterances: Callable[[], Iterable[Utterance]]
+    whole: "Speaker | None" = None
+    info: SpeakerInfo = SpeakerInfo()
+    is_utterance: bool = False
 
 
-def fault_in(feats: Array) -> str | None:
-    """Why an utterance's features cannot be used, if they cannot."""
-    if not feats.size:
-        return "it is empty"
-    flat = feats.ravel("K")
-    if flat.dtype.kind == "f" and np.vdot(flat, flat) < MAX_FEATURE**2:  # one quick pass clears nearly all
-        return None
-    if not (feats.max() < MAX_FEATURE and feats.min() > -MAX_FEATURE):
-        return "it has NaN, infinite or huge values"
-    return None
+def speaker_info(sex: object, age: object) -> SpeakerInfo:
+    """Read a sex and an age as corpora write them. What is not understood is taken as not known."""
+    years = float(str(age)) if str(age).replace(".", "", 1).isdecimal() else None
+    return SpeakerInfo(_SEXES.get(str(sex).lower(), ""), years)

@@ -1,4 +1,4 @@
-"""What speakers are normalised towards: Gaussians, and a way of giving frames to them."""
+"""A target's Gaussians, and the ways of sharing frames out among them."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -7,9 +7,10 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, ranges, starts_of
 from kaldi_vtln.speech.feature_maps import Frames
-from kaldi_vtln.targets.gmm import Gmm, powers
+from kaldi_vtln.targets.gmm import Gmm, clusters, powers
 
 _MIN_SHARE = 1e-3
+_CLUSTERS = 100
 _BEST_CLUSTERS = 5
 _LOG_RANGE = 50.0  # keeps float32 finite, and out of its slow subnormal range
 
@@ -33,7 +34,7 @@ def sum_by_frame(gmm: Gmm, shares: Shares) -> tuple[Array, Array, Array]:
     )
 
 
-class Target(ABC):
+class Gaussians(ABC):
     """`gmm.weights` says how often each Gaussian is expected in speech.
 
     Neighbouring frames and a frame's deltas are far from independent, so log-likelihoods overstate what is
@@ -69,7 +70,7 @@ def frame_weights(frames: Frames) -> Array:
     return np.ones(len(frames.feats), np.float32) if frames.weights is None else frames.weights
 
 
-class SingleGaussians(Target):
+class SingleGaussians(Gaussians):
     """One Gaussian for each pdf. Mixtures absorb the speaker, which pulls warps towards 1."""
 
     needs_iteration = False
@@ -90,7 +91,7 @@ class SingleGaussians(Target):
         return float(frame_weights(frames) @ self._log_densities(frames.feats, frames.pdfs))
 
 
-class PdfMixtures(Target):
+class PdfMixtures(Gaussians):
     """A mixture for each pdf, from `first_gaussian[pdf]` to `first_gaussian[pdf + 1]`."""
 
     def __init__(self, gmm: Gmm, first_gaussian: Array) -> None:
@@ -115,7 +116,7 @@ class PdfMixtures(Target):
         return float(frame_weights(frames) @ self._posteriors(frames)[1])
 
 
-class Ubm(Target):
+class Ubm(Gaussians):
     """One mixture for all speech: it needs no labels.
 
     With no labels, frames that shrink towards the middle always find Gaussians that they fit better. A
@@ -164,3 +165,21 @@ class SelectedUbm(Ubm):
             sums[rows] += np.exp(scores.clip(-_LOG_RANGE, _LOG_RANGE)) @ self._values[start:end]
         sums *= frame_weights(frames)[:, None] / sums[:, -1:]
         return sums[:, :dim], sums[:, dim:-1]
+
+
+class ModelSpeech(NamedTuple):
+    """A system's Gaussians for speech, each set as one mixture."""
+
+    pdfs: Gmm  # one for each pdf, for features that have not been adapted
+    detailed: Gmm  # all of them, for adapted features
+    merged: Gmm  # in the place of each of those, its pdf as one Gaussian
+
+    def fmllr_rounds(self) -> list[Gaussians]:
+        """Give each round of fMLLR its Gaussians.
+
+        A pdf's many Gaussians absorb the speaker, so frames first go to the pdf as a whole."""
+        grouping = clusters(self.detailed, _CLUSTERS)
+        merged, detailed = (
+            SelectedUbm(self.detailed, grouping, each) for each in (self.merged, self.detailed)
+        )
+        return [merged, merged, detailed]

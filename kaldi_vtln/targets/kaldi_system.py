@@ -21,9 +21,8 @@ from kaldi_vtln.formats.kaldi.records import read_matrix
 from kaldi_vtln.formats.kaldi.scanner import scan_object
 from kaldi_vtln.formats.kaldi.text import read_lines, read_table
 from kaldi_vtln.keys import decode
-from kaldi_vtln.targets.gaussians import PdfMixtures, SingleGaussians, Target
+from kaldi_vtln.targets.gaussians import Gaussians, ModelSpeech, PdfMixtures, SingleGaussians
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.targets.model_target import ModelSpeech
 
 _OPTION_FILES: dict[str, dict[str, type]] = {
     "cmvn_opts": {"norm-means": bool, "norm-vars": bool, "skip-dims": str, "reverse": bool},
@@ -152,9 +151,9 @@ class System:
         weights = mixtures.weights * np.repeat(np.where(is_speech, sizes, _SILENCE_WEIGHT), sizes)
         return Gmm(weights / weights.sum(), mixtures.means - pipeline.constant, mixtures.variances), first
 
-    def target(
+    def pdfs(
         self, pipeline: Pipeline, silence: Collection[int] = (), *, merge: bool = True, adapted: bool = False
-    ) -> Target:
+    ) -> Gaussians:
         """For frames that are labelled with their pdfs."""
         gmm, first = self._gaussians(pipeline, silence, adapted=adapted)
         return SingleGaussians(gmm.merged(first)) if merge else PdfMixtures(gmm, first)
@@ -162,7 +161,7 @@ class System:
     def speech(self, pipeline: Pipeline, silence: Collection[int], *, adapted: bool) -> ModelSpeech:
         """For frames with no labels."""
         pdfs, (gmm, first) = (
-            self.target(pipeline, silence).gmm,
+            self.pdfs(pipeline, silence).gmm,
             self._gaussians(pipeline, silence, adapted=adapted),
         )
         merged = gmm.merged(first).subset(np.repeat(np.arange(len(first) - 1), np.diff(first)))

@@ -1,140 +1,209 @@
-"""Estimation towards a Kaldi system's own Gaussians, with no labels."""
+"""A Kaldi system as the target: its pdfs where speech has labels, and otherwise its Gaussians as one mixture."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from typing import NamedTuple, cast
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, inverted, with_offset
-from kaldi_vtln.estimation.bands import EstimatorPerBand
-from kaldi_vtln.estimation.checks import USUAL_FIT, FitCheck
-from kaldi_vtln.estimation.estimator import BandScoring, CurveSource, Estimator
-from kaldi_vtln.estimation.evidence.fixed_band import BandGaussians, FixedBand
-from kaldi_vtln.estimation.evidence.scorer import Scorer
-from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.solver import Estimates, Solver
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
-from kaldi_vtln.options import Options, TrainOptions
-from kaldi_vtln.speech.feature_maps import ModelMap
-from kaldi_vtln.speech.utterances import Speaker
-from kaldi_vtln.targets.gaussians import SelectedUbm, Target, Ubm
-from kaldi_vtln.targets.gmm import Gmm, clustered, clusters
-from kaldi_vtln.targets.spaces import space_of
+from kaldi_vtln.formats.kaldi.lvtln import read_lvtln
+from kaldi_vtln.speech.analysis import AnalysedSpeech, Analysis, sample_frames_for
+from kaldi_vtln.speech.conditions import Conditions
+from kaldi_vtln.speech.feature_maps import FeatureMap, UnlabelledModelMap
+from kaldi_vtln.targets.gaussians import Gaussians, ModelSpeech, Ubm
+from kaldi_vtln.targets.gmm import Gmm, clustered
+from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.spaces import BlockSpace, Candidates, Space, space_of, warp_candidates
+from kaldi_vtln.targets.target import FmllrPlan, Matrices, SpectralModel, Target, TargetView
+from kaldi_vtln.targets.voices import usual_spreads
+from kaldi_vtln.warp.family import TabulatedFamily
 
-_WARP_GAUSSIANS, _BAND_GAUSSIANS, _CLUSTERS = 128, 64, 100
+_WARP_GAUSSIANS = 128  # that the pdfs are clustered into, for the whole band
+_BAND_GAUSSIANS = 64  # the same for the fixed band
+_LEAST_VARIANCE_SHARE = 0.1  # that a Gaussian keeps on a narrow band, so that nothing is infinitely likely
 
 
-class ModelSpeech(NamedTuple):
-    """A system's Gaussians for speech, each set as one mixture."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LabelledModelTarget(Target):
+    """A system's pdfs, for frames that its alignments or posteriors have labelled.
 
-    pdfs: Gmm  # one for each pdf, for features that have not been adapted
-    detailed: Gmm  # all of them, for adapted features
-    merged: Gmm  # in the place of each of those, its pdf as one Gaussian
+    Attributes:
+        silence: The phones that are not speech.
+        tabulated: Kaldi's own LVTLN matrices, if they are searched in place of the method's.
+    """
 
-    def rounds(self) -> list[Target]:
-        """Of fMLLR. A pdf's many Gaussians absorb the speaker, so frames first go to the pdf as a whole."""
-        grouping = clusters(self.detailed, _CLUSTERS)
-        merged, detailed = (
-            SelectedUbm(self.detailed, grouping, each) for each in (self.merged, self.detailed)
+    kind = "model"
+
+    system: System
+    silence: Collection[int]
+    tabulated: TabulatedFamily | None = None
+
+    @cached_property
+    def analysis(self) -> FeatureMap:
+        return FeatureMap(self.pipeline)
+
+    @cached_property
+    def _pdfs(self) -> Gaussians:
+        return self.system.pdfs(self.pipeline, self.silence, merge=self.options.merge_mixtures)
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        if self.tabulated:
+            space = BlockSpace(len(self.pipeline.matrix), 1)
+            return Candidates(self.tabulated, space, self.options.normalize_var)
+        return warp_candidates(self.options, cast(FrontEnd, self.front_end), self.pipeline, self._pdfs)
+
+    @property
+    def space(self) -> Space:
+        return self._candidates.space
+
+    @property
+    def spectral_model(self) -> None:
+        return None
+
+    def view(self, band: Band | None = None) -> TargetView:
+        fmllr = self._fmllr_plan() if self.options.form.full else None
+        return TargetView(self, self.analysis, self._pdfs, self._candidates, self.reference, fmllr)
+
+    def _fmllr_plan(self) -> FmllrPlan:
+        """A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them."""
+        system, pipeline, has_prior = self.system, self.pipeline, self.options.fmllr_prior > 0
+        merge = self.options.merge_mixtures and has_prior
+        rounds = [system.pdfs(pipeline, self.silence, merge=merge, adapted=True)]
+        if has_prior:
+            rounds += system.speech(pipeline, self.silence, adapted=True).fmllr_rounds()[1:]
+        return FmllrPlan(rounds)
+
+    def for_stored_features(
+        self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
+    ) -> Matrices:
+        return matrices
+
+
+def tabulated_family(path: Path, pipeline: Pipeline) -> TabulatedFamily:
+    """Read the matrices of Kaldi's `final.lvtln`, and check that they suit a system's features."""
+    lvtln, dim = read_lvtln(path), len(pipeline.matrix)
+    if lvtln.matrices.shape[1] != dim:
+        raise VtlnError(f"{path} has {lvtln.matrices.shape[1]} dimensions but the model has {dim}")
+    order = np.argsort(lvtln.warps)
+    warps = lvtln.warps[order].round(6)
+    if len(warps) < 2 or not np.diff(warps).all():
+        raise VtlnError(f"{path} has classes with the same warp, so it has not been trained")
+    if pipeline.constant.any():
+        raise VtlnError("`lvtln` does not support an LDA matrix with an offset column")
+    return TabulatedFamily(warps, lvtln.matrices[order])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelTarget(Target):
+    """A system's Gaussians for speech, as one mixture, for speech with no labels.
+
+    Attributes:
+        speech: Those Gaussians.
+        speech_share: As in `TrainOptions`.
+    """
+
+    kind = "model"
+
+    front_end: FrontEnd
+    speech: ModelSpeech
+    speech_share: float
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        features_for = partial(
+            UnlabelledModelMap, self.pipeline, self.front_end, speech_mean=self._speech_mean()
         )
-        return [merged, merged, detailed]
+        most = sample_frames_for(self.options)
+        return Analysis(lru_cache(32)(features_for), self.front_end, self.speech_share, most)
 
+    @cached_property
+    def _all_speech(self) -> Ubm:
+        return Ubm(self.speech.pdfs)
 
-def _projected(gmm: Gmm, projection: Array, centre: Array) -> Gmm:
-    """About `centre`. A Gaussian keeps some of its variance, so that nothing is infinitely likely."""
-    variances = np.maximum(gmm.variances @ np.square(projection).T, 0.1 * gmm.variances)
-    return Gmm(gmm.weights, centre + (gmm.means - centre) @ projection.T, variances)
+    @property
+    def _centre(self) -> Array:
+        """The mean `(M,)` of the system's speech."""
+        return self.speech.pdfs.weights @ self.speech.pdfs.means
 
+    def _speech_mean(self) -> Array:
+        """Find where the system's training speech lay after CMVN: `(D,)`, in the stored features."""
+        steady = self.pipeline.matrix.reshape(-1, self.pipeline.width, self.pipeline.dim).sum(1)
+        weights = np.diag(self._all_speech.covariance) ** -0.5
+        return np.linalg.lstsq(steady * weights[:, None], self._centre * weights, rcond=None)[0]
 
-class ModelEstimator(EstimatorPerBand):
-    """If the system normalises variances, `spreads` `(D,)` has the standard deviations of usual speech."""
+    @cached_property
+    def space(self) -> Space:
+        return space_of(self.pipeline, self._all_speech)
 
-    def __init__(
-        self,
-        speech: ModelSpeech,
-        front_end: FrontEnd,
-        pipeline: Pipeline,
-        options: Options,
-        make_search: Callable[[Estimator], CurveSource | None],
-        speech_share: float = TrainOptions.speech_share,
-        spreads: Array | None = None,
-    ) -> None:
-        self._speech, self._front_end, self._pipeline, self._options = speech, front_end, pipeline, options
-        self._make_search, self._share, whole = make_search, speech_share, Ubm(speech.pdfs)
-        self.space = space_of(pipeline, whole)
-        self._covariance = self.space.raw_covariance(whole)
-        self._centre = speech.pdfs.weights @ speech.pdfs.means
-        steady = pipeline.matrix.reshape(-1, pipeline.width, pipeline.dim).sum(1)
-        weights = np.diag(whole.covariance) ** -0.5
-        self._speech_mean = np.linalg.lstsq(steady * weights[:, None], self._centre * weights, rcond=None)[0]
-        self._gaussians = self._band_gaussians(whole.covariance, spreads)
-        self._scorer = Scorer(self._gaussians, options)
-        super().__init__(self._features_in(front_end.whole_band))
-
-    def _band_gaussians(self, covariance: Array, spreads: Array | None) -> BandGaussians:
-        blocks, unknown = self.space.recover(self._pipeline.first_deltas(self._pipeline.dim))
-        if spreads is not None:
-            own = np.sqrt(
-                np.diag(blocks[0] @ covariance @ blocks[0].T + (0 if unknown is None else unknown[0]))
-            )
-            scales = np.where(self._pipeline.normalised, spreads / own, 1)[:, None]
+    @cached_property
+    def spectral_model(self) -> SpectralModel | None:
+        pipeline, covariance = self.pipeline, self._all_speech.covariance
+        blocks, unknown = self.space.recover(pipeline.first_deltas(pipeline.dim))
+        if pipeline.norm_vars:  # which has lost the features' scale, so that of usual speech is put back
+            statics = blocks[0] @ covariance @ blocks[0].T + (0 if unknown is None else unknown[0])
+            ratios = usual_spreads(self.front_end) / np.sqrt(np.diag(statics))
+            scales = np.where(pipeline.normalised, ratios, 1)[:, None]
             blocks, unknown = scales * blocks, None if unknown is None else scales * unknown * scales.T
-        return BandGaussians.of(
-            clustered(self._speech.pdfs, _BAND_GAUSSIANS), self._front_end, blocks, unknown
+        return SpectralModel(clustered(self.speech.pdfs, _BAND_GAUSSIANS), self.front_end, blocks, unknown)
+
+    def view(self, band: Band | None = None) -> TargetView:
+        band, speech, space, options = (
+            band or self.front_end.whole_band,
+            self.speech,
+            self.space,
+            self.options,
         )
-
-    def _features_in(self, band: Band) -> ModelMap:
-        return ModelMap(self._pipeline, self._front_end, band, self._share, self._speech_mean)
-
-    def _make(self, band: Band) -> tuple[Estimator, CurveSource | None]:
-        features, speech, options, space = self._features_in(band), self._speech, self._options, self.space
+        features = cast(UnlabelledModelMap, self.analysis.features_for(band))
         if features.is_narrow:
             projection = space.full(space.lift(with_offset(features.inside)))[:, :-1]
             speech = ModelSpeech(*(_projected(each, projection, self._centre) for each in speech))
-        target = Ubm(clustered(speech.pdfs, _WARP_GAUSSIANS), speech.pdfs.covariance())
-        family = replace(options.family(self._front_end, self._pipeline, self._covariance), band=band)
-        solver = Solver(features, target, options, space, family, self._front_end.frame_weight)
-        fixed_band = FixedBand(self._gaussians, features.spectral.cepstra, options)
-        check = FitCheck(fixed_band, features.spectral.cepstra, None, USUAL_FIT)
-        scoring = BandScoring(fixed_band, check, self._scorer)
-        rounds, inside = (
-            speech.rounds() if options.form.full else (),
-            features.inside if features.is_narrow else None,
-        )
-        estimator = Estimator(solver, scoring, Fmllr.after_warps_of(solver, rounds, inside))
-        return estimator, self._make_search(estimator)
+        ubm = Ubm(clustered(speech.pdfs, _WARP_GAUSSIANS), speech.pdfs.covariance())
+        family = options.family(self.front_end, self.pipeline, space.raw_covariance(self._all_speech))
+        candidates = Candidates(replace(family, band=band), space, options.normalize_var)
+        fmllr = None
+        if options.form.full:
+            fmllr = FmllrPlan(speech.fmllr_rounds(), inside=features.inside if features.is_narrow else None)
+        return TargetView(self, features, ubm, candidates, None, fmllr)
 
-    def _as_scored(self, speaker: Speaker) -> Speaker:
-        """As if CMVN had not seen their long pauses. The transform then makes up for that."""
-        return replace(speaker, moments=self.features.conditions(speaker).unpaused)
+    def for_stored_features(
+        self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
+    ) -> Matrices:
+        """The speech was scored without its noise and long pauses, so the transform makes up for those first."""
 
-    def estimate(self, speakers: Iterable[Speaker]) -> Iterator[Estimates]:
-        for found, band, batch in self.batches(speakers):
-            features = cast(ModelMap, self.for_band(band)[0].features)
-            before = np.array([self._undoing(features, each, self._as_scored(each)) for each in batch])
-            yield replace(self._after(found, before), moments=[each.moments for each in batch], band=band)
-
-    def _undoing(self, features: ModelMap, given: Speaker, unpaused: Speaker) -> Array:
-        """`(D, D+1)`: from features after the user's CMVN to those that were scored, on average."""
-        pipeline, heard = self._pipeline, features.conditions(given)
-        moved = pipeline.shift(given.moments) - pipeline.shift(unpaused.moments)
-        if self._options.norm_type != "none":
-            moved += heard.clean_mean - heard.mean + features.correction(unpaused)
-        scale = pipeline.scale(unpaused.moments)
-        return with_offset(np.diag(scale / pipeline.scale(given.moments)), scale * moved)
-
-    def _after(self, found: Estimates, before: Array) -> Estimates:
         def both(second: Array, first: Array) -> Array:
-            return np.where(found.changed[:, None, None], compose(second, first), np.eye(*first.shape[1:]))
+            return np.where(changed[:, None, None], compose(second, first), np.eye(*first.shape[1:]))
 
-        whole = self.space.full(self.space.lift(before))
-        return replace(
-            found,
-            raw=both(found.raw, before),
-            full=None if found.full is None else both(found.full, whole),
-            raw_for_means=None
-            if found.raw_for_means is None
-            else both(inverted(before), found.raw_for_means),
+        before = np.array([self._to_scored(speech) for speech in speeches])
+        raw, for_means, full, _ = matrices
+        return Matrices(
+            both(raw, before),
+            None if for_means is None else both(inverted(before), for_means),
+            None if full is None else both(full, self.space.full(self.space.lift(before))),
         )
+
+    def _to_scored(self, speech: AnalysedSpeech) -> Array:
+        """Find the transform `(D, D+1)` from features after the user's CMVN to those scored, on average."""
+        pipeline, given, conditions = (
+            self.pipeline,
+            speech.speaker.moments,
+            cast(Conditions, speech.conditions),
+        )
+        moved = pipeline.shift(given) - pipeline.shift(conditions.unpaused)
+        if self.options.norm_type != "none":
+            correction = cast(UnlabelledModelMap, speech.features).correction(conditions)
+            moved += conditions.clean_mean - conditions.mean + correction
+        scale = pipeline.scale(conditions.unpaused)
+        return with_offset(np.diag(scale / pipeline.scale(given)), scale * moved)
+
+
+def _projected(gmm: Gmm, projection: Array, centre: Array) -> Gmm:
+    """Project a mixture about `centre`."""
+    variances = np.maximum(gmm.variances @ np.square(projection).T, _LEAST_VARIANCE_SHARE * gmm.variances)
+    return Gmm(gmm.weights, centre + (gmm.means - centre) @ projection.T, variances)

@@ -1,8 +1,5 @@
-"""References, training states and accumulators on disk: `.npz` files of plain arrays and one JSON text."""
+"""A reference on disk, as `reference.npz`, in today's format and the earlier ones."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, astuple, fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,60 +7,20 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.checks import USUAL_FIT
-from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
 from kaldi_vtln.features.front_end import Band, FrontEnd
-from kaldi_vtln.formats.kaldi.scanner import MAX_VALUES
-from kaldi_vtln.formats.kaldi.streams import open_file
+from kaldi_vtln.formats.npz import load_npz, save_npz
 from kaldi_vtln.options import Options, TrainOptions
-from kaldi_vtln.speech.feature_maps import USUAL_CEPS, CepstralMap
+from kaldi_vtln.speech.feature_maps import USUAL_CEPS, ReferenceMap, cepstra_of
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.targets.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.targets.reference_model import USUAL_FIT, CmvnOffsets, ReferenceModel
+from kaldi_vtln.targets.search_models import SEARCH_MODELS
 from kaldi_vtln.targets.tuning import Tuning
 
-FORMAT_VERSION = 3
 _FORMAT_1_SHARE = 0.7  # its default, which kept about as much of tightly cut speech as today's does
 _LEGACY_MIN_WARP = 0.7  # the default of formats 1 and 2
 REFERENCE_FILE = "reference.npz"
-_MODELS: dict[str, Any] = {"habits": CmvnOffsets, "ubm": Gmm, "pdfs": Gmm}
-_MODELS |= {search.model.name: search.model.kind for search in SEARCHES.values() if search.model}
-
-
-def check_version(meta: dict[str, Any], path: Path) -> None:
-    if meta["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise VtlnError(
-            f"{path} has format version {meta['format_version']}, and this kaldi-vtln reads "
-            f"versions up to {FORMAT_VERSION}; upgrade it"
-        )
-
-
-def save_npz(path: Path, kind: str, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
-    text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **meta})
-    contents: dict[str, Any] = {"meta": np.frombuffer(text.encode(), np.uint8), **arrays}
-    with new_file(path) as stream:
-        np.savez(stream, **contents)
-
-
-@contextmanager
-def load_npz(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
-    """Whatever goes wrong in the block, as it makes objects of the contents, is blamed on the file."""
-    with open_file(path) as stream:
-        try:
-            with np.load(stream, allow_pickle=False) as archive:
-                if sum(member.file_size for member in archive.zip.infolist()) > 8 * MAX_VALUES:
-                    raise VtlnError(f"{path} claims more than the limit of {8 * MAX_VALUES} bytes")
-                arrays = dict(archive)
-            meta = json.loads(arrays.pop("meta").tobytes())
-            if meta["kind"] != kind:
-                raise VtlnError(f"{path} is a kaldi-vtln {meta['kind']}, not a {kind}")
-            check_version(meta, path)
-            yield meta, arrays
-        except VtlnError:
-            raise
-        except Exception as error:  # zipfile and numpy raise a dozen kinds for a damaged file
-            raise VtlnError(f"{path} is truncated or corrupt, or not a kaldi-vtln {kind}") from error
+_MODELS: dict[str, Any] = {"habits": CmvnOffsets, "ubm": Gmm, "pdfs": Gmm, **SEARCH_MODELS}
 
 
 def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -81,8 +38,9 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
         "num_ceps": reference.num_ceps,
         **({"tuning": asdict(reference.tuning)} if reference.tuning else {}),
     }
+    dim = reference.front_end.dim
     models = {
-        "habits": reference.offsets,
+        "habits": CmvnOffsets(*(np.broadcast_to(each, dim) for each in astuple(reference.offsets))),
         "ubm": reference.ubm,
         "pdfs": reference.pdfs,
         **reference.search_models,
@@ -93,7 +51,6 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
 
 def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> ReferenceModel:
     front_end, options = FrontEnd(**meta["front_end"]), Options(**meta["options"])
-    search_of(options)
     models = {
         name: kind(*(arrays[f"{name}.{item.name}"] for item in fields(kind)))
         for name, kind in _MODELS.items()
@@ -101,8 +58,8 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
     }
     band, num_ceps = Band(*meta.get("band", front_end.whole_band)), int(meta.get("num_ceps", USUAL_CEPS))
     for name, model in models.items():
-        cepstra = CepstralMap(front_end, front_end.whole_band if name == "pdfs" else band, num_ceps)
-        dim = len(cepstra.pipeline.matrix)
+        cepstra = cepstra_of(front_end, front_end.whole_band if name == "pdfs" else band, num_ceps)
+        dim = len(ReferenceMap(cepstra).pipeline.matrix)
         if hasattr(model, "variances") and not (
             model.means.shape == model.variances.shape == (*model.weights.shape, dim)
             and np.isfinite(model.means + model.variances + model.weights[..., None]).all()
@@ -132,13 +89,13 @@ def _from_format_1(
     models: dict[str, Any], options: TrainOptions, front_end: FrontEnd
 ) -> tuple[dict[str, Any], TrainOptions]:
     """Its mixtures are of features less the mean of whole utterances, and its share of speech is of those."""
-    cepstra = CepstralMap(front_end, front_end.whole_band, USUAL_CEPS)
+    cepstra = cepstra_of(front_end, front_end.whole_band, USUAL_CEPS)
 
     def mean_of(model: Any) -> Array:
-        statics = np.arange(model.means.shape[-1]) < cepstra.pipeline.dim
+        statics = np.arange(model.means.shape[-1]) < cepstra.front_end.dim
         return model.weights[..., None, :] @ model.means * statics
 
-    speech_mean = cepstra.expansion @ mean_of(models["ubm"])[0, : cepstra.pipeline.dim]
+    speech_mean = cepstra.expansion @ mean_of(models["ubm"])[0, : cepstra.front_end.dim]
     centred = {
         name: replace(model, means=model.means - mean_of(model))
         for name, model in models.items()

@@ -1,175 +1,267 @@
-"""Estimation towards a reference: on its cepstra, and from those back to the stored features."""
+"""A reference as the target. Speech is scored on its cepstra, and the transform then goes back to the features."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from typing import cast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, compose, repeated, with_offset
-from kaldi_vtln.estimation.bands import EstimatorPerBand
-from kaldi_vtln.estimation.checks import FitCheck
-from kaldi_vtln.estimation.estimator import BandScoring, CurveSource, Estimator
-from kaldi_vtln.estimation.evidence.fixed_band import BandGaussians, FixedBand
-from kaldi_vtln.estimation.evidence.scorer import Scorer
-from kaldi_vtln.estimation.fmllr import Fmllr
-from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.features.front_end import Band
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.options import Options
-from kaldi_vtln.speech.feature_maps import CepstralMap
-from kaldi_vtln.speech.utterances import Speaker
-from kaldi_vtln.targets.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.speech.analysis import AnalysedSpeech, Analysis, sample_frames_for
+from kaldi_vtln.speech.feature_maps import Cepstra, FeatureMap, ReferenceMap, cepstra_of
+from kaldi_vtln.targets.gaussians import SingleGaussians, Ubm
+from kaldi_vtln.targets.kaldi_system import System
+from kaldi_vtln.targets.reference_model import NO_OFFSETS, CmvnOffsets, ReferenceModel
+from kaldi_vtln.targets.spaces import BlockSpace, Space, space_of, warp_candidates
+from kaldi_vtln.targets.target import FmllrPlan, Matrices, SpectralModel, Target, TargetView
 from kaldi_vtln.warp.family import WarpFamily
 
-_UBM_ROUNDS, _UBM_PRIOR = 3, 4  # of fMLLR against a UBM, whose few Gaussians say less than a model's
-
-SearchMaker = Callable[[Estimator, ReferenceModel], CurveSource | None]
-
-
-def _fmllr(solver: Solver) -> Fmllr | None:
-    rounds, prior = (_UBM_ROUNDS, _UBM_PRIOR) if solver.target.needs_iteration else (1, 1)
-    return Fmllr.after_warps_of(solver, [solver.target] * rounds, prior_factor=prior)
+_UBM_FMLLR_ROUNDS = 3
+_UBM_FMLLR_PRIOR = 4  # times `fmllr_prior`, since a UBM's few Gaussians say less than a model's
+_WIDEST_DELTA_SPACING = 10.0  # frames
 
 
-def estimate_by_labels(
+@lru_cache(64)
+def _feature_map(front_end: FrontEnd, band: Band, num_ceps: int, trained_shift_ms: float) -> ReferenceMap:
+    spacing = min(trained_shift_ms / front_end.frame_shift_ms or 1.0, _WIDEST_DELTA_SPACING)
+    return ReferenceMap(cepstra_of(front_end, band, num_ceps), spacing)
+
+
+def feature_map_of(reference: ReferenceModel, band: Band | None = None) -> ReferenceMap:
+    """Give the map from stored features to a reference's, on its own band or on another."""
+    band = band or reference.band
+    return _feature_map(reference.front_end, band, reference.num_ceps, reference.trained_shift_ms)
+
+
+def narrowed(reference: ReferenceModel, band: Band) -> ReferenceModel:
+    """Project a reference's Gaussians on to a narrower band."""
+    if band == reference.band:
+        return reference
+    statics = feature_map_of(reference, band).cepstra.reduction @ feature_map_of(reference).cepstra.expansion
+    matrix = np.kron(np.eye(reference.ubm.means.shape[1] // statics.shape[1]), statics)
+
+    def projected(model: Any) -> Any:
+        if not hasattr(model, "variances"):
+            return model
+        return replace(model, means=model.means @ matrix.T, variances=model.variances @ matrix.T**2)
+
+    return replace(
+        reference,
+        band=band,
+        ubm=projected(reference.ubm),
+        covariance=matrix @ reference.covariance @ matrix.T,
+        search_models={name: projected(model) for name, model in reference.search_models.items()},
+    )
+
+
+def reference_target(
     reference: ReferenceModel,
     options: Options,
-    pipeline: Pipeline,
-    make_search: SearchMaker,
-    speakers: Iterable[Speaker],
-) -> Iterator[Estimates]:
-    """Against its Gaussian for each pdf. The transforms are for the stored features, after their CMVN."""
-    solver, stored = reference.solver(options, labelled=True), options.family(reference.front_end, pipeline)
-    estimator = Estimator(solver, fmllr=_fmllr(solver))
-    for found in estimator.estimate(speakers, make_search(estimator, reference)):
-        yield _for_stored_features(reference.labelled_features(), stored, found)
+    pipeline: Pipeline | None = None,
+    system: System | None = None,
+    *,
+    labelled: bool = False,
+    doubts_rate: bool = True,
+) -> "ReferenceTarget":
+    """Make a target of a reference that has the front end of the features. The arguments are a `Target`'s."""
+    return (LabelledReferenceTarget if labelled else ReferenceTarget)(
+        options=options,
+        front_end=reference.front_end,
+        pipeline=pipeline or Pipeline(reference.front_end.dim),
+        frame_weight=reference.front_end.frame_weight,
+        system=system,
+        reference=reference,
+        voice=reference.voice,
+        tuning=reference.tuning,
+        usual_fit=reference.usual_fit,
+        is_legacy=reference.is_legacy,
+        doubts_rate=doubts_rate,
+    )
 
 
-class ReferenceEstimator(EstimatorPerBand):
-    """Against its UBM, with no labels. With `knows_rate`, the features were made here, at a certain rate."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReferenceTarget(Target):
+    """A reference's UBM, for speech with no labels. Each speaker is scored on the band that they share."""
+
+    kind = "reference"
+
+    front_end: FrontEnd
+    reference: ReferenceModel
+
+    @property
+    def analysis(self) -> Analysis | FeatureMap:
+        share = self.reference.train_options.speech_share
+        return Analysis(self._features_for, self.front_end, share, sample_frames_for(self.options))
+
+    def _features_for(self, band: Band) -> FeatureMap:
+        own, both = self.reference.band, band & self.reference.band
+        return feature_map_of(self.reference, own if band.covers(own) or 4 * both.size < own.size else both)
+
+    @cached_property
+    def space(self) -> Space:
+        if self.system:
+            return space_of(self.pipeline, self.system.pdfs(self.pipeline))
+        return BlockSpace(self.pipeline.dim, self.pipeline.delta_order + 1)
+
+    @cached_property
+    def spectral_model(self) -> SpectralModel | None:
+        features = feature_map_of(self.reference)
+        cepstra, dim = features.cepstra.front_end, len(features.pipeline.matrix)
+        return SpectralModel(self.reference.ubm, cepstra, np.eye(dim).reshape(-1, cepstra.dim, dim)[:2])
+
+    def view(self, band: Band | None = None) -> TargetView:
+        reference = narrowed(self.reference, band or self.reference.band)
+        features, ubm = feature_map_of(reference), Ubm(reference.ubm, reference.covariance)
+        fmllr = FmllrPlan([ubm] * _UBM_FMLLR_ROUNDS, _UBM_FMLLR_PRIOR) if self.options.form.full else None
+        candidates = warp_candidates(self.options, features.cepstra.front_end, features.pipeline, ubm)
+        return TargetView(self, features, ubm, candidates, reference, fmllr)
+
+    def for_stored_features(
+        self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
+    ) -> Matrices:
+        """Besides the warp, this undoes what pauses did to CMVN, and puts speech where the reference's lay."""
+        features = cast(ReferenceMap, speeches[0].features)
+        family = replace(self.options.family(self.front_end, self.pipeline), band=speeches[0].band)
+        conversion = _Conversion(features.cepstra, family, self._offsets, warps, changed, speeches)
+        raw, levels = conversion.of_raw(matrices.raw, self._fits_offset)
+        for_means = full = None
+        if matrices.raw_for_means is not None:
+            for_means, _ = conversion.of_raw(matrices.raw_for_means, self._fits_offset)
+        if matrices.full is not None and _delta_filters(self.pipeline) == _delta_filters(features.pipeline):
+            full = conversion.of_full(matrices.full, matrices.raw, raw)
+        return Matrices(raw, for_means, full, levels)
+
+    @property
+    def _offsets(self) -> CmvnOffsets:
+        return self.reference.offsets
+
+    @property
+    def _fits_offset(self) -> bool:
+        """Whether the fitted offset is used. A built-in voice knows nothing of the user's microphones."""
+        return self.options.norm_type != "none" and not self.reference.voice
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LabelledReferenceTarget(ReferenceTarget):
+    """A reference's Gaussian for each pdf, for labelled speech. The labels tell the pauses, on all channels."""
+
+    @property
+    def analysis(self) -> ReferenceMap:
+        return feature_map_of(self.reference, self.front_end.whole_band)
+
+    @cached_property
+    def spectral_model(self) -> None:
+        return None
+
+    def view(self, band: Band | None = None) -> TargetView:
+        reference, features = self.reference, self.analysis
+        if reference.pdfs is None:
+            raise VtlnError(
+                "this reference was trained without `ali_dir`, so it has no use for alignments; "
+                "give `vtln_dir` or `ali_dir`, not both (`model_dir` names the system that trans.ark is for)"
+            )
+        pdfs = SingleGaussians(
+            reference.pdfs, reference.covariance if features.band == reference.band else None
+        )
+        candidates = warp_candidates(self.options, features.cepstra.front_end, features.pipeline, pdfs)
+        fmllr = FmllrPlan([pdfs]) if self.options.form.full else None
+        return TargetView(self, features, pdfs, candidates, reference, fmllr)
+
+    @property
+    def _offsets(self) -> CmvnOffsets:
+        return NO_OFFSETS
+
+    @property
+    def _fits_offset(self) -> bool:
+        return True
+
+
+class _Conversion:
+    """Takes N speakers' transforms from a reference's cepstra to the features that `family` warps, after CMVN."""
 
     def __init__(
         self,
-        reference: ReferenceModel,
-        options: Options,
-        make_search: SearchMaker | None = None,
-        *,
-        knows_rate: bool = False,
+        cepstra: Cepstra,
+        family: WarpFamily,
+        usual: CmvnOffsets,
+        warps: Array,
+        changed: Array,
+        speeches: Sequence[AnalysedSpeech],
     ) -> None:
-        self.reference, self._options, self._make_search = reference, options, make_search
-        self._knows_rate, features = knows_rate, reference.features()
-        blocks = np.eye(len(features.pipeline.matrix)).reshape(
-            -1, features.cepstra.dim, len(features.pipeline.matrix)
+        self._cepstra, self._family, self._usual, self._warps, self._changed = (
+            cepstra,
+            family,
+            usual,
+            warps,
+            changed,
         )
-        self.gaussians = BandGaussians.of(reference.ubm, features.cepstra, blocks[:2])
-        self._scorer = Scorer(self.gaussians, options)
-        super().__init__(features)
+        self._moments = [each.speaker.moments for each in speeches]
+        unpaused = [
+            each.conditions.unpaused if each.conditions else each.speaker.moments for each in speeches
+        ]
+        self._speech_means = np.array([(each.conditions or each.speaker.moments).mean for each in speeches])
+        self._unpaused_means = np.array([each.mean for each in unpaused])
+        # What CMVN multiplies each column by, and what it would if the pauses were as in training.
+        pipeline = family.pipeline
+        self._scales = np.array([pipeline.scale(each) for each in self._moments])
+        pause_scale = np.where(pipeline.normalised & pipeline.norm_vars, usual.pause_scale, 1)
+        self._wanted_scales = np.array([pipeline.scale(each) for each in unpaused]) * pause_scale
 
-    def for_band(self, band: Band) -> tuple[Estimator, CurveSource | None]:
-        return super().for_band(self.reference.scored_band(band))
-
-    def _make(self, band: Band) -> tuple[Estimator, CurveSource | None]:
-        reference = self.reference.within(band)
-        solver, cepstra = reference.solver(self._options), reference.features().spectral.cepstra
-        fixed_band = FixedBand(self.gaussians, cepstra, self._options)
-        check = FitCheck(
-            fixed_band, cepstra, None if self._knows_rate else reference.front_end, reference.usual_fit
+    def of_raw(self, transforms: Array, fits_offset: bool) -> tuple[Array, Array]:
+        """Convert transforms `(N, d, d+1)` to ones `(N, D, D+1)`, and give the levels `(N, 2, D)` as well."""
+        cepstra, usual, pipeline, pivots = (
+            self._cepstra,
+            self._usual,
+            self._family.pipeline,
+            self._unpaused_means,
         )
-        scoring = BandScoring(fixed_band, check, self._scorer, reference.is_legacy, reference.tuning)
-        estimator = Estimator(solver, scoring, _fmllr(solver))
-        return estimator, self._make_search(estimator, reference) if self._make_search else None
+        means, variances = np.array(self._moments).transpose(1, 0, 2)
+        plain, square = self._squares(transforms)
+        moved = _times(square, means - pivots)
+        levels = np.stack([_times(plain, pivots) + moved, _times(plain, pivots) - usual.pause_shift], 1)
+        missing = (usual.speech_mean - _times(square, self._speech_means - pivots)) @ cepstra.reduction.T
+        fitted = (transforms[..., -1] + missing) @ cepstra.expansion.T * self._family.movable
+        # The reference knows nothing of the level, so a column that is not centred keeps the speaker's own.
+        kept = pipeline.remaining(Moments(levels[:, 0], variances))
+        centred = moved + usual.pause_shift + fits_offset * fitted
+        offsets = np.where(pipeline.normalised & (not pipeline.reverse), centred, kept)
+        offsets -= _times(square, pipeline.remaining(Moments(means, variances)))
+        before, after, unchanged = self._scales, self._wanted_scales, ~self._changed
+        raw = with_offset(square * after[..., None] / before[:, None], offsets * after)
+        raw[unchanged], levels[unchanged] = np.eye(*raw.shape[1:]), means[unchanged, None]
+        return raw, levels
 
-    def estimate(self, speakers: Iterable[Speaker], pipeline: Pipeline) -> Iterator[Estimates]:
-        """For the stored features, after `pipeline`'s CMVN."""
-        for found, band, batch in self.batches(speakers):
-            heard = list(map(self.features.conditions, batch))
-            speech, unpaused = np.array([each.mean for each in heard]), [each.unpaused for each in heard]
-            yield self.for_stored(found, band, speech, unpaused, pipeline)
+    def _squares(self, transforms: Array) -> tuple[Array, Array]:
+        """Give the warps of all the columns, and the same with what was fitted beyond them on the cepstra."""
+        cepstra, family = self._cepstra, self._family
+        plain, fixed = family.applied(self._warps), ~family.movable
+        of_cepstra = replace(family, front_end=cepstra.front_end, band=None).applied(self._warps)
+        square = plain + cepstra.expansion @ (transforms[..., :-1] - of_cepstra) @ cepstra.reduction
+        square[:, fixed] = np.eye(len(fixed))[fixed]
+        return plain, square
 
-    def for_stored(
-        self, found: Estimates, band: Band, speech: Array, unpaused: list[Moments], pipeline: Pipeline
-    ) -> Estimates:
-        """From the estimates of one of `batches`, the means of their speech, and their moments."""
-        reference, options, cepstra = self.reference, self._options, self.for_band(band)[0].features
-        return _for_stored_features(
-            cast(CepstralMap, cepstra),
-            replace(options.family(reference.front_end, pipeline), band=band),
-            replace(found, band=band),
-            fits_offset=options.norm_type != "none" and not reference.voice,
-            heard=(reference.offsets, speech, unpaused),
-        )
-
-
-def _squares(
-    cepstra: CepstralMap, stored: WarpFamily, warps: Array, transforms: Array
-) -> tuple[Array, Array]:
-    """All the columns are warped. What was fitted beyond that acts on the first cepstra only."""
-    plain, fixed = stored.applied(warps), ~stored.movable
-    beyond = transforms[..., :-1] - replace(stored, front_end=cepstra.cepstra, band=None).applied(warps)
-    square = plain + cepstra.expansion @ beyond @ cepstra.reduction
-    square[:, fixed] = np.eye(len(fixed))[fixed]
-    return plain, square
+    def of_full(self, full: Array, raw: Array, converted_raw: Array) -> Array:
+        """Convert fMLLR's transforms, by adding to `converted_raw` what they do beyond the `raw` ones."""
+        cepstra, pipeline = self._cepstra, self._family.pipeline
+        inward = with_offset(cepstra.reduction / self._scales[:, None], 0.0)
+        shifts = np.array([pipeline.shift(each) for each in self._moments])
+        inward[..., -1] = (shifts - self._speech_means) @ cepstra.reduction.T
+        moving = self._wanted_scales * self._family.movable * self._changed[:, None]
+        outward, blocks = with_offset(cepstra.expansion * moving[..., None]), pipeline.delta_order + 1
+        beyond = compose(full - repeated(raw, blocks), repeated(inward, blocks))
+        return repeated(converted_raw, blocks) + compose(repeated(outward, blocks), beyond)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _for_stored_features(
-    cepstra: CepstralMap,
-    stored: WarpFamily,
-    found: Estimates,
-    *,
-    fits_offset: bool = True,
-    heard: tuple[CmvnOffsets, Array, list[Moments]] | None = None,
-) -> Estimates:
-    """With raw transforms for the features that `stored` warps, after its CMVN.
-
-    `heard` has the reference's offsets, and each speaker's mean of speech and moments without long pauses.
-    The transform then undoes what the pauses did to CMVN, and puts the speech where the training speech lay.
-    """
-    pipeline, (means, variances) = stored.pipeline, np.array(found.moments).transpose(1, 0, 2)
-    usual, speech, unpaused = heard or (
-        CmvnOffsets.none(pipeline.dim),
-        means,
-        found.moments,
-    )
-    pivots = np.array([each.mean for each in unpaused])
-    before, after = (np.array([pipeline.scale(each) for each in side]) for side in (found.moments, unpaused))
-    after = after * np.where(pipeline.normalised & pipeline.norm_vars, usual.pause_scale, 1)
-
-    def convert(transforms: Array) -> tuple[Array, Array]:
-        plain, square = _squares(cepstra, stored, found.warps, transforms)
-        moved = _times(square, means - pivots)
-        levels = np.stack([_times(plain, pivots) + moved, _times(plain, pivots) - usual.pause_shift], 1)
-        missing = (usual.speech_mean - _times(square, speech - pivots)) @ cepstra.reduction.T
-        fitted = (transforms[..., -1] + missing) @ cepstra.expansion.T * stored.movable
-        # The reference knows nothing of the level, so a column that is not centred keeps the speaker's own.
-        kept = pipeline.remaining(Moments(levels[:, 0], variances))
-        centred = moved + usual.pause_shift + fits_offset * fitted
-        offsets = np.where(pipeline.normalised & (not pipeline.reverse), centred, kept)
-        offsets -= _times(square, pipeline.remaining(Moments(means, variances)))
-        raw = with_offset(square * after[..., None] / before[:, None], offsets * after)
-        raw[~found.changed], levels[~found.changed] = np.eye(*raw.shape[1:]), means[~found.changed, None]
-        return raw, levels
-
-    raw, levels = convert(found.raw)
-    for_means = None if found.raw_for_means is None else convert(found.raw_for_means)[0]
-    full = None
-    if found.full is not None and _filters(pipeline) == _filters(cepstra.pipeline):
-        inward = with_offset(cepstra.reduction / before[:, None], 0.0)
-        inward[..., -1] = ([pipeline.shift(each) for each in found.moments] - speech) @ cepstra.reduction.T
-        outward = cepstra.expansion * (after * stored.movable * found.changed[:, None])[..., None]
-        blocks = pipeline.delta_order + 1
-        beyond = found.full - repeated(found.raw, blocks)
-        full = repeated(raw, blocks) + compose(
-            repeated(with_offset(outward), blocks), compose(beyond, repeated(inward, blocks))
-        )
-    return replace(found, raw=raw, raw_for_means=for_means, levels=levels, full=full)
-
-
-def _filters(pipeline: Pipeline) -> tuple[float, ...]:
-    return (
-        (pipeline.delta_order, pipeline.delta_window, pipeline.delta_spacing) if pipeline.lda is None else ()
-    )
+def _delta_filters(pipeline: Pipeline) -> tuple[float, ...]:
+    if pipeline.lda is not None:
+        return ()
+    return pipeline.delta_order, pipeline.delta_window, pipeline.delta_spacing

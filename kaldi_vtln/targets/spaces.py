@@ -4,14 +4,18 @@ A raw transform `(D, D+1)` comes after CMVN. Lifted, it is `(S, S+1)`, the form 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array, repeated, with_offset
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.pipeline import Pipeline
-from kaldi_vtln.targets.gaussians import Target
-from kaldi_vtln.warp.matrices import keep_variances
+from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.pipeline import Moments, Pipeline
+from kaldi_vtln.options import Options
+from kaldi_vtln.targets.gaussians import Gaussians
+from kaldi_vtln.warp.family import Family, keep_variances
 
 
 class Space(ABC):
@@ -24,7 +28,7 @@ class Space(ABC):
 
     @abstractmethod
     def full(self, lifted: Array) -> Array:
-        """`(..., M, M+1)`: the same transform, of all the features that a target scores."""
+        """`(..., M, M+1)`: the same transform, of all the features that a gaussians scores."""
 
     def with_constant(self, full: Array) -> Array:
         """The same for `transform-feats`, whose input has the constant that `Pipeline.expand` leaves out."""
@@ -38,8 +42,8 @@ class Space(ABC):
         return quadratic, linear
 
     @abstractmethod
-    def raw_covariance(self, target: Target) -> Array:
-        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `target` does."""
+    def raw_covariance(self, gaussians: Gaussians) -> Array:
+        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `gaussians` does."""
 
     @abstractmethod
     def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
@@ -47,6 +51,10 @@ class Space(ABC):
 
         Also the covariance `(B, D, D)` of its error, if it has any.
         """
+
+    def logdets(self, lifted: Array) -> Array:
+        """Give the log-determinant of each lifted transform, as it acts on all the model's features."""
+        return self.blocks * np.maximum(np.linalg.slogdet(lifted[..., :-1])[1], -1e3)
 
     def restore_variances(self, lifted: Array) -> Array:
         """Undo any loss of variance in `lift`, which would otherwise win the likelihood."""
@@ -90,10 +98,10 @@ class BlockSpace(Space):
         rows = np.eye(self.blocks * self.size).reshape(self.blocks, self.size, -1)
         return rows[: deltas.delta_order + 1], None
 
-    def raw_covariance(self, target: Target) -> Array:
-        precisions = (_mean_precisions(target)).reshape(self.blocks, self.size)
+    def raw_covariance(self, gaussians: Gaussians) -> Array:
+        precisions = (_mean_precisions(gaussians)).reshape(self.blocks, self.size)
         weights = np.exp(np.log(precisions).mean(1))
-        covariance = target.covariance.reshape(self.blocks, self.size, self.blocks, self.size)
+        covariance = gaussians.covariance.reshape(self.blocks, self.size, self.blocks, self.size)
         return np.einsum("b,bibj->ij", weights / weights[0], covariance)
 
 
@@ -102,8 +110,8 @@ class LdaSpace(Space):
 
     blocks = 1
 
-    def __init__(self, pipeline: Pipeline, target: Target) -> None:
-        self._pipeline, self._covariance = pipeline, target.covariance
+    def __init__(self, pipeline: Pipeline, gaussians: Gaussians) -> None:
+        self._pipeline, self._covariance = pipeline, gaussians.covariance
         self.size = len(pipeline.matrix)
         if np.linalg.matrix_rank(pipeline.matrix) < self.size:
             raise VtlnError("the rows of final.mat are not independent, so it is not an LDA matrix")
@@ -123,10 +131,10 @@ class LdaSpace(Space):
         constant = self._pipeline.constant
         return with_offset(full[..., :-1], full[..., -1] + constant - full[..., :-1] @ constant)
 
-    def raw_covariance(self, target: Target) -> Array:
+    def raw_covariance(self, gaussians: Gaussians) -> Array:
         width, dim = self._pipeline.width, self._pipeline.dim
         spliced = self._spliced.reshape(width, dim, width, dim)
-        precisions, variances = _mean_precisions(target), np.einsum("aiai->i", spliced)
+        precisions, variances = _mean_precisions(gaussians), np.einsum("aiai->i", spliced)
         weights = np.einsum("m,mai,mbi,i->ab", precisions, self._projection, self._projection, variances)
         return np.einsum("ab,aibj->ij", weights, spliced)
 
@@ -141,8 +149,8 @@ class LdaSpace(Space):
         return with_offset(keep_variances(lifted[..., :-1], self._covariance), lifted[..., -1])
 
 
-def _mean_precisions(target: Target) -> Array:
-    return target.gmm.weights @ (1 / target.gmm.variances)
+def _mean_precisions(gaussians: Gaussians) -> Array:
+    return gaussians.gmm.weights @ (1 / gaussians.gmm.variances)
 
 
 def _regression(projection: Array, covariance: Array) -> Array:
@@ -169,7 +177,30 @@ def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int 
     return full
 
 
-def space_of(pipeline: Pipeline, target: Target) -> Space:
+def space_of(pipeline: Pipeline, gaussians: Gaussians) -> Space:
     if pipeline.lda is None:
         return BlockSpace(pipeline.dim, pipeline.delta_order + 1)
-    return LdaSpace(pipeline, target)
+    return LdaSpace(pipeline, gaussians)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The transforms that a target's Gaussians choose among: a family of warps, lifted into their space."""
+
+    family: Family
+    space: Space
+    keeps_variances: bool
+
+    def at(self, warps: Array, moments: Sequence[Moments]) -> Array:
+        """Give the lifted transforms `(N or 1, W, S, S+1)` that warps `(N or 1, W)` are scored as."""
+        lifted = self.space.lift(self.family.at(warps, moments))
+        return self.space.restore_variances(lifted) if self.keeps_variances else lifted
+
+
+def warp_candidates(
+    options: Options, front_end: FrontEnd, pipeline: Pipeline, gaussians: Gaussians
+) -> Candidates:
+    """Make the candidates of the method in `options`, for the front end that `pipeline` takes."""
+    space = space_of(pipeline, gaussians)
+    family = options.family(front_end, pipeline, space.raw_covariance(gaussians))
+    return Candidates(family, space, options.normalize_var)

@@ -6,8 +6,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.curves import WARP_DECIMALS
-from kaldi_vtln.options import Options
+from kaldi_vtln.options import WARP_DECIMALS, Options
 from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 

@@ -17,9 +17,9 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import USUAL_SHIFT_MS, Band, FrontEnd, cosine_basis, hz_to_mel
 from kaldi_vtln.options import Options, TrainOptions
-from kaldi_vtln.speech.feature_maps import CepstralMap, analysis_ceps
+from kaldi_vtln.speech.feature_maps import analysis_ceps, cepstra_of
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.targets.reference_model import CmvnOffsets, ReferenceModel
+from kaldi_vtln.targets.reference_model import NO_OFFSETS, ReferenceModel
 from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 
 
@@ -78,7 +78,7 @@ class Voice:
             raise VtlnError(
                 f"the voice '{name}' ends at 8 kHz, and this front end has too few channels below that"
             )
-        cepstra = CepstralMap(front_end, band, analysis_ceps(front_end)).cepstra
+        cepstra = cepstra_of(front_end, band, analysis_ceps(front_end)).front_end
         traits = traits_of(name)
         warp = traits.centre * self.warps[MEASURED_VOICES.index(name) if name in MEASURED_VOICES else 0]
         matrix = _projection(cepstra, float(warp))
@@ -92,7 +92,7 @@ class Voice:
         within = np.einsum("g,gbij,bc->bicj", self.weights, covariances, np.eye(3)).reshape(
             means.shape[1], -1
         )
-        learned = CmvnOffsets.none(front_end.dim), Gmm(self.weights, means, variances)
+        learned = NO_OFFSETS, Gmm(self.weights, means, variances)
         covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
         return ReferenceModel(
             front_end,
@@ -122,9 +122,16 @@ def _shipped() -> Voice:
     return Voice.load(VOICE_FILE)
 
 
-def built_in(name: str, front_end: FrontEnd) -> ReferenceModel:
+def checked_voice(name: object) -> str:
+    """Give back the name of a built-in voice, or raise an error that lists them."""
     if not isinstance(name, str) or name not in VOICES:
         raise VtlnError(f"the built-in voices are {', '.join(VOICES)}, not {name!r}")
+    return name
+
+
+def built_in(name: str, front_end: FrontEnd) -> ReferenceModel:
+    """Make the reference that a built-in voice gives for a front end."""
+    checked_voice(name)
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"expected a FrontEnd, such as FrontEnd.mfcc(), not {front_end!r}")
     return _shipped().reference(name, front_end)
@@ -140,6 +147,6 @@ def for_front_end(reference: ReferenceModel, front_end: FrontEnd, name: str) -> 
 def usual_spreads(front_end: FrontEnd) -> Array:
     """`(D,)`: the standard deviations of adults' speech, as far as its first cepstra make them."""
     reference = built_in(VOICES[0], front_end)
-    expansion = reference.features().expansion
+    expansion = cepstra_of(front_end, reference.band, reference.num_ceps).expansion
     statics = reference.covariance[: expansion.shape[1], : expansion.shape[1]]
     return np.sqrt((expansion @ statics * expansion).sum(1))

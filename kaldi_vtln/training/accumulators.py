@@ -9,7 +9,7 @@ from kaldi_vtln.arrays import Array
 
 Accumulator = dict[str, Array]  # arrays that add, except for those named below
 
-SAMPLE_FRAMES = 50_000
+POOLED_FRAMES = 50_000
 _LISTED = ("keys", "bands", "fits", "warps", "ranks", "sample")
 
 
@@ -28,7 +28,7 @@ def merge(parts: Iterable[Accumulator]) -> Accumulator:
 
     def trim_sample() -> None:
         ranks = np.concatenate(lists["ranks"])
-        lowest = np.argsort(ranks, kind="stable")[:SAMPLE_FRAMES]
+        lowest = np.argsort(ranks, kind="stable")[:POOLED_FRAMES]
         lists["ranks"], lists["sample"] = [ranks[lowest]], [np.concatenate(lists["sample"])[lowest]]
 
     for part in parts:
@@ -38,7 +38,7 @@ def merge(parts: Iterable[Accumulator]) -> Accumulator:
             else:
                 total[name] = total[name] + value if name in total else value
         waiting += len(part.get("ranks", ()))
-        if waiting > 3 * SAMPLE_FRAMES:
+        if waiting > 3 * POOLED_FRAMES:
             trim_sample()
             waiting = 0
     if "ranks" in lists:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 
 from kaldi_vtln.keys import encode, kaldi_sorted
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.dataset import Dataset
 
 _SPEAKERS, _UTTERANCES = 100, 600  # at least, where there are so many
 
@@ -14,12 +14,12 @@ def _shuffled(keys: Iterable[str]) -> list[str]:
     return sorted(keys, key=lambda key: hashlib.blake2b(encode(key), digest_size=8).digest())
 
 
-def sampled_keys(corpus: Corpus) -> list[str]:
+def sampled_keys(dataset: Dataset) -> list[str]:
     speakers: list[str] = []
     utterances: list[str] = []
-    for speaker in _shuffled(corpus.spk2utt):
+    for speaker in _shuffled(dataset.spk2utt):
         if len(speakers) >= _SPEAKERS and len(utterances) >= _UTTERANCES:
             break
         speakers.append(speaker)
-        utterances += corpus.spk2utt[speaker]
-    return kaldi_sorted(_shuffled(utterances)[: 2 * _UTTERANCES] if corpus.scope.per_utt else speakers)
+        utterances += dataset.spk2utt[speaker]
+    return kaldi_sorted(_shuffled(utterances)[: 2 * _UTTERANCES] if dataset.scope.per_utt else speakers)

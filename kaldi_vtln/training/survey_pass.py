@@ -6,23 +6,22 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.lookalikes import likely_cause
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.speech.feature_maps import SpeechMap
-from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.targets.reference_model import CmvnOffsets
 from kaldi_vtln.training.accumulators import Accumulator
 
 _SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are modelled
 
 
-def survey_stats(features: SpeechMap, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
-    for speaker in speakers:
-        yield {"moments": np.array(speaker.moments)}
-        if features.sample(speaker, SAMPLE_FRAMES).total:
-            heard, (mean, variance) = features.conditions(speaker), speaker.moments
+def survey_stats(speeches: Iterable[AnalysedSpeech]) -> Iterator[Accumulator]:
+    """Give each speaker's moments and, if they have speech, their band and their `CmvnOffsets`."""
+    for speech in speeches:
+        yield {"moments": np.array(speech.speaker.moments)}
+        if (heard := speech.conditions) and speech.sample and speech.sample.total:
+            mean, variance = speech.speaker.moments
             unpaused = heard.unpaused
             sums = [
                 heard.mean - unpaused.mean,

@@ -6,33 +6,44 @@ own, and then sees no reason to warp them.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.curves import WARP_DECIMALS
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES, Estimator
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
 from kaldi_vtln.estimation.evidence.sources import search_of
-from kaldi_vtln.estimation.solver import Estimates, Solver
-from kaldi_vtln.options import Options, TrainOptions
+from kaldi_vtln.estimation.transforms import Estimates
+from kaldi_vtln.options import WARP_DECIMALS, Options, TrainOptions
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.dataset import Corpus
-from kaldi_vtln.speech.feature_maps import CepstralMap, Frames, SpeechMap, analysis_ceps
+from kaldi_vtln.speech.analysis import SAMPLE_FRAMES, AnalysedSpeech, Analysis, analyse_each
+from kaldi_vtln.speech.dataset import Dataset
+from kaldi_vtln.speech.feature_maps import (
+    FeatureMap,
+    Frames,
+    ReferenceMap,
+    analysis_ceps,
+    cepstra_of,
+)
 from kaldi_vtln.speech.utterances import Speaker
 from kaldi_vtln.targets import gmm
 from kaldi_vtln.targets.gaussians import frame_weights
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.targets.reference_model import CmvnOffsets, ReferenceModel
-from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.reference_model import NO_OFFSETS, ReferenceModel
+from kaldi_vtln.targets.reference_target import (
+    ReferenceTarget,
+    narrowed,
+    reference_target,
+)
 from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
+from kaldi_vtln.training.analysed_once import AnalysedOnce
 from kaldi_vtln.training.sampling import sampled_keys
 from kaldi_vtln.training.survey_pass import band_and_offsets, survey_stats
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
@@ -44,6 +55,8 @@ _MIN_FRAMES = 20
 _PDF_PRIOR_FRAMES = 3.0
 _GROWTH = 4
 _FITTED_FRAMES = 100_000  # so that few speakers each give more than their warp needs
+
+_Analyse: TypeAlias = Callable[[Iterable[Speaker], Analysis | FeatureMap], Iterator[AnalysedSpeech]]
 
 
 class Classes(NamedTuple):
@@ -74,7 +87,7 @@ class Training:
     @classmethod
     def start(
         cls,
-        corpus: Corpus,
+        dataset: Dataset,
         options: Options,
         train_options: TrainOptions,
         classes: Classes | None = None,
@@ -84,30 +97,29 @@ class Training:
         needs_vowels = own is not None and own.needs_vowels
         if needs_vowels and not vowels:
             raise VtlnError("learning the formants of vowels needs `ali_dir` and `lang`")
-        stages = [
-            "survey",
-            "ubm",
-            *([own.name] if own else []),
-            *["pdfs"] * (num_pdfs > 0 and not needs_vowels),
-        ]
-        if len(corpus.spk2utt) == 1:
+        stages = ["survey", "ubm"]
+        if own:
+            stages.append(own.name)
+        if num_pdfs and not needs_vowels:
+            stages.append("pdfs")
+        if len(dataset.spk2utt) == 1:
             log.warning(
                 "%s has one speaker, who becomes the reference, so nothing is normalised; "
                 "estimate towards a reference that was trained on many",
-                corpus.name,
+                dataset.name,
             )
-        front_end, num_ceps = corpus.front_end, analysis_ceps(corpus.front_end)
-        dim = len(CepstralMap(front_end, front_end.whole_band, num_ceps).pipeline.matrix)
+        front_end, num_ceps = dataset.front_end, analysis_ceps(dataset.front_end)
+        dim = len(ReferenceMap(cepstra_of(front_end, front_end.whole_band, num_ceps)).pipeline.matrix)
         flat = (
             front_end.whole_band,
-            CmvnOffsets.none(corpus.dim),
+            NO_OFFSETS,
             Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
         )
         reference = ReferenceModel(
             front_end, options, train_options, *flat, np.eye(dim), None, tree_signature, num_ceps=num_ceps
         )
         return cls(
-            reference, stages, corpus.keys if options.exhaustive else sampled_keys(corpus), num_pdfs, vowels
+            reference, stages, dataset.keys if options.exhaustive else sampled_keys(dataset), num_pdfs, vowels
         )
 
     @property
@@ -124,23 +136,18 @@ class Training:
         own = search_of(self.reference.options).model
         return own if own and own.name == self.stages[0] else None
 
-    def _so_far(self) -> TrainedSoFar:
-        return TrainedSoFar(self.reference, self._solver(), self.warps, self.vowels)
-
     @property
     def _options(self) -> Options:
         """Training is about the warp alone, whatever else the method fits."""
         options = self.reference.options.warp_only()
         return replace(options, norm_type=options.norm_type.replace("diag", "offset"))
 
-    def _solver(self) -> Solver:
-        return self.reference.solver(self._options, labelled=self._labelled)
+    def _target(self) -> ReferenceTarget:
+        """Make a target of the reference so far: of its pdfs in that stage, and otherwise of its UBM."""
+        return reference_target(self.reference, self._options, labelled=self._labelled)
 
-    def _modelled(self, speakers: Iterable[Speaker]) -> Iterable[Speaker]:
-        """Those who lack part of the band, or did not fit, are estimated, but no Gaussian learns them."""
-        features, band = self.reference.features(), self.reference.band
-        fitting = (each for each in speakers if not self.warps or each.key in self.warps)
-        return (each for each in fitting if self._labelled or features.conditions(each).band.covers(band))
+    def _so_far(self) -> TrainedSoFar:
+        return TrainedSoFar(self.reference, self._target().view(), self.warps, self.vowels)
 
     @cached_property
     def _anchored_warps(self) -> dict[str, float]:
@@ -153,60 +160,73 @@ class Training:
             key: min(max(round(warp * factor, WARP_DECIMALS), low), high) for key, warp in self.warps.items()
         }
 
-    def finish(self, corpus: Corpus, num_workers: int) -> ReferenceModel:
+    def finish(self, dataset: Dataset, num_workers: int) -> ReferenceModel:
+        """Run all the remaining passes in this process, and give the reference."""
+        analysed = AnalysedOnce()
         while self.stages:
-            self.update(self.accumulate(corpus, num_workers))
+            self.update(self.accumulate(dataset, num_workers, analysed))
         return self.reference
 
-    def accumulate(self, corpus: Corpus, num_workers: int) -> Accumulator:
-        what = f"training, pass {self.passes + 1}"
-        only = None if self._labelled else set(self.sample)
-        parts = corpus.map(self._accumulate, what=what, num_workers=num_workers, only=only)
+    def accumulate(
+        self, dataset: Dataset, num_workers: int, analysed: AnalysedOnce | None = None
+    ) -> Accumulator:
+        """Run one pass over a dataset, or over one job's part of it. `analysed` has earlier passes' speech."""
+        parts = dataset.map(
+            partial(self._accumulate, analyse=analysed.each if analysed else analyse_each),
+            what=f"training, pass {self.passes + 1}",
+            num_workers=num_workers,
+            only=None if self._labelled else set(self.sample),
+        )
         return accumulators.merge(
-            chain(parts, [{"keys": np.array([], str), "covered": np.array(len(corpus.keys))}])
+            chain(parts, [{"keys": np.array([], str), "covered": np.array(len(dataset.keys))}])
         )
 
-    def _accumulate(self, speakers: Iterable[Speaker]) -> Accumulator:
-        keys: list[str] = []
-
-        def noted() -> Iterator[Speaker]:
-            for speaker in speakers:
-                keys.append(speaker.key)
-                yield speaker
-
+    def _accumulate(self, speakers: Iterable[Speaker], analyse: _Analyse) -> Accumulator:
+        target, everyone = self._target(), list(speakers)
+        # Those who did not fit are estimated again, but no Gaussian learns them.
+        fitting = [each for each in everyone if not self.warps or each.key in self.warps]
         if own := self._search_model:
-            found = own.accumulate(self._so_far(), self._modelled(noted()))
+            found = own.accumulate(self._so_far(), self._with_whole_band(analyse(fitting, target.analysis)))
         elif self.stages[0] == "survey":
-            found = accumulators.merge(survey_stats(self.reference.features(), noted()))
+            found = accumulators.merge(survey_stats(analyse(everyone, target.analysis)))
         elif self.fitting:
-            found = accumulators.merge(self._model_stats(self._modelled(noted())))
+            speeches = self._with_whole_band(analyse(fitting, self._analysis_for_fitting(target)))
+            found = accumulators.merge(self._model_stats(target, speeches))
         else:
-            if self._labelled:
-                batches = Estimator(self._solver()).estimate(noted())
-            else:
-                batches = (
-                    each[0] for each in ReferenceEstimator(self.reference, self._options).batches(noted())
-                )
+            batches = Estimator(target, compares_voices=False).estimate(analyse(everyone, target.analysis))
             found = accumulators.merge(map(_warp_stats, batches))
-        return found | {"keys": np.array(keys, str)}
+        return found | {"keys": np.array([each.key for each in everyone], str)}
 
-    def _model_stats(self, speakers: Iterable[Speaker]) -> Iterator[Accumulator]:
+    def _with_whole_band(self, speeches: Iterable[AnalysedSpeech]) -> Iterator[AnalysedSpeech]:
+        """Leave out those who lack part of the reference's band, whom no Gaussian may learn."""
+        return (each for each in speeches if not each.band or each.band.covers(self.reference.band))
+
+    def _analysis_for_fitting(self, target: ReferenceTarget) -> Analysis | FeatureMap:
+        """Ask for larger samples if there are few speakers, so that together they give enough frames."""
+        analysis = target.analysis
+        if isinstance(analysis, FeatureMap) or self.reference.options.exhaustive:
+            return analysis
+        return analysis._replace(sample_frames=max(SAMPLE_FRAMES, _FITTED_FRAMES // len(self.sample)))
+
+    def _model_stats(
+        self, target: ReferenceTarget, speeches: Iterable[AnalysedSpeech]
+    ) -> Iterator[Accumulator]:
+        """Give the statistics of the speakers' frames after their warps, for the next model."""
         warps = self._anchored_warps
-        solver = self._solver() if warps else None
-        features = self.reference.labelled_features() if self._labelled else self.reference.features()
-        for speaker in speakers:
-            if solver:
-                lifted = solver.candidates(np.array([[warps.get(speaker.key, 1.0)]]), [])[0, 0]
-            for number, frames in enumerate(self._frames(features, speaker)):
-                if solver:
-                    frames = frames._replace(feats=solver.space.apply(lifted, frames.feats))
-                yield self._frame_stats(frames, f"{speaker.key} {number}")
+        candidates = target.view().candidates if warps else None
+        for speech in speeches:
+            key = speech.speaker.key
+            if candidates:
+                lifted = candidates.at(np.array([[warps.get(key, 1.0)]]), [])[0, 0]
+            for number, frames in enumerate(self._frames(speech)):
+                if candidates:
+                    frames = frames._replace(feats=candidates.space.apply(lifted, frames.feats))
+                yield self._frame_stats(frames, f"{key} {number}")
 
-    def _frames(self, features: CepstralMap, speaker: Speaker) -> Iterable[Frames]:
-        if self.reference.options.exhaustive or not isinstance(features, SpeechMap):
-            return features.frames(speaker)
-        most = max(SAMPLE_FRAMES, _FITTED_FRAMES // len(self.sample))
-        return [Frames(feats)] if len(feats := features.sample(speaker, most).feats) else []
+    def _frames(self, speech: AnalysedSpeech) -> Iterable[Frames]:
+        if self.reference.options.exhaustive or not speech.sample:
+            return speech.frames()
+        return [Frames(speech.sample.feats)] if speech.sample.total else []
 
     def _frame_stats(self, frames: Frames, key: str) -> Accumulator:
         if self._labelled:
@@ -229,7 +249,7 @@ class Training:
             self._keep(search_models={own.name: own.fit(self._so_far(), total)})
         elif self.stages[0] == "survey":
             band, offsets = band_and_offsets(total, self.reference.front_end)
-            self.reference = replace(self.reference.within(band), offsets=offsets)
+            self.reference = replace(narrowed(self.reference, band), offsets=offsets)
         elif self.fitting:
             self._fit_model(total)
             self.fitting = False
@@ -283,7 +303,9 @@ class Training:
         entry = {
             "target": self.stages[0],
             "iteration": len(history) + 1,
-            "gaussians": len(self.reference.gmm(labelled=self._labelled).weights),
+            "gaussians": len(
+                cast(Gmm, self.reference.pdfs if self._labelled else self.reference.ubm).weights
+            ),
             "log_likelihood": round(self.log_likelihood, 4),
             "mean_warp": round(float(warps.mean()), WARP_DECIMALS),
             "moved": round(float(np.mean(changes >= DRIFT - 1e-9)), 4),
@@ -307,5 +329,5 @@ class Training:
 
 
 def _warp_stats(found: Estimates) -> Accumulator:
-    fits = np.zeros(len(found.keys)) if found.fits is None else found.fits
+    fits = np.zeros(len(found.warps)) if found.verdicts.fits is None else found.verdicts.fits
     return {"warps": np.where(found.changed, found.warps, np.nan), "fits": fits}

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, running
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.blocks import with_margins
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
-from kaldi_vtln.speech.bursts import running
 from kaldi_vtln.warp.pitch import PITCH_POWER, pitch_change
 from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 

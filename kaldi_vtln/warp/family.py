@@ -1,4 +1,4 @@
-"""Families of transforms with one parameter, the warp."""
+"""A warp as a matrix on features, and the families of such matrices that estimation searches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ import numpy as np
 from kaldi_vtln.arrays import Array, with_offset
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
-from kaldi_vtln.warp.matrices import band_matrix, keep_variances
+from kaldi_vtln.warp.envelope import PASSBAND, AudioWarp
 from kaldi_vtln.warp.methods import Method
+from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 
 class Family(Protocol):
@@ -26,6 +27,27 @@ class Family(Protocol):
 
     def shifts(self, num_bands: int) -> Array:
         """`(J, D, D)`: what may be added to the identity after the warp."""
+
+
+def band_matrix(front_end: FrontEnd, band: Band, warp: Array | float, method: Method, function: str) -> Array:
+    """Make the matrices `(..., D, D)` of some warps: `F T B`, where `T` interpolates the log mel channels.
+
+    The warp function ends where `band` does. Other channels are neither moved nor read.
+    """
+    inside = front_end.within(band)
+    size = band.size
+    centres = warped_edges_mel(inside, warp, function=function)[..., 1:-1]
+    change = method.interpolate(inside.positions(centres), size) - np.eye(size)
+    change[np.asarray(warp) == 1] = 0
+    moved = front_end.from_channels[:, band.channels] @ change @ front_end.to_channels[band.channels]
+    return np.eye(front_end.dim) + moved
+
+
+def keep_variances(matrices: Array, covariance: Array) -> Array:
+    """Scale each row of `(..., D, D)` so that features with this covariance keep their variances."""
+    after = ((matrices @ covariance) * matrices).sum(-1)
+    before = np.diag(covariance)
+    return matrices * np.sqrt(before / np.maximum(after, 1e-6 * before))[..., None]
 
 
 def conjugate(matrices: Array, scales: Array) -> Array:
@@ -65,6 +87,11 @@ class WarpFamily:
     def applied(self, warps: Array) -> Array:
         """The same, as far as the method's transforms include them."""
         return self.plain(warps if self.method.warps else np.ones_like(warps))
+
+    def on_audio(self, warp: float) -> AudioWarp:
+        """Give the same warp for sound: over the band of the matrices, short of any recorder's filter."""
+        low, high = self.front_end.within(self.band or self.front_end.whole_band).band_hz
+        return AudioWarp(warp, (low, min(high, PASSBAND * self.front_end.sample_rate_hz / 2)), self.function)
 
     def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
         plain, pipeline = self.plain(warps), self.pipeline

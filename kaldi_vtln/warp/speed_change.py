@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.blocks import BLOCK_SAMPLES, ZERO_CROSSINGS, SampleFile, sample_file, with_margins
-from kaldi_vtln.features.extraction import resample
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES, with_margins
+from kaldi_vtln.features.resampling import ZERO_CROSSINGS, resample
+from kaldi_vtln.features.samples import SampleFile, sample_file
 from kaldi_vtln.warp.envelope import Turn
 
 _STEPS = 1000  # a speed is a whole number of thousandths, which bounds the size of its filter

@@ -4,8 +4,7 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
-from kaldi_vtln.datasets.audio.computed_features import audio_source, extractor_of
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings
+from kaldi_vtln.datasets.audio.computed_features import computed_contents, extractor_of
 from kaldi_vtln.datasets.audio.warped_audio import open_inputs
 from kaldi_vtln.datasets.data_dir.copied_tables import copy_tables, replaceable_files
 from kaldi_vtln.datasets.data_dir.normalised_dir import (
@@ -15,6 +14,7 @@ from kaldi_vtln.datasets.data_dir.normalised_dir import (
     spectrum_of,
     write_features,
 )
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.datasets.folder.folder_tables import add_speakers, add_text
 from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions
 from kaldi_vtln.errors import VtlnError
@@ -41,11 +41,11 @@ def apply_to_audio(
     extractor, with_audio = extractor_of(config), spectrum_of(stored, options, labels) != "stored"
     with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
         with ExitStack() as stack:
-            source = audio_source(
+            contents = computed_contents(
                 recordings, extractor, stack, with_audio=with_audio, num_workers=options.num_threads
             )
-            ids = ids_in_speaker_order(source.spk2utt) if isinstance(recordings, FolderRecordings) else {}
-            tally = write_features(new, source, config, stored, options, labels, ids)
+            ids = ids_in_speaker_order(contents.spk2utt) if isinstance(recordings, FolderRecordings) else {}
+            tally = write_features(new, contents, config, stored, options, labels, ids)
         if isinstance(recordings, FolderRecordings):
             ids = {key: name for key, name in ids.items() if key in tally.used}
             add_speakers(new, recordings, ids)

@@ -1,9 +1,8 @@
-"""Recordings as a corpus. Their features are computed once, and wait in a temporary file."""
+"""Recordings as a dataset. Their features are computed once, and wait in a temporary file."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,24 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings, Recordings, find_recordings
-from kaldi_vtln.datasets.data_dir.finding_config import saved_configs
-from kaldi_vtln.datasets.folder.pooled_speakers import pooled_speakers
-from kaldi_vtln.datasets.output_dir.directory import SUMMARY_FILE, OutputDir
-from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, FrontEndOptions, Needs
+from kaldi_vtln.datasets.audio.recordings import Recordings
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.datasets.output_dir.writer import SUMMARY_FILE
+from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, FrontEndOptions, Request
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.blocks import SampleFile
-from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR, Extractor
 from kaldi_vtln.features.front_end import KINDS
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, features_and_fine, features_of, mono_file
+from kaldi_vtln.features.samples import SampleFile, mono_file
+from kaldi_vtln.formats.kaldi.wav_scp import Segment
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 from kaldi_vtln.keys import by_speaker
-from kaldi_vtln.progress import log, progress
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.options import check_workers
+from kaldi_vtln.progress import log, map_with_progress
+from kaldi_vtln.speech.contents import Contents, FeatureConfig, Provenance, Readers, Scope
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.tally import Tally
+from kaldi_vtln.speech.utterances import SpeakerInfo
 from kaldi_vtln.spool import Spool
-from kaldi_vtln.workers import forked_map
 
 _ENOUGH_FRAMES, _ENOUGH_SHARE = 1000, 1 / 3  # either, of a speaker's at one rate, to estimate on those alone
 _MOST_WITH_FINE = 40  # utterances; the scorer is seldom asked about more
@@ -49,17 +48,34 @@ def extractor_of(config: FeatureConfig) -> Extractor:
 
 
 @contextmanager
+def open_channel(
+    recordings: Recordings, key: str, configured: int = -1
+) -> Iterator[tuple[Sound, int | None]]:
+    """Open an utterance's recording, and give it with the channel. A command or a mix may have left only one."""
+    segment, channel = recordings.segments[key], recordings.channel_of(key, configured)
+    with recordings.open(segment.recording) as sound:
+        if sound.channels == 1 and segment.channel is not None:
+            channel = 0
+        if (channel or 0) >= sound.channels:
+            raise UnreadableSound(f"{sound.name} has no channel {channel}")
+        yield sound, channel
+
+
+@contextmanager
 def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, Sound]]:
     """The whole channel that an utterance is in."""
     with (
-        recordings.opened(key, extractor.framing.channel) as (sound, channel),
+        open_channel(recordings, key, extractor.framing.channel) as (sound, channel),
         mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono,
     ):
         yield mono, sound
 
 
-def _part(mono: SampleFile, recordings: Recordings, key: str, extractor: Extractor) -> SampleFile:
-    return mono.part(recordings.segments[key].rows(key, len(mono), round(extractor.front_end.sample_rate_hz)))
+def _part(mono: SampleFile, segment: Segment, key: str, extractor: Extractor) -> SampleFile:
+    """Cut an utterance out of its channel, unless it is the whole of it."""
+    if not segment.start and segment.end == -1:
+        return mono
+    return mono.part(segment.rows(key, len(mono), round(extractor.front_end.sample_rate_hz)))
 
 
 class _Computed(NamedTuple):
@@ -79,11 +95,9 @@ def _computed(
         with _mono(recordings, keys[0], extractor) as (mono, sound):
             for key in keys:
                 try:
-                    part = _part(mono, recordings, key, extractor)
+                    part = _part(mono, recordings.segments[key], key, extractor)
                     feats[key] = (
-                        features_and_fine(part, extractor)
-                        if key in fine
-                        else (features_of(part, extractor), None)
+                        extractor.compute_with_fine(part) if key in fine else (extractor.compute(part), None)
                     )
                 except UnreadableSound as error:
                     tally.bad[key] = str(error)
@@ -118,26 +132,78 @@ def _in_need_of_fine(utt2spk: dict[str, str], scope: Scope | None) -> Container[
     return {key for keys in used if len(keys) <= _MOST_WITH_FINE for key in keys}
 
 
-def audio_source(
+def computed_contents(
     recordings: Recordings,
     extractor: Extractor,
     stack: ExitStack,
     *,
-    with_audio: bool = False,
     scope: Scope | None = None,
-    check_pools: bool = False,
+    with_audio: bool = False,
     num_workers: int = 1,
-) -> Source:
-    """`scope` is that of an estimate. Per utterance, a speaker's recordings at each rate are another's."""
-    per_utt = bool(scope and scope.per_utt)
-    spool, data = stack.enter_context(closing(Spool())), recordings.data
+) -> Contents:
+    """Compute the features of some recordings, and describe the dataset that they make.
+
+    Args:
+        recordings: Whose utterances are computed.
+        extractor: What computes them.
+        stack: Takes the temporary file.
+        scope: That of an estimate, if they are for one. With `per_utt`, a speaker's recordings at each other
+            sample rate become another speaker's.
+        with_audio: Whether the samples will be read again.
+        num_workers: Processes to fork.
+    """
+    spool, per_utt = stack.enter_context(closing(Spool())), bool(scope and scope.per_utt)
+    stored, faults = _compute_all(recordings, extractor, spool, scope, num_workers)
+    utt2spk = {key: speaker for key, speaker in recordings.data.utt2spk.items() if key not in faults.bad}
+    aside = _set_aside(by_speaker(utt2spk), stored)
+    if per_utt:
+        utt2spk, aside = utt2spk | {key: f"{utt2spk[key]}@{stored[key].rate}" for key in aside}, {}
+    elif aside:
+        log.info("%d recordings have another band than their speaker's others, and follow those", len(aside))
+
+    def feats(key: str) -> Array | None:
+        return spool.get(stored[key].offset) if key in stored else None
+
+    def voiced(key: str) -> Array | None:
+        return np.zeros(aside[key]) if key in aside else None
+
+    def fine(key: str) -> Array | None:
+        return None if (offset := stored[key].fine_offset) is None else spool.get(offset)
+
+    def samples(key: str) -> Array:
+        with _mono(recordings, key, extractor) as (mono, _):
+            return _part(mono, recordings.segments[key], key, extractor)[:]
+
+    channel, spk2utt, speakers = extractor.framing.channel, by_speaker(utt2spk), {}
+    mixes = {
+        key for key, own in stored.items() if own.channels > 1 and recordings.channel_of(key, channel) is None
+    }
+    for speaker, keys in spk2utt.items():
+        rates = [stored[key].rate for key in keys if key in stored and key not in aside]
+        speakers[speaker] = recordings.speakers.get(speaker, SpeakerInfo())._replace(
+            highest_hz=max(rates, default=np.inf) / 2,
+            origins=None if per_utt else recordings.origins(keys, feats, extractor, mixes),
+        )
+    return Contents(
+        str(recordings.data.path),
+        spk2utt,
+        Readers(feats, voiced, fine, (lambda key: partial(samples, key)) if with_audio else None),
+        speakers=speakers,
+        provenance=Provenance(computed=True, speakers_from=recordings.speakers_from),
+        faults=faults,
+    )
+
+
+def _compute_all(
+    recordings: Recordings, extractor: Extractor, spool: Spool, scope: Scope | None, num_workers: int
+) -> tuple[dict[str, _Stored], Tally]:
+    """Put each utterance's features in the spool, a channel at a time. Say where they are, and what was bad."""
+    check_workers(num_workers)
     top = round(extractor.front_end.sample_rate_hz)
     places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
+    work = partial(_computed, recordings, extractor, _in_need_of_fine(recordings.data.utt2spk, scope))
     groups, stored, faults = list(by_speaker(places).values()), {}, Tally()
-    work = forked_map(
-        partial(_computed, recordings, extractor, _in_need_of_fine(data.utt2spk, scope)), groups, num_workers
-    )
-    for found in progress(work, total=len(groups), what="computing features"):
+    for found in map_with_progress(work, groups, what="computing features", num_workers=num_workers):
         faults.bad |= found.tally.bad
         faults.partial |= found.tally.partial
         for key, (feats, fine) in found.feats.items():
@@ -145,60 +211,16 @@ def audio_source(
             stored[key] = _Stored(
                 spool.put(feats), len(feats), min(found.rate, top), found.channels, fine_offset
             )
-    utt2spk = {key: speaker for key, speaker in data.utt2spk.items() if key not in faults.bad}
-    aside = _set_aside(by_speaker(utt2spk), stored)
-    if per_utt:
-        utt2spk, aside = utt2spk | {key: f"{utt2spk[key]}@{stored[key].rate}" for key in aside}, {}
-    elif aside:
-        log.info("%d recordings have another band than their speaker's others, and follow those", len(aside))
-
-    highest_hz = {
-        speaker: max(
-            (stored[key].rate / 2 for key in keys if key in stored and key not in aside), default=np.inf
-        )
-        for speaker, keys in by_speaker(utt2spk).items()
-    }
-
-    def samples(key: str) -> Array:
-        with _mono(recordings, key, extractor) as (mono, _):
-            return _part(mono, recordings, key, extractor)[:]
-
-    def audio(key: str) -> Callable[[], Array]:
-        return partial(samples, key)
-
-    def fine_of(key: str) -> Array | None:
-        return None if (offset := stored[key].fine_offset) is None else spool.get(offset)
-
-    source = Source(
-        str(data.path),
-        by_speaker(utt2spk),
-        lambda key: spool.get(stored[key].offset) if key in stored else None,
-        voiced=lambda key: np.zeros(aside[key]) if key in aside else None,
-        audio=audio if with_audio else None,
-        fine=fine_of,
-        facts=recordings.facts,
-        header=recordings.header,
-        highest_hz=highest_hz,
-        unreadable=faults.bad,
-        partial=faults.partial,
-        computed=True,
-    )
-    if not (check_pools and isinstance(recordings, FolderRecordings)):
-        return source
-
-    def is_mix(key: str) -> bool:
-        return stored[key].channels > 1 and recordings.channel_of(key, extractor.framing.channel) is None
-
-    return replace(
-        source, pooled=frozenset(pooled_speakers(recordings, source, extractor, is_mix, num_workers))
-    )
+    return stored, faults
 
 
-def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Needs) -> FeatureConfig:
-    """The one that was named; a reference's; a data directory's or its recipe's; or else our own."""
+def _chosen_config(
+    options: FrontEndOptions, request: Request, own_configs: Mapping[str, Path]
+) -> FeatureConfig:
+    """Choose the config that was named; a reference's; the dataset's own; a recipe's; or else our default."""
     if options.given:
         return options.read()
-    if (vtln_dir := needs.target.vtln_dir) and (reference := needs.target.reference):
+    if (vtln_dir := request.target.vtln_dir) and (reference := request.target.reference):
         if not (vtln_dir / SUMMARY_FILE).exists():
             return FeatureConfig(reference.front_end, str(vtln_dir))
         settings = OutputDir(vtln_dir).settings  # before format 3, only these have the frame shift
@@ -206,37 +228,39 @@ def _chosen_config(recordings: Recordings, options: FrontEndOptions, needs: Need
             settings.family.front_end if reference.is_legacy and settings.family else reference.front_end
         )
         return FeatureConfig(front_end, str(vtln_dir), settings.framing)
-    is_data_dir = not isinstance(recordings, FolderRecordings)
-    if is_data_dir and (saved := saved_configs(recordings.data.path)):
-        return options.naming(*next(iter(saved.items()))).read()
-    if needs.system or (is_data_dir and DEFAULT_MFCC_CONFIG.exists()):
+    if own_configs:
+        return options.naming(*next(iter(own_configs.items()))).read()
+    if request.has_system:
         return (
-            options.naming("mfcc", DEFAULT_MFCC_CONFIG).read()
-            if DEFAULT_MFCC_CONFIG.exists()
-            else options.read()
-        )
+            options.naming("mfcc", DEFAULT_MFCC_CONFIG) if DEFAULT_MFCC_CONFIG.exists() else options
+        ).read()
     return FeatureConfig(DEFAULT_EXTRACTOR.front_end, "the default front end")
 
 
-def open_audio(
-    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
-) -> Corpus:
-    if front_end is None:
-        raise VtlnError(f"--lvtln needs stored features, and {path} has no feats.scp")
-    recordings = find_recordings(path, needs.speakers)
+def computed_dataset(
+    recordings: Recordings,
+    request: Request,
+    scope: Scope,
+    stack: ExitStack,
+    own_configs: Mapping[str, Path] | None = None,
+) -> Dataset:
+    """Open recordings for a command. `own_configs` has any feature configs that go with them, by kind."""
+    if request.front_end is None:
+        raise VtlnError(f"--lvtln needs stored features, and {request.data} has no feats.scp")
     if recordings.are_warped():
-        log.warning("%s has audio that is already normalised; any warp found now is what that left", path)
-    config = _chosen_config(recordings, front_end, needs)
+        log.warning(
+            "%s has audio that is already normalised; any warp found now is what that left", request.data
+        )
+    config = _chosen_config(request.front_end, request, own_configs or {})
     extractor = extractor_of(config)
     kind, rate = KINDS[extractor.front_end.kind], extractor.front_end.sample_rate_hz
     log.info("computing %s at %g Hz from the audio, as in %s", kind, rate, config.name)
-    source = audio_source(
+    contents = computed_contents(
         recordings,
         extractor,
         stack,
-        with_audio=needs.audio,
         scope=scope,
-        check_pools=not scope.per_utt,
-        num_workers=needs.num_workers,
+        with_audio=request.needs_audio,
+        num_workers=request.num_workers,
     )
-    return Corpus(source, config._replace(framing=extractor.framing), scope)
+    return Dataset(contents, config._replace(framing=extractor.framing), scope)

@@ -10,24 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.datasets.audio.recordings import Recordings, find_recordings, recorded_rule
+from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.datasets.data_dir.copied_tables import check_new_dir
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
+from kaldi_vtln.datasets.find_recordings import find_recordings, recorded_rule
 from kaldi_vtln.datasets.folder.retiming import Timing
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.archive_marks import UnchangedFiles, was_edited_late
-from kaldi_vtln.formats.kaldi.wav_scp import open_recording
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
-from kaldi_vtln.formats.sound.writing import Encoding, write_warped
+from kaldi_vtln.formats.sound.writing import Encoding
 from kaldi_vtln.keys import kaldi_sorted
-from kaldi_vtln.progress import log, progress
+from kaldi_vtln.options import check_workers
+from kaldi_vtln.progress import log, map_with_progress
 from kaldi_vtln.speech.tally import Tally
 from kaldi_vtln.user_edits import back_up, files_below, have_same_bytes
 from kaldi_vtln.warp.audio_methods import AudioMethod, audio_method_of
 from kaldi_vtln.warp.envelope import Turn
 from kaldi_vtln.warp.speed_change import time_maps
-from kaldi_vtln.workers import forked_map
+from kaldi_vtln.warp.warped_file import write_warped
 
 
 class NewFile(NamedTuple):
@@ -42,7 +43,7 @@ def open_inputs(
 ) -> tuple[OutputDir, Recordings]:
     """The speakers are found as the estimate found them."""
     stored = OutputDir(out_dir)
-    recordings = find_recordings(path, options.speakers or recorded_rule(stored.settings.header))
+    recordings = find_recordings(path, options.speakers or recorded_rule(stored.settings))
     if recordings.are_warped():
         raise VtlnError(f"{path} has audio that is already warped; use the original")
     check_new_dir(recordings.data, out_dir, new_dir)
@@ -54,9 +55,9 @@ def open_inputs(
 def _turns(keys: Iterable[str], recordings: Recordings, stored: OutputDir) -> dict[str, Turn]:
     settings, turns = stored.settings, {}
     for key in keys:
-        facts = stored.warp_facts(key if settings.per_utt else recordings.data.utt2spk[key])
+        warp = stored.audio_warp(key if settings.per_utt else recordings.data.utt2spk[key])
         _, start, end, channel = recordings.segments[key]
-        turns[key] = Turn(settings.audio_warp(facts), start, np.inf if end == -1 else end, channel)
+        turns[key] = Turn(warp, start, np.inf if end == -1 else end, channel)
     return turns
 
 
@@ -86,7 +87,7 @@ def planned_turns(
             turns = _turns(keys, recordings, stored)
         except VtlnError:  # a warp is missing, which is in order if the estimate could not read that either
             try:
-                with open_recording(recordings.sources[recording]) as sound:
+                with recordings.open(recording) as sound:
                     found = _within(recordings, keys, sum(map(len, sound.blocks())), sound)
             except UnreadableSound as error:
                 found = Tally(bad=dict.fromkeys(keys, str(error)))
@@ -121,7 +122,7 @@ def _write(
     (stage / new.name).parent.mkdir(parents=True, exist_ok=True)
     turns, timing = list(new.turns.values()), None
     try:
-        with open_recording(recordings.sources[new.recording]) as sound:
+        with recordings.open(new.recording) as sound:
             length = write_warped(sound, turns, stage / new.name, encoding(sound), method)
         if not length:
             raise UnreadableSound(f"{sound.name} has no samples")
@@ -149,8 +150,10 @@ def write_all(
     num_workers: int,
 ) -> list[NewFile]:
     """Those that could be read, with their timings."""
-    written, work = [], forked_map(partial(_write, recordings, stage, encoding, method), files, num_workers)
-    for new, (own, timing) in zip(files, progress(work, total=len(files), what="warping"), strict=True):
+    check_workers(num_workers)
+    written, write = [], partial(_write, recordings, stage, encoding, method)
+    outcomes = map_with_progress(write, files, what="warping", num_workers=num_workers)
+    for new, (own, timing) in zip(files, outcomes, strict=True):
         tally.absorb(own)
         written += [new._replace(timing=timing)] * bool(own.used)
     tally.check(str(recordings.data.path))

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Collection
 from pathlib import Path
 
+from kaldi_vtln.datasets.data_dir.stored_features import speakers_of
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE, marked_audio
 from kaldi_vtln.formats.kaldi.data_dir import DataDir, DataDirWriter, is_split
@@ -57,7 +58,7 @@ def copy_tables(data: DataDir, new: DataDirWriter, utterances: Collection[str]) 
     """Tables come out clean and sorted, and cover just these utterances. Other files are copied."""
     stage, speakers = new.stage, {data.utt2spk[utt] for utt in utterances}
     new.tables["utt2spk"] = {utt: data.utt2spk[utt] for utt in utterances}
-    sexes = data.sexes()
+    sexes = {name: info.sex for name, info in speakers_of(data).items() if info.sex}
     if speakers <= sexes.keys():
         new.tables["spk2gender"] = {speaker: sexes[speaker] for speaker in speakers}
     elif (data.path / "spk2gender").exists():

@@ -20,7 +20,7 @@ from kaldi_vtln.formats.kaldi.data_dir import is_split
 from kaldi_vtln.formats.kaldi.tables import ScriptTable
 from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.utterances import fault_in
+from kaldi_vtln.speech.tally import fault_in
 
 _UTTERANCES = 6
 

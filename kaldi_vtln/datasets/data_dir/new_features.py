@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
-from kaldi_vtln.estimation.results import band_of
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.features import lpc
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.formats.kaldi.tables import Table
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Utterance
-from kaldi_vtln.warp.matrices import band_matrix
+from kaldi_vtln.warp.family import band_matrix
 from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 _FEWEST_CHANNELS = 3
@@ -27,35 +26,35 @@ Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
 
 
 def by_matrix(
-    stored: OutputDir, tables: dict[str, Table[Any]], corpus: Corpus, speaker: str, centres: bool
+    stored: OutputDir, tables: dict[str, Table[Any]], dataset: Dataset, speaker: str, centres: bool
 ) -> Maker:
     """`apply-cmvn` on the new directory gives what `apply-cmvn | transform-feats` gave on the old one.
 
     The new features keep a natural level: the speaker's mean spectrum, warped. For a system that `centres`
     them, they also get the transform's offset. The CMVN statistics lack that, or CMVN would remove it.
     """
-    settings, moments, fixed = stored.settings, corpus.moments(speaker), ~corpus.front_end.spectral
-    pipeline, keys = settings.warping.pipeline, corpus.spk2utt[speaker] if settings.per_utt else [speaker]
+    settings, moments, fixed = stored.settings, dataset.moments(speaker), ~dataset.front_end.spectral
+    pipeline, keys = settings.warping.pipeline, dataset.spk2utt[speaker] if settings.per_utt else [speaker]
     scale, remaining = pipeline.scale(moments), pipeline.remaining(moments)
     # Without CMVN, only a model that was trained without it knows a better level than the speaker's own.
-    with_offset = centres if pipeline.norm_means else settings.header.get("target") == "model"
+    with_offset = centres if pipeline.norm_means else settings.target == "model"
 
-    size = max(1, _VALUES_AT_ONCE // corpus.front_end.num_mel_bins**2)
+    size = max(1, _VALUES_AT_ONCE // dataset.front_end.num_mel_bins**2)
     blocks = [keys[start : start + size] for start in range(0, len(keys), size)]
     places = {key: divmod(number, size) for number, key in enumerate(keys)}
 
     @lru_cache(1)
     def read(block: int) -> tuple[Array, Array]:
         """Its matrices for features less their mean, without CMVN's scaling; and their levels."""
-        facts = [stored.facts(key) for key in blocks[block]]
+        entries = [stored.entry(key) for key in blocks[block]]
         arrays = {name: np.array([table.get(key) for key in blocks[block]]) for name, table in tables.items()}
         matrices = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
         matrices[..., -1] += matrices[..., :-1] @ remaining
         if "levels" in arrays:
             return matrices, arrays["levels"].astype(float)
-        return matrices, settings.warped_levels(facts, moments.mean)
+        return matrices, settings.warped_levels(entries, moments.mean)
 
-    matrix, level = np.zeros((corpus.dim, corpus.dim + 1)), np.zeros(corpus.dim)
+    matrix, level = np.zeros((dataset.dim, dataset.dim + 1)), np.zeros(dataset.dim)
     for matrices, levels in map(read, range(len(blocks))):
         matrix, level = matrix + matrices.sum(0) / len(keys), level + levels[:, 1].sum(0) / len(keys)
     gains = np.where(fixed, np.diag(matrix), 1)  # long pauses change what CMVN does to the energy too
@@ -74,7 +73,7 @@ def by_matrix(
         return np.ascontiguousarray(whole.swapaxes(1, 2), np.float32)
 
     def make(utterance: Utterance) -> Array:
-        centred = np.empty((corpus.dim + 1, len(utterance.feats)), np.float32)
+        centred = np.empty((dataset.dim + 1, len(utterance.feats)), np.float32)
         np.subtract(utterance.feats.T, mean, out=centred[:-1])
         centred[-1] = 1
         block, row = places[utterance.key if settings.per_utt else speaker]
@@ -95,15 +94,15 @@ def by_warp(stored: OutputDir, front_end: FrontEnd, speaker: str) -> Maker:
 
     @lru_cache(1)
     def matrix(key: str) -> Array:
-        facts, band, hz = stored.warp_facts(key), front_end.whole_band, front_end.centres_hz
-        if settings.family and (found := band_of(facts)):
+        entry, band, hz = stored.entry_for_warp(key), front_end.whole_band, front_end.centres_hz
+        if settings.family and (found := entry.band):
             own = settings.family.front_end
             low, high = own.centres_hz[[found.first, found.end - 1]] * [0.99, 1.01]
             inside = Band(int((hz < low).sum()) * (found.first > 0), int((hz <= high).sum()))
             inside = inside._replace(end=band.end) if found.end == own.num_mel_bins else inside
             band = inside if inside.size >= _FEWEST_CHANNELS else band
         method, function = settings.options.form, settings.options.warp_function
-        return band_matrix(front_end, band, facts["warp"], method, function).T.astype(np.float32)
+        return band_matrix(front_end, band, entry.warp, method, function).T.astype(np.float32)
 
     return lambda each: each.feats @ matrix(each.key if settings.per_utt else speaker), lambda true: true
 
@@ -120,8 +119,8 @@ def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Ma
 
     def make(utterance: Utterance) -> Array:
         feats, labels, extractor = utterance.feats.copy(), utterance.labels, utterance.extractor
-        facts = stored.facts(utterance.key if stored.settings.per_utt else speaker)
-        warp = facts["warp"]
+        entry = stored.entry(utterance.key if stored.settings.per_utt else speaker)
+        warp = entry.warp
         warps = np.full(len(feats), warp if which == "all" else 1.0)
         if labels.vowels is not None:
             warps[labels.rows[labels.vowels >= 0]] = warp
@@ -129,9 +128,7 @@ def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Ma
             power = lpc.lpc_power(frames, order) if spectrum == "lpc" else extractor.fft_power(frames)
             for each in set(warps[rows].tolist()):
                 here = warps[rows] == each
-                new = extractor.features(
-                    power[here], energies[here], filterbank(extractor, each, band_of(facts))
-                )
+                new = extractor.features(power[here], energies[here], filterbank(extractor, each, entry.band))
                 feats[rows][here, :own] = new[0, :, :own]
         return feats
 

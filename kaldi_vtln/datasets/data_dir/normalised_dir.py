@@ -11,8 +11,8 @@ from kaldi_vtln.datasets.alignments import open_alignments
 from kaldi_vtln.datasets.data_dir.copied_tables import check_new_dir, copy_tables, replaceable_files
 from kaldi_vtln.datasets.data_dir.finding_config import saved_configs
 from kaldi_vtln.datasets.data_dir.new_features import by_matrix, by_warp, from_audio
-from kaldi_vtln.datasets.data_dir.stored_features import config_of, data_dir_source, has_normalised_features
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.data_dir.stored_features import config_of, data_dir_contents, has_normalised_features
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions, SpeakerOptions
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.pipeline import Moments, add_cmvn_stats
@@ -21,8 +21,8 @@ from kaldi_vtln.formats.kaldi.data_dir import DataDirWriter, read_data_dir, writ
 from kaldi_vtln.formats.kaldi.tables import ArchiveTable
 from kaldi_vtln.options import option
 from kaldi_vtln.progress import log, progress
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.contents import Contents, FeatureConfig, Scope
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.tally import Tally
 from kaldi_vtln.warp.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFAULT_AUDIO_METHOD
 
@@ -101,7 +101,7 @@ def recorded_config(stored: OutputDir) -> FeatureConfig:
 
 def write_features(
     new: DataDirWriter,
-    source: Source,
+    contents: Contents,
     config: FeatureConfig,
     stored: OutputDir,
     options: ApplyOptions,
@@ -118,34 +118,39 @@ def write_features(
         )
     with ExitStack() as stack:
         vowels = open_alignments(labels, stack, reread=False, vowels=[]) if which == "vowels" else None
-        corpus = Corpus(replace(source, voiced=None), config, vowels.narrow(Scope()) if vowels else Scope())
+        dataset = Dataset(
+            replace(contents, read=contents.read._replace(voiced=None)),
+            config,
+            vowels.narrow(Scope()) if vowels else Scope(),
+        )
+        archives = ["raw_trans", "levels"] if stored.settings.has_levels else ["raw_trans"]
         tables = {
             name: stack.enter_context(
                 ArchiveTable(stored.archive(name), str(stored.path), reread=stored.settings.per_utt)
             )
-            for name in ["raw_trans", "levels"][: (1 + stored.settings.has_levels) * (not options.warp_only)]
+            for name in ([] if options.warp_only else archives)
         }
-        centres = source.normalised_means if options.norm_means is None else options.norm_means
-        all_fake = not (source.normalised_means or centres)
-        fake = np.isin(np.arange(corpus.dim), source.fake_dims) | all_fake
-        for speaker, keys in progress(source.spk2utt.items(), total=len(source.spk2utt), what="applying"):
+        centres = not contents.cmvn.is_fake if options.norm_means is None else options.norm_means
+        all_fake = contents.cmvn.is_fake and not centres
+        fake = np.isin(np.arange(dataset.dim), contents.cmvn.fake_dims) | all_fake
+        for speaker, keys in progress(contents.spk2utt.items(), total=len(contents.spk2utt), what="applying"):
             if options.warp_only:
-                make, for_cmvn = by_warp(stored, corpus.front_end, speaker)
+                make, for_cmvn = by_warp(stored, dataset.front_end, speaker)
             elif spectrum == "stored":
-                make, for_cmvn = by_matrix(stored, tables, corpus, speaker, centres)
+                make, for_cmvn = by_matrix(stored, tables, dataset, speaker, centres)
             else:
                 make, for_cmvn = from_audio(stored, speaker, spectrum, which)
-            stats = np.zeros((2, corpus.dim + 1))
-            for utterance in corpus.utterances(keys):
+            stats = np.zeros((2, dataset.dim + 1))
+            for utterance in dataset.utterances(keys):
                 feats = make(utterance)
                 new.write_feats(ids.get(utterance.key, utterance.key), feats)
                 add_cmvn_stats(stats, feats)
             if count := stats[0, -1]:
                 moments = Moments(*np.where(fake, [[0], [1]], for_cmvn(Moments.from_stats(stats))))
                 new.stats[speaker] = moments.stats(1 if all_fake else count)
-        corpus.settle()
-    new.normalised_by = stored.record_for(source.name) | {"spectrum": spectrum}
-    return corpus.tally
+        dataset.settle()
+    new.normalised_by = stored.record_for(contents.name) | {"spectrum": spectrum}
+    return dataset.tally
 
 
 def apply_to_data_dir(
@@ -171,7 +176,7 @@ def apply_to_data_dir(
     audio_for = None if spectrum_of(stored, options, labels) == "stored" else config
     with write_data_dir(new_dir, owned=owned, claim=MARK_FILE, compress=options.compress) as new:
         with ExitStack() as stack:
-            source = data_dir_source(data, stack, audio_for)
-            tally = write_features(new, source, config, stored, options, labels, {})
+            contents = data_dir_contents(data, stack, audio_for)
+            tally = write_features(new, contents, config, stored, options, labels, {})
         copy_tables(data, new, tally.used)
     log.info("wrote %s, with %s", new_dir, tally)

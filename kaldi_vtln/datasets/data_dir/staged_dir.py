@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.datasets.data_dir.copied_tables import is_table
-from kaldi_vtln.datasets.output_dir.directory import SUMMARY_FILE
+from kaldi_vtln.datasets.output_dir.writer import SUMMARY_FILE
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.data_dir import is_split, recomputed_by_kaldi
 from kaldi_vtln.user_edits import BACKUP_DIR, RECORD_SUFFIX, files_below, link_or_copy

@@ -1,4 +1,4 @@
-"""A Kaldi data directory as a corpus."""
+"""Reading a Kaldi data directory that has features."""
 
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.datasets.data_dir.finding_config import found_config
-from kaldi_vtln.datasets.request import FrontEndOptions, Needs
+from kaldi_vtln.datasets.request import FrontEndOptions, Request
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.formats.kaldi.archive_marks import archives_of, is_marked, is_marked_audio
@@ -18,8 +18,9 @@ from kaldi_vtln.formats.kaldi.tables import ScriptTable
 from kaldi_vtln.formats.kaldi.text import read_table
 from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.contents import Contents, FeatureConfig, Readers, Scope, StoredCmvn
+from kaldi_vtln.speech.dataset import Dataset
+from kaldi_vtln.speech.utterances import SpeakerInfo, speaker_info
 
 
 def has_normalised_features(data_dir: Path) -> bool:
@@ -37,7 +38,13 @@ def _fake_dims(stats: Array | None) -> tuple[int, ...]:
     return tuple(np.flatnonzero((stats[0, :-1] == 0) & (stats[1, :-1] == stats[0, -1])).tolist())
 
 
-def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Source:
+def speakers_of(data: DataDir) -> dict[str, SpeakerInfo]:
+    """Read each speaker's sex and age from `spk2gender` and `spk2age`, where the directory has those."""
+    sexes, ages = data.optional_table("spk2gender"), data.optional_table("spk2age")
+    return {name: speaker_info(sexes.get(name), ages.get(name)) for name in data.spk2utt}
+
+
+def data_dir_contents(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Contents:
     def table(name: str, parser: Any) -> Any:
         return (
             stack.enter_context(ScriptTable(data.path / name, parser))
@@ -67,8 +74,13 @@ def data_dir_source(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | 
     if audio_for and audio_for.framing:
         audio = AudioTable(data.path, Extractor(audio_for.front_end, audio_for.framing)).get
     read_stats = cmvn.get if cmvn and not is_fake and (first or data.has_speakers) else None
-    parts = feats.get, read_stats, vad and vad.get, audio, not is_fake, () if is_fake else fake_dims
-    return Source(str(data.path), data.spk2utt, *parts, data.facts())
+    return Contents(
+        str(data.path),
+        data.spk2utt,
+        Readers(feats.get, voiced=vad and vad.get, audio=audio),
+        StoredCmvn(read_stats, is_fake, () if is_fake else fake_dims),
+        speakers_of(data),
+    )
 
 
 def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
@@ -77,11 +89,11 @@ def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
         return found_config(options, data.path, feats).read()
 
 
-def open_data_dir(
-    path: Path, front_end: FrontEndOptions | None, scope: Scope, stack: ExitStack, needs: Needs
-) -> Corpus:
+def open_data_dir(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
+    """Open the stored features of a data directory, with the config that made them."""
+    path = request.data
     data = read_data_dir(path, needs_speakers=not scope.per_utt)
     if has_normalised_features(path):
         log.warning("%s has features that are already normalised; any warp found now is what that left", path)
-    config = config_of(data, front_end) if front_end else None
-    return Corpus(data_dir_source(data, stack, config if needs.audio else None), config, scope)
+    config = config_of(data, request.front_end) if request.front_end else None
+    return Dataset(data_dir_contents(data, stack, config if request.needs_audio else None), config, scope)

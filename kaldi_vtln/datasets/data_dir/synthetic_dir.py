@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_vtln.features import synthesis
-from kaldi_vtln.features.samples import features_of
 from kaldi_vtln.formats.kaldi.data_dir import write_data_dir
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 
@@ -29,7 +28,7 @@ def make_data_dir(path: Path, tracts_cm: dict[str, float], *, utterances_each: i
             samples = synthesis.utterance(tracts_cm[speaker], pitch_hz, random)
             with open(new.stage / "wav" / f"{key}.wav", "wb") as stream:
                 soundfile.write(stream, samples, synthesis.SAMPLE_RATE_HZ, format="WAV")
-            new.write_feats(key, features_of(samples, extractor, seed=seed))
+            new.write_feats(key, extractor.compute(samples, seed=seed))
         new.tables |= {
             "utt2spk": utt2spk,
             "wav.scp": {key: str(path.resolve() / "wav" / f"{key}.wav") for key in utt2spk},

@@ -1,9 +1,10 @@
 """What a corpus as it ships says of its speakers and their words, as a data directory's tables."""
 
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.formats.annotations.transcripts import with_transcripts
 from kaldi_vtln.formats.kaldi.data_dir import DataDirWriter
 from kaldi_vtln.progress import log
+from kaldi_vtln.speech.utterances import SpeakerInfo
 
 
 def _words(text: str | None) -> str:
@@ -14,10 +15,13 @@ def _words(text: str | None) -> str:
 def add_speakers(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
     """Of the utterances in `ids`, which has their new names."""
     new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in ids}
-    speakers = {speaker: recordings.facts[speaker] for speaker in new.tables["utt2spk"].values()}
-    for table, fact, form in (("spk2gender", "sex", ""), ("spk2age", "age", "g")):
-        if all(fact in own for own in speakers.values()):
-            new.tables[table] = {speaker: format(own[fact], form) for speaker, own in speakers.items()}
+    speakers = {
+        speaker: recordings.speakers.get(speaker, SpeakerInfo()) for speaker in new.tables["utt2spk"].values()
+    }
+    if all(info.sex for info in speakers.values()):
+        new.tables["spk2gender"] = {speaker: info.sex for speaker, info in speakers.items()}
+    if all(info.age is not None for info in speakers.values()):
+        new.tables["spk2age"] = {speaker: f"{info.age:g}" for speaker, info in speakers.items()}
 
 
 def add_text(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:

@@ -6,10 +6,9 @@ import re
 import shlex
 from pathlib import Path
 
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings, folder_recordings
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings, folder_recordings
 from kaldi_vtln.datasets.folder.folder_tables import add_speakers, add_text
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.rules import find_layout
 from kaldi_vtln.formats.kaldi.data_dir import ids_in_speaker_order, write_data_dir
 from kaldi_vtln.formats.sound.sound import UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import LibsndfileSound, open_sound
@@ -79,12 +78,14 @@ def _index(recordings: FolderRecordings, rate: int, tally: Tally) -> tuple[dict[
 def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int) -> None:
     """Its speakers have the names that `estimate` gives them on the corpus itself."""
     _check_new_dir(path, new_dir)
-    recordings, tally = folder_recordings(path, find_layout(path, rule)), Tally()
+    recordings, tally = folder_recordings(path, rule), Tally()
     entries, times = _index(recordings, rate, tally)
     tally.check(str(path))
     ids = ids_in_speaker_order(by_speaker({key: recordings.data.utt2spk[key] for key in tally.used}))
     with write_data_dir(new_dir, owned=_TABLES, claim=_CLAIM, marker="wav.scp") as new:
-        (new.stage / _CLAIM).write_text(json.dumps({"data": str(path), **recordings.header}) + "\n")
+        (new.stage / _CLAIM).write_text(
+            json.dumps({"data": str(path), "speakers_from": recordings.speakers_from}) + "\n"
+        )
         new.tables["wav.scp"] = entries if times else {ids[key]: entry for key, entry in entries.items()}
         if times:
             new.tables["segments"] = {ids[key]: row for key, row in times.items()}

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import cast
 
 from kaldi_vtln.atomic import new_files
-from kaldi_vtln.datasets.audio.recordings import FolderRecordings
 from kaldi_vtln.datasets.audio.warped_audio import (
     NewFile,
     distinct_names,
@@ -19,6 +18,7 @@ from kaldi_vtln.datasets.audio.warped_audio import (
 )
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
 from kaldi_vtln.datasets.folder.companions import Renamer, companions_of
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE, marked_audio, unchanged_files, write_audio_mark
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.curves import WARP_DECIMALS
 from kaldi_vtln.formats.kaldi.text import read_table
+from kaldi_vtln.options import WARP_DECIMALS
 from kaldi_vtln.progress import log
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 

@@ -6,21 +6,24 @@ fades out at the top, so that little changes when a codec or a filter takes that
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.curves import polynomial_weights, prior_curve
+from kaldi_vtln.estimation.curves import Curve, novel_share_of, polynomial_weights, prior_curve, summed
 from kaldi_vtln.features.front_end import FrontEnd, cosine_basis, hz_to_mel
 from kaldi_vtln.options import Options
+from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.speech.sample import Sample
 from kaldi_vtln.targets.gmm import Gmm
+from kaldi_vtln.targets.target import SpectralModel, TargetView
 from kaldi_vtln.warp.interpolation import bli
 
-EVIDENCE_SCALE = 0.04  # as in `Target`
+EVIDENCE_SCALE = 0.04  # as in `Gaussians`
 _BAND_HZ, _FADING_SHARE = (80.0, 4400.0), 0.25
 _BREAK_HZ = 1200.0  # of the band's own scale, where mel has 700: this follows formants more than pitch
 _POINTS, _MOST_CEPS = 64, 10
@@ -31,6 +34,7 @@ CLEAR_MARGIN = 0.2  # of a `Match`
 _LEAST_VARIANCE = 0.04  # a Gaussian that learned a few frames by heart would reject all others
 _LOG_FLOOR = -70.0  # of a density, so that a frame unlike any speech has no say
 _FRAMES_AT_ONCE = 3072
+_FEWEST_GAUSSIANS = 16  # the band is brought to variance 1 at each warp, so fewer give it false peaks
 
 
 class Window(NamedTuple):
@@ -75,23 +79,25 @@ class BandGaussians:
     gmm: Gmm
     variances: Array  # `(B, K)`, before they were scaled to 1
 
-    @classmethod
-    def of(
-        cls, gmm: Gmm, front_end: FrontEnd, blocks: Array, unknown: Array | None = None
-    ) -> "BandGaussians":
-        """`blocks` `(B, D, M)` gives the front end's features, and their deltas, from those of `gmm`.
+    @property
+    def places_voices(self) -> bool:
+        """Whether there are enough Gaussians for the curve to be trusted. Fewer still tell speech from noise."""
+        return len(self.gmm.weights) >= _FEWEST_GAUSSIANS
 
-        `unknown` `(B, D, D)` is the covariance of what it cannot give.
-        """
-        window = Window.within(front_end)
-        (reading,) = window.readings(front_end, np.ones(1))
-        matrix, weights = np.concatenate(reading @ blocks), gmm.weights / gmm.weights.sum()
-        means, variances = (gmm.means - weights @ gmm.means) @ matrix.T, gmm.variances @ matrix.T**2 + 1e-10
-        if unknown is not None:
-            variances += np.maximum((reading @ unknown * reading).sum(-1).ravel(), 0)
-        total = weights @ (variances + means**2)
-        scaled = Gmm(weights, means / np.sqrt(total), np.maximum(variances / total, _LEAST_VARIANCE))
-        return cls(window, scaled, total.reshape(len(blocks), -1))
+
+@lru_cache(8)
+def band_gaussians(model: SpectralModel) -> BandGaussians:
+    """Read a target's mixture in the window that its front end allows."""
+    gmm, front_end, blocks, unknown = model.gmm, model.front_end, model.blocks, model.unknown
+    window = Window.within(front_end)
+    (reading,) = window.readings(front_end, np.ones(1))
+    matrix, weights = np.concatenate(reading @ blocks), gmm.weights / gmm.weights.sum()
+    means, variances = (gmm.means - weights @ gmm.means) @ matrix.T, gmm.variances @ matrix.T**2 + 1e-10
+    if unknown is not None:
+        variances += np.maximum((reading @ unknown * reading).sum(-1).ravel(), 0)
+    total = weights @ (variances + means**2)
+    scaled = Gmm(weights, means / np.sqrt(total), np.maximum(variances / total, _LEAST_VARIANCE))
+    return BandGaussians(window, scaled, total.reshape(len(blocks), -1))
 
 
 class Match(NamedTuple):
@@ -105,11 +111,43 @@ class Match(NamedTuple):
     margin: float  # the same over a close second peak on either side, or infinite
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BandCurve(Curve):
+    """The fixed band's curve. The checks judge the speaker by its match, and may have the matcher look again."""
+
+    match: Match
+    matcher: "BandMatcher"
+
+
 class FixedBand:
+    """The source of evidence that scores a sample of the speech in the fixed band."""
+
+    def __init__(self, view: TargetView) -> None:
+        self._matcher = None
+        if model := view.target.spectral_model:
+            front_end = view.features.spectra.front_end
+            self._matcher = BandMatcher(band_gaussians(model), front_end, view.target.options)
+
+    def __call__(self, speech: AnalysedSpeech, earlier: Sequence[Curve]) -> BandCurve | None:
+        """Score the speech. The earlier curves guide the search for the peak, and are no part of the result."""
+        if not (self._matcher and speech.sample and speech.sample.total):
+            return None
+        matcher, share = self._matcher, novel_share_of(earlier)
+        match = matcher.match(speech.sample, summed(earlier, matcher.grid) / share if earlier else None)
+        weight = share if matcher.gaussians.places_voices else 0.0
+        return BandCurve(match.curve, weight, match=match, matcher=matcher)
+
+
+def band_curve_in(curves: Iterable[Curve]) -> BandCurve | None:
+    """Pick the fixed band's curve out of a speaker's curves. Labelled speech and silence have none."""
+    return next((curve for curve in curves if isinstance(curve, BandCurve)), None)
+
+
+class BandMatcher:
     """Scores `Sample.spectra` that have this front end, at a few warps and then at more round the best."""
 
     def __init__(self, gaussians: BandGaussians, front_end: FrontEnd, options: Options) -> None:
-        self.gaussians, self._front_end, self._options = gaussians, front_end, options
+        self.gaussians, self.front_end, self.grid, self._options = gaussians, front_end, options.grid, options
         grid, gmm, size = options.grid, gaussians.gmm, gaussians.window.num_ceps
         steps = _FINE_STEPS * max(1, math.ceil(math.log(grid[-1] / grid[0]) / _COARSE_STEP))
         self._warps = np.geomspace(grid[0], grid[-1], steps + 1)
@@ -127,7 +165,7 @@ class FixedBand:
 
     def match(self, sample: Sample, known: Array | None = None) -> Match:
         """`known` is a curve from other evidence. It guides the search, and is no part of the result's."""
-        weight = EVIDENCE_SCALE * sample.total * self._front_end.frame_weight
+        weight = EVIDENCE_SCALE * sample.total * self.front_end.frame_weight
         frames = self._columns(sample, len(sample.phases) if self._options.exhaustive else _FINE_FRAMES)
         covariance = _covariance(frames)
 
@@ -142,7 +180,7 @@ class FixedBand:
         rough, last = self._to_fine @ coarse, len(self._warps) - 1
         fine, others = np.full(last + 1, -np.inf), 0 * rough
         if known is not None:
-            others = np.interp(self._warps, self._options.grid, known) / weight
+            others = np.interp(self._warps, self.grid, known) / weight
         prior = self._prior / weight + others
         best = int((rough + prior).argmax())
         while True:
@@ -171,7 +209,7 @@ class FixedBand:
     def unwarped_score(self, spectra: Array) -> float:
         """The log score of frames `(T, B * D)` as they are, for those that were warped another way."""
         frames = self._in_blocks(spectra)
-        weight = EVIDENCE_SCALE * len(spectra) * self._front_end.frame_weight
+        weight = EVIDENCE_SCALE * len(spectra) * self.front_end.frame_weight
         return weight * float(self._scores(self._unwarped, frames, _covariance(frames))[0])
 
     def _fit(self, score: float) -> float:
@@ -179,7 +217,7 @@ class FixedBand:
 
     def _in_blocks(self, spectra: Array) -> Array:
         """`(B, D, T)`."""
-        return spectra.T.reshape(-1, self._front_end.dim, len(spectra))
+        return spectra.T.reshape(-1, self.front_end.dim, len(spectra))
 
     def _columns(self, sample: Sample, most: int) -> Array:
         return self._in_blocks(sample.spectra_of(most))

@@ -1,19 +1,20 @@
 """The warp from formants, in closed form (the formant paper's section 2.2)."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.curves import curve_peaked_at
-from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
 from kaldi_vtln.features.lpc import default_order, first_formants_hz
+from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.speech.bursts import levels, loudest_rows
-from kaldi_vtln.speech.utterances import Speaker
 from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.search_models import FormantModel
+from kaldi_vtln.targets.target import TargetView
 
 _BIN_HZ, _NUM_BINS = 10.0, 400
 _MIN_FRAMES = 20  # of a vowel, to model it
@@ -23,30 +24,16 @@ _EM_ITERS = 100
 _VOWEL_FRAMES, _LEAST_SPREAD = 10, 0.05  # the frames of one vowel give one factor, and no closer than this
 
 
-@dataclass(frozen=True, eq=False)
-class FormantModel:
-    """For V vowels, F1 and F2, and K Gaussians each: weights, means and deviations `(V, 2, K)`."""
-
-    vowels: Array  # `(V,)` names
-    priors: Array  # `(V,)`; 0 for a vowel that was too rare to model
-    weights: Array
-    means_hz: Array
-    deviations_hz: Array
-    lpc_order: Array  # `()`
-
-
-def _formants(
-    speaker: Speaker, reference: ReferenceModel, lpc_order: int
-) -> Iterator[tuple[Array, Array | None, Array]]:
+def _formants(speech: AnalysedSpeech, lpc_order: int) -> Iterator[tuple[Array, Array | None, Array]]:
     """Blocks of F1 and F2 `(T, 2)`, with their vowels where there are labels, and their weights."""
-    for utterance in speaker.utterances():
+    for utterance in speech.speaker.utterances():
         labels, vowels, front_end = utterance.labels, None, utterance.extractor.front_end
         if labels.vowels is not None:
             is_vowel = labels.vowels >= 0
             rows, vowels = labels.rows[is_vowel], labels.vowels[is_vowel]
             weights = np.ones(len(rows)) if labels.weights is None else labels.weights[is_vowel]
         else:
-            rows = reference.features().conditions(speaker).speech_rows(utterance)
+            rows = speech.rows_of(utterance)
             rows = (
                 rows[loudest_rows(levels(utterance.feats[rows], front_end), _UNLABELLED_SHARE)]
                 if len(rows)
@@ -67,11 +54,11 @@ def _lpc_order(trained: TrainedSoFar) -> int:
     return reference.train_options.lpc_order or default_order(reference.front_end.sample_rate_hz)
 
 
-def _histograms(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Array]:
+def _histograms(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> dict[str, Array]:
     """`(V, 2, bins)`. Histograms add across jobs, and can be fitted with any number of Gaussians."""
     counts = np.zeros((len(trained.vowels), 2, _NUM_BINS))
-    for speaker in speakers:
-        for hz, vowels, weights in _formants(speaker, trained.reference, _lpc_order(trained)):
+    for speech in speeches:
+        for hz, vowels, weights in _formants(speech, _lpc_order(trained)):
             if vowels is not None:
                 bins = (hz / _BIN_HZ).astype(int)
                 np.add.at(counts, (vowels[:, None], np.arange(2), bins), weights[:, None])
@@ -106,7 +93,7 @@ def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> FormantModel:
     )
 
 
-FORMANTS = SearchModel("formants", FormantModel, _histograms, _fit, needs_vowels=True)
+FORMANTS = SearchModel("formants", _histograms, _fit, needs_vowels=True)
 
 
 def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array, Array]:
@@ -122,14 +109,14 @@ def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array,
 class FormantSearch:
     """Equation 8, the likelihood-weighted mean of the factors. With no labels, every vowel is tried."""
 
-    def __init__(self, estimator: Estimator, reference: ReferenceModel) -> None:
-        self._model, self._options = reference.search_models[FORMANTS.name], estimator.options
-        self._reference = reference
+    def __init__(self, view: TargetView) -> None:
+        self._reference, self._options = cast(ReferenceModel, view.reference), view.target.options
+        self._model = self._reference.search_models[FORMANTS.name]
 
-    def __call__(self, speaker: Speaker) -> Array | None:
+    def __call__(self, speech: AnalysedSpeech) -> Array | None:
         model, low, high = self._model, self._options.min_warp, self._options.max_warp
         sums = np.zeros(4)  # of the weights: times 1, the factor, its square, and themselves
-        for hz, vowels, weights in _formants(speaker, self._reference, int(model.lpc_order)):
+        for hz, vowels, weights in _formants(speech, int(model.lpc_order)):
             if vowels is None:
                 guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]
             else:

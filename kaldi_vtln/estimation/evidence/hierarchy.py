@@ -1,59 +1,39 @@
 """Selection among GMMs of unwarped features (the training paper's section IV): no feature is warped."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from itertools import islice
+from typing import cast
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.curves import polynomial_weights
-from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
-from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.speech.analysis import AnalysedSpeech
+from kaldi_vtln.speech.conditions import survey
 from kaldi_vtln.targets.gaussians import Ubm
 from kaldi_vtln.targets.gmm import Gmm, from_stats, powers
 from kaldi_vtln.targets.reference_model import ReferenceModel
+from kaldi_vtln.targets.reference_target import feature_map_of
+from kaldi_vtln.targets.search_models import Hierarchy
+from kaldi_vtln.targets.target import TargetView
 
 NUM_GROUPS = 3
 NUM_SENTENCES = 4
 _FILL_FRAMES = 1000.0  # of filled-in data for each Gaussian, against which a warp's own speakers count
 
 
-@dataclass(frozen=True, eq=False)
-class Hierarchy:
-    """A GMM for each of W warps: weights `(W, G)`, means and variances `(W, G, M)`."""
-
-    warps: Array
-    weights: Array
-    means: Array
-    variances: Array
-
-    @cached_property
-    def models(self) -> list[Gmm]:
-        return [Gmm(*parts) for parts in zip(self.weights, self.means, self.variances, strict=True)]
-
-    def group_model(self, members: Array) -> Gmm:
-        """Gaussian g is the same sound in every model, so merging those by moments models the group."""
-        size = self.weights.shape[1]
-        parts = (
-            part[members].swapaxes(0, 1) for part in (self.weights / len(members), self.means, self.variances)
-        )
-        stacked = Gmm(*(part.reshape(size * len(members), *part.shape[2:]) for part in parts))
-        return stacked.merged(np.arange(size + 1) * len(members))
-
-
-def _stats(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Array]:
+def _stats(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> dict[str, Array]:
     """By Gaussian of the UBM: the unwarped frames of each warp's speakers, and all normalised frames."""
-    solver, ubm, grid = trained.solver, trained.reference.ubm, trained.solver.grid
+    candidates, ubm, grid = trained.view.candidates, trained.reference.ubm, trained.view.target.options.grid
     size, dim = ubm.means.shape
     own, normalised = np.zeros((len(grid), size, 2 * dim + 1)), np.zeros((size, (dim + 1) ** 2))
-    for speaker in speakers:
-        warp = trained.warps.get(speaker.key, 1.0)
-        lifted = solver.candidates(np.array([[warp]]), [speaker.moments])[0, 0]
-        for frames in solver.features.frames(speaker):
-            moved = solver.space.apply(lifted, frames.feats)
+    for speech in speeches:
+        warp = trained.warps.get(speech.speaker.key, 1.0)
+        lifted = candidates.at(np.array([[warp]]), [speech.centre])[0, 0]
+        for frames in speech.frames():
+            moved = candidates.space.apply(lifted, frames.feats)
             shares = ubm.posteriors(moved)[0]
             own[np.abs(grid - warp).argmin()] += shares @ powers(frames.feats)
             extended = np.column_stack([moved, np.ones(len(moved), np.float32)])
@@ -63,21 +43,22 @@ def _stats(trained: TrainedSoFar, speakers: Iterable[Speaker]) -> dict[str, Arra
 
 def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> Hierarchy:
     """A small corpus has no speaker for most warps, so each model also gets the normalised data, unwarped."""
-    solver, normalised, models = trained.solver, stats["normalised"], []
+    candidates, grid = trained.view.candidates, trained.view.target.options.grid
+    normalised, models = stats["normalised"], []
     counts = normalised[:, -1, -1]
-    inverse_warps = np.clip(1 / solver.grid, 0.5, 2)
-    unwarps = solver.space.model_transform(solver.candidates(inverse_warps[None], [])[0])
+    inverse_warps = np.clip(1 / grid, 0.5, 2)
+    unwarps = candidates.space.model_transform(candidates.at(inverse_warps[None], [])[0])
     for unwarp, own in zip(unwarps, stats["own"], strict=True):
         moved = unwarp @ normalised
         filled = np.column_stack([moved[..., -1], (moved * unwarp).sum(-1), counts])
         models.append(from_stats(filled * _FILL_FRAMES / counts.mean() + own))
     return Hierarchy(
-        solver.grid,
+        grid,
         *(np.array([getattr(m, n) for m in models]) for n in ("weights", "means", "variances")),
     )
 
 
-HIERARCHY = SearchModel("hierarchy", Hierarchy, _stats, _fit)
+HIERARCHY = SearchModel("hierarchy", _stats, _fit)
 
 
 class GmmSelection:
@@ -86,9 +67,10 @@ class GmmSelection:
     `models_scored` counts the work done.
     """
 
-    def __init__(self, estimator: Estimator, reference: ReferenceModel, num_groups: int = NUM_GROUPS) -> None:
-        self._hierarchy = hierarchy = reference.search_models[HIERARCHY.name]
-        self._features, self._options = reference.features(), estimator.options
+    def __init__(self, view: TargetView, num_groups: int = NUM_GROUPS) -> None:
+        self._reference, self._options = cast(ReferenceModel, view.reference), view.target.options
+        self._hierarchy = hierarchy = self._reference.search_models[HIERARCHY.name]
+        self._survey = lru_cache(1)(survey)  # of labelled speech; a person's utterances come together
         everything = np.arange(len(hierarchy.warps))
         count = min(num_groups, len(everything) // 3)
         self._groups = np.array_split(everything, count)
@@ -99,10 +81,20 @@ class GmmSelection:
         self.models_scored += 1
         return sum(map(gmm.log_likelihood, pieces))
 
-    def __call__(self, speaker: Speaker) -> Array | None:
+    def _as_unlabelled(self, speech: AnalysedSpeech) -> AnalysedSpeech:
+        """Find the speech without its labels, as it was found when the models were trained."""
+        if speech.conditions:
+            return speech
+        reference, speaker = self._reference, speech.speaker
+        found = self._survey(
+            speaker.whole or speaker, reference.front_end, reference.train_options.speech_share
+        )
+        return AnalysedSpeech(speaker, feature_map_of(reference), found.conditions, found.stretches)
+
+    def __call__(self, speech: AnalysedSpeech) -> Array | None:
         options, models, warps = self._options, self._hierarchy.models, self._hierarchy.warps
-        sentences = list(islice(speaker.utterances(), options.max_utts or NUM_SENTENCES))
-        pieces = [frames.feats for frames in self._features.frames(speaker.only(sentences))]
+        sentences = list(islice(speech.speaker.utterances(), options.max_utts or NUM_SENTENCES))
+        pieces = [frames.feats for frames in self._as_unlabelled(speech).only(sentences).frames()]
         if not pieces:
             return None
         group = self._groups[np.argmax([self._score(gmm, pieces) for gmm in self._group_models] or [0])]
@@ -116,4 +108,4 @@ class GmmSelection:
         places = np.interp(options.grid, warps, np.arange(len(warps))) - first
         scored = places.clip(0, len(scores) - 1)
         curve = polynomial_weights(scored, len(scores), 2) @ scores - np.abs(places - scored) * np.ptp(scores)
-        return Ubm.evidence_scale * self._features.stored.frame_weight * curve
+        return Ubm.evidence_scale * self._reference.front_end.frame_weight * curve

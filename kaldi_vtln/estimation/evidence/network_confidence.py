@@ -8,10 +8,10 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.curves import curve_peaked_at
-from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.features.blocks import resampled
+from kaldi_vtln.features.resampling import resampled
 from kaldi_vtln.features.samples import INT16_SCALE
-from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.speech.analysis import AnalysedSpeech
+from kaldi_vtln.targets.target import TargetView
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import at_warped_speed
 
@@ -67,22 +67,23 @@ _loaded = cache(Network)
 
 
 class ConfidenceSearch:
-    def __init__(self, estimator: Estimator) -> None:
-        self._options, (kind, _, self._name) = estimator.options, estimator.options.recogniser.partition(":")
+    def __init__(self, view: TargetView) -> None:
+        self._options = view.target.options
+        kind, _, self._name = self._options.recogniser.partition(":")
         if kind != "hf" or not self._name:
             raise VtlnError(
                 "`search=confidence` needs a model, as in `recogniser=hf:facebook/wav2vec2-base-960h`"
             )
-        if estimator.scoring and estimator.scoring.tuning:
+        if view.target.tuning:
             raise VtlnError(
                 "`search=confidence` chooses the warps itself, so it takes no tuning from `evaluate`"
             )
 
-    def __call__(self, speaker: Speaker) -> Array | None:
+    def __call__(self, speech: AnalysedSpeech) -> Array | None:
         network, options = _loaded(self._name, self._options.language), self._options
         warps = [warp for warp in WARPS if options.min_warp <= warp <= options.max_warp]
         sums, counts, room = np.zeros(len(warps)), np.zeros(len(warps)), _MOST_SECONDS * network.rate
-        for utterance in speaker.utterances():
+        for utterance in speech.speaker.utterances():
             rate, stored = round(utterance.extractor.front_end.sample_rate_hz), utterance.samples()
             blocks = resampled([stored[: _MOST_SECONDS * rate] / INT16_SCALE], rate, network.rate)
             samples = np.concatenate([np.zeros(0), *blocks])[:room, None].astype(np.float32)

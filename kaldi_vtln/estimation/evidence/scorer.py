@@ -7,30 +7,87 @@ weights, and NOTICE credits the speech that they were trained on.
 """
 
 import math
-from functools import cache, cached_property
+from collections.abc import Sequence
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.curves import find_peaks, prior_curve
-from kaldi_vtln.estimation.evidence.fixed_band import BandGaussians, FixedBand
-from kaldi_vtln.features.front_end import Band, FrontEnd
+from kaldi_vtln.arrays import Array, rectified
+from kaldi_vtln.estimation.curves import Curve, find_peaks, prior_curve
+from kaldi_vtln.estimation.evidence.fixed_band import BandGaussians, BandMatcher, band_gaussians
+from kaldi_vtln.features.front_end import Band, FrontEnd, hz_to_mel
 from kaldi_vtln.options import Options
-from kaldi_vtln.speech.feature_maps import LITTLE_FRAMES
+from kaldi_vtln.speech.analysis import OPENING_FRAMES, AnalysedSpeech
+from kaldi_vtln.speech.band_and_noise import flat_spectrum
+from kaldi_vtln.speech.bursts import levels
+from kaldi_vtln.speech.conditions import Conditions
+from kaldi_vtln.speech.feature_maps import FeatureMap
+from kaldi_vtln.speech.repetition import novel_share
 from kaldi_vtln.speech.sample import Sample
-from kaldi_vtln.speech.sound_classes import rectified
+from kaldi_vtln.speech.sound_classes import traits
+from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.targets.target import Target, TargetView
+from kaldi_vtln.warp.interpolation import bli
 
 WEIGHTS_FILE = Path(__file__).with_name("scorer.npz")
 PROBE_FRONT_END = FrontEnd.mfcc(num_mel_bins=40, num_ceps=24, cepstral_lifter=0.0, use_energy=False)
 DEGREES = 5  # of freedom of its errors, which follow Student's t
 FULL_COUNT = 32  # frames beyond which it learned no more
 LEAST_STRIDE, _MOST_FRAMES = 2, 48  # between the frames that it hears; and of those
-_FADING_FRAMES = (300, LITTLE_FRAMES)  # of speech: it has all its say up to one, and none from the other
+_FADING_FRAMES = (300, OPENING_FRAMES)  # of speech: it has all its say up to one, and none from the other
 _FEWEST_CHANNELS, _LOWEST_TOP_HZ = 10, 2500.0
 _LEAST_VARIED_FIT = 0.02  # a reference of sentences gives 0.13, and one of a word -0.07
 _WIDENING = 1.4  # it is too sure of speakers it has not heard, and errs partly as the likelihood does
+NUM_POINTS, NUM_CHANGES = 64, 32  # the first columns, and the next
+_LOW_HZ, _HIGH_HZ, _BREAK_HZ = 70.0, 7400.0, 500.0  # the lowest points resolve a man's harmonics
+POINTS_HZ = np.geomspace(_LOW_HZ + _BREAK_HZ, _HIGH_HZ + _BREAK_HZ, NUM_POINTS) - _BREAK_HZ
+_POINTS_MEL = hz_to_mel(POINTS_HZ)
+IS_MIDDLE = (POINTS_HZ > 300) & (POINTS_HZ < 3400)  # the spectrum is taken less the mean of these
+_REACH = 3  # frames to each side
+_WIDEST = 12.0  # of any value; a log of power
+
+
+class _Reading(NamedTuple):
+    spectrum: Array  # `(D, NUM_POINTS)`
+    flat: Array  # what that gives for white noise
+    change: Array  # `(D, NUM_CHANGES / 2)`
+    traits: Array
+
+
+@lru_cache(64)
+def _reading(stored: FrontEnd, band: Band, is_fine: bool) -> _Reading:
+    front_end, places = stored.finer if is_fine else stored, stored.positions(_POINTS_MEL)
+    inside, size = (places > band.first - 0.75) & (places < band.end - 0.5), front_end.num_mel_bins
+    rows, middle = bli(front_end.positions(_POINTS_MEL).clip(-0.5, size - 1), size), inside & IS_MIDDLE
+    rows = inside[:, None] * (rows - rows[middle].sum(0) / max(middle.sum(), 1))
+    spectrum = (front_end.to_log_power * rows @ front_end.to_channels).T
+    change = spectrum.reshape(len(spectrum), NUM_CHANGES // 2, -1).mean(2)
+    told = np.r_[traits(front_end), inside.argmax() / 8, inside[::-1].argmax() / 8]
+    parts = (spectrum, rows @ flat_spectrum(front_end), change, told)
+    return _Reading(*(each.astype(np.float32) for each in parts))
+
+
+def scorer_inputs(utterance: Utterance, rows: Array, stored: FrontEnd, band: Band, stride: int = 1) -> Array:
+    """For every `stride`th of the rows of speech, counted from the loudest. Outside `band` they are zero.
+
+    The columns are the spectrum, its change from before and to after, the level, and the front end's traits.
+    """
+    feats = utterance.feats if utterance.fine is None else utterance.fine
+    reading = _reading(stored, band, utterance.fine is not None)
+    level = levels(utterance.feats, stored)[rows]
+    chosen = slice(level.argmax() % stride, None, stride)
+    around = rows[chosen] + stored.in_frames(_REACH) * np.array([[0], [-1], [1]])
+    now, before, after = feats.take(around, 0, mode="clip").astype(np.float32, copy=False)
+    columns = (
+        now @ reading.spectrum - reading.flat,
+        (now - before) @ reading.change,
+        (after - now) @ reading.change,
+        level[chosen, None] - level.mean(),
+        np.broadcast_to(reading.traits, (len(now), len(reading.traits))),
+    )
+    return np.concatenate(columns, axis=1).clip(-_WIDEST, _WIDEST)
 
 
 class Guess(NamedTuple):
@@ -73,18 +130,8 @@ def place(gaussians: BandGaussians, probe: Array) -> Placement:
     """Against a target, some frames `(T, 2 * D)` of `PROBE_FRONT_END` and their deltas."""
     options = Options(min_warp=0.6, max_warp=1.8, warp_prior=0.0)
     sample = Sample(probe[:, :0], np.asfortranarray(probe), np.arange(len(probe)), len(probe))
-    match = FixedBand(gaussians, PROBE_FRONT_END, options).match(sample)
+    match = BandMatcher(gaussians, PROBE_FRONT_END, options).match(sample)
     return Placement(float(find_peaks(options.grid, match.curve[None], prior=0.0).warps[0]), match.fit)
-
-
-def is_familiar(front_end: FrontEnd, band: Band) -> bool:
-    """Whether features are near enough to those that it learned from. On others it is biased."""
-    return front_end.num_mel_bins >= _FEWEST_CHANNELS and front_end.centres_hz[band.end - 1] >= _LOWEST_TOP_HZ
-
-
-def say_of(usual_frames: float) -> float:
-    """From 1 to 0, for so much speech."""
-    return float(np.interp(usual_frames, _FADING_FRAMES, (1, 0)))
 
 
 def stride_for(count: int, front_end: FrontEnd) -> int:
@@ -92,33 +139,65 @@ def stride_for(count: int, front_end: FrontEnd) -> int:
     return max(front_end.in_frames(LEAST_STRIDE), math.ceil(count / _MOST_FRAMES))
 
 
-class Scorer:
-    """Towards one target, over the grid of `options`."""
+@lru_cache(8)
+def _placement(gaussians: BandGaussians) -> Placement:
+    """Place a target by the frames of the built-in adults' average voice that the weights file holds."""
+    return place(gaussians, _weights()["probe"])
 
-    def __init__(self, gaussians: BandGaussians, options: Options) -> None:
-        self._gaussians, self._grid = gaussians, options.grid
+
+def can_score(target: Target, features: FeatureMap) -> bool:
+    """Tell whether the scorer serves a target, and features like these. On unfamiliar ones it is biased."""
+    model = target.spectral_model
+    if not (model and target.options.scorer and band_gaussians(model).places_voices) or target.is_legacy:
+        return False
+    stored, band = features.spectra.cepstra.stored, features.spectra.cepstra.band
+    return stored.num_mel_bins >= _FEWEST_CHANNELS and stored.centres_hz[band.end - 1] >= _LOWEST_TOP_HZ
+
+
+def _weight_for(usual_frames: float) -> float:
+    """Give the weight of the scorer's curve, from 1 to 0, for so many frames of speech at the usual shift."""
+    return float(np.interp(usual_frames, _FADING_FRAMES, (1, 0)))
+
+
+def _opening_inputs(speech: AnalysedSpeech, conditions: Conditions, *, is_repeated: bool) -> Array:
+    """Make the network's inputs from frames that are spread over the opening of the speech."""
+    opening, stored = speech.opening(), conditions.front_end
+    stride = stride_for(sum(len(rows) for _, rows in opening), stored)
+    # Counted from each take's loudest frame, a stride would find the same sound of the word in them all.
+    within, across = (1, stride) if is_repeated else (stride, 1)
+    inputs = [scorer_inputs(utterance, rows, stored, conditions.band, within) for utterance, rows in opening]
+    return np.concatenate(inputs)[::across]
+
+
+class Scorer:
+    """The source of evidence that asks the network, if the speech is short or repeats itself."""
+
+    def __init__(self, view: TargetView) -> None:
+        options, model = view.target.options, view.target.spectral_model
+        self._gaussians = band_gaussians(model) if model and can_score(view.target, view.features) else None
+        self._grid, self._frame_weight = options.grid, view.target.frame_weight
         # A guess already allows for how common each voice is, so it replaces the usual prior.
         self._prior = prior_curve(
             self._grid, options.warp_prior and max(options.warp_prior, Options.warp_prior)
         )
 
-    @cached_property
-    def _placement(self) -> Placement:
-        """The file has frames of the built-in adults' average voice, to place the target by."""
-        return place(self._gaussians, _weights()["probe"])
-
-    @cached_property
-    def _log_grid(self) -> Array:
-        """Towards the built-in adults."""
-        return np.log(self._grid * _weights()["probe_warp"] / self._placement.warp)
-
-    @property
-    def has_varied_target(self) -> bool:
-        """One that learned a single word fits the probe badly, and knows that word better than this does."""
-        return self._placement.fit > _LEAST_VARIED_FIT
-
-    def curve(self, inputs: Array, usual_frames: float) -> Array:
-        """`(W,)`, from some frames of so much speech."""
+    def __call__(self, speech: AnalysedSpeech, earlier: Sequence[Curve]) -> Curve | None:
+        gaussians, sample, conditions = self._gaussians, speech.sample, speech.conditions
+        if not (gaussians and conditions and sample and sample.total) or any(
+            each.decides for each in earlier
+        ):
+            return None
+        share = novel_share(sample, speech.features.spectra.front_end)
+        # A target that learned a single word fits the probe badly, and knows that word better than we do.
+        if share < 1 and _placement(gaussians).fit <= _LEAST_VARIED_FIT:
+            share = 1.0
+        if not (weight := _weight_for(share * sample.total * self._frame_weight)):
+            return None
+        inputs = speech.scorer_inputs
+        if inputs is None:
+            inputs = _opening_inputs(speech, conditions, is_repeated=share < 1)
         mean, scale = guess(inputs)
-        distances = (self._log_grid - mean) / (_WIDENING * scale)
-        return say_of(usual_frames) * (-(DEGREES + 1) / 2 * np.log1p(distances**2 / DEGREES) - self._prior)
+        log_warps = np.log(self._grid * _weights()["probe_warp"] / _placement(gaussians).warp)
+        distances = (log_warps - mean) / (_WIDENING * scale)
+        scores = -(DEGREES + 1) / 2 * np.log1p(distances**2 / DEGREES) - self._prior
+        return Curve(scores, weight, novel_share=share, is_precise=True)

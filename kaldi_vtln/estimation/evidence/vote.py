@@ -1,14 +1,13 @@
 """Per-sentence voting (the training paper's section III A): the warp that most sentences choose."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.curves import curve_peaked_at
-from kaldi_vtln.estimation.estimator import Estimator
-from kaldi_vtln.estimation.solver import Solver
-from kaldi_vtln.speech.utterances import Speaker
+from kaldi_vtln.speech.analysis import SAMPLE_FRAMES, AnalysedSpeech, with_sample
+from kaldi_vtln.targets.target import TargetView
 
 
 def most_voted(grid: Array, warps: Array, weights: Array) -> float:
@@ -19,25 +18,25 @@ def most_voted(grid: Array, warps: Array, weights: Array) -> float:
 
 
 class Vote:
-    """The uncertainty is that of the sentences' mean, widened by how far they disagree."""
+    """Estimates each sentence alone. The uncertainty is that of their mean, widened by how far they disagree."""
 
-    def __init__(self, whole: Estimator) -> None:
-        own = whole.solver
-        solver = Solver(
-            own.features, own.target, own.options.warp_only(), own.space, own.family, own.frame_weight
-        )
-        self._estimator = Estimator(solver, whole.scoring)
+    def __init__(self, view: TargetView) -> None:
+        from kaldi_vtln.estimation.estimator import Estimator  # which imports this module
 
-    def __call__(self, speaker: Speaker) -> Array | None:
-        sentences: Iterable[Speaker] = (speaker.only([utterance]) for utterance in speaker.utterances())
+        self._options = view.target.options
+        plain = replace(view.target, options=self._options.warp_only(), tuning=None)
+        self._estimator = Estimator(plain, compares_voices=False)
+
+    def __call__(self, speech: AnalysedSpeech) -> Array | None:
+        sentences = (with_sample(speech.only([each]), SAMPLE_FRAMES) for each in speech.speaker.utterances())
         found = [
-            np.array([batch.warps, batch.frames, batch.uncertainties])[:, batch.changed]
+            np.array([batch.warps, batch.frames, batch.verdicts.uncertainties])[:, batch.changed]
             for batch in self._estimator.estimate(sentences)
         ]
         warps, frames, uncertainties = np.concatenate([np.zeros((3, 0)), *found], axis=1)
         if not len(warps):
             return None
-        grid, prior = self._estimator.grid, self._estimator.options.warp_prior
+        grid, prior = self._options.grid, self._options.warp_prior
         winner = most_voted(grid, warps, frames)
         variance = 1 / (uncertainties**-2).sum() + np.square(warps - winner).mean() / len(warps)
         return curve_peaked_at(grid, winner, np.sqrt(variance), prior=prior)

@@ -1,5 +1,6 @@
 """An output directory, read into arrays and checked, so that the sections can trust it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.datasets.output_dir.directory import HUGE, OutputDir
-from kaldi_vtln.estimation.results import Settings, band_of
+from kaldi_vtln.datasets.output_dir.reader import HUGE, OutputDir
+from kaldi_vtln.estimation.checks import Flag
+from kaldi_vtln.estimation.results import Settings
 from kaldi_vtln.evaluation.report.svg import Series
 from kaldi_vtln.options import Options
 from kaldi_vtln.warp.cox import band_of_channel
@@ -99,7 +101,7 @@ def _warps(values: Any) -> Array:
     return warps
 
 
-def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
+def _stages(history: Sequence[Mapping[str, Any]]) -> dict[str, Stage]:
     stages = {}
     for target in dict.fromkeys(str(entry["target"]) for entry in history):
         entries = [entry for entry in history if str(entry["target"]) == target]
@@ -111,37 +113,34 @@ def _stages(history: list[dict[str, Any]]) -> dict[str, Stage]:
 
 def _parse(stored: OutputDir) -> dict[str, Any]:
     """The fields of `Findings` that come from the summary."""
-    header, options, family = stored.settings.header, stored.settings.options, stored.settings.family
-    entries, grid = list(stored.entries.values()), _warps(header["grid"])
-    if len(grid) < 2 or np.diff(grid).min() < 1e-6:
-        raise ValueError("its grid does not rise")
+    options, family, entries = stored.settings.options, stored.settings.family, list(stored.entries.values())
     _numbers([value + 0 for value in stored.totals.values()])
-    warps, shifts = _warps([facts["warp"] for facts in entries]), {}
+    shifts = {}
     for side in ("features", "means"):
-        if any(side in facts.get("cox", ()) for facts in entries):
-            pairs = [(facts["cox"][side]["alpha"], facts["cox"][side]["gamma"]) for facts in entries]
-            shifts[side] = _numbers(pairs, len(entries), 2, options.num_bands)
+        if any(side in (each.cox or ()) for each in entries):
+            alphas_and_gammas = [(each.cox or {})[side].T[[0, 2]] for each in entries]
+            shifts[side] = _numbers(alphas_and_gammas, len(entries), 2, options.num_bands)
     if family and shifts:  # fails here if the bands do not fit
         band_of_channel(family.front_end, options.num_bands)
     full = (None, family and family.front_end.whole_band)
-    ages = np.array([float(facts.get("age", "nan")) for facts in entries])
+    ages = np.array([each.age for each in entries], float)
     return {
-        "grid": grid,
+        "grid": options.grid,
         "keys": list(stored.entries),
-        "frames": _numbers([facts["frames"] for facts in entries]),
-        "warps": warps,
-        "uncertainties": _numbers([facts["uncertainty"] for facts in entries]),
-        "gains": _numbers([facts["gain"] for facts in entries]),
-        "at_limit": np.array([facts["at_limit"] for facts in entries], bool),
-        "poor": np.array(["poor_fit" in facts.get("flags", ()) for facts in entries]),
-        "pooled": np.array(["several_voices" in facts.get("flags", ()) for facts in entries]),
+        "frames": _numbers([each.frames for each in entries]),
+        "warps": _warps([each.warp for each in entries]),
+        "uncertainties": _numbers([each.uncertainty for each in entries]),
+        "gains": _numbers([each.gain for each in entries]),
+        "at_limit": np.array([Flag.AT_LIMIT in each.flags for each in entries]),
+        "poor": np.array([Flag.POOR_FIT in each.flags for each in entries]),
+        "pooled": np.array([Flag.SEVERAL_VOICES in each.flags for each in entries]),
         "bands_hz": _numbers(
-            [(0, 0) if band_of(e) in full else e["band_hz"] for e in entries], len(entries), 2
+            [(0, 0) if each.band in full else each.band_hz for each in entries], len(entries), 2
         ),
-        "sexes": np.array([facts["sex"] if facts.get("sex") in ("f", "m") else "" for facts in entries]),
+        "sexes": np.array([each.sex if each.sex in ("f", "m") else "" for each in entries]),
         "ages": np.where((ages >= 0) & (ages <= _MAX_AGE), ages, np.nan),
         "shifts": shifts,
-        "stages": _stages(header.get("training", [])),
+        "stages": _stages(stored.settings.history),
     }
 
 

@@ -61,7 +61,7 @@ def document(name: object, headline: str, sections: dict[str, str]) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>VTLN of {data}</title>
-<style>{(files("kaldi_vtln.report") / "style.css").read_text("utf-8")}</style></head>
+<style>{(files("kaldi_vtln.evaluation.report") / "style.css").read_text("utf-8")}</style></head>
 <body><header><h1>VTLN of <bdi>{data}</bdi></h1>{headline}<nav>{links}</nav></header>
 <main>{body}</main></body></html>
 """

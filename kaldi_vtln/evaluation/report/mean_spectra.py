@@ -31,7 +31,7 @@ def before_and_after(found: Findings) -> tuple[Array, Array]:
     )
     for kind, first in enumerate(firsts):
         matrix, rows = (
-            settings.warp_matrices([entries[first] | {"warp": rounded[first]}], applied=False)[0],
+            settings.warp_matrices([entries[first]._replace(warp=rounded[first])], applied=False)[0],
             kinds.ravel() == kind,
         )
         warped[rows] = means[rows] @ matrix.T

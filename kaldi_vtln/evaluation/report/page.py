@@ -1,12 +1,13 @@
 """The page: its headline figures, its sections in order, and the file."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_vtln.atomic import new_file
-from kaldi_vtln.datasets.output_dir.directory import EVALUATION_FILE, SUMMARY_FILE
+from kaldi_vtln.datasets.output_dir.writer import EVALUATION_FILE, SUMMARY_FILE
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.report.attention import everyone, to_look_at
 from kaldi_vtln.evaluation.report.convergence import convergence
@@ -44,10 +45,10 @@ def _headline(found: Findings) -> str:
 
 
 def _settings(found: Findings) -> str:
-    options = found.settings.header["options"].items()
+    options = asdict(found.options).items()
     flags = " ".join(code(f"--{name.replace('_', '-')}={str(value).lower()}") for name, value in options)
     return f'<p class="flags">{flags}</p>' + note(
-        f"Estimated by kaldi-vtln {text(found.settings.header.get('version', ''))}"
+        f"Estimated by kaldi-vtln {text(found.settings.written_by[1])}"
     )
 
 
@@ -61,7 +62,7 @@ def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
     if len(found.keys) <= max_rows:
         sections[f"All {found.noun}s"] = everyone(found)
     sections["Settings"] = _settings(found)
-    return document(found.settings.header.get("data", ""), _headline(found), sections)
+    return document(found.settings.data or "", _headline(found), sections)
 
 
 def _evaluation(out_dir: Path) -> str:

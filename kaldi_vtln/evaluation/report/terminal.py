@@ -1,22 +1,15 @@
 """A short table of the warps, for a terminal."""
 
-from typing import Any
-
-from kaldi_vtln.datasets.output_dir.directory import OutputDir
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.estimation.results import Result
 
 _MOST_ROWS = 24
 
 
-def _row(key: str, facts: dict[str, Any], frame_seconds: float) -> list[str]:
-    name = "".join(char if char.isprintable() else "?" for char in key)
-    spread, seconds = facts["uncertainty"], facts["frames"] * frame_seconds
-    return [
-        name,
-        f"{facts['warp']:.3f}",
-        f"{spread:.3f}",
-        f"{seconds:.1f}",
-        ", ".join(facts.get("flags", ())),
-    ]
+def _row(result: Result, frame_seconds: float) -> list[str]:
+    name = "".join(char if char.isprintable() else "?" for char in result.key)
+    seconds, flags = result.frames * frame_seconds, ", ".join(flag.value for flag in result.flags)
+    return [name, f"{result.warp:.3f}", f"{result.uncertainty:.3f}", f"{seconds:.1f}", flags]
 
 
 def warp_table(stored: OutputDir) -> str:
@@ -25,9 +18,9 @@ def warp_table(stored: OutputDir) -> str:
     kind, seconds = "utterance" if settings.per_utt else "speaker", 0.01
     if settings.family:
         seconds = settings.family.front_end.frame_shift_ms / 1000
-    shown = set(sorted(entries, key=lambda key: not entries[key].get("flags"))[:_MOST_ROWS])
+    shown = set(sorted(entries, key=lambda key: not entries[key].flags)[:_MOST_ROWS])
     rows = [[kind, "warp", "+/-", "speech (s)", "flags"]]
-    rows += [_row(key, facts, seconds) for key, facts in entries.items() if key in shown]
+    rows += [_row(result, seconds) for key, result in entries.items() if key in shown]
     width = max(len(row[0]) for row in rows)
     lines = [f"{name:{width}}  {a:>5}  {b:>5}  {c:>10}  {flags}".rstrip() for name, a, b, c, flags in rows]
     if left_out := len(entries) - len(shown):

@@ -101,7 +101,7 @@ def likelihoods(found: Findings) -> str:
         overall.add("line", series, grid, median)
     where = (
         "It should be near the top of one clear peak; the prior draws it towards 1 where speech is scarce."
-        if not SEARCHES[found.options.search].source
+        if not SEARCHES[found.options.search].make
         else f"<code>--search={found.options.search}</code> does not use these curves, so they check it: "
         "the point should be near the peak."
     )

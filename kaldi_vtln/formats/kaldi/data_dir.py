@@ -1,6 +1,6 @@
 """A Kaldi data directory: who spoke what, and where the features are."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +10,9 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE, write_marks
+from kaldi_vtln.formats.kaldi.records import Write, staged_archive
 from kaldi_vtln.formats.kaldi.text import read_table, words, write_table
-from kaldi_vtln.formats.kaldi.writers import Write, staged_archive
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
-
-_SEXES = {"m": "m", "male": "m", "male_masculine": "m", "f": "f", "female": "f", "female_feminine": "f"}
 
 
 @dataclass(frozen=True)
@@ -26,24 +24,6 @@ class DataDir:
 
     def optional_table(self, name: str) -> dict[str, str]:
         return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
-
-    def sexes(self) -> dict[str, str]:
-        """`spk2gender` as "m" and "f". Speakers with any other value are left out."""
-        return {speaker: own["sex"] for speaker, own in self.facts().items() if "sex" in own}
-
-    def facts(self) -> dict[str, dict[str, Any]]:
-        return speaker_facts(self.spk2utt, self.optional_table("spk2gender"), self.optional_table("spk2age"))
-
-
-def speaker_facts(
-    speakers: Iterable[str], sexes: dict[str, str], ages: dict[str, str]
-) -> dict[str, dict[str, Any]]:
-    """Each one's "sex" and "age", where those are given in a form that is understood."""
-    known: dict[str, dict[str, Any]] = {
-        "sex": {key: _SEXES[sex.lower()] for key, sex in sexes.items() if sex.lower() in _SEXES},
-        "age": {key: float(age) for key, age in ages.items() if age.replace(".", "", 1).isdecimal()},
-    }
-    return {key: {name: each[key] for name, each in known.items() if key in each} for key in speakers}
 
 
 def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:

@@ -16,15 +16,17 @@ from kaldi_vtln.formats.kaldi.transitions import (
     read_transition_model,
     transition_model_bytes,
 )
-from kaldi_vtln.targets.gmm import Gmm
 
 _USUAL_START = b"<DiagGMM> <GCONSTS> "
 
 
 @dataclass(frozen=True, eq=False)
-class Mixtures(Gmm):
+class Mixtures:
     """Those of pdf p run from `first_gaussian[p]` to `first_gaussian[p + 1]`. A UBM is one pdf."""
 
+    weights: Array  # `(G,)`
+    means: Array  # `(G, M)`
+    variances: Array  # `(G, M)`
     first_gaussian: Array
 
 

@@ -1,21 +1,20 @@
-"""Matrices, vectors and alignments. This is the only module that uses kaldiio.
-
-kaldiio trusts its input: it unpickles records, allocates what a header claims, returns truncated vectors and
-misreads short text. So a record is framed and checked here first, and kaldiio sees only whole, binary,
-numeric ones. Two kinds are decoded here in bulk because kaldiio is several times slower at them: binary
-alignments, and the usual compressed form of features.
-"""
+"""The records of Kaldi's archives: matrices, vectors and alignments. Only this module uses kaldiio."""
 
 import io
 import struct
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import IO
 
 import kaldiio
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.scanner import Scanner
+from kaldi_vtln.keys import encode
 from kaldi_vtln.portable import pread
 
 _ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
@@ -24,6 +23,9 @@ _USUAL_HEAD, _FLOAT_HEAD, _USUAL_VALUES = struct.Struct("<5sffii"), struct.Struc
 CELL = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary 32-bit number, after its size
 # A compressed byte lies on straight lines between its column's 0th, 25th, 75th and 100th percentiles.
 _BYTE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)])
+_BUFFER_BYTES = 2**18
+
+Write = Callable[[str, Array], None]
 
 
 @lru_cache(8)
@@ -156,3 +158,33 @@ def write_record(stream: IO[bytes], value: Array, *, text: bool = False, compres
         kaldiio.matio.write_array_ascii(stream, value, digit=".9g")
     else:
         kaldiio.matio.write_array(stream, value, compression_method=1 if compress else None)
+
+
+def archive_writer(
+    ark: IO[bytes], scp: IO[bytes] | None, ark_name: str, *, flush: bool = False, **form: bool
+) -> Write:
+    if scp and ("\n" in ark_name or "\r" in ark_name):
+        raise VtlnError(f"an scp file cannot point to {ark_name!r}, which holds a line break")
+
+    def write(key: str, value: Array) -> None:
+        ark.write(encode(key) + b" ")
+        if scp:
+            scp.write(encode(f"{key} {ark_name}:{ark.tell()}\n"))
+        write_record(ark, value, **form)
+        if flush:
+            ark.flush()
+
+    return write
+
+
+@contextmanager
+def staged_archive(
+    stage: Path, name: str, *, final_dir: Path | None = None, compress: bool = False
+) -> Iterator[Write]:
+    """Write `name.ark` in `stage`; with `final_dir`, also a `name.scp` that points to it there."""
+    with ExitStack() as stack:
+        ark = stack.enter_context(open(stage / f"{name}.ark", "wb", _BUFFER_BYTES))
+        scp = stack.enter_context(open(stage / f"{name}.scp", "wb")) if final_dir else None
+        yield archive_writer(
+            ark, scp, str(final_dir.resolve() / f"{name}.ark") if final_dir else "", compress=compress
+        )

@@ -11,9 +11,9 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.blocks import scratch_file
-from kaldi_vtln.features.extraction import Extractor, resample
-from kaldi_vtln.features.samples import INT16_SCALE
+from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.features.resampling import resample
+from kaldi_vtln.features.samples import INT16_SCALE, scratch_file
 from kaldi_vtln.formats.kaldi.streams import open_input
 from kaldi_vtln.formats.kaldi.text import read_table
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound

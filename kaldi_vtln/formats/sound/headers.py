@@ -8,7 +8,7 @@ from typing import IO, Literal, NamedTuple
 _MP3_TAG_BYTES = 512  # that may follow the frames
 _PADDING_BYTES, _TAGS = 4096, (b"ID3", b"TAG", b"APETAG", b"LIST", b"id3 ")  # that may follow the samples
 _PLACEHOLDER_BYTES = 2**31 - 2**16  # programs that write to a pipe claim this much or more
-_ORDERS: dict[bytes, Literal["little", "big"]] = {
+CHUNKED_FORMATS: dict[bytes, Literal["little", "big"]] = {
     b"RIFF": "little",
     b"RF64": "little",
     b"RIFX": "big",
@@ -44,7 +44,7 @@ def _chunks(file: IO[bytes], place: int, order: Literal["little", "big"]) -> Ite
 def extent_of_samples(file: IO[bytes]) -> Extent | None:
     """None for another kind of file."""
     size, head = file.seek(0, os.SEEK_END), _read_at(file, 0, 36)
-    if not (order := _ORDERS.get(head[:4])):
+    if not (order := CHUNKED_FORMATS.get(head[:4])):
         return None
     found = next((each for each in _chunks(file, 12, order) if each[0] in (b"data", b"SSND")), None)
     if found is None:
@@ -54,7 +54,7 @@ def extent_of_samples(file: IO[bytes]) -> Extent | None:
     if (end := start + length) >= size:
         return Extent(missing=(end - size) * (length < _PLACEHOLDER_BYTES))
     for name, start, length in _chunks(file, end, order):
-        if start + length > size + 1 or name in (b"data", *_ORDERS):
+        if start + length > size + 1 or name in (b"data", *CHUNKED_FORMATS):
             break
         end = start + length
     rest = _read_at(file, end, _PADDING_BYTES).lstrip(b"\0")

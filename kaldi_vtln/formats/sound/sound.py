@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.features.samples import RATES_HZ, full_scale_of
 
-RATES_HZ = (4000, 384_000)
 BITS = {"PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 32, "DOUBLE": 64}
 FLOATS = ("FLOAT", "DOUBLE")
 _HUGE = 1e12
@@ -61,14 +59,3 @@ class Sound(ABC):
         """With a full scale of 1, as integers need."""
         scale = self.full_scale()
         return self.blocks() if scale == 1 else (block / scale for block in self.blocks())
-
-
-def checked_rate(rate: Any) -> int:
-    if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
-        raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
-    return round(float(rate))
-
-
-def full_scale_of(peak: float) -> float:
-    """Of floats with this peak. Kaldi's are on the scale of 16-bit integers."""
-    return max(peak, 32768.0 if peak > 16 else 1.0)

@@ -10,8 +10,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.features.blocks import BLOCK_SAMPLES, scratch_file
-from kaldi_vtln.formats.sound.headers import Extent, extent_of_samples, is_measured_mp3, ogg_links
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES
+from kaldi_vtln.features.samples import scratch_file
+from kaldi_vtln.formats.sound.headers import (
+    CHUNKED_FORMATS,
+    Extent,
+    extent_of_samples,
+    is_measured_mp3,
+    ogg_links,
+)
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 
 # A file with one of these is meant as audio, so it must be said if it cannot be read.
@@ -73,7 +80,8 @@ def _in_order() -> Any:
 
 def _decoder(file: IO[bytes], name: str) -> Sound:
     file.seek(0)
-    start, extent = file.read(4), extent_of_samples(file)
+    start = file.read(4)
+    extent = extent_of_samples(file) if start in CHUNKED_FORMATS else None
     links = ogg_links(file) if start == b"OggS" else [0]
     is_stale = bool(extent and extent.unlisted)
     if is_stale and start == b"FORM":  # FFmpeg would believe this header too

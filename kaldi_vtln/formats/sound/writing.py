@@ -1,7 +1,7 @@
 """Writing sound files, through libsndfile."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -9,10 +9,8 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.formats.sound.sound import BITS, FLOATS, Sound
-from kaldi_vtln.warp.audio_methods import AudioMethod
-from kaldi_vtln.warp.envelope import Turn
 
-_LARGEST_WAV = 2**32 - 2**16
+LARGEST_WAV_BYTES = 2**32 - 2**16
 _MOST_FLAC_CHANNELS = 8
 LOSSLESS = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "AU", "CAF", "NIST")
 
@@ -47,7 +45,7 @@ def write_sound(
         with soundfile.SoundFile(target, "w", rate, channels, subtype, format=container) as out:
             for block in blocks:
                 out.write(block if subtype in FLOATS else _to_integers(block, bits))
-            if container in ("WAV", "WAVEX") and out.frames * channels * bits // 8 > _LARGEST_WAV:
+            if container in ("WAV", "WAVEX") and out.frames * channels * bits // 8 > LARGEST_WAV_BYTES:
                 raise OSError("a recording is too long for a WAV file; ask for FLAC")
     except RuntimeError as error:
         raise OSError("the audio could not be stored; is the disk full?") from error
@@ -59,30 +57,3 @@ def _to_integers(samples: Array, bits: int) -> Array:
     scaled = np.multiply(samples, scale, dtype=samples.dtype if bits <= 24 else float)
     np.rint(scaled, out=scaled).clip(-scale, scale - 1, out=scaled)
     return scaled.astype(np.int16) if bits == 16 else scaled.astype(np.int32) << (32 - bits)
-
-
-def write_warped(
-    sound: Sound,
-    turns: Sequence[Turn],
-    file: Path | IO[bytes],
-    encoding: Encoding,
-    method: AudioMethod,
-) -> int:
-    """The number of samples that were read."""
-    if sound.channels == 1:
-        turns = [turn._replace(channel=None) for turn in turns]
-    is_float, length = encoding.subtype in FLOATS, 0
-
-    def counted() -> Iterator[Array]:
-        nonlocal length
-        for block in sound.blocks() if is_float else sound.unit_blocks():
-            length += len(block)
-            yield block
-
-    blocks = method.warp(counted(), sound.rate, turns, sound.full_scale() if is_float else 1.0)
-    slowest = min([1.0, *(turn.warp.warp for turn in turns if method.moves_times)])
-    size = sound.claimed / slowest * sound.channels * BITS[encoding.subtype] // 8
-    if encoding.container.startswith("WAV") and size > _LARGEST_WAV:
-        encoding = encoding._replace(container="RF64")
-    write_sound(file, blocks, sound.rate, sound.channels, encoding)
-    return length

@@ -1,18 +1,17 @@
-"""A caller's arrays, checked, as the corpus that the commands work on."""
+"""A caller's features, checked, as the dataset that estimation works on."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, as_array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.front_end import FrontEnd
-from kaldi_vtln.speech.contents import FeatureConfig, Scope, Source
-from kaldi_vtln.speech.dataset import Corpus
+from kaldi_vtln.speech.contents import Contents, FeatureConfig, Readers, Scope
+from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Labels
 
 MAX_CLASSES = 100_000
@@ -37,16 +36,6 @@ class Speech:
 
 
 Utterances: TypeAlias = Array | Speech | Iterable[Array | Speech]  # one speaker's
-
-
-def as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError, RuntimeError) as error:  # ragged lists; tensors on a GPU or with gradients
-        raise VtlnError(f"{name} cannot be read as an array: {error}") from error
-    if array.dtype.kind not in kinds:
-        raise VtlnError(f"{name} must hold {expected}, not {array.dtype}")
-    return array
 
 
 def checked_feats(values: Any, dim: int, name: str = "the features", *, batched: bool = False) -> Array:
@@ -86,31 +75,9 @@ def _listed(utterances: Any, speaker: str) -> list[Speech]:
     return [each if isinstance(each, Speech) else Speech(each) for each in utterances]
 
 
-class Recorded(NamedTuple):
-    """One speaker's recordings, and the features that were computed from them here."""
-
-    extractor: Extractor
-    rate: int
-    feats: list[Array]
-    fine: list[Array | None]  # as in `Utterance`
-    samples: list[Callable[[], Array]]  # as the extractor took them
-
-
-def recorded_corpus(speaker: str, recorded: Recorded, scope: Scope, *, with_audio: bool) -> Corpus:
-    keys, extractor = [f"{speaker}-{number}" for number in range(len(recorded.feats))], recorded.extractor
-    source = Source(
-        "the input",
-        {speaker: keys},
-        dict(zip(keys, recorded.feats, strict=True)).get,
-        audio=dict(zip(keys, recorded.samples, strict=True)).get if with_audio else None,
-        fine=dict(zip(keys, recorded.fine, strict=True)).get,
-        computed=True,
-        highest_hz={speaker: recorded.rate / 2},
-    )
-    return Corpus(source, FeatureConfig(extractor.front_end, "the front end", extractor.framing), scope)
-
-
-def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope) -> tuple[Corpus, int]:
+def array_dataset(
+    speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope
+) -> tuple[Dataset, int]:
     """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n"."""
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"the front end must be a FrontEnd, not {type(front_end).__name__}")
@@ -133,9 +100,9 @@ def array_corpus(speakers: Mapping[str, Utterances], front_end: FrontEnd, scope:
         raise VtlnError(f"utterance {min(lacking)} has no labels; give them for every utterance or for none")
     if labels and not any(each.rows.size for each in labels.values()):
         raise VtlnError("every frame is labelled as silence")
-    corpus = Corpus(
-        Source("the input", spk2utt, feats.get, voiced=voiced.get),
+    dataset = Dataset(
+        Contents("the input", spk2utt, Readers(feats.get, voiced.get)),
         FeatureConfig(front_end, "the front end", remedy="give the FrontEnd that made these features"),
         scope._replace(labels=lambda key, *_: labels[key]) if labels else scope,
     )
-    return corpus, 1 + max((int(each.pdfs.max(initial=0)) for each in labels.values()), default=-1)
+    return dataset, 1 + max((int(each.pdfs.max(initial=0)) for each in labels.values()), default=-1)

@@ -1,11 +1,17 @@
-"""Which mel channels hold a speaker's speech. An empty band's edge does not move with the vocal tract."""
+"""What a recording has done to the speech: which mel channels hold it, and what steady noise lies under it.
 
+Both come from comparing the spectrum of the speech with that of the pauses. Either would mislead a warp: the
+edge of an empty band does not move with the vocal tract, and noise fills the valleys of the spectrum.
+"""
+
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from kaldi_vtln.arrays import Array
+from kaldi_vtln.arrays import Array, mean_of_rows
 from kaldi_vtln.features.front_end import Band, FrontEnd, equal_loudness
+from kaldi_vtln.speech.bursts import SMOOTHING_REACH, smoothed
 
 _USUAL_PREEMPHASIS = 0.97
 _CLIFF, _CLIFF_MEL = 6.5, 400.0  # a filter drops 28 dB within this many mels; a voice does not
@@ -15,6 +21,12 @@ _SURE_HZ = (450.0, 3000.0)  # noise may bury the channels between these, but the
 _LOW_HZ, _MIDDLE_HZ = (140.0, 230.0), (350.0, 900.0)
 _LOW_DROP, _LOW_SLOPE = 2.6, 1.5
 _FEWEST_CHANNELS = 8
+_QUIET_SHARE = 0.1  # of the frames of the stretches, with their margins, stand for the noise
+_FEWEST_FOR_A_BAND = 50  # frames of speech
+_NOISE_CONTRASTS = (3.0, 4.0)  # log power of speech over noise, between which subtraction fades out
+_OVERSUBTRACTION = 1.2  # times the noise's power is taken away
+_LEAST_GAIN = 0.08  # of a channel's power is left
+_FRAMES_AT_ONCE = 8192
 
 
 @lru_cache(8)
@@ -85,3 +97,48 @@ def usable_band(speech: Array, pauses: Array, front_end: FrontEnd) -> Band:
     contrast = np.where((hz < _SURE_HZ[0]) | (hz > _SURE_HZ[1]), speech - pauses, np.inf)
     band = Band(_first(speech, pauses, contrast < _NONE, front_end), _end(speech, contrast, front_end))
     return whole if band.covers(whole) or band.size < max(_FEWEST_CHANNELS, whole.size // 3) else band
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The steady noise of a speaker's recordings."""
+
+    front_end: FrontEnd
+    band: Band  # the channels that it is subtracted from
+    mean: Array  # `(D,)` of the stored features in pauses
+    strength: float  # of the subtraction: above 0, and 1 for loud noise
+
+    def removed(self, feats: Array) -> Array:
+        """Give stored features `(T, D)` as they would be with less of the noise."""
+        blocks = np.array_split(feats, 1 + len(feats) // _FRAMES_AT_ONCE)
+        return np.concatenate([block + self._change(block) for block in blocks])
+
+    def _change(self, feats: Array) -> Array:
+        front_end, band = self.front_end, self.band
+        above = log_channels(feats, front_end) - log_channels(self.mean[None], front_end)
+        change = self._log_gains(above[:, band.channels]) / np.float32(front_end.to_log_power)
+        change = change @ front_end.from_channels[:, band.channels].T.astype(np.float32)
+        if (column := front_end.energy_column) is not None:
+            change[:, column] = self._log_gains(feats[:, column] - self.mean[column])
+        return change
+
+    def _log_gains(self, above: Array) -> Array:
+        power = smoothed(np.exp(above.clip(-30, 30)), self.front_end.in_frames(SMOOTHING_REACH))
+        return np.float32(self.strength) * np.log((1 - _OVERSUBTRACTION / power).clip(_LEAST_GAIN, 1))
+
+
+def band_and_noise(
+    feats: Array, level: Array, rows: Array, mean: Array, front_end: FrontEnd
+) -> tuple[Band, Noise | None]:
+    """Compare the spectrum of the speech, which is in `rows` and has `mean`, with that of the quietest frames."""
+    count = max(1, int(_QUIET_SHARE * len(feats)))
+    quiet = np.argpartition(smoothed(level, front_end.in_frames(SMOOTHING_REACH)), count - 1)[:count]
+    means = np.array([mean, mean_of_rows(feats, quiet)])
+    if front_end.energy_column is None:
+        speech, pauses = log_channels(means, front_end)
+    else:  # the channels are then not linear in the features
+        speech, pauses = (log_channels(feats[each], front_end).mean(0, dtype=float) for each in (rows, quiet))
+    is_enough = len(rows) >= front_end.in_frames(_FEWEST_FOR_A_BAND)
+    band = usable_band(speech, pauses, front_end) if is_enough else front_end.whole_band
+    strength = float(np.interp((speech - pauses)[band.channels].mean(), _NOISE_CONTRASTS, [1, 0]))
+    return band, Noise(front_end, band, means[1].astype(np.float32), strength) if strength else None

@@ -1,0 +1,25 @@
+"""The recordings of either kind of dataset that has audio, for the commands that treat the two alike."""
+
+import os
+from pathlib import Path
+
+from kaldi_vtln.datasets.audio.recordings import Recordings
+from kaldi_vtln.datasets.data_dir.stored_audio import data_dir_recordings
+from kaldi_vtln.datasets.folder.folder_recordings import folder_recordings
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.results import Settings
+from kaldi_vtln.formats.annotations.rules import AUTO, FOLDER
+
+
+def find_recordings(path: Path, rule: str = AUTO) -> Recordings:
+    """Read a data directory's `wav.scp`, or else find a corpus's speakers by `rule`, a value of `--speakers`."""
+    if not os.path.exists(path):
+        raise VtlnError(f"{path}: no such data directory, folder or file")
+    if (path / "wav.scp").exists():
+        return data_dir_recordings(path)
+    return folder_recordings(path, rule)
+
+
+def recorded_rule(settings: Settings) -> str:
+    """Give the value of `--speakers` by which an estimate found its speakers. Formats 1 and 2 had only folders."""
+    return settings.provenance.speakers_from or (AUTO if settings.format_version > 2 else FOLDER)

@@ -1,0 +1,43 @@
+"""Changing the sample rate of sound, as a whole or as a stream of blocks."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.blocks import BLOCK_SAMPLES, with_margins
+
+ZERO_CROSSINGS = 32  # of the resampling filter. With Kaldi's 6, images and aliases would blur a band's edge
+
+
+@lru_cache(8)
+def _sinc(from_hz: int, to_hz: int, zero_crossings: int) -> Array:
+    common, cutoff_hz = math.lcm(from_hz, to_hz), 0.99 * min(from_hz, to_hz) / 2
+    reach = int(zero_crossings / (2 * cutoff_hz) * common)
+    crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
+    return (
+        2 * cutoff_hz / common * np.sinc(crossings) * (0.5 + 0.5 * np.cos(np.pi * crossings / zero_crossings))
+    )
+
+
+def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 6) -> Array:
+    """By a Hann-windowed sinc. With six zero crossings a side, it is Kaldi's `ResampleWaveform`."""
+    from scipy.signal import resample_poly
+
+    common, taps = math.lcm(from_hz, to_hz), _sinc(from_hz, to_hz, zero_crossings)
+    return resample_poly(samples.astype(float), common // from_hz, common // to_hz, window=taps)
+
+
+def resampled(blocks: Iterable[Array], from_hz: int, to_hz: int) -> Iterator[Array]:
+    if from_hz == to_hz:
+        yield from blocks
+        return
+    step = from_hz // math.gcd(from_hz, to_hz)  # samples after which the two grids meet again
+    reach = 1.1 * ZERO_CROSSINGS * max(1, from_hz / to_hz)
+    margin, size = (step * math.ceil(each / step) for each in (reach, 4 * BLOCK_SAMPLES))
+    first = margin * to_hz // from_hz
+    for _, length, samples in with_margins(blocks, size, margin):
+        new = resample(samples, from_hz=from_hz, to_hz=to_hz, zero_crossings=ZERO_CROSSINGS)
+        yield new[first : first + math.ceil(length * to_hz / from_hz)]
