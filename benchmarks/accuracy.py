@@ -22,11 +22,11 @@ from common import (
     wer,
 )
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.formats.kaldi.records import read_matrix
 from kaldi_vtln.formats.kaldi.tables import read_archives
 from kaldi_vtln.targets.voices import VOICES
-from kaldi_vtln.warp.matrices import warp_matrix
 
 # name: (target, options, archive)
 ROUTES = {

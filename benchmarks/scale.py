@@ -21,10 +21,10 @@ FRAMES_AN_HOUR = 360_000
 JOIN_FEATURES = """
 import sys, numpy
 from pathlib import Path
-from kaldi_vtln.kaldi import records, tables, writers
+from kaldi_vtln.formats.kaldi import records, tables
 table = tables.read_in_order("scp:data/adults/feats.scp", records.read_matrix)
 feats = numpy.concatenate([matrix for _, matrix in table])
-with writers.staged_archive(Path(sys.argv[1]), "feats", final_dir=Path(sys.argv[1]), compress=True) as write:
+with records.staged_archive(Path(sys.argv[1]), "feats", final_dir=Path(sys.argv[1]), compress=True) as write:
     write("long", feats[: int(sys.argv[2])])
 """
 
