@@ -4,7 +4,7 @@ Each sentence of speechocean762's children is decoded at the four warps of `--se
 surest of several noisy decodes can remove errors by itself, so the control takes the surest of four copies
 that are delayed and not warped. Only what the warps gain beyond the delays can be credited to VTLN.
 
-It needs the `hf` extra. The choice has nothing to tune and uses no transcripts, so no speakers are held out.
+It needs the `hf` extra. The corpus's `test` and `train` parts have 52 children each, and `--part` picks one.
 """
 
 import argparse
@@ -15,14 +15,17 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 from common import table
-from recognisers import NETWORKS, Row, children
+from recognisers import NETWORKS, Row
 
 import kaldi_vtln
 from kaldi_vtln.estimation.evidence.network_confidence import WARPS, Network
 from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
+from kaldi_vtln.formats.kaldi.text import read_table
 
 SAMPLE_RATE_HZ = 16000  # of the corpus and of both networks
 DELAYS_SECONDS = (0.0, 0.1, 0.2, 0.3)  # one for each of WARPS; the first of both is the audio as it is
+OLDEST_CHILD_YEARS = 12  # as in the `children` task of the other benchmarks
+UTTERANCES_PER_SPEAKER = 20  # in the corpus
 
 
 class Decode(NamedTuple):
@@ -43,6 +46,19 @@ class Decodes(NamedTuple):
     @classmethod
     def stack(cls, decodes: list[list[Decode]]) -> "Decodes":
         return cls(*np.moveaxis(np.array(decodes, dtype=np.float64), 2, 0))
+
+
+def read_children(corpus: Path, part: str, each: int) -> list[Row]:
+    """List `each` evenly spaced utterances of every child in one part of the corpus."""
+    ages, spk2utt, files, texts = (
+        read_table(corpus / part / name) for name in ("spk2age", "spk2utt", "wav.scp", "text")
+    )
+    return [
+        Row(corpus / files[key], speaker, texts[key], "children")
+        for speaker, keys in spk2utt.items()
+        if int(ages[speaker]) <= OLDEST_CHILD_YEARS
+        for key in sorted(keys.split())[:: UTTERANCES_PER_SPEAKER // each]
+    ]
 
 
 def warp_speed(samples: np.ndarray, warp: float) -> np.ndarray:
@@ -119,14 +135,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("speechocean762", type=Path, help="the unpacked corpus")
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    parser.add_argument("--part", choices=["test", "train"], default="test", help="whose children to decode")
     parser.add_argument("--each", type=int, default=4, help="utterances of each speaker")
     args = parser.parse_args()
-    rows = children(args.speechocean762, args.each)
+    rows = read_children(args.speechocean762, args.part, args.each)
     for name in args.networks:
         spec, language = NETWORKS[name]
         warped, delayed = decode_copies(Network(spec.removeprefix("hf:"), language), rows)
         table(
-            f"{name}, {len(rows)} utterances; gains are points of WER ± their standard error over speakers",
+            f"{name}, {len(rows)} utterances of {args.part}; gains are points of WER ± a standard error",
             ["choice", "warps: %WER", "gain", "delays: %WER", "gain", "gain of warps minus gain of delays"],
             compare_with_control(warped, delayed, rows),
         )
