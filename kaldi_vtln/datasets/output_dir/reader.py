@@ -47,7 +47,7 @@ def settings_from(header: Mapping[str, Any], name: str) -> Settings:
     shared = {field: framing.pop(field) for field in ALSO_IN_FRAMING if field in framing}
     front_end = None if header["front_end"] is None else FrontEnd(**header["front_end"] | shared)
     pipeline = Pipeline(front_end.dim if front_end else MAX_MEL_BINS, **header["cmvn"])
-    if not np.allclose(header["grid"], options.grid):
+    if len(header["grid"]) != len(options.grid) or not np.allclose(header["grid"], options.grid):
         raise ValueError("its grid is not that of its options")
     return Settings(
         options=options,
