@@ -48,9 +48,8 @@ class Result(NamedTuple):
     fmllr_share: float | None = None  # the weight of the speaker's frames against the warp
     band: Band | None = None  # that was scored and warped, where it was looked for
     band_hz: tuple[int, int] | None = None
-    cox: Mapping[str, Array] | None = (
-        None  # alpha, beta and gamma `(num_bands, 3)`, of "features" and "means"
-    )
+    # Cox's alpha, beta, gamma and eta `(num_bands, 4)`, for the "features" and the "means".
+    cox: Mapping[str, Array] | None = None
     speaker: str = ""  # who said it, if the key is an utterance's
     sex: str = ""
     age: float | None = None

@@ -68,7 +68,7 @@ class Estimates:
                     fmllr_share,
                     band,
                     band_hz,
-                    cox={side: shifts[index] for side, shifts in self.shifts.items()} or None,
+                    cox={side: _with_eta(shifts[index]) for side, shifts in self.shifts.items()} or None,
                     speaker=speaker.whole.key if speaker.whole and speaker.is_utterance else "",
                     sex=speaker.info.sex,
                     age=speaker.info.age,
@@ -95,6 +95,11 @@ class Estimates:
         means = np.array([each.speaker.moments.mean for each in self.speeches])
         raw_trans = raw.astype(np.float32) if target.front_end else None
         return Archives(raw_trans, trans, mean_trans, self.curves, means, levels)
+
+
+def _with_eta(shifts: Array) -> Array:
+    """Append Cox's eta, which is alpha less gamma, to the alpha, beta and gamma `(num_bands, 3)`."""
+    return np.column_stack([shifts, shifts[:, 0] - shifts[:, 2]])
 
 
 class TransformBuilder:

@@ -79,7 +79,7 @@ def result_from(key: str, entry: Mapping[str, Any]) -> Result:
     if not WARP_LIMITS[0] <= entry["warp"] <= WARP_LIMITS[1]:
         raise ValueError("a warp is out of range")
     cox = {
-        side: np.array([own["alpha"], own["beta"], own["gamma"]], float).T
+        side: np.array([own["alpha"], own["beta"], own["gamma"], own["eta"]], float).T
         for side, own in entry.get("cox", {}).items()
     }
     return Result(

@@ -86,8 +86,8 @@ def _entry_of(result: Result) -> dict[str, Any]:
     return entry
 
 
-def _cox_entry(alpha: Array, beta: Array, gamma: Array) -> dict[str, list[float]]:
-    named = {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": alpha - gamma}
+def _cox_entry(alpha: Array, beta: Array, gamma: Array, eta: Array) -> dict[str, list[float]]:
+    named = {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": eta}
     return {name: value.round(4).tolist() for name, value in named.items()}
 
 
