@@ -26,7 +26,8 @@ from helpers import (
 
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import cmvn_stats
-from kaldi_vtln.targets.reference_files import load_reference, pack_reference, save_npz
+from kaldi_vtln.formats.npz import save_npz
+from kaldi_vtln.targets.reference_files import load_reference, pack_reference
 
 PROGRAM = [sys.executable, "-m", "kaldi_vtln"]
 

@@ -34,12 +34,12 @@ from helpers import (
 )
 from vowel_corpus import PLANTED_WARPS
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.cli.main import COMMANDS
 from kaldi_vtln.datasets.vowels import vowel_classes
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.formats.kaldi.models import read_model
-from kaldi_vtln.warp.matrices import warp_matrix
 
 PLANTED = np.array(list(TRACTS_CM.values())) / np.mean(list(TRACTS_CM.values()))
 

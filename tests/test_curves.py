@@ -7,13 +7,16 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from kaldi_vtln import FrontEnd, Reference
-from kaldi_vtln.estimation.checks import Fit, decide
+from kaldi_vtln.estimation import checks
+from kaldi_vtln.estimation.checks import FitCheck, Flag, judge
 from kaldi_vtln.estimation.curves import curve_peaked_at, find_peaks, polynomial_weights
-from kaldi_vtln.estimation.evidence.fixed_band import EVIDENCE_SCALE, Window
+from kaldi_vtln.estimation.evidence.fixed_band import EVIDENCE_SCALE, FixedBand, Window
+from kaldi_vtln.estimation.evidence.whole_band import Evidence
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
 from kaldi_vtln.options import Options
+from kaldi_vtln.speech.analysis import analyse
 from kaldi_vtln.speech.utterances import Speaker, Utterance
-from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.reference_target import reference_target
 
 GRID = Options().grid
 
@@ -42,9 +45,13 @@ def test_a_second_peak_widens_the_uncertainty():
     assert find_peaks(GRID, both[None], prior=0).uncertainties > 0.08
 
 
-def test_flags_and_what_they_do_to_the_warp():
+def test_flags_and_what_they_do_to_the_warp(monkeypatch):
+    fits = iter([FitCheck(), FitCheck(), FitCheck(-1, (Flag.POOR_FIT,)), FitCheck()])
+    monkeypatch.setattr(checks, "check_fit", lambda *_: next(fits))
+    view = reference_target(Reference.built_in("adults", FrontEnd.mfcc()).model, Options()).view()
     curves = np.array([bell(0.8, 0.01), bell(0.8, 0.01), bell(0.8, 0.01), bell(0.4, 0.01)])
-    found = decide(curves, np.array([9, 0, 9, 9]), [Fit(), Fit(), Fit(-1, ("poor_fit",)), Fit()], Options())
+    peaks = find_peaks(GRID, curves, prior=Options.warp_prior)
+    found = judge(view, [Evidence(None, [])] * 4, peaks, np.array([9, 0, 9, 9]), [""] * 4)
     assert found.flags == [(), ("no_speech",), ("poor_fit",), ("at_limit",)]
     np.testing.assert_allclose(found.warps, [0.8, 1, 1, GRID[0]], atol=0.003)
     np.testing.assert_allclose(found.uncertainties, [0.01, 0.1, 0.1, 0.05], atol=0.001)
@@ -64,11 +71,11 @@ def test_a_spectrum_that_is_stretched_reads_the_same_at_its_warp():
 
 def test_the_fixed_bands_curve_is_the_literal_likelihood_near_its_peak(synthetic):
     feats, front_end = matrices(synthetic / "feats.scp")["a-1"], FrontEnd.mfcc(use_energy=False)
-    estimator = ReferenceEstimator(Reference.built_in("adults", front_end).model, Options())
+    target = reference_target(Reference.built_in("adults", front_end).model, Options())
     speaker = Speaker("a", Moments.from_stats(cmvn_stats(feats)), lambda: [Utterance("a-1", feats)])
-    sample = estimator.features.sample(speaker, 3000)
-    fixed_band = estimator.for_band(front_end.whole_band)[0].scoring.fixed_band
-    gmm, window, match = fixed_band.gaussians.gmm, fixed_band.gaussians.window, fixed_band.match(sample)
+    speech = analyse(speaker, target.analysis)
+    sample, curve = speech.sample, FixedBand(target.view(front_end.whole_band))(speech, ())
+    gmm, window, match = curve.matcher.gaussians.gmm, curve.matcher.gaussians.window, curve.match
 
     def literal(warp):
         (reading,) = window.readings(front_end, np.array([warp]))

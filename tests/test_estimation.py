@@ -5,30 +5,30 @@ import pytest
 from helpers import transform
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from planted_target import PlantedTarget
 from scipy.optimize import minimize
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation import estimator
 from kaldi_vtln.estimation.adjustments import fit_linear
 from kaldi_vtln.estimation.curves import find_peaks
 from kaldi_vtln.estimation.estimator import Estimator
+from kaldi_vtln.estimation.evidence import whole_band
 from kaldi_vtln.estimation.evidence.vote import most_voted
-from kaldi_vtln.estimation.solver import Solver
 from kaldi_vtln.estimation.stats import RowTerms, Stats
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import Moments, Pipeline
 from kaldi_vtln.options import Options
 from kaldi_vtln.speech.bursts import loudest_rows
-from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
+from kaldi_vtln.speech.feature_maps import Frames
 from kaldi_vtln.speech.utterances import Labels, Speaker, Utterance
 from kaldi_vtln.targets.gaussians import PdfMixtures, SingleGaussians, Ubm
 from kaldi_vtln.targets.gmm import Gmm, fit_gmm
 from kaldi_vtln.targets.spaces import BlockSpace
 from kaldi_vtln.warp.cox import shift_basis
-from kaldi_vtln.warp.matrices import warp_matrix
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
-FEATURES = FeatureMap(Pipeline(13, delta_order=0))
+STATICS = Pipeline(13, delta_order=0)
 MODEL = Gmm(np.full(40, 1 / 40), np.random.default_rng(0).normal(0, 10, (40, 13)), np.ones((40, 13)))
 TARGETS = [SingleGaussians(MODEL), PdfMixtures(MODEL, np.arange(41)), Ubm(MODEL)]
 ZERO = Moments(np.zeros(13), np.ones(13))
@@ -43,8 +43,10 @@ def utterance(matrix, count=2000, seed=0, offset=0.0):
 
 
 def estimate(utterances, target=TARGETS[0], **options):
-    solver = Solver.of_warps(FEATURES, FRONT_END, target, Options(**options))
-    (found,) = Estimator(solver).estimate([Speaker("s", ZERO, lambda: utterances)])
+    planted = PlantedTarget(
+        options=Options(**options), front_end=FRONT_END, pipeline=STATICS, gaussians=target
+    )
+    (found,) = Estimator(planted).estimate([Speaker("s", ZERO, lambda: utterances)])
     return found
 
 
@@ -82,8 +84,8 @@ def test_norm_types(norm_type):
     found = estimate(
         [utterance(scales[:, None] * matrix, 20000, offset=2.0)], norm_type=norm_type, normalize_var=False
     )
-    np.testing.assert_allclose(found.raw[0, :, -1], 2.0 * (norm_type != "none"), atol=0.5)
-    fitted = np.diag(found.raw[0]) / np.diag(warp_matrix(FRONT_END, found.warps[0]))
+    np.testing.assert_allclose(found.matrices.raw[0, :, -1], 2.0 * (norm_type != "none"), atol=0.5)
+    fitted = np.diag(found.matrices.raw[0]) / np.diag(warp_matrix(FRONT_END, found.warps[0]))
     np.testing.assert_allclose(fitted, scales if norm_type == "diag" else 1, atol=0.02)
 
 
@@ -116,7 +118,9 @@ def test_planted_shifts_are_recovered_on_features_and_on_means(num_bands):
     shifted = [utterance(np.linalg.inv(matrix))]
     found = estimate(shifted, method="cox", num_bands=num_bands, cox_features="inverse")
     np.testing.assert_allclose(found.shifts["means"][0], planted, atol=0.02)
-    np.testing.assert_allclose(found.raw[0, :, :-1] @ found.raw_for_means[0, :, :-1], np.eye(13), atol=1e-8)
+    np.testing.assert_allclose(
+        found.matrices.raw[0, :, :-1] @ found.matrices.raw_for_means[0, :, :-1], np.eye(13), atol=1e-8
+    )
 
 
 def test_the_shift_after_a_warp_grows_with_the_amount_of_speech():
@@ -154,7 +158,8 @@ def test_constant_features_give_a_finite_transform(target, options, value, count
     constant = Utterance("u", feats, Labels(np.arange(count), np.arange(count) % 40))
     found = estimate([constant], target, **options)
     assert all(
-        np.isfinite(part).all() for part in (found.raw, found.gains, found.uncertainties, found.curves)
+        np.isfinite(part).all()
+        for part in (found.matrices.raw, found.gains, found.verdicts.uncertainties, found.curves)
     )
 
 
@@ -162,7 +167,11 @@ def test_constant_features_give_a_finite_transform(target, options, value, count
 @pytest.mark.parametrize("method", ["bli", "cox", "lilt+cox"])
 def test_no_frames_give_the_identity(target, method):
     found = estimate([], target, method=method, max_warp=0.9)
-    assert np.array_equal(found.raw[0], np.eye(13, 14)) and (found.warps, found.frames, found.gains) == (
+    assert np.array_equal(found.matrices.raw[0], np.eye(13, 14)) and (
+        found.warps,
+        found.frames,
+        found.gains,
+    ) == (
         1,
         0,
         0,
@@ -174,7 +183,9 @@ def test_no_frames_give_the_identity(target, method):
 def test_the_order_of_utterances_does_not_matter(order, target):
     utterances = [utterance(warp_matrix(FRONT_END, 0.9), 90, seed) for seed in range(5)]
     np.testing.assert_allclose(
-        estimate([utterances[i] for i in order], target).raw, estimate(utterances, target).raw, atol=1e-6
+        estimate([utterances[i] for i in order], target).matrices.raw,
+        estimate(utterances, target).matrices.raw,
+        atol=1e-6,
     )
 
 
@@ -182,11 +193,11 @@ def test_the_order_of_utterances_does_not_matter(order, target):
 def test_frames_beyond_those_held_in_memory_still_count(monkeypatch, target):
     utterances = [utterance(warp_matrix(FRONT_END, 0.9), 500, seed) for seed in range(6)]
     held = estimate(utterances, target, method="cox")
-    monkeypatch.setattr(estimator, "HELD_FRAMES", 900)
+    monkeypatch.setattr(whole_band, "HELD_FRAMES", 900)
     streamed = estimate(utterances, target, method="cox")
     assert streamed.frames == 3000
-    np.testing.assert_allclose(streamed.raw, held.raw, atol=1e-3)
-    np.testing.assert_allclose(streamed.raw_for_means, held.raw_for_means, atol=1e-3)
+    np.testing.assert_allclose(streamed.matrices.raw, held.matrices.raw, atol=1e-3)
+    np.testing.assert_allclose(streamed.matrices.raw_for_means, held.matrices.raw_for_means, atol=1e-3)
 
 
 def test_merging_keeps_the_moments_and_mixtures_share_frames():

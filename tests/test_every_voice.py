@@ -12,7 +12,6 @@ from scipy.signal import resample_poly
 
 from kaldi_vtln import FrontEnd, Model, Reference, StreamingEstimator, estimate_warp, fit
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.samples import features_of
 
 MFCC, FBANK = FrontEnd.mfcc(use_energy=False), FrontEnd.fbank(num_mel_bins=80)
 SPEAKERS = ("fash", "fjam", "fplp", "fvap", "marh", "mjwl")
@@ -26,7 +25,7 @@ def takes(speaker):
 
 def features(change=np.asarray, front_end=MFCC):
     extractor = Extractor(front_end, Framing())
-    return {key: [features_of(change(each), extractor) for each in takes(key)] for key in SPEAKERS}
+    return {key: [extractor.compute(change(each)) for each in takes(key)] for key in SPEAKERS}
 
 
 def warps(target, speakers):

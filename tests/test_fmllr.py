@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import column, matrices, transform
+from planted_target import PlantedTarget
 from test_commands import after_cmvn, deltas
 from test_conditions import MFCC, men, speech
 from test_model_target import LANG, MODEL, TRI
@@ -14,33 +15,45 @@ from test_model_target import LANG, MODEL, TRI
 from kaldi_vtln import FrontEnd, Model, StreamingEstimator, VtlnError
 from kaldi_vtln.arrays import compose, with_offset
 from kaldi_vtln.estimation.fmllr import Fmllr, FullStats
-from kaldi_vtln.estimation.solver import Estimates
+from kaldi_vtln.estimation.stats import Statistics
+from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.formats.kaldi.models import read_model, write_model
+from kaldi_vtln.options import Options
 from kaldi_vtln.speech.feature_maps import Frames
 from kaldi_vtln.targets.gaussians import SelectedUbm, SingleGaussians, Ubm
 from kaldi_vtln.targets.gmm import Gmm, clusters
 from kaldi_vtln.targets.kaldi_system import System
 from kaldi_vtln.targets.spaces import BlockSpace
+from kaldi_vtln.targets.target import FmllrPlan, Matrices
 
 FULL = "--method=bli+fmllr"
 RANDOM_GMM = Gmm(np.full(40, 1 / 40), *np.random.default_rng(0).uniform(0.3, [[[8]], [[1]]], (2, 40, 6)))
 
 
 def adapted(count, distortion, prior=1000, seed=1):
-    """For frames of RANDOM_GMM that went through `distortion`: static features and one order of deltas."""
+    """Give the matrices and the share of fMLLR, for frames of RANDOM_GMM that went through `distortion`.
+
+    The frames have three static features and one order of deltas.
+    """
     random = np.random.default_rng(seed)
     pdfs = random.integers(40, size=count)
     feats = transform(distortion, random.normal(RANDOM_GMM.means[pdfs], RANDOM_GMM.variances[pdfs] ** 0.5))
-    one = np.ones(1)
-    found = Estimates(["a"], [], count * one, one, one, [()], one > 0, 0 * one, one, np.eye(3, 4)[None])
-    fmllr = Fmllr([SingleGaussians(RANDOM_GMM)], BlockSpace(3, 2), np.ones(3, bool), prior)
-    return fmllr.after(found, [[Frames(feats.astype("f4"), pdfs)]])
+    target = PlantedTarget(
+        options=Options(fmllr_prior=prior),
+        front_end=FrontEnd.mfcc(num_ceps=3, use_energy=False),
+        pipeline=Pipeline(3, delta_order=1),
+        gaussians=SingleGaussians(RANDOM_GMM),
+    )
+    fmllr = Fmllr(target.view(), FmllrPlan([target.gaussians]))
+    statistics = Statistics(None, None, None, np.array([count]), held=[[Frames(feats.astype("f4"), pdfs)]])
+    found, _, (share,) = fmllr.after(Matrices(np.eye(3, 4)[None]), statistics, changed=np.array([True]))
+    return found, share
 
 
 def test_much_speech_undoes_a_planted_transform_and_a_little_goes_part_of_the_way():
     distortion = np.eye(6, 7) + np.random.default_rng(2).normal(0, 0.1, (6, 7))
     left = [
-        np.abs(compose(adapted(n, distortion).full[0], distortion) - np.eye(6, 7)).mean()
+        np.abs(compose(adapted(n, distortion)[0].full[0], distortion) - np.eye(6, 7)).mean()
         for n in (100, 1000, 60_000)
     ]
     assert left[0] == pytest.approx(np.abs(distortion - np.eye(6, 7)).mean())
@@ -49,14 +62,14 @@ def test_much_speech_undoes_a_planted_transform_and_a_little_goes_part_of_the_wa
 
 def test_the_raw_transform_undoes_one_that_was_planted_in_the_stored_features():
     raw = np.eye(3, 4) + np.random.default_rng(2).normal(0, 0.1, (3, 4))
-    found = adapted(30_000, BlockSpace(3, 2).full(raw), prior=0)
+    found, _ = adapted(30_000, BlockSpace(3, 2).full(raw), prior=0)
     np.testing.assert_allclose(compose(found.raw[0], raw), np.eye(3, 4), atol=0.04)
 
 
 def test_a_speaker_who_already_matches_keeps_near_the_warp():
-    shares = [adapted(1000, np.eye(6, 7), seed=seed).fmllr_shares[0] for seed in range(20)]
+    shares = [adapted(1000, np.eye(6, 7), seed=seed)[1] for seed in range(20)]
     assert np.median(shares) == 0
-    assert adapted(1000, with_offset(1.2 * np.eye(6))).fmllr_shares[0] == pytest.approx(0.5)
+    assert adapted(1000, with_offset(1.2 * np.eye(6)))[1] == pytest.approx(0.5)
 
 
 def test_the_priors_own_best_transform_is_the_identity():
@@ -164,4 +177,5 @@ def test_a_narrow_band_gains_on_a_system_that_removes_no_means(tmp_path, change)
     warp, full = (Model(tmp_path, MFCC, LANG).estimate(own, method=each) for each in ("bli", "bli+fmllr"))
     by_warp, by_full = (transform(each.trans, deltas(own[0])) for each in (warp, full))
     assert full.fmllr_share > 0 and full.gain > warp.gain
-    assert mixtures.posteriors(by_full)[1].mean() > mixtures.posteriors(by_warp)[1].mean()
+    gmm = Gmm(mixtures.weights, mixtures.means, mixtures.variances)
+    assert gmm.posteriors(by_full)[1].mean() > gmm.posteriors(by_warp)[1].mean()

@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from test_models import GMM, TUPLES_MODEL
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi import lvtln, models, posteriors, records, specifiers
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.formats.kaldi.tables import read_archives
 from kaldi_vtln.formats.kaldi.text import read_table
-from kaldi_vtln.warp.matrices import warp_matrix
 
 LVTLN = "<LinearVtln> 2 " + "<A> [ 1 0\n0 1 ] <logdet> 0 <warp> 1 " * 2 + "<DefaultClass> 1 </LinearVtln>"
 CONF = "--num-ceps=13\n--num-mel-bins=23 # c\n--low_freq=20\n--cepstral-lifter=22\n--htk-compat\n"

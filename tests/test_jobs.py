@@ -88,7 +88,7 @@ def test_jobs_that_do_not_add_up_are_refused(cli, splits):
 
 @given(st.permutations(range(8)), st.integers(0, 8))
 def test_the_sample_is_the_same_for_any_order_and_split(monkeypatch, order, cut):
-    monkeypatch.setattr(accumulators, "SAMPLE_FRAMES", 7)
+    monkeypatch.setattr(accumulators, "POOLED_FRAMES", 7)
     parts = [
         {"ranks": accumulators.frame_ranks(f"s{n}", 5), "sample": np.arange(5) + 5 * n, "n": np.array(n)}
         for n in range(8)

@@ -20,7 +20,7 @@ from test_lhotse import audio, cuts, expected, near, reference, same, transforms
 from kaldi_vtln import Transforms, VtlnError
 from kaldi_vtln import lhotse as vtln
 from kaldi_vtln.formats.kaldi.text import read_table
-from kaldi_vtln.lhotse.cut_dataset import cut_corpus
+from kaldi_vtln.lhotse.cut_dataset import cut_dataset
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.speech.contents import Scope
 
@@ -69,7 +69,8 @@ def test_frames_are_lhotses_at_22050_hz(audio, tmp_path):
     assert first == 5713
     with ExitStack() as stack:
         assert same(
-            cut_corpus([cut], lambda _: fbank, stack, Scope()).source.feats("d"), feats[first:][:count]
+            cut_dataset([cut], lambda _: fbank, stack, Scope()).contents.read.feats("d"),
+            feats[first:][:count],
         )
     resampled = audio.resample(22050)
     found = vtln.estimate(resampled, vtln.fit(resampled, fbank), fbank)

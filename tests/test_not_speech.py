@@ -11,12 +11,14 @@ from vowel_corpus import MEN_CM, PLANTED_WARPS, say
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, fit
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.features.samples import features_of
-from kaldi_vtln.speech.analysis import survey
+from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
+from kaldi_vtln.speech import band_and_noise
+from kaldi_vtln.speech.analysis import AnalysedSpeech
+from kaldi_vtln.speech.conditions import survey
+from kaldi_vtln.speech.feature_maps import FeatureMap
 from kaldi_vtln.speech.sound_classes import CAREFUL, QUICK, WEIGHTS_FILE, logits
 from kaldi_vtln.speech.tones import without_tones
-from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.speech.utterances import Speaker, Utterance
 
 MFCC = FrontEnd.mfcc(use_energy=False)
 FRONT_ENDS = {
@@ -60,7 +62,7 @@ def sound(name, size=8000):
 
 def features(wave, front_end=MFCC):
     wave = signal.resample_poly(wave.astype(float), int(front_end.sample_rate_hz), RATE)
-    return features_of(wave, Extractor(front_end, Framing()))
+    return Extractor(front_end, Framing()).compute(wave)
 
 
 def sentences(speaker="fann"):
@@ -72,13 +74,19 @@ def men():
     return fit({key: list(map(features, sentences(key))) for key in MEN_CM}, MFCC, num_gauss=16)
 
 
+def analysed(utterance, front_end):
+    speaker = Speaker("a", Moments.from_stats(cmvn_stats(utterance.feats)), lambda: [utterance])
+    found = survey(speaker, front_end, 0.8)
+    return AnalysedSpeech(speaker, FeatureMap(Pipeline(front_end.dim)), found.conditions, found.stretches)
+
+
 def surveyed(feats, front_end=MFCC, voiced=None):
     """The conditions, and the times of the speech."""
     utterance = Utterance("a", feats, voiced=voiced)
-    conditions, _ = survey([utterance], Moments.from_stats(cmvn_stats(feats)), front_end, 0.8)
-    rows = conditions.speech_rows(utterance)
-    np.testing.assert_array_equal(conditions.speech_rows(utterance._replace(key="not surveyed")), rows)
-    return conditions, rows * front_end.frame_shift_ms / 1000
+    speech = analysed(utterance, front_end)
+    rows = speech.rows_of(utterance)
+    np.testing.assert_array_equal(speech.rows_of(utterance._replace(key="not surveyed")), rows)
+    return speech.conditions, rows * front_end.frame_shift_ms / 1000
 
 
 @pytest.mark.parametrize("name", SOUNDS)
@@ -107,13 +115,16 @@ def test_speech_between_loud_tones_with_no_gap_is_found_in_any_front_end(name):
     assert len(times) == pytest.approx(len(surveyed(features(speech, front_end), front_end)[1]), rel=0.25)
 
 
-def test_a_tone_sets_neither_the_loudness_nor_the_noise_nor_the_moments():
+def test_a_tone_sets_neither_the_loudness_nor_the_noise_nor_the_moments(monkeypatch):
     speech = np.concatenate(sentences())
     paused, rung = (surveyed(features(np.r_[first, speech]))[0] for first in (hiss(6), sound("ringback")))
     assert rung.loudness == pytest.approx(paused.loudness, abs=0.3)
-    np.testing.assert_allclose(rung.noise.mean, paused.noise.mean, atol=1.5)
+    assert rung.noise is None and paused.noise is None
     paused, rung = (surveyed(features(np.r_[first, first, speech]))[0] for first in (hiss(6), sound("dial")))
     np.testing.assert_allclose(rung.unpaused.mean, paused.unpaused.mean, atol=1.5)
+    monkeypatch.setattr(band_and_noise, "_NOISE_CONTRASTS", (98, 99))  # so that even faint noise is kept
+    paused, rung = (surveyed(features(np.r_[first, speech]))[0] for first in (hiss(6), sound("ringback")))
+    np.testing.assert_allclose(rung.noise.mean, paused.noise.mean, atol=1.5)
 
 
 def test_the_decisions_of_a_vad_stand():
@@ -126,7 +137,7 @@ def test_bursts_last_as_long_at_any_frame_shift(shift_ms):
     first, second, _ = sentences()
     wave, seconds = np.r_[hiss(1), first, hiss(2), second[: RATE // 2], hiss(1)], []
     for front_end in (MFCC, FrontEnd.mfcc(use_energy=False, frame_shift_ms=shift_ms)):
-        bursts = surveyed(features(wave, front_end), front_end)[0].bursts["a"]
+        bursts = analysed(Utterance("a", features(wave, front_end)), front_end).stretches["a"]
         seconds.append(np.array([burst[:2] for burst in bursts]) * front_end.frame_shift_ms / 1000)
     assert seconds[0].shape == (2, 2)
     np.testing.assert_allclose(*seconds, atol=0.04)

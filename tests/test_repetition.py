@@ -12,7 +12,6 @@ from test_every_voice import FBANK, MFCC, SPEAKERS, TARGETS, features, takes, ta
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, estimate_warp, fit
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.samples import features_of
 
 
 @cache
@@ -26,7 +25,7 @@ def said_again(speaker, times=40):
 
 def repeated(front_end=MFCC, times=40):
     extractor = Extractor(front_end, Framing())
-    return {key: [features_of(each, extractor) for each in said_again(key, times)] for key in SPEAKERS}
+    return {key: [extractor.compute(each) for each in said_again(key, times)] for key in SPEAKERS}
 
 
 def values(transforms, name="warp"):
@@ -96,7 +95,7 @@ def test_nor_are_they_in_other_features_or_through_two_microphones(an4, front_en
 def test_a_reference_that_learned_the_word_keeps_its_say(an4):
     extractor = Extractor(MFCC, Framing())
     speakers = {
-        str(speed): [features_of(resample_poly(each, 100, speed), extractor) for each in said_again("fash")]
+        str(speed): [extractor.compute(resample_poly(each, 100, speed)) for each in said_again("fash")]
         for speed in range(88, 113, 3)
     }
     reference = fit(speakers, MFCC)

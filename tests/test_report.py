@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from kaldi_vtln.datasets.output_dir.directory import write_output_dir
-from kaldi_vtln.estimation.results import Result
+from kaldi_vtln.datasets.output_dir.reader import result_from, settings_from
+from kaldi_vtln.datasets.output_dir.writer import write_output_dir
+from kaldi_vtln.estimation.results import Archives
 from kaldi_vtln.evaluation.report.findings import read_findings
 from kaldi_vtln.evaluation.report.mean_spectra import before_and_after
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
@@ -55,6 +56,7 @@ class Page(HTMLParser):
 def planted(path, speakers, *, front_end=FRONT_END, **header):
     """Each speaker's curve peaks at its warp, and its spectrum at 2 kHz divided by its warp."""
     header = {
+        "target": "model",
         "options": asdict(Options()),
         "front_end": asdict(front_end),
         "cmvn": {},
@@ -62,7 +64,7 @@ def planted(path, speakers, *, front_end=FRONT_END, **header):
         "per_utt": False,
         "data": "data/planted",
     } | header
-    with write_output_dir(path, header) as writer:
+    with write_output_dir(path, settings_from(header, str(path))) as writer:
         for key, facts in speakers.items():
             facts = {
                 "frames": 900.0,
@@ -74,12 +76,14 @@ def planted(path, speakers, *, front_end=FRONT_END, **header):
             mels = hz_to_mel(front_end.centres_hz)
             channels = 9 + mels / 500 + 3 * np.exp(-(((mels - hz_to_mel(2000 / facts["warp"])) / 250) ** 2))
             curve = 2 - 50 * (GRID - facts["warp"]) ** 2
-            writer.add(Result(key, facts, {"curves": curve, "means": front_end.from_channels @ channels}))
+            archives = Archives(curves=curve, means=front_end.from_channels @ channels)
+            writer.add(result_from(key, facts)._replace(archives=archives))
     return path
 
 
 def shift(alpha, gamma):
-    return {"features": {"alpha": alpha, "gamma": gamma}}
+    beta, eta = [1.0] * len(alpha), np.subtract(alpha, gamma).tolist()
+    return {"features": {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": eta}}
 
 
 def iteration(number, likelihood, moved, drifted):
@@ -193,6 +197,12 @@ def test_sections_without_data_say_so(tmp_path, report):
     assert not page.figures and page.rows("No speech") == ["mute"]
 
 
+def test_curves_of_another_grid_are_refused(tmp_path, cli):
+    options = Options(min_warp=0.8)
+    out = planted(tmp_path / "out", {"ann": {}}, options=asdict(options), grid=options.grid.tolist())
+    assert "curves.ark, key ann: does not match" in cli("report", out, status=1).err
+
+
 def test_the_page_stays_small(tmp_path, report):
     warps = np.random.default_rng(0).uniform(0.7, 1.3, 5000).round(4).tolist()
     speakers = {
@@ -217,7 +227,7 @@ def test_the_page_stays_small(tmp_path, report):
         ("summary.json", b'"num_ceps": 13', b'"num_ceps": 12.5', "corrupt"),
         ("summary.json", b'"method": "bli"', b'"method": "<b>"', "corrupt"),
         ("summary.json", b'"bea"', b'"ann"', "totals do not match"),
-        ("summary.json", b"[0.54, ", b"[", "curves.ark, key ann: does not match"),
+        ("summary.json", b"[0.54, ", b"[", "summary.json is truncated or corrupt: its grid is not"),
         ("curves.ark", None, None, "curves.ark"),
         ("curves.ark", b"cal ", b"hal ", "key hal: does not match"),
         ("curves.ark", np.float32(2).tobytes(), b"\1\0\x80\x7f", "key ann: numbers are out of range"),

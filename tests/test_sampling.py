@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_vtln import Reference
-from kaldi_vtln.estimation.estimator import _ITERATED_FRAMES, SAMPLE_FRAMES
+from kaldi_vtln.estimation.evidence.whole_band import _ITERATED_FRAMES
 from kaldi_vtln.features.pipeline import Pipeline
+from kaldi_vtln.speech.analysis import SAMPLE_FRAMES
 from kaldi_vtln.speech.bursts import find_bursts
 from kaldi_vtln.targets.reference_files import load_reference
 from kaldi_vtln.training import sampling, trainer

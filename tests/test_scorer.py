@@ -15,7 +15,6 @@ from test_every_voice import MFCC, stored_at, takes, target
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator, estimate_warp
 from kaldi_vtln.estimation.evidence import scorer
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.samples import features_of
 
 WOMEN = ("fash", "fjam", "fplp", "fvap")  # it has not heard them
 FRONT_ENDS = {
@@ -42,8 +41,8 @@ def errors(towards, estimate, change=np.asarray):
     """Of three single seconds of each speaker, against the warp of all their speech; and uncertainties."""
     extractor, found = Extractor(towards.front_end, Framing()), []
     for own in speakers(change):
-        whole = towards.estimate([features_of(each, extractor) for each in own], scorer=False).warp
-        parts = (estimate(features_of(a_second_of(each), extractor)) for each in own[:3])
+        whole = towards.estimate([extractor.compute(each) for each in own], scorer=False).warp
+        parts = (estimate(extractor.compute(a_second_of(each))) for each in own[:3])
         found += [(abs(each.warp - whole), each.uncertainty) for each in parts]
     return np.array(found).T
 
@@ -84,7 +83,7 @@ def test_audio_shows_it_the_pitch_from_arrays_and_from_a_folder(an4, cli, tmp_pa
         cli("estimate", "--target=adults", *options, tmp_path, tmp_path / name)
     found = np.array([estimate_warp(each, 16000).warp for each in seconds])
     np.testing.assert_allclose([column(tmp_path / "on"), column(tmp_path / "each")], [found] * 2, atol=0.003)
-    stored = [features_of(each, Extractor(MFCC, Framing(dither=0))) for each in seconds]
+    stored = [Extractor(MFCC, Framing(dither=0)).compute(each) for each in seconds]
     plain, coarse = ([target("voice").estimate(x, scorer=on).warp for x in stored] for on in (False, True))
     np.testing.assert_allclose(column(tmp_path / "off"), plain, atol=0.001)
     assert np.abs(found - coarse).max() > 0.005
@@ -92,7 +91,7 @@ def test_audio_shows_it_the_pitch_from_arrays_and_from_a_folder(an4, cli, tmp_pa
 
 
 def test_it_has_no_say_on_much_speech(an4):
-    feats = [features_of(each, Extractor(MFCC, Framing())) for each in takes("fash") * 2]
+    feats = [Extractor(MFCC, Framing()).compute(each) for each in takes("fash") * 2]
     with_it, without = (target("voice").estimate(feats, scorer=on) for on in (True, False))
     assert with_it.frames > 1200 and (with_it.raw == without.raw).all()
 

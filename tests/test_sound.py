@@ -12,9 +12,10 @@ from scipy.signal import lfilter, resample_poly, welch
 import kaldi_vtln
 from kaldi_vtln import FrontEnd, VtlnError, estimate_warp, warp_audio
 from kaldi_vtln.features import synthesis
-from kaldi_vtln.features.blocks import resampled, sample_file, with_margins
-from kaldi_vtln.features.extraction import Extractor, Framing, resample
-from kaldi_vtln.features.samples import features_of
+from kaldi_vtln.features.blocks import with_margins
+from kaldi_vtln.features.extraction import Extractor, Framing
+from kaldi_vtln.features.resampling import resample, resampled
+from kaldi_vtln.features.samples import sample_file
 from kaldi_vtln.formats.sound.sound_files import open_sound
 from kaldi_vtln.warp.envelope import AudioWarp, Turn, warped
 
@@ -129,7 +130,7 @@ def test_unsnipped_frames_from_disk_are_kaldis(length):
     kaldi.accept_waveform(16000, samples.tolist())
     kaldi.input_finished()
     with sample_file([samples]) as mono:
-        found = features_of(mono, Extractor(FrontEnd.fbank(), Framing(dither=0, snip_edges=False)))
+        found = Extractor(FrontEnd.fbank(), Framing(dither=0, snip_edges=False)).compute(mono)
     np.testing.assert_allclose(found, [kaldi.get_frame(n) for n in range(kaldi.num_frames_ready)], atol=2e-3)
 
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import TARGET, put, read, rttm, save, summary, textgrid, warps
 
 from kaldi_vtln import VtlnError, warp_audio
-from kaldi_vtln.formats.annotations.rules import find_layout
+from kaldi_vtln.datasets.folder.folder_recordings import folder_recordings
 
 TALK = [("anna", 0, 1, "so"), ("ben", 1, 2, "on")]
 CV = "client_id\tpath\tsentence\n"
@@ -21,7 +21,7 @@ def found(files, rule="auto", path="in"):
     put({f"in/{name}": text or "" for name, text in files.items()})
     return {
         f"{turn.file}@{turn.start:g}".removesuffix("@0"): turn.speaker
-        for turn in find_layout(Path(path), rule).turns
+        for turn in folder_recordings(Path(path), rule).turns.values()
     }
 
 

@@ -6,7 +6,7 @@ import pytest
 from conftest import TRACTS_CM
 
 from kaldi_vtln import FrontEnd, Speech, StreamingEstimator, VtlnError, fit
-from kaldi_vtln.estimation.estimator import SAMPLE_FRAMES
+from kaldi_vtln.speech.analysis import SAMPLE_FRAMES
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
 

@@ -16,6 +16,7 @@ from test_commands import after_cmvn
 from test_models import TUPLES_MODEL
 from vowel_corpus import PLANTED_WARPS
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.formats.kaldi.lvtln import read_lvtln
 from kaldi_vtln.formats.kaldi.models import read_model
@@ -25,7 +26,6 @@ from kaldi_vtln.formats.kaldi.tables import read_archives
 from kaldi_vtln.speech.feature_maps import Frames
 from kaldi_vtln.targets.gaussians import PdfMixtures
 from kaldi_vtln.targets.gmm import Gmm
-from kaldi_vtln.warp.matrices import warp_matrix
 
 OURS = shlex.join([sys.executable, "-m", "kaldi_vtln"])
 CMVN = "apply-cmvn --utt2spk=ark:data/utt2spk scp:data/cmvn.scp scp:data/feats.scp ark:-"

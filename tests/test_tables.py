@@ -135,7 +135,7 @@ def test_a_pickle_is_never_loaded(read, tmp_path):
 def test_a_huge_header_allocates_nothing(tmp_path, rows, message):
     (tmp_path / "a.ark").write_bytes(b"u \0BDM " + struct.pack("<bibi", 4, rows, 4, 16))
     code = (
-        "import resource; from kaldi_vtln.kaldi import records, tables\n"
+        "import resource; from kaldi_vtln.formats.kaldi import records, tables\n"
         "resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))\n"
         "list(tables.read_in_order('ark:a.ark', records.read_matrix))"
     )

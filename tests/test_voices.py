@@ -11,7 +11,7 @@ from helpers import column, matrices, rows
 
 from kaldi_vtln import FrontEnd, Reference, StreamingEstimator
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.samples import features_of, mono_file
+from kaldi_vtln.features.samples import mono_file
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.targets.voices import VOICE_FILE, Voice
 
@@ -23,7 +23,7 @@ def features(files, front_end):
     for file in sorted(files):
         with mono_file([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as mono:
             found.setdefault(file.name.split("-")[0], []).append(
-                features_of(mono, Extractor(front_end, Framing()))
+                Extractor(front_end, Framing()).compute(mono)
             )
     return found
 
@@ -94,7 +94,7 @@ def test_their_warped_audio_on_that_model(an4, shared, cli, tmp_path, monkeypatc
     recogniser, texts, errors = scorer.Recogniser(an4 / "exp/tri_male"), rows("data/female/text"), 0
     for speaker, keys in rows("data/female/spk2utt").items():
         audio = (soundfile.read(tmp_path / f"new/{speaker}/{key}.wav", dtype="int16")[0] for key in keys)
-        feats = [features_of(each, Extractor(USUAL, Framing())) for each in audio]
+        feats = [Extractor(USUAL, Framing()).compute(each) for each in audio]
         for key, own in zip(keys, feats, strict=True):
             words = recogniser.decode(recogniser.model_features(own - np.concatenate(feats).mean(0)))[1]
             errors += scorer.kaldialign.edit_distance(texts[key], words)["total"]

@@ -6,6 +6,7 @@ import pytest
 from helpers import STORED, matrices
 from vowel_corpus import CLIPS
 
+from kaldi_vtln.api.matrices import warp_matrix
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features import lpc
 from kaldi_vtln.features.extraction import Extractor, Framing
@@ -13,7 +14,7 @@ from kaldi_vtln.features.front_end import FrontEnd, mel_to_hz
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
 from kaldi_vtln.warp.cox import shift_basis
-from kaldi_vtln.warp.matrices import keep_variances, warp_matrix
+from kaldi_vtln.warp.family import keep_variances
 from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 KALDI_FRONT_ENDS = ["standard", "energy", "htk_compat", "hires", "telephone", "fbank", "plp"]
