@@ -5,6 +5,8 @@ set the number of BLAS threads before numpy is loaded.
 """
 
 import importlib
+import sys
+from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING
 
 from kaldi_vtln.errors import VtlnError
@@ -39,6 +41,21 @@ _MODULES = {
     "warp_audio": "api.sample_arrays",
     "warp_matrix": "api.matrices",
 }
+
+
+class _OldModuleFinder:
+    """This finds the modules that old pickles name. Python asks it only of what no other finder has."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if not name.startswith(f"{__name__}."):
+            return None
+        from kaldi_vtln.api.old_pickles import spec_for
+
+        return spec_for(name)
+
+
+sys.meta_path.append(_OldModuleFinder)
 
 if TYPE_CHECKING:
     from kaldi_vtln.api.augmentation import RandomAudioWarp

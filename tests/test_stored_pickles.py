@@ -4,10 +4,17 @@ data/README.md says how they were made. Each `use_*` function below drives one k
 public interface, and `results/` holds what it returned on the objects before they were pickled.
 """
 
+import copy
 import dataclasses
 import gzip
+import importlib
+import multiprocessing
 import pickle
 import random
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +25,7 @@ import kaldi_vtln
 
 DATA = Path(__file__).parent / "data"
 STORED = Path("format3/objects")  # from DATA, where the relative paths in the pickles and manifests start
+EARLIER = Path("earlier_pickles")
 RATE = 16000
 NUMBERS = ("warp", "uncertainty", "frames", "gain", "at_limit", "fit", "band_hz", "fmllr_share", "augments")
 ARRAYS = ("mean", "level", "raw", "matrix", "trans")
@@ -193,12 +201,12 @@ LHOTSE_PICKLES = {
 WARPED_MANIFESTS = ("warped_envelope", "warped_resample", "warped_by_number")
 
 
-def unpickled(name):
-    return pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
+def unpickled(name, folder=STORED):
+    return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
 
 
-def assert_gives_what_it_gave(name, results):
-    with np.load(STORED / f"results/{name}.npz") as stored:
+def assert_gives_what_it_gave(name, results, folder=STORED):
+    with np.load(folder / f"results/{name}.npz") as stored:
         assert set(results) == set(stored)
         for key, given in stored.items():
             if given.dtype.kind in "Ub":
@@ -269,3 +277,116 @@ def test_the_marks_in_manifests_still_stop_a_second_warp(lhotse):
             vtln.load_normalised(lhotse.CutSet.from_file(STORED / f"{name}.jsonl")[0], transforms)
     augmented = lhotse.CutSet.from_file(STORED / "warped_by_number.jsonl")[0]
     assert vtln.warp_audio(augmented, transforms).load_audio().shape == (1, len(samples()))
+
+
+def run_python(code, *arguments):
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", ["audio_warp", "options", "speech", "model", "transforms", "stream"])
+def test_a_pickle_loads_in_a_process_that_has_not_imported_the_package(name):
+    run_python("import gzip, pickle, sys; pickle.load(gzip.open(sys.argv[1]))", STORED / f"{name}.pickle.gz")
+
+
+def test_the_finder_of_old_modules_imports_nothing_until_it_is_needed():
+    run_python(
+        "import importlib.util, sys, kaldi_vtln\n"
+        "assert importlib.util.find_spec('no_such_library') is None\n"
+        "assert not {'numpy', 'kaldi_vtln.api.old_pickles'} & set(sys.modules)"
+    )
+
+
+@pytest.mark.parametrize("name", ["no_such_module", "kaldi.no_such_module", "estimation.no_such_module"])
+def test_a_module_that_no_pickle_names_is_still_missing(name):
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module(f"kaldi_vtln.{name}")
+
+
+def test_every_name_that_has_moved_is_found(lhotse):
+    from kaldi_vtln.api.old_pickles import _MOVED, _RETIRED
+
+    for name in (*_MOVED, *_RETIRED):
+        assert importlib.import_module(f"kaldi_vtln.{name}").__spec__.origin is None, (
+            f"{name} is on disk again"
+        )
+    assert pickle.loads(b"ckaldi_vtln.families.matrices\nwarp_matrix\n.") is kaldi_vtln.warp_matrix
+
+
+def test_an_unpickled_stream_keeps_its_last_estimate():
+    stream = unpickled("stream")
+    stream._current = None  # as if it had been pickled before anyone asked for its warp
+    assert_gives_what_it_gave("stream", use_stream(stream))
+
+
+@pytest.mark.parametrize("name", ["format1_options", "format1_transform", "format2_transforms"])
+def test_a_pickle_of_the_first_two_releases_gives_what_it_gave_in_the_third(name):
+    use = PICKLES[name.partition("_")[2]]
+    assert_gives_what_it_gave(name, use(unpickled(name, EARLIER)), EARLIER)
+
+
+def test_transforms_of_the_second_release_can_be_saved(tmp_path):
+    unpickled("format2_transforms", EARLIER).save(tmp_path)
+    results = use_transforms(kaldi_vtln.Transforms.load(tmp_path))
+    assert_gives_what_it_gave("format2_transforms", results, EARLIER)
+
+
+def new_objects():
+    """Make and use one object of each public class, and give each with its `use_*` function."""
+    front_end = kaldi_vtln.FrontEnd.mfcc(use_energy=False)
+    reference = kaldi_vtln.fit({"a": feats()}, front_end, num_gauss=8)
+    model = kaldi_vtln.Model("kaldi/exp/tri", front_end, lang="kaldi/data/lang")
+    stream = kaldi_vtln.StreamingEstimator(reference, window_frames=200)
+    stream.accept(feats()[:410])
+    return [
+        (use_front_end, front_end),
+        (use_options, reference.options()),
+        (use_target, reference),
+        (use_target, model),
+        (use_transform, reference.estimate(feats())),
+        (use_transforms, model.estimate({"a": feats()}, method="bli+fmllr")),
+        (use_speech, kaldi_vtln.Speech(feats())),
+        (use_stream, stream),
+        (use_augmentation, kaldi_vtln.RandomAudioWarp(target="children")),
+        (use_error, kaldi_vtln.VtlnError("a message")),
+    ]
+
+
+def new_objects_for_lhotse(lhotse):
+    from kaldi_vtln import lhotse as vtln
+
+    transforms = vtln.estimate(cuts(), "adults", lhotse.Mfcc())
+    lazy = partial(lhotse.CutSet.from_file, STORED / "plain.jsonl")
+    return [
+        (use_strategy, vtln.NormalisedFeatures(transforms)),
+        (use_feature_warp, vtln.RandomWarp(lhotse.Mfcc())),
+        (use_cut_transform, vtln.RandomAudioWarp()),
+        (use_audio_transform, vtln.WarpAudio(0.9)),
+        (use_cuts, vtln.warp_audio(lazy(), transforms)),
+        (use_cuts, vtln.attach_warps(lazy(), transforms)),
+    ]
+
+
+def assert_survives_copying(objects):
+    """Check that a deep copy, a pickle and a copy from a spawned worker give what each original gives."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        for use, original in objects:
+            returned = worker.submit(copy.deepcopy, original).result()
+            copies = [copy.deepcopy(original), pickle.loads(pickle.dumps(original)), returned]
+            expected = use(original)
+            for each in copies:
+                np.testing.assert_equal(use(each), expected)
+
+
+def test_new_objects_survive_copying():
+    assert_survives_copying(new_objects())
+
+
+def test_new_objects_for_lhotse_survive_copying(lhotse):
+    assert_survives_copying(new_objects_for_lhotse(lhotse))
+
+
+def test_a_spawned_worker_can_estimate_towards_a_reference():
+    reference = kaldi_vtln.Reference.built_in("adults", kaldi_vtln.FrontEnd.mfcc(use_energy=False))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        assert worker.submit(reference.estimate, feats()).result().warp == reference.estimate(feats()).warp

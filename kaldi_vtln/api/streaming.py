@@ -56,6 +56,14 @@ class StreamingEstimator:
         self._settings = self._stream.estimator.settings()
         self._current: Transform | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes from a pickle, which may be an earlier release's."""
+        if "_normaliser" in state:
+            from kaldi_vtln.api.old_pickles import upgraded_stream
+
+            state = upgraded_stream(state)
+        vars(self).update(state)
+
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:
         """Take the next frames, in a chunk of any size. One that is refused leaves the estimator as it was.
 

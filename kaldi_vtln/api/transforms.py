@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +51,10 @@ class Transform:
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
-        """Make one from a speaker's result, with its figures rounded as in summary.json. This is not public."""
+        """Make a transform from one speaker's result. This is not part of the public interface.
+
+        Its figures are rounded as in summary.json, so that saving and loading do not change them.
+        """
         family, archives = replace(cast(WarpFamily, settings.family), band=result.band), result.archives
         mean, raw = cast(Array, archives.means).astype(float), cast(Array, archives.raw_trans)
         levels = settings.warped_levels([result], mean)[0] if archives.levels is None else archives.levels
@@ -121,6 +124,14 @@ class Transforms(Mapping[str, Transform]):
         )
         self._results, self._totals = list(results), totals
         self._transforms = {result.key: Transform.of(result, settings) for result in self._results}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes from a pickle, which may be an earlier release's."""
+        if not isinstance(state["settings"], Settings):
+            from kaldi_vtln.api.old_pickles import upgraded_transforms
+
+            state = upgraded_transforms(state)
+        vars(self).update(state)
 
     def __getitem__(self, key: str) -> Transform:
         if key not in self._transforms and isinstance(key, str) and table_key(key) in self._transforms:
