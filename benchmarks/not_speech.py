@@ -27,10 +27,9 @@ import kaldi_vtln
 from kaldi_vtln import FrontEnd
 from kaldi_vtln.features.extraction import Extractor, Framing
 from kaldi_vtln.features.pipeline import Moments, cmvn_stats
-from kaldi_vtln.features.samples import features_of
 from kaldi_vtln.formats.kaldi.text import read_table
-from kaldi_vtln.speech import analysis as conditions
-from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.speech import conditions
+from kaldi_vtln.speech.utterances import Speaker, Utterance
 
 MFCC = FrontEnd.mfcc(use_energy=False)
 FRONT_ENDS = {
@@ -101,7 +100,7 @@ def read(path: Path) -> np.ndarray:
 
 def features(waves: Waves, front_end: FrontEnd) -> list[np.ndarray]:
     extractor, rate = Extractor(front_end, Framing(dither=0)), int(front_end.sample_rate_hz)
-    return [features_of(signal.resample_poly(wave, rate, RATE).round(), extractor) for wave in waves]
+    return [extractor.compute(signal.resample_poly(wave, rate, RATE).round()) for wave in waves]
 
 
 def estimate(waves: Waves, front_end: FrontEnd) -> kaldi_vtln.Transform:
@@ -151,9 +150,16 @@ def among_speech(sounds: Waves, speakers: list[Waves], front_end: FrontEnd) -> l
 
 
 def speech_rows(feats: list[np.ndarray], front_end: FrontEnd) -> set[tuple[str, int]]:
+    """Find the frames that count as speech, each as its utterance's key and its row."""
     utterances = [Utterance(str(n), each) for n, each in enumerate(feats)]
-    found, _ = conditions.survey(utterances, Moments.from_stats(sum(map(cmvn_stats, feats))), front_end, 0.8)
-    return {(each.key, row) for each in utterances for row in found.speech_rows(each).tolist()}
+    speaker = Speaker("", Moments.from_stats(sum(map(cmvn_stats, feats))), utterances.copy)
+    found = conditions.survey(speaker, front_end, 0.8).conditions
+    return {
+        (each.key, row)
+        for each in utterances
+        for stretch in found.find_stretches(each)
+        for row in stretch.rows.tolist()
+    }
 
 
 def level_alone() -> AbstractContextManager:

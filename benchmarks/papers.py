@@ -6,19 +6,23 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from common import AN4, aligned, column, first_pass, run, summary, table, vtln, wer
 
 from kaldi_vtln.datasets.data_dir.stored_features import open_data_dir
-from kaldi_vtln.datasets.request import Needs
+from kaldi_vtln.datasets.request import Request
 from kaldi_vtln.estimation.curves import find_peaks
+from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.sources import SEARCHES
 from kaldi_vtln.options import Options
+from kaldi_vtln.speech.analysis import AnalysedSpeech, with_sample
+from kaldi_vtln.speech.conditions import survey
 from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.targets.reference_files import load_reference
-from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.reference_target import reference_target
 
 UTTERANCES = (1, 2, 3, 0)  # 0 for all
 FIRST_PASS = first_pass("female")
@@ -103,19 +107,28 @@ def selection(scratch: Path) -> Iterator[list[object]]:
                 (AN4 / "data" / test / name).read_text().replace(" mfcc/", f" {AN4}/mfcc/")
             )
         with ExitStack() as stack:
-            corpus = open_data_dir(data, None, Scope(), stack, Needs())
-            speakers = [speaker.only(list(speaker.utterances())) for speaker in corpus.speakers(corpus.keys)]
-        estimator = ReferenceEstimator(reference, Options()).for_band(reference.band)[0]
-        for speaker in speakers:  # or the first search alone would pay for it
-            estimator.features.conditions(speaker)
+            dataset = open_data_dir(Request(data), Scope(), stack)
+            speakers = [
+                replace(speaker, utterances=list(speaker.utterances()).copy)
+                for speaker in dataset.speakers(dataset.keys)
+            ]
+        target = reference_target(reference, Options())
+        estimator, view, analysis = Estimator(target), target.view(), target.analysis
+        # The speech is found before any clock starts. Drawing a sample of it is part of the first search.
+        surveys = [survey(speaker, analysis.front_end, analysis.speech_share) for speaker in speakers]
+        speeches = [
+            AnalysedSpeech(speaker, view.features, found.conditions, found.stretches)
+            for speaker, found in zip(speakers, surveys, strict=True)
+        ]
         start = time.process_time()
-        full = np.concatenate([found.warps for found in estimator.estimate(speakers)])
+        sampled = (with_sample(speech, analysis.sample_frames) for speech in speeches)
+        full = np.concatenate([found.warps for found in estimator.estimate(sampled)])
         yield [f"`{train}`", f"`{test}`", "ml", "", "", 1000 * (time.process_time() - start) / len(speakers)]
         for search in ("hierarchical", "flat"):
-            select = SEARCHES[search].source_for(estimator, reference)
+            select = SEARCHES[search].make(view)
             start = time.process_time()
-            curves = np.array([select(speaker) for speaker in speakers])
-            warps = find_peaks(estimator.grid, curves, prior=Options.warp_prior).warps
+            curves = np.array([select(speech) for speech in speeches])
+            warps = find_peaks(target.options.grid, curves, prior=Options.warp_prior).warps
             cost = 1000 * (time.process_time() - start) / len(speakers)
             wrong = f"{np.sum(np.abs(warps - full) >= 0.04)} of {len(warps)}"
             yield ["", "", search, wrong, f"{select.models_scored / len(speakers):.1f}", cost]

@@ -12,7 +12,7 @@ import numpy as np
 from common import AN4, OCEAN, table
 
 import kaldi_vtln
-from kaldi_vtln.datasets.data_dir.stored_features import data_dir_source
+from kaldi_vtln.datasets.data_dir.stored_features import data_dir_contents
 from kaldi_vtln.formats.kaldi.data_dir import read_data_dir
 
 FRONT_END = kaldi_vtln.FrontEnd.mfcc(use_energy=False)
@@ -27,8 +27,8 @@ def speakers_of(recipe: Path, *names: str) -> dict[str, list[np.ndarray]]:
         stack.callback(os.chdir, Path.cwd())
         os.chdir(recipe)
         for name in names:
-            source = data_dir_source(read_data_dir(Path("data", name)), stack)
-            speakers |= {key: [source.feats(utt) for utt in utts] for key, utts in source.spk2utt.items()}
+            contents = data_dir_contents(read_data_dir(Path("data", name)), stack)
+            speakers |= {key: list(map(contents.read.feats, utts)) for key, utts in contents.spk2utt.items()}
     return speakers
 
 

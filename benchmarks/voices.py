@@ -13,7 +13,7 @@ from common import AN4, SHARED, TASKS, table, voice, vtln
 
 from kaldi_vtln import FrontEnd, Reference
 from kaldi_vtln.features.extraction import Extractor, Framing
-from kaldi_vtln.features.samples import features_of, mono_file
+from kaldi_vtln.features.samples import mono_file
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.formats.kaldi.records import read_matrix
 from kaldi_vtln.formats.kaldi.tables import read_archives
@@ -33,7 +33,7 @@ OTHERS = {
 
 def features(file: Path, front_end: FrontEnd = USUAL) -> np.ndarray:
     with mono_file([soundfile.read(file, always_2d=True)[0]], 16000, front_end) as mono:
-        return features_of(mono, Extractor(front_end, Framing()))
+        return Extractor(front_end, Framing()).compute(mono)
 
 
 def warps(front_end: FrontEnd) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Train the learned scorer of kaldi_vtln/estimation/evidence/scorer.py, which tells the warp from little speech.
+"""Train the network that tells the warp from little speech: kaldi_vtln/estimation/evidence/scorer.py.
 
     python egs/networks/train_scorer.py data/an4 data/librispeech data/speechocean762
 
@@ -23,14 +23,16 @@ from torch import nn
 from utterances import Talker
 
 from kaldi_vtln.estimation.evidence import scorer
-from kaldi_vtln.estimation.scorer_inputs import IS_MIDDLE, NUM_CHANGES, NUM_POINTS
-from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.estimation.evidence.fixed_band import band_gaussians
+from kaldi_vtln.estimation.evidence.scorer import IS_MIDDLE, NUM_CHANGES, NUM_POINTS
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR, Extractor
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, INT16_SCALE, features_of
+from kaldi_vtln.features.samples import INT16_SCALE
 from kaldi_vtln.options import Options, TrainOptions
-from kaldi_vtln.speech.feature_maps import SpeechMap
+from kaldi_vtln.speech.analysis import Analysis, analyse
+from kaldi_vtln.speech.feature_maps import ReferenceMap, cepstra_of
 from kaldi_vtln.speech.utterances import Speaker, Utterance
-from kaldi_vtln.targets.reference_target import ReferenceEstimator
+from kaldi_vtln.targets.reference_target import reference_target
 from kaldi_vtln.targets.voices import built_in
 
 WIDTH, LAYERS, POOLED, HEAD = 160, 3, 24, 48
@@ -157,16 +159,16 @@ def train(examples: Examples, steps: int, random: Random) -> Model:
 def probe(everyone: list[Talker], random: Random) -> dict[str, np.ndarray]:
     """A few frames of each speaker, played at the speed that gives them a warp of 1."""
     front_end, frames = scorer.PROBE_FRONT_END, []
-    features = SpeechMap(front_end, front_end.whole_band, front_end.num_ceps, 1, TrainOptions.speech_share)
+    features = ReferenceMap(cepstra_of(front_end, front_end.whole_band, front_end.num_ceps))
     for wave, warp in everyone:
         wave = INT16_SCALE * signal.resample_poly(wave[: 20 * RATE], 200, round(200 * warp))
-        feats = features_of(wave, Extractor(front_end, DEFAULT_EXTRACTOR.framing))
+        feats = Extractor(front_end, DEFAULT_EXTRACTOR.framing).compute(wave)
         speaker = Speaker("", Moments(feats.mean(0), feats.var(0)), [Utterance("", feats)].copy)
-        frames.append(
-            random.choice(features.sample(speaker, len(feats)).spectra, PROBE_FRAMES, replace=False)
-        )
+        analysis = Analysis(lambda _band: features, front_end, TrainOptions.speech_share, len(feats))
+        frames.append(random.choice(analyse(speaker, analysis).sample.spectra, PROBE_FRAMES, replace=False))
     spectra = random.permutation(np.concatenate(frames)).astype(np.float16)
-    adults = ReferenceEstimator(built_in("adults", DEFAULT_EXTRACTOR.front_end), Options()).gaussians
+    target = reference_target(built_in("adults", DEFAULT_EXTRACTOR.front_end), Options())
+    adults = band_gaussians(target.spectral_model)
     return {"probe": spectra, "probe_warp": np.array(scorer.place(adults, spectra.astype(np.float32)).warp)}
 
 

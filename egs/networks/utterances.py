@@ -24,13 +24,13 @@ from scipy import signal
 from talkers import trimmed
 
 import kaldi_vtln
-from kaldi_vtln.estimation.scorer_inputs import scorer_inputs
+from kaldi_vtln.estimation.evidence.scorer import scorer_inputs
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.pipeline import Moments
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR
 from kaldi_vtln.options import TrainOptions
-from kaldi_vtln.speech.analysis import survey
-from kaldi_vtln.speech.utterances import Utterance
+from kaldi_vtln.speech.conditions import survey
+from kaldi_vtln.speech.utterances import Speaker, Utterance
 
 WOMEN_BELOW = 0.98  # a warp
 FEWEST_FRAMES = 12
@@ -101,10 +101,12 @@ def _inputs(utterances: list[Utterance], front_end: FrontEnd) -> Iterator[np.nda
     """They have the same features, in which the speech and the band are found as an estimate finds them."""
     first = utterances[0]
     moments = Moments(first.feats.mean(0), first.feats.var(0))
-    conditions, _ = survey([first], moments, front_end, TrainOptions.speech_share)
-    if len(rows := conditions.speech_rows(first)) * front_end.frame_weight >= FEWEST_FRAMES:
+    found = survey(Speaker("", moments, [first].copy), front_end, TrainOptions.speech_share)
+    stretches = found.stretches.get(first.key, ())
+    rows = np.array([row for stretch in stretches for row in stretch.rows], np.intp)
+    if len(rows) * front_end.frame_weight >= FEWEST_FRAMES:
         for each in utterances:
-            yield scorer_inputs(each, rows, front_end, conditions.band).astype(np.float16)
+            yield scorer_inputs(each, rows, front_end, found.conditions.band).astype(np.float16)
 
 
 def views(wave: np.ndarray, random: Random) -> Iterator[np.ndarray]:

@@ -17,13 +17,15 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_vtln
-from kaldi_vtln.features.extraction import Extractor
+from kaldi_vtln.datasets.data_dir.stored_features import speakers_of
+from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR, Extractor
 from kaldi_vtln.features.front_end import cosine_basis
 from kaldi_vtln.features.pipeline import Moments, Pipeline, cmvn_stats
-from kaldi_vtln.features.samples import DEFAULT_EXTRACTOR, features_of
 from kaldi_vtln.formats.kaldi.data_dir import read_data_dir
 from kaldi_vtln.formats.kaldi.wav_scp import AudioTable
+from kaldi_vtln.speech.analysis import analyse
 from kaldi_vtln.speech.utterances import Speaker, Utterance
+from kaldi_vtln.targets.reference_target import reference_target
 from kaldi_vtln.targets.voices import FRONT_END, MEASURED_VOICES, NUM_CEPS, VOICE_FILE, Voice
 from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
@@ -52,16 +54,19 @@ def shared_frames(reference, audio, feats, warp) -> Iterator[tuple[np.ndarray, n
     """For each utterance of a speaker: posteriors `(G, T)` of the speech, and its values `(T, 3, K)`."""
     utterances = [Utterance(str(number), each) for number, each in enumerate(feats)]
     speaker = Speaker("", Moments.from_stats(sum(map(cmvn_stats, feats))), lambda: utterances)
-    solver, deltas = reference.solver(reference.options), Pipeline(1 + NUM_CEPS)
-    features, matrix = solver.features, solver.candidates(np.array([[warp]]), [])[0, 0]
-    speech = [
-        (each, labels.rows, fine_values(audio[int(each.key)], warp))
-        for each, labels in features.speech(speaker)
+    target, deltas = reference_target(reference, reference.options), Pipeline(1 + NUM_CEPS)
+    view = target.view()
+    features, matrix = view.features, view.candidates.at(np.array([[warp]]), [])[0, 0]
+    # Every speaker is scored on the reference's whole band, even if their own is narrower.
+    speech = analyse(speaker, target.analysis._replace(features_for=lambda _band: features))
+    spoken = [
+        (each, labels.rows, fine_values(audio[int(each.key)], warp)) for each, labels in speech.utterances()
     ]
-    mean = np.concatenate([fine[rows] for _, rows, fine in speech]).mean(0)
-    for utterance, rows, fine in speech:
-        centred = features.normalise(features.cleaned(utterance.feats, speaker), features.centre(speaker))
-        usual = solver.space.apply(matrix, features.pipeline.expand(features.pipeline.splice(centred), rows))
+    mean = np.concatenate([fine[rows] for _, rows, fine in spoken]).mean(0)
+    for utterance, rows, fine in spoken:
+        centred = features.normalise(speech.cleaned(utterance.feats), speech.centre)
+        unwarped = features.pipeline.expand(features.pipeline.splice(centred), rows)
+        usual = view.candidates.space.apply(matrix, unwarped)
         values = deltas.expand(deltas.splice(fine - mean), rows)
         yield reference.ubm.posteriors(usual)[0], values.reshape(len(rows), 3, -1)
 
@@ -80,7 +85,8 @@ def measured(reference, audio, feats, warps) -> Voice:
 
 def centred(voice: Voice, all_feats, path: Path) -> Voice:
     """So that the average man, or woman, gets a warp of 1. For "adults", the two sexes weigh the same."""
-    sexes = read_data_dir(path, index="wav.scp").sexes()
+    speakers = speakers_of(read_data_dir(path, index="wav.scp"))
+    sexes = {speaker: info.sex for speaker, info in speakers.items() if info.sex}
     feats = {speaker: all_feats[f"{path}/{speaker}"] for speaker in sexes}
     is_man = np.array([sex == "m" for sex in sexes.values()])
     men, women = is_man / is_man.sum(), ~is_man / (~is_man).sum()
@@ -103,7 +109,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=VOICE_FILE)
     args = parser.parse_args()
     audio = {speaker: own for path in args.data for speaker, own in read(path).items()}
-    feats = {speaker: [features_of(each, USUAL) for each in own] for speaker, own in audio.items()}
+    feats = {speaker: [USUAL.compute(each) for each in own] for speaker, own in audio.items()}
     reference = kaldi_vtln.fit(feats, USUAL.front_end, exhaustive=True, scorer=False)
     voice = measured(reference.model, audio, feats, reference.estimate(feats, scorer=False).warps)
     voice = centred(voice, feats, args.data[0])
