@@ -12,6 +12,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.resampling import ZERO_CROSSINGS, resample
+from kaldi_vtln.formats.hugging_face import load_speech_model
 from kaldi_vtln.keys import decode, encode
 
 _Recogniser = tuple[Callable[[Array], str], int]  # from samples to words; and the rate that it takes
@@ -43,19 +44,17 @@ def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
 
 
 def _hugging_face(name: str, language: str) -> _Recogniser:
-    from transformers import pipeline
-
-    model: Any = pipeline("automatic-speech-recognition", model=name)
-    rate = model.feature_extractor.sampling_rate
+    pipeline, rate, has_decoder = load_speech_model(name)
 
     def recognise(samples: Array) -> str:
         seconds = len(samples) / rate
         options: dict[str, Any] = {"chunk_length_s": _WHOLE_SECONDS} if seconds > _WHOLE_SECONDS else {}
-        if model.model.config.is_encoder_decoder:
+        if has_decoder:
             most = min(round(_MOST_TOKENS_A_SECOND * (seconds + 1)), _MOST_TOKENS)
             chosen = {"language": language} if language else {}
             options["generate_kwargs"] = {"num_beams": 1, "max_new_tokens": most, **chosen}
-        return model(np.pad(samples, (0, max(rate // 10 - len(samples), 0))).astype("f4"), **options)["text"]
+        padded = np.pad(samples, (0, max(rate // 10 - len(samples), 0)))  # to a tenth of a second
+        return pipeline(padded.astype("f4"), **options)["text"]
 
     return recognise, rate
 

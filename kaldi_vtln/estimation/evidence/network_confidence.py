@@ -1,7 +1,6 @@
 """The most likely warp with a network as the model: the one after which it is surest of what it hears."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.curves import curve_peaked_at
 from kaldi_vtln.features.resampling import resampled
 from kaldi_vtln.features.samples import INT16_SCALE
+from kaldi_vtln.formats.hugging_face import load_speech_model
 from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.targets.target import TargetView
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
@@ -34,25 +34,23 @@ class Network:
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
         try:
-            self._decodes = transformers.AutoConfig.from_pretrained(name).is_encoder_decoder
-            kind = transformers.AutoModelForSpeechSeq2Seq if self._decodes else transformers.AutoModelForCTC
-            self._model: Any = kind.from_pretrained(name)
-            self._processor: Any = transformers.AutoProcessor.from_pretrained(name)
+            pipeline, self.rate, self._decodes = load_speech_model(name, device="cpu")
         except Exception as error:  # it raises every kind
             cause = str(error).strip().partition("\n")[0]
             raise VtlnError(f"cannot load {name} as a model that recognises speech: {cause}") from error
-        self.rate: int = self._processor.feature_extractor.sampling_rate
+        self._model, self._tokenizer = pipeline.model, pipeline.tokenizer
+        self._feature_extractor = pipeline.feature_extractor
         self._options = {"max_new_tokens": _MOST_TOKENS} | ({"language": language} if language else {})
 
     def __call__(self, samples: Array) -> tuple[str, Array]:
         """The words, and the log probability of each token that is not CTC's blank."""
         import torch
 
-        inputs = self._processor(samples, sampling_rate=self.rate, return_tensors="pt")
+        inputs = self._feature_extractor(samples, sampling_rate=self.rate, return_tensors="pt")
         with torch.inference_mode():
             if not self._decodes:
                 scores, best = self._model(**inputs).logits[0].log_softmax(-1).max(-1)
-                return self._processor.decode(best), scores[best != self._model.config.pad_token_id].numpy()
+                return self._tokenizer.decode(best), scores[best != self._model.config.pad_token_id].numpy()
             try:
                 found = self._model.generate(
                     **inputs, **self._options, return_dict_in_generate=True, output_scores=True
@@ -60,7 +58,7 @@ class Network:
             except ValueError as error:
                 raise VtlnError(f"the model cannot decode; check `language`: {str(error)[:200]}") from error
             scores = torch.cat(found["scores"]).log_softmax(-1).max(-1).values
-        return self._processor.decode(found["sequences"][0], skip_special_tokens=True), scores.numpy()
+        return self._tokenizer.decode(found["sequences"][0], skip_special_tokens=True), scores.numpy()
 
 
 _loaded = cache(Network)
