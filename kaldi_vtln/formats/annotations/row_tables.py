@@ -4,7 +4,7 @@ import csv
 import json
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -42,12 +42,17 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
+def offset_is_end(plain_names: Container[str]) -> bool:
+    """Tell whether a table's "offset" column holds end times, as it does beside an "onset" column."""
+    return "onset" in plain_names and "offset" in plain_names
+
+
 @lru_cache(64)
 def columns_of(names: tuple[str, ...]) -> dict[str, int]:
     places = {plain_name(name): place for place, name in reversed(list(enumerate(names)))}
     known = {kind: [plain_name(name) for name in own.split()] for kind, own in COLUMNS.items()}
     found = {kind: [places[name] for name in own if name in places] for kind, own in known.items()}
-    found["end"] += [places["offset"]] if {"onset", "offset"} <= places.keys() else []
+    found["end"] += [places["offset"]] if offset_is_end(places) else []
     return {kind: own[0] for kind, own in found.items() if own}
 
 

@@ -15,6 +15,7 @@ from kaldi_vtln.formats.annotations.row_tables import (
     columns_of,
     has_json_rows,
     json_row,
+    offset_is_end,
     plain_name,
     table_form,
     unquoted,
@@ -111,7 +112,7 @@ def _delimited(path: Path, text: str) -> Iterator[Stamp]:
 def _units(names: Iterable[str]) -> dict[int, tuple[str, float]]:
     """By the place of each name that is of a time. After an onset, an offset is the end."""
     plain = list(map(plain_name, names))
-    known = _UNITS | ({"offset": ("end", 1.0)} if "onset" in plain else {})
+    known = _UNITS | ({"offset": ("end", 1.0)} if offset_is_end(plain) else {})
     return {place: known[name] for place, name in enumerate(plain) if name in known}
 
 
