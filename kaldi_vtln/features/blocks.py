@@ -1,4 +1,4 @@
-"""Sound of any length in a bounded memory, as a stream of blocks."""
+"""Sound as a stream of blocks of samples, so that any length fits in a bounded memory."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,17 +7,22 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 
-BLOCK_SAMPLES = 2**16
+BLOCK_SAMPLES = 2**16  # of each channel, in a block that is read or written
 
 
 class PaddedBlock(NamedTuple):
-    start: int  # in the stream, of the first sample after the margin
-    length: int  # of what lies between the margins, and is not padding
+    """A padded block is a piece of a stream of samples, with a margin of its neighbours on each side."""
+
+    start: int  # the position in the stream of the first sample after the margin
+    length: int  # the number of samples between the margins
     samples: Array
 
 
 def with_margins(blocks: Iterable[Array], size: int, margin: int) -> Iterator[PaddedBlock]:
-    """The stream cut every `size` samples, with `margin` more to each side. Beyond its ends are zeros."""
+    """Cut a stream into blocks of `size` samples, each with `margin` more to either side.
+
+    The last block may be shorter. A margin that reaches beyond an end of the stream is filled with zeros.
+    """
     held: list[Array] = []
     start, count = 0, margin
     for block in blocks:

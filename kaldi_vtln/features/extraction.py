@@ -1,4 +1,4 @@
-"""Audio to features through a warped filterbank: `compute-mfcc-feats --vtln-warp`, for many warps at once."""
+"""Features from audio, as `compute-mfcc-feats --vtln-warp` and its kin make them, for many warps at once."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import FrontEnd, equal_loudness, hz_to_mel, mel_to_hz
 from kaldi_vtln.features.lpc import plp_cepstra
 
-_FLOOR = float(np.finfo(np.float32).eps)
-_FRAMES_AT_ONCE = 2048
-_FINE_SECONDS = 60
+_FLOOR = float(np.finfo(np.float32).eps)  # Kaldi's least energy, before the log
+_FRAMES_AT_ONCE = 2048  # windowed together, which bounds the memory
+_FINE_SECONDS = 60  # the longest sound that also gets features in the finer filterbank
 _WINDOWS: dict[str, Callable[[Array, float], Array]] = {
     "povey": lambda angle, _: (0.5 - 0.5 * np.cos(angle)) ** 0.85,
     "hamming": lambda angle, _: 0.54 - 0.46 * np.cos(angle),
@@ -26,7 +26,7 @@ _WINDOWS: dict[str, Callable[[Array, float], Array]] = {
 
 
 class Samples(Protocol):
-    """An array `(N,)`, or what reads slices of one."""
+    """Samples of one channel are an array `(N,)`, or any object that reads slices of one."""
 
     def __len__(self) -> int: ...
 
@@ -35,7 +35,7 @@ class Samples(Protocol):
 
 @dataclass(frozen=True)
 class Framing:
-    """The options of Kaldi's feature programs that matter only when starting from audio."""
+    """A framing holds the options of Kaldi's feature programs that matter only when starting from audio."""
 
     frame_length_ms: float = 25.0
     dither: float = 1.0
@@ -61,21 +61,29 @@ class Framing:
 
 @dataclass(frozen=True)
 class Extractor:
-    """Samples are at the front end's rate, on the scale of 16-bit integers."""
+    """An extractor computes features from audio, as Kaldi does with this front end and framing.
+
+    It takes samples at the front end's rate, on the scale of 16-bit integers.
+    """
 
     front_end: FrontEnd
     framing: Framing
 
     @property
     def _length(self) -> int:
+        """The length of a frame, in samples."""
         return int(self.front_end.sample_rate_hz * 0.001 * self.framing.frame_length_ms)
 
     @property
     def fft_size(self) -> int:
+        """The number of samples that a frame is padded to for the FFT."""
         return 1 << (self._length - 1).bit_length() if self.framing.round_to_power_of_two else self._length
 
     def frames(self, samples: Samples, *, seed: int) -> Iterator[tuple[Array, Array]]:
-        """Blocks of windowed frames `(T, length)`, each with its log energies `(T,)`."""
+        """Yield blocks of windowed frames `(T, length)`, each with its log energies `(T,)`.
+
+        `seed` sets the dither.
+        """
         options, length = self.framing, self._length
         shift = int(self.front_end.sample_rate_hz * 0.001 * self.front_end.frame_shift_ms)
         if options.snip_edges:
@@ -102,14 +110,15 @@ class Extractor:
             yield frames, np.log(np.maximum(energy, max(_FLOOR, options.energy_floor)))
 
     def fft_power(self, frames: Array) -> Array:
-        """`(T, fft_size / 2)`."""
+        """Compute the power spectra `(T, fft_size / 2)` of windowed frames, without the Nyquist bin."""
         spectrum = np.fft.rfft(frames, self.fft_size)[:, : self.fft_size // 2]
         return spectrum.real**2 + spectrum.imag**2
 
     def filterbanks(self, edges_mel: Array, num_points: int = 0) -> Array:
-        """`(W, num_mel_bins, num_points)`: Kaldi's `MelBanks` for edges `(W, num_mel_bins + 2)`.
+        """Make Kaldi's `MelBanks` for each of W sets of filter edges `(W, num_mel_bins + 2)`.
 
-        The points run from zero up to Nyquist, and by default are those of the FFT.
+        The result is `(W, num_mel_bins, num_points)`. The points run from zero up to Nyquist, and by default
+        are the bins of the FFT.
         """
         edges, num_points = edges_mel[..., None], num_points or self.fft_size // 2
         mel = hz_to_mel(np.arange(num_points) * self.front_end.sample_rate_hz / (2 * num_points))
@@ -119,11 +128,15 @@ class Extractor:
         return (weights * np.maximum(triangles, 0)).astype(np.float32)
 
     def features(self, power: Array, log_energy: Array, filterbanks: Array) -> Array:
-        """`(W, T, dim)` from spectra `(T, num_points)`. Pitch columns are left at zero."""
+        """Turn power spectra `(T, num_points)` into features `(W, T, dim)`, through each of W filterbanks.
+
+        Pitch columns are left at zero.
+        """
         spectrum = (power if self.front_end.use_power else np.sqrt(power)).astype(np.float32)
         channels, front_end = np.maximum(spectrum @ filterbanks.transpose(0, 2, 1), _FLOOR), self.front_end
         if front_end.kind == "plp":
-            cepstra = np.roll(plp_cepstra(np.concatenate(channels), front_end), -front_end.htk_compat, axis=1)
+            cepstra = plp_cepstra(np.concatenate(channels), front_end)
+            cepstra = np.roll(cepstra, -1 if front_end.htk_compat else 0, axis=1)  # HTK has C0 last
             feats = np.pad(cepstra, ((0, 0), (0, front_end.pitch_dims))).astype(np.float32)
             feats = feats.reshape(*channels.shape[:2], front_end.dim)
         else:
@@ -144,7 +157,7 @@ class Extractor:
         return feats, fine.astype(np.float16)
 
 
-# For audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
+# This is for audio that comes with no config. With no dither, a quiet recording gives what a loud one does.
 DEFAULT_EXTRACTOR = Extractor(FrontEnd.mfcc(use_energy=False), Framing(dither=0.0))
 DEFAULT_RATE_HZ = round(DEFAULT_EXTRACTOR.front_end.sample_rate_hz)
 
@@ -166,7 +179,7 @@ def _from_shared_spectra(samples: Samples, extractors: list[Extractor], seed: in
 
 
 def _mirrored(samples: Samples, first: int, end: int) -> Array:
-    """A slice that may reach past either end, as with Kaldi's `--snip-edges=false`."""
+    """Read a slice of samples, mirrored where it passes either end, as with Kaldi's `--snip-edges=false`."""
     before, after = max(-first, 0), max(end - len(samples), 0)
     if not (before or after):
         return samples[first:end]

@@ -1,4 +1,4 @@
-"""How stored features were made from log mel channels."""
+"""The front end, which says how stored features were made from log mel channels, and bands of those."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -11,34 +11,39 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 
 KINDS = {"mfcc": "MFCCs", "fbank": "filterbank channels", "plp": "PLP"}
-MAX_MEL_BINS = 512
-MAX_PITCH_DIMS = 512
-_FINER_TOP_HZ = 8000.0
-USUAL_SHIFT_MS = 10.0  # every constant that counts frames is for this shift
+MAX_MEL_BINS = 512  # channels that a config may ask for
+MAX_PITCH_DIMS = 512  # columns that may follow the spectral ones
+_FINER_TOP_HZ = 8000.0  # the highest edge of `FrontEnd.finer`
+USUAL_SHIFT_MS = 10.0  # Kaldi's default. A constant that gives a duration in frames counts them at this shift
 
 
 def hz_to_mel(hz: Array | float) -> Array:
+    """Convert frequencies to Kaldi's mel scale."""
     return 1127.0 * np.log1p(np.asarray(hz) / 700.0)
 
 
 def mel_to_hz(mel: Array) -> Array:
+    """Convert Kaldi's mel scale back to frequencies."""
     return 700.0 * np.expm1(mel / 1127.0)
 
 
 def equal_loudness(hz: Array) -> Array:
-    """The weight of PLP's filter at each frequency."""
+    """Give the equal-loudness weight of a PLP filter that is centred at each frequency."""
     return (hz**2 / (hz**2 + 1.6e5)) ** 2 * (hz**2 + 1.44e6) / (hz**2 + 9.61e6)
 
 
 def cosine_basis(positions: Array, size: int) -> Array:
-    """The orthonormal DCT-II's `size` cosines at channel `positions`, whole or not: `(..., size)`."""
+    """Evaluate the `size` cosines of the orthonormal DCT-II at some channel positions: `(..., size)`.
+
+    The positions need not be whole numbers.
+    """
     basis = np.sqrt(2 / size) * np.cos(np.pi / size * (positions[..., None] + 0.5) * np.arange(size))
     basis[..., 0] = np.sqrt(1 / size)
     return basis
 
 
 class Band(NamedTuple):
-    """The mel channels from `first` up to, but not including, `end`."""
+    """A band is the mel channels from `first` up to, but not including, `end`."""
 
     first: int
     end: int
@@ -55,7 +60,10 @@ class Band(NamedTuple):
         return slice(*self)
 
     def covers(self, other: "Band") -> bool:
-        """Nearly: an edge that is found in one speaker's speech may be a little off."""
+        """Tell whether this band holds nearly all of another.
+
+        Each edge has some slack, because one that is found from a speaker's speech may be a little off.
+        """
         slack = max(1, other.end // 20)
         return self.first <= other.first + slack and self.end >= other.end - slack
 
@@ -176,16 +184,16 @@ class FrontEnd:
 
     @property
     def to_log_power(self) -> float:
-        """What a log channel is multiplied by to give the log of a power."""
+        """The factor that turns a log channel into the log of a power."""
         return 1.0 if self.use_power else 2.0
 
     @property
     def frame_weight(self) -> float:
-        """How many frames at the usual shift one of these lasts."""
+        """The frame shift over the usual one, which is how many usual frames each frame counts for."""
         return self.frame_shift_ms / USUAL_SHIFT_MS
 
     def in_frames(self, usual_frames: float) -> int:
-        """How many of these frames last as long as so many at the usual shift. It is at least 1."""
+        """Convert a duration from frames at the usual shift to this front end's frames, at least 1."""
         return max(1, round(usual_frames / self.frame_weight))
 
     @cached_property
@@ -212,7 +220,7 @@ class FrontEnd:
 
     @cached_property
     def edges_mel(self) -> Array:
-        """`(num_mel_bins + 2,)`: filter n rises from edge n, peaks at n+1 and ends at n+2."""
+        """The filters' edges `(num_mel_bins + 2,)`. Filter n rises from edge n, peaks at n+1, ends at n+2."""
         low, high = self.band_hz
         return np.linspace(hz_to_mel(low), hz_to_mel(high), self.num_mel_bins + 2)
 
@@ -227,7 +235,7 @@ class FrontEnd:
         return spacing_mel * (self.num_mel_bins / self.num_ceps if self.is_cepstral else 1)
 
     def positions(self, mel: Array) -> Array:
-        """In channels, from the centre of the first."""
+        """Convert mel frequencies to positions in channels, where the centre of channel n is at n."""
         edges = self.edges_mel
         return (mel - edges[1]) / (edges[1] - edges[0])
 
@@ -236,12 +244,12 @@ class FrontEnd:
         return Band(0, self.num_mel_bins)
 
     def band_below(self, band: Band, highest_hz: float) -> Band:
-        """`band` without the filters that reach above a frequency, unless too few would be left."""
+        """Drop from a band the filters that reach above a frequency, unless fewer than 3 would be left."""
         end = int((self.edges_mel[2:] <= hz_to_mel(highest_hz) + 1e-6).sum())
         return Band(band.first, min(band.end, end)) if end >= band.first + 3 else band
 
     def within(self, band: Band) -> "FrontEnd":
-        """The same filters, but only those of `band`, with cepstra in proportion."""
+        """Make the front end that has only the filters of `band`, and fewer cepstra in proportion."""
         if band == self.whole_band:
             return self
         low, high = np.clip(mel_to_hz(self.edges_mel[[band.first, band.end + 1]]), *self.band_hz).tolist()
@@ -269,28 +277,30 @@ class FrontEnd:
 
     @property
     def dim(self) -> int:
-        """Columns of a stored feature matrix."""
-        own = self.num_ceps if self.is_cepstral else self.num_mel_bins + self.use_energy
-        return own + self.pitch_dims
+        """The number of columns in a stored feature matrix."""
+        if self.is_cepstral:  # any energy takes the place of C0
+            return self.num_ceps + self.pitch_dims
+        return self.num_mel_bins + (1 if self.use_energy else 0) + self.pitch_dims
 
     @property
     def energy_column(self) -> int | None:
+        """The column that holds the log energy, or None if there is none."""
         if not self.use_energy:
             return None
         return self.dim - self.pitch_dims - 1 if self.htk_compat else 0
 
     @property
     def lifter(self) -> Array:
+        """The factors `(num_ceps,)` by which Kaldi's lifter scales the cepstra."""
         size = self.cepstral_lifter
         return 1 + size / 2 * np.sin(np.pi * np.arange(self.num_ceps) / (size or 1))
 
     @cached_property
     def _cepstra(self) -> tuple[Array, Array]:
-        """`F` and `B` for all the cepstra, with C0 first."""
+        """The matrices from log channels to all the cepstra (`F`) and back (`B`), with C0 first."""
         size = self.num_mel_bins
-        if (
-            self.kind == "plp"
-        ):  # a cosine series of the compressed log spectrum, with channel n at pi n / (N + 1)
+        if self.kind == "plp":
+            # These are a cosine series of the compressed log spectrum, with channel n at pi n / (N + 1).
             series = 2 * np.cos(
                 np.outer(np.arange(1, size + 1), np.arange(self.num_ceps)) * np.pi / (size + 1)
             )
@@ -302,39 +312,47 @@ class FrontEnd:
         return rows, rows.T / np.square(rows).sum(1)
 
     def _as_stored(self, rows: Array) -> Array:
-        """A row for each column of the features, from one for each cepstrum or channel."""
+        """Rearrange a matrix with a row for each cepstrum or channel to have one for each stored column.
+
+        The rows for energy and pitch are zero. With `htk_compat`, C0 or the energy follows the other spectral
+        columns.
+        """
         if self.is_cepstral:
-            rows = np.roll(
-                rows * (np.arange(len(rows)) >= self.use_energy)[:, None], -self.htk_compat, axis=0
-            )
+            first_kept = 1 if self.use_energy else 0  # the energy takes the place of C0
+            rows = rows * (np.arange(len(rows)) >= first_kept)[:, None]
+            rows = np.roll(rows, -1 if self.htk_compat else 0, axis=0)
         elif self.use_energy:
-            rows = np.insert(rows, len(rows) * self.htk_compat, 0, axis=0)
+            rows = np.insert(rows, len(rows) if self.htk_compat else 0, 0, axis=0)
         return np.pad(rows, ((0, self.pitch_dims), (0, 0)))
 
     @cached_property
     def from_channels(self) -> Array:
-        """`F`, `(dim, num_mel_bins)`: log channels to features. Rows of energy and pitch are zero."""
+        """The matrix `F`, `(dim, num_mel_bins)`, from log channels to features.
+
+        Its rows for energy and pitch are zero.
+        """
         return self._as_stored(self._cepstra[0] if self.is_cepstral else np.eye(self.num_mel_bins))
 
     @cached_property
     def to_channels(self) -> Array:
-        """`B`, `(num_mel_bins, dim)`: the smoothest channels that give the features."""
+        """The matrix `B`, `(num_mel_bins, dim)`, from features to the smoothest channels that give them."""
         return self._as_stored(self._cepstra[1].T if self.is_cepstral else np.eye(self.num_mel_bins)).T
 
     @cached_property
     def to_level(self) -> Array:
-        """`(dim,)`: features to the mean log power of their channels."""
+        """The weights `(dim,)` that turn a frame's features into the mean log power of its channels."""
         return (self.to_log_power * self.to_channels.mean(0)).astype(np.float32)
 
     @cached_property
     def spectral(self) -> Array:
-        """`(dim,)`: whether a column is made from the channels, and so may be transformed."""
+        """A mask `(dim,)` of the columns that are made from the channels, and so may be transformed."""
         return np.count_nonzero(self.from_channels, axis=1) > 0
 
     def differences(self, other: "FrontEnd") -> list[str]:
-        """What makes the two give different features or warps, as "name is x, not y".
+        """List the settings that make two front ends give different features or warps.
 
-        `use_power` and the frame shift are not among them: neither changes a warp's matrix.
+        Each reads "name is x, not y". `use_power` and the frame shift are not compared, since neither changes
+        a warp's matrix.
         """
         names = ["kind", "sample_rate_hz", "num_mel_bins", "band_hz", "knees_hz", "use_energy", "pitch_dims"]
         if self.is_cepstral and other.is_cepstral:

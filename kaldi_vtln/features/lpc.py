@@ -1,29 +1,36 @@
-"""Linear prediction: the formants and the smooth spectrum of windowed frames (formant paper, 2.1 and 2.3)."""
+"""Linear prediction (LPC): the formants and the smooth spectrum of windowed frames, and PLP cepstra.
+
+"The paper" is Lincoln, Cox and Ringland's on formant estimation; see its sections 2.1 and 2.3.
+"""
 
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import FrontEnd
 
-SPECTRUM_POINTS = 400  # up to Nyquist; the paper has 800 up to the sampling frequency
-_MIN_RADIUS = 0.9  # at 16 kHz, a bandwidth of 537 Hz
-_MIN_FORMANT_HZ = 150.0  # a sharp root below this is the voice's fundamental, or hum
+SPECTRUM_POINTS = 400  # frequencies up to Nyquist; the paper has 800 up to the sampling frequency
+_MIN_RADIUS = 0.9  # of a formant's root at 16 kHz, which is a bandwidth of 537 Hz; the paper's value
+_MIN_FORMANT_HZ = 150.0  # a sharp root below this is the voice's fundamental, or hum; chosen by hand
 
 
 def default_order(sample_rate_hz: float) -> int:
-    """One pole for each kHz of sampling rate, so 16 at 16 kHz; at least the usual 10 of telephone speech."""
+    """Choose an LPC order: a pole for each kHz of sample rate, but at least telephone speech's usual 10."""
     return max(10, round(sample_rate_hz / 1000))
 
 
 def predictors(frames: Array, order: int) -> tuple[Array, Array]:
-    """Levinson's recursion on each frame: `A(z)` as `(T, order + 1)`, and the residual energy `(T,)`."""
+    """Fit a linear predictor to each windowed frame, by the autocorrelation method.
+
+    Returns:
+        The coefficients of `A(z)`, `(T, order + 1)`, and the energies of the residual `(T,)`.
+    """
     length = frames.shape[1]
     lags = np.stack([np.einsum("ti,ti->t", frames[:, k:], frames[:, : length - k]) for k in range(order + 1)])
     return levinson(lags)
 
 
 def levinson(lags: Array) -> tuple[Array, Array]:
-    """The same from autocorrelations `(order + 1, T)`."""
+    """Run Levinson's recursion on autocorrelations `(order + 1, T)`, with results as in `predictors`."""
     order = len(lags) - 1
     error = lags[0] * (1 + 1e-9) + 1e-9  # keeps digital silence and pure tones solvable
     poly = np.zeros_like(lags)
@@ -36,13 +43,16 @@ def levinson(lags: Array) -> tuple[Array, Array]:
 
 
 def lpc_power(frames: Array, order: int) -> Array:
-    """`(T, SPECTRUM_POINTS)`: the all-pole model's power spectrum, at the level of the FFT's."""
+    """Compute each frame's all-pole power spectrum, `(T, SPECTRUM_POINTS)`, at the level of the FFT's."""
     poly, error = predictors(frames, order)
     return error[:, None] / np.abs(np.fft.rfft(poly, 2 * SPECTRUM_POINTS)[:, :-1]) ** 2
 
 
 def first_formants_hz(frames: Array, *, order: int, sample_rate_hz: float) -> Array:
-    """`(T, 2)`: the two lowest sharp roots (equations 3 and 4), or infinity where there are not two."""
+    """Estimate F1 and F2 of each frame, `(T, 2)`, as its two lowest sharp LPC roots.
+
+    These are the paper's equations 3 and 4. A formant that is not found is infinite.
+    """
     poly, _ = predictors(frames, order)
     companion = np.tile(np.eye(order, k=-1), (len(frames), 1, 1))
     companion[:, 0] = -poly[:, 1:]
@@ -54,7 +64,10 @@ def first_formants_hz(frames: Array, *, order: int, sample_rate_hz: float) -> Ar
 
 
 def plp_cepstra(channels: Array, front_end: FrontEnd) -> Array:
-    """`compute-plp-feats` from the weighted mel energies `(T, N)` on: `(T, num_ceps)`, with C0 first."""
+    """Turn mel energies `(T, N)` into PLP cepstra `(T, num_ceps)`, as `compute-plp-feats` does.
+
+    The energies must have their equal-loudness weights already. C0 comes first.
+    """
     spectrum = np.pad(channels.astype(float) ** front_end.compress_factor, ((0, 0), (1, 1)), mode="edge")
     poly, error = levinson(np.fft.irfft(spectrum)[:, : front_end.lpc_order + 1].T)
     cepstra = np.zeros((front_end.num_ceps, len(channels)))

@@ -1,4 +1,4 @@
-"""From stored features to a model's: CMVN, then deltas or splicing and LDA."""
+"""The steps from stored features to a model's: CMVN, then deltas or else splicing and LDA."""
 
 import math
 from collections.abc import Sequence
@@ -11,29 +11,34 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 
-_MAX_CONTEXT = 50
-_VARIANCE_FLOOR = 1e-20  # apply-cmvn's
-_ONES = np.ones(2048, np.float32)
+_MAX_CONTEXT = 50  # frames to each side that deltas or splicing may reach
+_VARIANCE_FLOOR = 1e-20  # the same as in `apply-cmvn`
+_ONES = np.ones(2048, np.float32)  # sums a block of frames, few enough for float32
 
 
 class Moments(NamedTuple):
-    """The mean and variance `(D,)` of a speaker's stored features."""
+    """Moments are the mean and the variance `(D,)` of a speaker's stored features."""
 
     mean: Array
     variance: Array
 
     @classmethod
     def from_stats(cls, stats: Array) -> "Moments":
+        """Compute the moments from Kaldi's CMVN statistics `(2, D+1)`."""
         count = stats[0, -1] if stats[0, -1] > 0 else 1.0
         mean = stats[0, :-1] / count
         return cls(mean, np.maximum(stats[1, :-1] / count - mean**2, _VARIANCE_FLOOR))
 
     def stats(self, count: float) -> Array:
+        """Make the CMVN statistics `(2, D+1)` of `count` frames that have these moments."""
         return count * np.array([[*self.mean, 1], [*(self.variance + self.mean**2), 0]])
 
 
 def cmvn_stats(feats: Array) -> Array:
-    """`compute-cmvn-stats`: `(2, D+1)`, sums and the count above sums of squares."""
+    """Accumulate the statistics `(2, D+1)` of features `(T, D)`, as `compute-cmvn-stats` does.
+
+    The first row has the sums and then the count. The second has the sums of squares.
+    """
     stats = np.zeros((2, feats.shape[1] + 1))
     stats[0, :-1], stats[0, -1] = feats.sum(0, dtype=float), len(feats)
     stats[1, :-1] = np.einsum("td,td->d", feats, feats, dtype=float)
@@ -41,7 +46,10 @@ def cmvn_stats(feats: Array) -> Array:
 
 
 def add_cmvn_stats(stats: Array, feats: Array) -> None:
-    """The same, added to `stats`. It is several times quicker, with float32's precision in each block."""
+    """Add the CMVN statistics of features `(T, D)` to `stats`, in place.
+
+    It is several times quicker than `cmvn_stats`, but sums each block of frames in float32.
+    """
     for start in range(0, len(feats), len(_ONES)):
         block = feats[start : start + len(_ONES)]
         ones = _ONES[: len(block)]
@@ -52,10 +60,11 @@ def add_cmvn_stats(stats: Array, feats: Array) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Kaldi's options, with Kaldi's defaults, for stored features of `dim` columns.
+    """A pipeline turns stored features of `dim` columns into a model's features of M columns.
 
-    With an `lda` matrix the frames are spliced; without one they get deltas. Those are taken as if frames lay
-    `delta_spacing` rows apart, for a model that was trained at another frame shift.
+    The options and their defaults are Kaldi's. After CMVN, the frames are spliced and projected if there is
+    an `lda` matrix, and otherwise get deltas. Deltas are taken as if frames lay `delta_spacing` rows apart,
+    for a model that was trained at another frame shift.
     """
 
     dim: int
@@ -88,17 +97,22 @@ class Pipeline:
 
     @property
     def context(self) -> tuple[int, int]:
+        """The numbers of frames to the left and to the right that deltas or splicing read."""
         if self.lda is None:
             return (math.ceil(self.delta_order * self.delta_window * self.delta_spacing),) * 2
         return self.left_context, self.right_context
 
     @property
     def width(self) -> int:
+        """The number of frames that are spliced: one, and its context."""
         return sum(self.context) + 1
 
     @cached_property
     def _delta_filters(self) -> Array:
-        """`(delta_order + 1, width)`. As in `add-deltas`, each is over the statics, not deltas of deltas."""
+        """The filters `(delta_order + 1, width)` that give the static features and each order of deltas.
+
+        As in `add-deltas`, each runs over the static features, not over the deltas of the order below.
+        """
         ramp = np.arange(-self.delta_window, self.delta_window + 1.0)
         filters = [np.ones(1)]
         for _ in range(self.delta_order):
@@ -108,56 +122,64 @@ class Pipeline:
         return np.array([np.pad(taps, reach - len(taps) // 2) for taps in filters]) @ between
 
     def first_deltas(self, dim: int) -> "Pipeline":
-        """Features of `dim` columns with their deltas, as far as this one's output tells of those."""
+        """Make a pipeline that adds only first deltas, to features of `dim` columns.
+
+        Its deltas are those that this pipeline's output can tell of: their window is no wider than the
+        splicing, and there are none if this pipeline has no deltas or no context.
+        """
         window = self.delta_window if self.lda is None else min(self.delta_window, *self.context)
         order = min(1, window, self.delta_order)
         return Pipeline(dim, delta_order=order, delta_window=max(window, 1), delta_spacing=self.delta_spacing)
 
     @cached_property
     def matrix(self) -> Array:
-        """`(M, width * dim)`: spliced frames to the model's features."""
+        """The matrix `(M, width * dim)` from spliced frames to the model's features."""
         if self.lda is not None:
             return self.lda[:, : self.width * self.dim]
         return np.kron(self._delta_filters, np.eye(self.dim))
 
     @property
     def constant(self) -> Array:
-        """`(M,)`: the offset of an affine LDA matrix. `expand` leaves it out."""
+        """The offset `(M,)` of an affine LDA matrix, or else zeros. `expand` leaves it out."""
         if self.lda is not None and self.lda.shape[1] > self.matrix.shape[1]:
             return self.lda[:, -1]
         return np.zeros(len(self.matrix))
 
     @cached_property
     def normalised(self) -> Array:
-        """`(dim,)`: the columns that CMVN acts on."""
+        """A mask `(dim,)` of the columns that CMVN acts on."""
         return ~np.isin(np.arange(self.dim), self.skip_dims) & self.norm_means
 
     @cached_property
     def centres(self) -> bool:
-        """Whether every column comes out with a mean of 0."""
+        """Whether CMVN leaves every column with a mean of 0."""
         return bool(self.normalised.all()) and not self.reverse
 
     def scale(self, moments: Moments) -> Array:
+        """Give the factor by which CMVN multiplies each column, after it has subtracted `shift`."""
         if not self.norm_vars:
             return np.ones(self.dim)
         return np.where(self.normalised, moments.variance ** (0.5 if self.reverse else -0.5), 1)
 
     def shift(self, moments: Moments) -> Array:
-        """CMVN subtracts this, and then multiplies by `scale`."""
+        """Give what CMVN subtracts from each column, before it multiplies by `scale`."""
         return self.normalised * (-moments.mean / self.scale(moments) if self.reverse else moments.mean)
 
     def remaining(self, moments: Moments) -> Array:
-        """The mean after CMVN, before its scaling."""
+        """Give the mean that is left in each column after CMVN's shift, and before its scaling."""
         return moments.mean - self.shift(moments)
 
     def normalise(self, feats: Array, moments: Moments) -> Array:
-        """`apply-cmvn`."""
+        """Apply CMVN with a speaker's moments to features `(T, dim)`, as `apply-cmvn` does."""
         if self.norm_means:
             feats = feats - self.shift(moments).astype(np.float32)
         return feats * self.scale(moments).astype(np.float32) if self.norm_vars else feats
 
     def splice(self, feats: Array) -> Array:
-        """`splice-feats`, as a float32 view `(T, width * dim)`. The edge frames are repeated."""
+        """Join each frame to its context, as `splice-feats` does, in a float32 view `(T, width * dim)`.
+
+        The first and last frames are repeated beyond the ends.
+        """
         (left, right), count = self.context, len(feats)
         padded = np.empty((left + count + right, self.dim), np.float32)
         padded[:left], padded[left : left + count], padded[left + count :] = feats[0], feats, feats[-1]
@@ -168,11 +190,14 @@ class Pipeline:
         return np.ascontiguousarray(self.matrix.T, np.float32)
 
     def expand(self, spliced: Array, rows: Array) -> Array:
-        """The model's features `(len(rows), M)` of some frames."""
+        """Compute the model's features `(len(rows), M)` for some rows of the result of `splice`."""
         return spliced[rows] @ self._transposed
 
     def expand_by_columns(self, feats: Array, rows: Array) -> Array:
-        """The same from features `(T, dim)`, and stored by columns. It is quicker for scattered rows."""
+        """Compute the model's features `(len(rows), M)` for some rows of features `(T, dim)`.
+
+        The result is stored by columns. For scattered rows, this is quicker than `splice` and `expand`.
+        """
         if self.lda is not None:
             return np.asfortranarray(self.expand(self.splice(feats), rows))
         left, right = self.context

@@ -9,11 +9,14 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.blocks import BLOCK_SAMPLES, with_margins
 
-ZERO_CROSSINGS = 32  # of the resampling filter. With Kaldi's 6, images and aliases would blur a band's edge
+# Zero crossings to each side of the resampling filter, chosen by hand. With Kaldi's 6, images and aliases
+# would blur a band's edge.
+ZERO_CROSSINGS = 32
 
 
 @lru_cache(8)
 def _sinc(from_hz: int, to_hz: int, zero_crossings: int) -> Array:
+    """Make the taps of the low-pass filter, at the lowest rate that is a multiple of both rates."""
     common, cutoff_hz = math.lcm(from_hz, to_hz), 0.99 * min(from_hz, to_hz) / 2
     reach = int(zero_crossings / (2 * cutoff_hz) * common)
     crossings = 2 * cutoff_hz * np.arange(-reach, reach + 1) / common
@@ -23,7 +26,10 @@ def _sinc(from_hz: int, to_hz: int, zero_crossings: int) -> Array:
 
 
 def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 6) -> Array:
-    """By a Hann-windowed sinc. With six zero crossings a side, it is Kaldi's `ResampleWaveform`."""
+    """Change the rate of some samples with a Hann-windowed sinc filter.
+
+    With six zero crossings to each side, this is Kaldi's `ResampleWaveform`.
+    """
     from scipy.signal import resample_poly
 
     common, taps = math.lcm(from_hz, to_hz), _sinc(from_hz, to_hz, zero_crossings)
@@ -31,6 +37,7 @@ def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 
 
 
 def resampled(blocks: Iterable[Array], from_hz: int, to_hz: int) -> Iterator[Array]:
+    """Change the rate of a stream of blocks, with no seams between them."""
     if from_hz == to_hz:
         yield from blocks
         return

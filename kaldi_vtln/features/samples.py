@@ -14,13 +14,16 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.features.resampling import resampled
 
-INT16_SCALE = 32768
-RATES_HZ = (4000, 384_000)
-_BYTES_IN_MEMORY = 2**23
+INT16_SCALE = 32768  # full scale, for samples as Kaldi takes them
+RATES_HZ = (4000, 384_000)  # the lowest and highest sample rates that are accepted
+_BYTES_IN_MEMORY = 2**23  # a larger scratch file moves to the disk
 
 
 def one_channel(block: Array, channel: int | None) -> Array:
-    """With none named, their mean. One that is wired the other way round would cancel the rest."""
+    """Take one channel of a block `(N, channels)` or, if none is named, the mean of them all.
+
+    A channel whose polarity is opposite to the loudest one's is inverted first, or it would cancel the rest.
+    """
     if channel is not None or block.shape[1] == 1:
         return block[:, channel or 0]
     products = block.T @ block
@@ -29,24 +32,29 @@ def one_channel(block: Array, channel: int | None) -> Array:
 
 
 def checked_rate(rate: Any) -> int:
+    """Give a user's sample rate as an integer. It must be a whole number of Hz within `RATES_HZ`."""
     if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
         raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
     return round(float(rate))
 
 
 def full_scale_of(peak: float) -> float:
-    """Of floats with this peak. Kaldi's are on the scale of 16-bit integers."""
+    """Guess the full scale of floating-point samples from their peak.
+
+    It is 1 or, for samples far above that, the scale of 16-bit integers that Kaldi uses. It is never below
+    the peak.
+    """
     return max(peak, 32768.0 if peak > 16 else 1.0)
 
 
 def scratch_file() -> IO[bytes]:
-    """It stays in memory while it is small."""
+    """Open a temporary file that stays in memory while it is small."""
     return tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)
 
 
 @dataclass(frozen=True)
 class SampleFile:
-    """Samples of one channel, which are read a slice at a time."""
+    """A sample file holds float32 samples in a temporary file, and reads them a slice at a time."""
 
     _file: IO[bytes]
     _span: range
@@ -55,6 +63,7 @@ class SampleFile:
         return len(self._span)
 
     def part(self, rows: slice) -> "SampleFile":
+        """Narrow the file to a slice of its samples, without reading them."""
         return replace(self, _span=self._span[rows])
 
     def __getitem__(self, rows: slice) -> Array:
@@ -65,6 +74,7 @@ class SampleFile:
 
 @contextmanager
 def sample_file(blocks: Iterable[Array]) -> Iterator[SampleFile]:
+    """Write a stream of blocks to a `SampleFile`, which lasts until the `with` block ends."""
     with scratch_file() as file:
         for block in blocks:
             file.write(block.astype(np.float32).tobytes())
@@ -74,7 +84,10 @@ def sample_file(blocks: Iterable[Array]) -> Iterator[SampleFile]:
 def mono_file(
     blocks: Iterable[Array], rate: int, front_end: FrontEnd, channel: int | None = None
 ) -> AbstractContextManager[SampleFile]:
-    """As an `Extractor` takes it."""
+    """Store blocks `(N, channels)` that have a full scale of 1 as the samples that an `Extractor` takes.
+
+    Those have one channel, the front end's rate, and the scale of 16-bit integers.
+    """
     mono = (INT16_SCALE * one_channel(block, channel) for block in blocks)
     wanted = round(front_end.sample_rate_hz)
     return sample_file(mono if rate == wanted else resampled(mono, rate, wanted))

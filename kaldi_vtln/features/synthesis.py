@@ -5,8 +5,9 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 
 SAMPLE_RATE_HZ = 16000
+# The numbers in this file only have to give something like vowels. No measurement is recorded for them.
 STANDARD_TRACT_CM = 17.0
-# F1 to F3 of ten vowels for the standard tract. Higher formants are those of a uniform tube.
+# F1 to F3 of ten vowels, for the standard tract.
 _VOWELS_HZ = np.array(
     [
         [280, 2250, 2950],
@@ -21,10 +22,11 @@ _VOWELS_HZ = np.array(
         [490, 1350, 1700],
     ]
 )
-_UPPER_HZ = np.arange(3500, 14000, 1000)
+_UPPER_HZ = np.arange(3500, 14000, 1000)  # the higher formants, which are those of a uniform tube
 
 
 def _sound(formants_hz: Array, source: Array) -> Array:
+    """Filter a source through resonances at the formants, scale it to unit variance, and fade its ends."""
     hz = np.fft.rfftfreq(len(source), 1 / SAMPLE_RATE_HZ)[:, None]
     widths_hz = 50 + 0.05 * formants_hz
     response = (
@@ -38,7 +40,10 @@ def _sound(formants_hz: Array, source: Array) -> Array:
 def utterance(
     tract_cm: float, pitch_hz: float, random: np.random.Generator, *, num_sounds: int = 14
 ) -> Array:
-    """16-bit samples: a string of vowels with a pause at each end. Formants scale with 1 / `tract_cm`."""
+    """Synthesise a string of random vowels with a pause at each end, as 16-bit samples.
+
+    The formants are in inverse proportion to `tract_cm`, and the pitch wanders round `pitch_hz`.
+    """
     pause = np.zeros(SAMPLE_RATE_HZ // 4)
     parts = [pause]
     for vowel in random.integers(len(_VOWELS_HZ), size=num_sounds):
