@@ -1,4 +1,4 @@
-"""The table of the ways to warp sound."""
+"""The table of audio methods, which are the ways to warp sound."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -11,7 +11,10 @@ from kaldi_vtln.warp.speed_change import at_warped_speed
 
 
 class AudioMethod(NamedTuple):
-    warp: Callable[[Iterable[Array], int, Sequence[Turn], float], Iterator[Array]]  # as `warped` does
+    """An audio method is a function that warps a stream of blocks, and whether that moves their times."""
+
+    # It takes the blocks, the sample rate, the turns and the full scale, as `envelope.warped` does.
+    warp: Callable[[Iterable[Array], int, Sequence[Turn], float], Iterator[Array]]
     moves_times: bool
 
 
@@ -28,6 +31,7 @@ AUDIO_METHOD_HELP = (
 
 
 def audio_method_of(name: str) -> AudioMethod:
+    """Look up an audio method by a name that a user gave."""
     if not isinstance(name, str) or name not in AUDIO_METHODS:
         raise VtlnError(f"`audio_method` is one of {', '.join(AUDIO_METHODS)}, not {name!r}")
     return AUDIO_METHODS[name]

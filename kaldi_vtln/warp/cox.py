@@ -8,7 +8,10 @@ from kaldi_vtln.features.front_end import FrontEnd
 
 
 def band_of_channel(front_end: FrontEnd, num_bands: int) -> Array:
-    """`(num_mel_bins,)`: bands of nearly equal numbers of channels, as in Cox's section 4.2."""
+    """Give the number of each channel's band, `(num_mel_bins,)`.
+
+    The bands have nearly equal numbers of channels, as in Cox's section 4.2.
+    """
     size = front_end.num_mel_bins
     if not 1 <= num_bands <= size:
         raise VtlnError(f"`num_bands` is {num_bands}; it must be from 1 to the {size} mel channels")
@@ -16,10 +19,10 @@ def band_of_channel(front_end: FrontEnd, num_bands: int) -> Array:
 
 
 def shift_basis(front_end: FrontEnd, num_bands: int) -> Array:
-    """`(3 * num_bands, dim, dim)`: what alpha, beta and gamma of each band multiply (equations 6 and 12).
+    """Make the matrices `(3 * num_bands, dim, dim)` that each band's alpha, beta and gamma multiply.
 
-    Channel k becomes `alpha x[k-1] + beta x[k] + gamma x[k+1]`. The edge channels are repeated where Cox
-    pads with zeros, which would turn a change of level into a change of shape.
+    Channel k becomes `alpha x[k-1] + beta x[k] + gamma x[k+1]` (Cox's equations 6 and 12). The edge channels
+    are repeated where Cox pads with zeros, which would turn a change of level into a change of shape.
     """
     channels = np.arange(front_end.num_mel_bins)
     neighbours = np.eye(len(channels))[np.clip(channels + np.array([[-1], [0], [1]]), 0, channels[-1])]

@@ -1,4 +1,4 @@
-"""The warp of sound itself: each short spectrum is multiplied by its warped envelope over its own.
+"""Warping sound by its envelope: each short spectrum is multiplied by its warped envelope over its own.
 
 Pitch and timing stay as they are. The envelope is the power under triangular filters that are just wide
 enough to blur the harmonics. That is what a front end measures, so the features of the result come close to
@@ -21,44 +21,56 @@ from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
 from kaldi_vtln.warp.pitch import PITCH_POWER, pitch_change
 from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 
+# The values down to `_MOST_UNLIKE` were chosen by hand, and no tuning on a corpus is recorded.
+# benchmarks/voices.py measures the result, as word errors on AN4.
 PASSBAND = 0.95  # of half the sample rate. Above it a recorder's filter falls off, which must not move down
+_HOP_SECONDS = 0.008  # between frames
+_OVERLAP = 4  # hops in a frame
+# A filter reaches the greater of these to each side. Narrower filters bring the features nearer to truly
+# warped ones, but begin to move a child's pitch.
+_REACH_HZ = 175.0
+_REACH_MEL = 80.0
+_FILTERS_PER_REACH = 2  # filters whose centres lie within one reach
+_ITERS = 3  # estimates of the gains: the first, and its corrections
+_MOST_LOG_GAIN = 9.0  # up or down, as a natural log of power: 39 dB
+_CEILING = 0.98  # of full scale, to which peaks are limited
+_LEVEL_HOPS = 4  # to each side, over which the level is measured and its gain is smoothed
+_LEVEL_ROUNDS = 3  # of restoring the level, since limiting the peaks takes some away again
+_MOST_UNLIKE = 1e-5  # share of a channel's energy that may differ in a copy; rounding leaves about this much
+
 DEFAULT_BAND_HZ = FrontEnd.low_freq_hz, PASSBAND * FrontEnd.sample_rate_hz / 2
-_NARROWEST_HZ = 1000.0
-_HOP_SECONDS, _OVERLAP = 0.008, 4
-_REACH_HZ, _REACH_MEL = 175.0, 80.0  # of a filter to each side: the greater. Less would move a child's pitch
-_FILTERS_PER_REACH, _ITERS = 2, 3
+_NARROWEST_HZ = 1000.0  # a band that a user gives must be wider than this
 _EMPHASIS_HZ = 77.0  # above which Kaldi's pre-emphasis rises
-_RANGE, _MOST_GAIN = 1e-12, 9.0  # of a spectrum's power that is looked at; the log of a gain in power
-_CEILING = 0.98  # of full scale
-_LEVEL_HOPS, _LEVEL_ROUNDS = 4, 3  # to each side; of making up for what limiting the peaks has taken
-_MARGIN_HOPS = _OVERLAP + _LEVEL_ROUNDS * (2 * _LEVEL_HOPS + 2)
-_REACH_SECONDS = _HOP_SECONDS * _OVERLAP / 2  # of a frame, to each side
-_HOPS_AT_ONCE, _IN_CACHE = 1536, 2**17  # the second counts samples of frames
-_MOST_UNLIKE = 1e-5  # share of a channel's energy; rounding a quieter copy leaves about this much
-_SCIPY_ABOVE_HZ = 16000
+_POWER_FLOOR = 1e-12  # share of a spectrum's highest power that is added to every bin, to keep logs finite
+_MARGIN_HOPS = _OVERLAP + _LEVEL_ROUNDS * (2 * _LEVEL_HOPS + 2)  # to each side of a block, that affect it
+_REACH_SECONDS = _HOP_SECONDS * _OVERLAP / 2  # of a frame, to each side of its centre
+_HOPS_AT_ONCE = 1536  # in a block, which bounds the memory
+_SAMPLES_IN_CACHE = 2**17  # in a batch of frames that go through the FFT together
+_SCIPY_ABOVE_HZ = 16000  # the sample rate above which scipy's FFT is worth its import
+# The sizes of a hop, in samples, for which the FFT is quick.
 _FAST_SIZES = np.unique([2**a * 3**b * 5**c for a in range(13) for b in range(4) for c in range(3)])
 
 
 class AudioWarp(NamedTuple):
-    """What lies outside `band_hz` is not moved."""
+    """An audio warp is a warp factor with its band and warp function. Sound outside the band stays."""
 
     warp: float
     band_hz: tuple[float, float] = DEFAULT_BAND_HZ
     function: str = DEFAULT_WARP_FUNCTION
 
     def checked(self) -> "AudioWarp":
-        """For one that a user gave."""
+        """Check the values that a user gave, and return the warp with plain floats."""
         if isinstance(self.warp, bool) or not isinstance(self.warp, Real):
             raise VtlnError(f"a warp is a number, not {self.warp!r}")
         low, high = self.band_hz
         if not (0 <= low < high - _NARROWEST_HZ and high < 1e6):
             raise VtlnError(f"a band of {low:g} to {high:g} Hz is too narrow to warp, or is not a band")
-        warped_hz(np.zeros(1), self.warp, FrontEnd(), self.function)
+        warped_hz(np.zeros(1), self.warp, FrontEnd(), self.function)  # raises for a bad factor or function
         return AudioWarp(float(self.warp), (float(low), float(high)), self.function)
 
 
 class Turn(NamedTuple):
-    """Where a warp holds, in seconds. With no `channel`, it is for all."""
+    """A turn is the time, in seconds, in which one warp holds. With no `channel`, it holds in them all."""
 
     warp: AudioWarp
     start: float = 0.0
@@ -67,27 +79,34 @@ class Turn(NamedTuple):
 
 
 class _Filters(NamedTuple):
-    """For the B bins of a spectrum up to the top of the band, and P places in the band."""
+    """These matrices measure envelopes and spread gains, for one warp.
 
-    own: Array  # `(B, P)`: from power to the envelope
-    warped: Array  # `(B, P)`: to the envelope that is wanted
-    blur: Array  # `(P, P)`
-    to_bins: Array  # `(P, B)`
+    B counts the bins of a spectrum up to the top of the band, and P the frequencies at which the envelope is
+    measured.
+    """
+
+    own: Array  # `(B, P)`: from a power spectrum to its envelope
+    warped: Array  # `(B, P)`: from a power spectrum to the warped envelope, which is the one wanted
+    blur: Array  # `(P, P)`: smooths a correction of the log gains, as the filters would
+    to_bins: Array  # `(P, B)`: interpolates log gains to the bins
 
 
 def _reach_hz(hz: Array) -> Array:
+    """Give how far the envelope's filter at each frequency reaches to either side."""
     return np.maximum(
         _REACH_HZ, mel_to_hz(hz_to_mel(hz) + _REACH_MEL / 2) - mel_to_hz(hz_to_mel(hz) - _REACH_MEL / 2)
     )
 
 
 def _triangles(hz: Array, centres: Array, reaches: Array) -> Array:
+    """Make triangular filters `(len(hz), len(centres))`, each with weights that sum to 1."""
     weights = np.maximum(1 - np.abs(hz[:, None] - centres) / reaches, 0)
     return weights / weights.sum(0)
 
 
 @lru_cache(64)
 def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
+    """Make the matrices of a warp, for frames of `size` samples at this sample rate."""
     hz, high = np.fft.rfftfreq(size, 1 / rate), min(warp.band_hz[1], PASSBAND * rate / 2)
     hz, low = hz[hz <= high + 1e-6], min(warp.band_hz[0], high / 2)
     steps = np.cumsum(_FILTERS_PER_REACH * hz[1] / _reach_hz(hz))
@@ -96,11 +115,9 @@ def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
         sample_rate_hz=max(2.0 * high, FrontEnd.sample_rate_hz), low_freq_hz=low, high_freq_hz=high
     )
     sources = np.where(places > low, warped_hz(places, warp.warp, front_end, warp.function), places)
-    stretch, reaches = (
-        np.gradient(sources, places).clip(min(1, 1 / warp.warp), max(1, 1 / warp.warp)),
-        _reach_hz(places),
-    )
-    own, moved = _triangles(hz, places, reaches), _triangles(hz, sources, reaches * stretch)
+    slopes = np.gradient(sources, places).clip(min(1, 1 / warp.warp), max(1, 1 / warp.warp))
+    reaches = _reach_hz(places)
+    own, moved = _triangles(hz, places, reaches), _triangles(hz, sources, reaches * slopes)
     to_bins = np.array([np.interp(hz, places, unit) for unit in np.eye(len(places))])
     # Power is averaged after pre-emphasis, as in a front end. A flat spectrum stays flat.
     emphasised = (each * (hz[:, None] ** 2 + _EMPHASIS_HZ**2) for each in (own, moved))
@@ -109,28 +126,29 @@ def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
 
 
 def _gains(spectra: Array, filters: _Filters) -> Array:
-    """`(T, B)`, in amplitude. They keep each frame's energy."""
+    """Find the amplitude gains `(T, B)` that give spectra their warped envelopes, and keep their energy."""
     power = np.square(spectra.real)
     power += np.square(spectra.imag)
     power *= 1 / np.maximum(power.max(1, keepdims=True), 1e-30)
-    power += _RANGE
+    power += _POWER_FLOOR
     wanted = np.log(power @ filters.warped)
     log_gains = wanted - np.log(power @ filters.own)
     for _ in range(_ITERS - 1):
-        reached = log_gains.clip(-_MOST_GAIN, _MOST_GAIN) @ filters.to_bins
+        reached = log_gains.clip(-_MOST_LOG_GAIN, _MOST_LOG_GAIN) @ filters.to_bins
         np.exp(reached, out=reached)
         reached *= power
         log_gains += (wanted - np.log(reached @ filters.own)) @ filters.blur
-    gains = log_gains.clip(-_MOST_GAIN, _MOST_GAIN) / 2 @ filters.to_bins
+    gains = log_gains.clip(-_MOST_LOG_GAIN, _MOST_LOG_GAIN) / 2 @ filters.to_bins
     np.exp(gains, out=gains)
     gains *= np.sqrt(np.einsum("tb->t", power) / np.einsum("tb,tb->t", power * gains, gains))[:, None]
     return gains
 
 
 def _runs(turns: Sequence[Turn], times: Array) -> Iterator[tuple[AudioWarp, slice]]:
-    """Runs of frames that have one warp. A frame that only touches a turn belongs to the nearest.
+    """Yield each run of frames that lies in one turn, with its warp, unless that is 1.
 
-    Where turns overlap, a frame belongs to the one that it lies deepest in.
+    `times` are the frames' centres in seconds. A frame that only touches a turn belongs to the nearest. Where
+    turns overlap, a frame belongs to the one that it lies deepest in.
     """
     distances = np.array([np.maximum(turn.start - times, times - turn.end) for turn in turns])
     nearest = np.where(distances.min(0) < _REACH_SECONDS, distances.argmin(0), -1)
@@ -140,20 +158,23 @@ def _runs(turns: Sequence[Turn], times: Array) -> Iterator[tuple[AudioWarp, slic
 
 
 @lru_cache(8)
-def _transforms(hop: int, rate: int) -> tuple[Any, Array, Array]:
-    """The FFT's module, and the windows before and after it. scipy's is quicker, but slow to import."""
+def _fft_and_windows(hop: int, rate: int) -> tuple[Any, Array, Array]:
+    """Give the module for the FFT, the analysis window and the synthesis window.
+
+    scipy's FFT is quicker than numpy's, but slow to import, so it is taken only at high sample rates.
+    """
     window = np.hanning(_OVERLAP * hop + 1)[:-1].astype(np.float32)
     fft = importlib.import_module("scipy.fft") if rate > _SCIPY_ABOVE_HZ else np.fft
     return fft, window, window * (hop / (window @ window))
 
 
 def _change(hops: Array, start: float, rate: int, turns: Sequence[Turn]) -> Array:
-    """What the warps add to samples `(H, hop)` that begin at `start` seconds."""
+    """Compute what the turns' warps add to samples `(H, hop)` that begin at `start` seconds."""
     hop, count = hops.shape[1], len(hops) - _OVERLAP + 1
-    size, change, (fft, before, after) = _OVERLAP * hop, np.zeros_like(hops), _transforms(hop, rate)
+    size, change, (fft, before, after) = _OVERLAP * hop, np.zeros_like(hops), _fft_and_windows(hop, rate)
     frames, batch = (
         np.lib.stride_tricks.sliding_window_view(hops.ravel(), size)[::hop],
-        max(_IN_CACHE // size // 16, 1) * 16,
+        max(_SAMPLES_IN_CACHE // size // 16, 1) * 16,
     )
     padded = np.zeros((batch, size // 2 + 1), np.complex64)
     for warp, rows in _runs(turns, start + (np.arange(count) + _OVERLAP / 2) * hop / rate):
@@ -178,17 +199,20 @@ def _kernel(reach: int) -> Array:
 
 
 def _averaged(values: Array, reach: int) -> Array:
+    """Smooth some values with a Hann window that covers `reach` more of them to each side."""
     return np.convolve(values, _kernel(reach), "same")
 
 
 def _energies(hops: Array) -> Array:
+    """Measure the energy of each hop of samples `(H, hop)`, smoothed over its neighbours."""
     return _averaged(np.einsum("hn,hn->h", hops, hops).astype(float), _LEVEL_HOPS) + 1e-30
 
 
 def _at_safe_level(old: Array, change: Array) -> tuple[Array, Array]:
-    """`old + change` at the level of `old`, with a smooth dip round any peak that would clip.
+    """Add `change` to samples `old` `(H, hop)`, keep their level, and dip round any peak that would clip.
 
-    Also which of the hops are changed at all.
+    Returns:
+        The new samples, and a mask `(H,)` of the hops that are changed at all.
     """
     changed, wanted, hop = np.einsum("hn,hn->h", change, change) > 0, _energies(old), old.shape[1]
     new, ramps = old + change, np.array([np.ones(hop), np.arange(hop) / hop], np.float32)
@@ -209,7 +233,10 @@ def _at_safe_level(old: Array, change: Array) -> tuple[Array, Array]:
 
 
 def _scale_between(one: Array, other: Array) -> float:
-    """If `other` is only `one` at another level, as in most stereo files of one microphone; or else 0."""
+    """Find the factor by which the channel `other` is a copy of `one`, or give 0 if it is no copy.
+
+    Most stereo files from one microphone hold such copies, and the warp is then computed only once.
+    """
     cross, first, second = (
         np.einsum("hn,hn->h", *pair).sum(dtype=float) for pair in ((one, other), (one, one), (other, other))
     )
@@ -217,7 +244,11 @@ def _scale_between(one: Array, other: Array) -> float:
 
 
 def _pitch_change(hops: Array, start: float, rate: int, turns: Sequence[Turn], own: slice) -> Array:
-    """What it adds to samples `(H, hop)`. Blocks are apart, so `own` keeps its pitch at its very ends."""
+    """Compute what the change of pitch that goes with the turns' warps adds to samples `(H, hop)`.
+
+    Only the samples in `own`, between the block's margins, are changed. Each block is worked on alone, so the
+    pitch at its very ends stays as it is.
+    """
     factors, hop = np.ones(len(hops)), hops.shape[1]
     for warp, rows in _runs(turns, start + (np.arange(len(hops)) + 0.5) * hop / rate):
         factors[rows] = warp.warp**PITCH_POWER
@@ -235,7 +266,11 @@ def warped(
     *,
     moves_pitch: bool = False,
 ) -> Iterator[Array]:
-    """Blocks `(N, channels)`, to as many samples. Outside the turns, and at warp 1, they are the same."""
+    """Warp the envelope of a stream of blocks `(N, channels)`, and yield as many samples as came in.
+
+    Samples outside the turns, or at a warp of 1, stay the same. Changed peaks are kept below `full_scale`.
+    With `moves_pitch`, the pitch is multiplied by the warp to the power `PITCH_POWER`.
+    """
     hop = int(_FAST_SIZES[np.abs(_FAST_SIZES - _HOP_SECONDS * rate).argmin()])
     margin, size = _MARGIN_HOPS * hop, hop * _HOPS_AT_ONCE
     starts, ends = np.reshape([(turn.start, turn.end) for turn in turns], (-1, 2)).T

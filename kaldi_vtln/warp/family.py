@@ -15,18 +15,21 @@ from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
 
 class Family(Protocol):
+    """A family gives an affine transform of features for any warp. Estimation searches among those."""
+
     @property
-    def depends_on_speaker(self) -> bool: ...
+    def depends_on_speaker(self) -> bool:
+        """Whether the transforms depend on a speaker's moments, as well as on the warp."""
 
     @property
     def movable(self) -> Array:
-        """`(D,)`: the columns that may be scaled and offset."""
+        """A mask `(D,)` of the columns that may be scaled and offset."""
 
     def at(self, warps: Array, speakers: Sequence[Moments]) -> Array:
-        """Raw transforms `(N or 1, W, D, D+1)` for warps `(N or 1, W)`."""
+        """Make the transforms `(N or 1, W, D, D+1)` at warps `(N or 1, W)`, for N speakers' moments."""
 
     def shifts(self, num_bands: int) -> Array:
-        """`(J, D, D)`: what may be added to the identity after the warp."""
+        """Give a basis `(J, D, D)` of what may be added to the identity after the warp. J may be 0."""
 
 
 def band_matrix(front_end: FrontEnd, band: Band, warp: Array | float, method: Method, function: str) -> Array:
@@ -51,20 +54,23 @@ def keep_variances(matrices: Array, covariance: Array) -> Array:
 
 
 def conjugate(matrices: Array, scales: Array) -> Array:
-    """`(..., D, D)` as they must be for features that have been multiplied by `scales`, `(..., D)`."""
+    """Adapt matrices `(..., D, D)` to features that have been multiplied by `scales`, `(..., D)`."""
     return matrices * (scales[..., :, None] / scales[..., None, :])
 
 
 @dataclass(frozen=True, eq=False)
 class WarpFamily:
-    """LILT or BLI, for features after a pipeline's CMVN. With a `covariance`, variances are kept."""
+    """This family warps by LILT or BLI, and is for features after a pipeline's CMVN.
+
+    Given the features' `covariance`, it scales the rows of each matrix so that they keep their variances.
+    """
 
     front_end: FrontEnd
     pipeline: Pipeline
     method: Method
     function: str
     covariance: Array | None = None
-    band: Band | None = None  # None for all the channels
+    band: Band | None = None  # the channels that are moved; None for all
 
     @property
     def depends_on_speaker(self) -> bool:
@@ -79,13 +85,13 @@ class WarpFamily:
         return basis(self.front_end, num_bands) if basis else np.zeros((0, dim, dim))
 
     def plain(self, warps: Array) -> Array:
-        """`(..., D, D)`: the warps alone, for features as stored."""
+        """Make the matrices `(..., D, D)` of the warps alone, for features as they are stored."""
         return band_matrix(
             self.front_end, self.band or self.front_end.whole_band, warps, self.method, self.function
         )
 
     def applied(self, warps: Array) -> Array:
-        """The same, as far as the method's transforms include them."""
+        """Make the matrices of `plain`, or identities if the method's transforms leave the warp out."""
         return self.plain(warps if self.method.warps else np.ones_like(warps))
 
     def on_audio(self, warp: float) -> AudioWarp:
@@ -110,7 +116,10 @@ class WarpFamily:
 
 @dataclass(frozen=True, eq=False)
 class TabulatedFamily:
-    """Matrices `(W, M, M)` at rising `warps`, as Kaldi trains them, with straight lines between."""
+    """This family interpolates linearly in a table of matrices, such as Kaldi's LVTLN trains.
+
+    There is one of the `matrices` `(W, M, M)` for each of the `warps`, which rise.
+    """
 
     warps: Array
     matrices: Array

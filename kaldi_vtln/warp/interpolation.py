@@ -1,4 +1,8 @@
-"""LILT and BLI: weights `(..., size)` on the log mel channels, for a filter at each of some positions."""
+"""LILT and BLI, the two ways to interpolate between log mel channels.
+
+Each takes the positions of some filters, in channels, and gives each filter's weights `(..., size)` on the
+`size` channels. "The paper" is Variani and Schaaf's.
+"""
 
 from functools import lru_cache
 
@@ -14,7 +18,10 @@ def _dct(size: int) -> Array:
 
 
 def lilt(positions: Array, size: int) -> Array:
-    """The LILT paper's equation 7: a line through the two nearest channels, extended past the ends."""
+    """Weight the two nearest channels so as to follow a line through them, even past the ends.
+
+    This is the paper's equation 7.
+    """
     left = np.clip(np.floor(positions), 0, size - 2)[..., None]
     share = positions[..., None] - left
     channels = np.arange(size)
@@ -22,7 +29,7 @@ def lilt(positions: Array, size: int) -> Array:
 
 
 def bli(positions: Array, size: int) -> Array:
-    """The channels' cosine series at the new positions.
+    """Weight the channels so as to evaluate their cosine series at the new positions.
 
     This is band-limited like the paper's equation 5, but needs no half filters at zero and Nyquist.
     """

@@ -12,15 +12,17 @@ DEFAULT_METHOD = "bli"
 
 
 class Method(NamedTuple):
+    """A method says how a warp is made into a matrix, and what else is fitted with it."""
+
     interpolate: Callable[[Array, int], Array]  # makes the matrices that the warp is searched over
-    shift_basis: Callable[[FrontEnd, int], Array] | None = None  # what is fitted besides, for so many bands
+    shift_basis: Callable[[FrontEnd, int], Array] | None = None  # makes Cox's shifts, for so many bands
     warps: bool = True  # if not, the shift stands alone, and is fitted to the model's means as well
     from_audio: bool = False  # whether warps are scored, and applied, by computing the features again
     full: bool = False  # whether fMLLR follows the warp
 
     @property
     def plain(self) -> str:
-        """The method that is just this one's warp, as a matrix."""
+        """The name of the method that has this one's warp, as a matrix, and nothing more."""
         return next(name for name, method in METHODS.items() if method == Method(self.interpolate))
 
 

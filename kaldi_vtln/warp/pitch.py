@@ -11,27 +11,38 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 
+# No measurement is recorded for any of these values.
 # Pitch differs between men, women and children by about this power of the ratio of their formants.
 PITCH_POWER = 2.5
-_LOWEST_HZ, _HIGHEST_HZ = 65.0, 520.0  # of a voice that is looked for
-_NEW_HZ = (55.0, 650.0)  # of one that is made
-_HOP_SECONDS, _FRAME_SECONDS = 0.01, 0.045
-_HEARD_HZ, _LAG_RATE_HZ = (50.0, 1400.0), 8000  # the band of the autocorrelation, and about its rate
-_VOICED, _FAINTEST = 0.42, 3e-4  # the least correlation, and share of the loudest frame's power
-_OCTAVE_COST, _UNUSUAL_COST = 0.03, 0.2  # for each octave down; and each beyond half of one from the usual
-_USUAL_REACH = 25  # voiced frames to each side
-_SLACK = 0.15  # of a period, within which the next grain is placed
+_LOWEST_HZ = 65.0  # the lowest pitch that is looked for
+_HIGHEST_HZ = 520.0  # and the highest
+_NEW_HZ = (55.0, 650.0)  # the range of a pitch that is made
+_HOP_SECONDS = 0.01  # between the frames of the pitch tracker
+_FRAME_SECONDS = 0.045  # the length of each
+_ANALYSED_HZ = (50.0, 1400.0)  # the band that the autocorrelation is taken of
+_LAG_RATE_HZ = 8000  # about the rate at which its lags are sampled
+_VOICED = 0.42  # the correlation, less its costs, above which a frame is clearly voiced
+_VOICED_MARGIN = 0.1  # how much lower it may be, once the usual period is known
+_FAINTEST = 3e-4  # share of the loudest frame's power that a voiced frame must exceed
+_OCTAVE_COST = 0.03  # taken from a correlation for each octave down
+_UNUSUAL_COST = 0.2  # and for each octave from the usual period, beyond the first half
+_USUAL_REACH = 25  # clearly voiced frames to each side, whose median is the usual period
+_SLACK = 0.15  # share of a period by which a pitch mark may lie from where it is expected
 
 
 def _correlations(samples: Array, rate: int, hop: int) -> tuple[Array, Array, Array]:
-    """For a frame round the middle of each hop: `(T, L)`, those L lags in samples, and its power `(T,)`."""
+    """Compute the normalised autocorrelation of a frame round the middle of each hop.
+
+    Returns:
+        The correlations `(T, L)`, their L lags in samples, and each frame's power `(T,)`.
+    """
     length = round(_FRAME_SECONDS * rate)
     size, window = 1 << (length + round(rate / _LOWEST_HZ)).bit_length(), np.hanning(length).astype("f4")
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, ((length - hop) // 2, length)), length)
     frames = frames[: len(samples) : hop]
     hz, points = np.fft.rfftfreq(size, 1 / rate), 2 * round(size * _LAG_RATE_HZ / rate / 2)
-    spectra = np.fft.rfft((frames - frames.mean(1, keepdims=True)) * window, size)[:, hz < _HEARD_HZ[1]]
-    spectra[:, : np.searchsorted(hz, _HEARD_HZ[0])] = 0
+    spectra = np.fft.rfft((frames - frames.mean(1, keepdims=True)) * window, size)[:, hz < _ANALYSED_HZ[1]]
+    spectra[:, : np.searchsorted(hz, _ANALYSED_HZ[0])] = 0
     found, own = (np.fft.irfft(np.abs(each) ** 2, points) for each in (spectra, np.fft.rfft(window, size)))
     lags = np.arange(points) * size / points
     kept = (rate / _HIGHEST_HZ <= lags) & (lags <= rate / _LOWEST_HZ)
@@ -39,7 +50,7 @@ def _correlations(samples: Array, rate: int, hop: int) -> tuple[Array, Array, Ar
 
 
 def periods(samples: Array, rate: int, hop: int) -> Array:
-    """In samples, for each hop; 0 where the sound is not voiced."""
+    """Track the pitch period, in samples, for each hop. It is 0 where the sound is not voiced."""
     correlations, lags, power = _correlations(samples, rate, hop)
     is_peak = np.pad(np.diff(np.sign(np.diff(correlations))) < 0, ((0, 0), (1, 1)))
     scores = np.where(is_peak, np.minimum(correlations, 1), -9) - _OCTAVE_COST * np.log2(lags / lags[0])
@@ -52,12 +63,16 @@ def periods(samples: Array, rate: int, hop: int) -> Array:
     usual = np.median(np.lib.stride_tricks.sliding_window_view(best, 2 * _USUAL_REACH + 1), axis=1)
     octaves = np.log2(lags / np.interp(np.arange(len(power)), clear, usual)[:, None])
     scores -= _UNUSUAL_COST * np.maximum(np.abs(octaves) - 0.5, 0)
-    found = np.where(is_loud & (scores.max(1) > _VOICED - 0.1), lags[scores.argmax(1)], 0)
+    found = np.where(is_loud & (scores.max(1) > _VOICED - _VOICED_MARGIN), lags[scores.argmax(1)], 0)
     return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(found, 2), 5), axis=1)
 
 
 def _marks(samples: Array, period_at: Array) -> list[int]:
-    """One in each period of voiced sound. They spread from its highest peak, each like its neighbour."""
+    """Place a pitch mark in each period of voiced samples, given the period at every sample.
+
+    The first is at the highest peak. The marks spread from there, each to where the waveform is most like
+    that at its neighbour.
+    """
     edge = int(period_at.max())
     if len(samples) <= 2 * edge:
         return []
@@ -77,11 +92,15 @@ def _marks(samples: Array, period_at: Array) -> list[int]:
 
 
 def _rise(length: int) -> Array:
+    """Make a fade from 0 towards 1, which is half a Hann window."""
     return np.sin(np.pi / 2 / length * np.arange(length)) ** 2
 
 
 def _respaced(samples: Array, marks: list[int], rate: int, factor: float) -> Array:
-    """The samples with new grains from the first mark to the last. The old sound fades out and in there."""
+    """Multiply the pitch by `factor` from the first mark to the last, by laying the grains down again.
+
+    The old sound fades out at the first mark, and in again at the last.
+    """
     new, spacings = samples.copy(), np.diff(marks)
     wanted = np.clip(spacings / factor, rate / _NEW_HZ[1], rate / _NEW_HZ[0])
     cycles = np.append(0, np.cumsum(spacings / wanted))
@@ -99,20 +118,20 @@ def _respaced(samples: Array, marks: list[int], rate: int, factor: float) -> Arr
     return new
 
 
-def _stretches(is_voiced: Array, factors: Array) -> Iterator[slice]:
-    """Of voiced samples that have one factor, other than 1."""
+def _voiced_runs(is_voiced: Array, factors: Array) -> Iterator[slice]:
+    """Give the runs of voiced samples that have one pitch factor, other than 1."""
     wanted = np.where(is_voiced, factors, 1)
     edges = [0, *(1 + np.flatnonzero(np.diff(wanted))).tolist(), len(wanted)]
     return (slice(start, end) for start, end in pairwise(edges) if wanted[start] != 1)
 
 
 def pitch_change(samples: Array, rate: int, factors: Array) -> Array:
-    """What to add to samples `(N,)` to multiply their pitch by `factors` `(N,)`."""
+    """Compute what to add to samples `(N,)` in order to multiply their pitch by `factors` `(N,)`."""
     change, hop = np.zeros_like(samples), round(_HOP_SECONDS * rate)
     if len(samples) < hop or (factors == 1).all():
         return change
     period_at = periods(samples, rate, hop).repeat(hop)[: len(samples)]
-    for own in _stretches(period_at > 0, factors):
+    for own in _voiced_runs(period_at > 0, factors):
         if len(marks := _marks(samples[own], period_at[own])) > 1:
             change[own] = _respaced(samples[own], marks, rate, factors[own.start]) - samples[own]
     return change

@@ -1,4 +1,4 @@
-"""The warp of sound by resampling: it is played at the speed of its warp, so pitch and length move too."""
+"""Warping sound by resampling: it is played at the speed of its warp, so pitch and length move too."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise, zip_longest
@@ -13,15 +13,20 @@ from kaldi_vtln.features.samples import SampleFile, sample_file
 from kaldi_vtln.warp.envelope import Turn
 
 _STEPS = 1000  # a speed is a whole number of thousandths, which bounds the size of its filter
-_CHUNK = 100 * _STEPS
+_CHUNK = 100 * _STEPS  # samples that are made at a time
 
 
 def speed_of(warp: float) -> float:
+    """Round a warp to the speed at which the sound is played."""
     return round(warp * _STEPS) / _STEPS
 
 
 class TimeMap(NamedTuple):
-    """Stretches of one channel: where each starts before and after, in seconds. The last has no end."""
+    """A time map says where the times of one channel move to, as consecutive spans of constant speed.
+
+    `old` and `new` are the start of each span before and after the change, in seconds. The last span has no
+    end.
+    """
 
     old: Array
     new: Array
@@ -29,7 +34,10 @@ class TimeMap(NamedTuple):
 
     @classmethod
     def of(cls, turns: Iterable[Turn]) -> "TimeMap":
-        """Between turns the speed is 1. An overlap is halved, unless one turn holds the other."""
+        """Make the map that plays each turn at the speed of its warp, and what lies between at speed 1.
+
+        Two turns that overlap get half of the overlap each. A turn that lies inside another is ignored.
+        """
         spans: list[list[float]] = []
         for turn in sorted(turns, key=lambda turn: (turn.start, -turn.end)):
             start, reached = turn.start, spans[-1][1] if spans else 0.0
@@ -46,21 +54,26 @@ class TimeMap(NamedTuple):
         return cls(old, np.append(0, np.cumsum(np.diff(old) / speeds[:-1])), speeds)
 
     def moved(self, seconds: float) -> float:
-        stretch = max(int(np.searchsorted(self.old, seconds, "right")) - 1, 0)
-        return float(self.new[stretch] + (seconds - self.old[stretch]) / self.speeds[stretch])
+        """Convert a time in the original sound to its time in the warped sound."""
+        span = max(int(np.searchsorted(self.old, seconds, "right")) - 1, 0)
+        return float(self.new[span] + (seconds - self.old[span]) / self.speeds[span])
 
 
 def time_maps(turns: Sequence[Turn], channels: int) -> list[TimeMap]:
-    """One for each channel, or one for all where the turns do not tell them apart."""
+    """Make a time map for each channel, or just one for all if the turns do not tell them apart."""
     if channels == 1 or all(turn.channel is None for turn in turns):
         return [TimeMap.of(turns)]
     return [TimeMap.of(turn for turn in turns if turn.channel in (None, own)) for own in range(channels)]
 
 
 def _played(samples: SampleFile, channel: int, channels: int, rate: int, times: TimeMap) -> Iterator[Array]:
-    """From interleaved samples. Each stretch is filtered with its true neighbours, so no seam clicks."""
+    """Yield one channel of some interleaved samples, resampled to the speeds of a time map.
+
+    Each span is filtered with the samples that really lie beside it, so that no seam clicks.
+    """
 
     def read(first: int, count: int) -> Array:
+        """Read `count` samples of the channel, with zeros beyond the ends of the sound."""
         found = samples[max(first, 0) * channels : max(first + count, 0) * channels][channel::channels]
         before = min(max(-first, 0), count)
         return np.pad(found, (before, count - before - len(found)))
@@ -82,7 +95,10 @@ def _played(samples: SampleFile, channel: int, channels: int, rate: int, times: 
 def at_warped_speed(
     blocks: Iterable[Array], rate: int, turns: Sequence[Turn], full_scale: float = 1.0
 ) -> Iterator[Array]:
-    """Blocks `(N, channels)`, to those that `time_maps` describes. A channel that ends early is padded."""
+    """Resample a stream of blocks `(N, channels)`, so that each turn plays at the speed of its warp.
+
+    `time_maps` says where the times go. A channel that then ends before the others is padded with zeros.
+    """
     if all(speed_of(turn.warp.warp) == 1 for turn in turns):
         yield from blocks
         return

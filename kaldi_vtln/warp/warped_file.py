@@ -18,7 +18,10 @@ def write_warped(
     encoding: Encoding,
     method: AudioMethod,
 ) -> int:
-    """The number of samples that were read."""
+    """Warp a sound and write it to a file, and return how many samples of each channel were read.
+
+    A file that would be too large for WAV is written as RF64.
+    """
     if sound.channels == 1:
         turns = [turn._replace(channel=None) for turn in turns]
     is_float, length = encoding.subtype in FLOATS, 0
