@@ -1,4 +1,4 @@
-"""The first step of the algorithm: from a speaker's utterances to their speech, as a target will score it."""
+"""The first step of the algorithm: from a speaker's utterances to their speech, as a target scores it."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -23,20 +23,23 @@ from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
 from kaldi_vtln.speech.sample import Sample, thinning
 from kaldi_vtln.speech.utterances import Labels, Speaker, Utterance
 
-SAMPLE_FRAMES = 3000  # of speech stand for a speaker, unless fMLLR or `exhaustive` needs more
-HELD_FRAMES = (
-    60_000  # of a speaker are held in memory to iterate on; the rest are added once, as they are read
-)
-OPENING_FRAMES = 1200  # of speech, at the usual shift, make up `AnalysedSpeech.opening`
+# Frames of speech that stand for a speaker, unless fMLLR or `exhaustive` needs more. When this was chosen,
+# using every frame instead moved a warp by about 0.001 on AN4, and 0.002 on speechocean762's children.
+SAMPLE_FRAMES = 3000
+# Frames that are held in memory to iterate on. A speaker's further frames are added once, as they are read.
+HELD_FRAMES = 60_000
+# Frames of speech, at the usual shift, in `AnalysedSpeech.opening`; the learned scorer has no weight on more.
+# No tuning is recorded. benchmarks/short_speech.py measures the scorer on little and on much speech.
+OPENING_FRAMES = 1200
 _CONTEXT_FRAMES = 10  # are kept after the opening, for its deltas
 
 SpeechRows: TypeAlias = tuple[Utterance, Array]  # an utterance, and the rows of it that are speech
 
 
 class Analysis(NamedTuple):
-    """What a target asks of `analyse`."""
+    """An analysis holds the settings that a target gives to `analyse`."""
 
-    features_for: Callable[[Band], FeatureMap]  # for a speaker whose recordings have that band
+    features_for: Callable[[Band], FeatureMap]  # gives the map for a speaker whose recordings have that band
     front_end: FrontEnd
     speech_share: float  # as in `TrainOptions`
     sample_frames: int = SAMPLE_FRAMES
@@ -49,7 +52,9 @@ def sample_frames_for(options: Options) -> int:
 
 @dataclass(frozen=True, eq=False)
 class AnalysedSpeech:
-    """One speaker's speech. Where labels say which frames are speech, it has only the first two attributes.
+    """This is one speaker's speech, ready to be scored.
+
+    Where labels say which frames are speech, it has only the first two attributes.
 
     Attributes:
         speaker: Whose it is.
@@ -59,7 +64,7 @@ class AnalysedSpeech:
             their later utterances are found as those are read.
         sample: Some frames of the speech that stand for it all.
         kept_opening: What `opening` gives, if the utterances may not be read a second time.
-        scorer_inputs: What the learned scorer would make of the opening, from a stream that keeps no frames.
+        scorer_inputs: The learned scorer's inputs for the opening, from a stream that keeps no frames.
     """
 
     speaker: Speaker
@@ -101,6 +106,7 @@ class AnalysedSpeech:
                     yield utterance, Labels(rows, rows)
 
     def _audible(self) -> Iterator[Utterance]:
+        """Read the speaker's utterances, without those that are digital silence."""
         return (each for each in self.speaker.utterances() if not is_digital_silence(each.feats))
 
     def opening(self) -> Sequence[SpeechRows]:
@@ -110,7 +116,7 @@ class AnalysedSpeech:
         return _opening(self.utterances(), self.features.spectra.cepstra.stored)
 
     def cleaned(self, feats: Array) -> Array:
-        """Subtract the noise from stored features `(T, D)`, and place them where the target expects speech."""
+        """Subtract the noise from stored features `(T, D)`, and move them to where the target expects."""
         if not self.conditions:
             return feats
         return self.features.place(self.conditions.without_noise(feats), self.conditions)
@@ -124,7 +130,7 @@ class AnalysedSpeech:
             )
 
     def only(self, utterances: Sequence[Utterance]) -> "AnalysedSpeech":
-        """Narrow it to some of its utterances. The result has no sample; `with_sample` draws one."""
+        """Narrow the speech to some of its utterances. The result has no sample; `with_sample` draws one."""
         speaker = replace(
             self.speaker, utterances=lambda: utterances, whole=self.speaker.whole or self.speaker
         )
@@ -200,6 +206,7 @@ def with_sample(speech: AnalysedSpeech, most: int) -> AnalysedSpeech:
 
 
 def _rows(stretches: Sequence[Stretch]) -> Array:
+    """Join the rows of speech of an utterance's stretches."""
     return np.concatenate([np.zeros(0, np.intp), *(stretch.rows for stretch in stretches)])
 
 
@@ -216,7 +223,10 @@ def _sample(
 
 
 def _opening(utterances: Iterator[tuple[Utterance, Labels]], front_end: FrontEnd) -> list[SpeechRows]:
-    """Read as far as `OPENING_FRAMES` of speech. A long last utterance is cut, so it can leave memory."""
+    """Read utterances until they hold `OPENING_FRAMES` of speech, and give each with its rows of those.
+
+    A long last utterance is cut short, so that the rest of it need not stay in memory.
+    """
     opening, room = [], front_end.in_frames(OPENING_FRAMES)
     for utterance, (rows, *_) in utterances:
         if len(rows) > room:

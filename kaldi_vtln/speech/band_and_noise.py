@@ -13,25 +13,40 @@ from kaldi_vtln.arrays import Array, mean_of_rows
 from kaldi_vtln.features.front_end import Band, FrontEnd, equal_loudness
 from kaldi_vtln.speech.bursts import SMOOTHING_REACH, smoothed
 
-_USUAL_PREEMPHASIS = 0.97
-_CLIFF, _CLIFF_MEL = 6.5, 400.0  # a filter drops 28 dB within this many mels; a voice does not
-_STEP = 2.0
-_FAINT, _NONE = 0.6, 0.12  # speech over pauses: in a channel that is empty beyond a step, or in any case
+_USUAL_PREEMPHASIS = 0.97  # Kaldi's default coefficient
+_FRAMES_AT_ONCE = 8192  # have their noise subtracted together, which bounds the memory
+
+# No tuning is recorded for the values below. benchmarks/conditions.py measures the warps that they give under
+# filters, codecs and noise, on AN4 and speechocean762. Drops and contrasts are in natural logs of power, of
+# which 1 is 4.3 dB. A channel's contrast is its speech less its pauses.
+
+# The top of the band.
+_CLIFF = 6.5  # a drop (28 dB) that a filter makes within `_CLIFF_MEL`, and a voice does not
+_CLIFF_MEL = 400.0
+_STEP = 2.0  # a smaller drop, which ends the band if all the channels above it are faint
+_FAINT_CONTRAST = 0.6  # below which a channel is faint
+_NO_CONTRAST = 0.12  # below which a channel is empty, even with no drop
 _SURE_HZ = (450.0, 3000.0)  # noise may bury the channels between these, but they stay in the band
-_LOW_HZ, _MIDDLE_HZ = (140.0, 230.0), (350.0, 900.0)
-_LOW_DROP, _LOW_SLOPE = 2.6, 1.5
-_FEWEST_CHANNELS = 8
-_QUIET_SHARE = 0.1  # of the frames of the stretches, with their margins, stand for the noise
-_FEWEST_FOR_A_BAND = 50  # frames of speech
-_NOISE_CONTRASTS = (3.0, 4.0)  # log power of speech over noise, between which subtraction fades out
+
+# The bottom of the band.
+_LOW_HZ = (140.0, 230.0)  # channels that a telephone's high-pass filter removes
+_MIDDLE_HZ = (350.0, 900.0)  # channels that it leaves
+_LOW_DROP = 2.6  # from the middle channels to the low ones, above which there is such a filter
+_LOW_SLOPE = 1.5  # the band then starts at the first channel that is within this drop of the middle ones
+
+_FEWEST_CHANNELS = 8  # in a band; if fewer seem usable, the whole band is taken
+_FEWEST_FOR_A_BAND = 50  # frames of speech; with fewer, the whole band is taken
+
+# The noise.
+_QUIET_SHARE = 0.1  # of the stretches' frames, margins included, are the quietest and stand for the noise
+_NOISE_CONTRASTS = (3.0, 4.0)  # mean contrasts (13 and 17 dB) between which the subtraction fades out
 _OVERSUBTRACTION = 1.2  # times the noise's power is taken away
-_LEAST_GAIN = 0.08  # of a channel's power is left
-_FRAMES_AT_ONCE = 8192
+_LEAST_GAIN = 0.08  # share of a channel's power that is always left
 
 
 @lru_cache(8)
 def _tilt(front_end: FrontEnd) -> Array:
-    """What the front end adds to each log channel."""
+    """Give what pre-emphasis, and PLP's equal loudness, add to the log power of each channel."""
     turns = np.exp(2j * np.pi * front_end.centres_hz / front_end.sample_rate_hz)
     loudness = equal_loudness(front_end.centres_hz) if front_end.kind == "plp" else 1
     return np.log(np.abs(1 - _USUAL_PREEMPHASIS * turns) ** 2 * loudness)
@@ -39,12 +54,18 @@ def _tilt(front_end: FrontEnd) -> Array:
 
 @lru_cache(8)
 def flat_spectrum(front_end: FrontEnd) -> Array:
-    """Its log channels, which widen as well."""
+    """Give the log channels of white noise, up to a constant.
+
+    They rise with the front end's tilt, and because the filters widen with frequency.
+    """
     return _tilt(front_end) + np.log(np.gradient(front_end.centres_hz))
 
 
 def log_channels(feats: Array, front_end: FrontEnd) -> Array:
-    """`(T, num_mel_bins)`, of power. Where the energy has replaced C0, the level is the one that gives it."""
+    """Recover the log power of the mel channels, `(T, num_mel_bins)`, from stored features `(T, D)`.
+
+    Where the energy has replaced C0, the channels are given the level that would produce that energy.
+    """
     channels = feats @ (front_end.to_log_power * front_end.to_channels.T).astype(np.float32)
     if not front_end.is_cepstral or front_end.energy_column is None:
         return channels
@@ -54,14 +75,19 @@ def log_channels(feats: Array, front_end: FrontEnd) -> Array:
     return channels + (feats[:, front_end.energy_column] - total)[:, None]
 
 
-def _end(speech: Array, contrast: Array, front_end: FrontEnd) -> int:
+def _band_end(speech: Array, contrast: Array, front_end: FrontEnd) -> int:
+    """Find the first channel above the usable band, from each channel's log power and contrast.
+
+    The band ends at a cliff, or where all the channels above are faint and either lie beyond a step or are
+    empty on average. The end then moves down past any channels on the filter's slope.
+    """
     size, edges = len(speech), front_end.edges_mel
     reach = max(2, round(_CLIFF_MEL / (edges[1] - edges[0])))
     from_here_up = np.maximum.accumulate(speech[::-1])[::-1]
     below = np.maximum(np.arange(size) - np.arange(1, reach + 1)[:, None], 0)
     drops = speech[below].max(0) - from_here_up
-    faint = np.maximum.accumulate(contrast[::-1])[::-1] < _FAINT
-    none = np.cumsum(contrast[::-1])[::-1] < _NONE * np.arange(size, 0, -1)
+    faint = np.maximum.accumulate(contrast[::-1])[::-1] < _FAINT_CONTRAST
+    none = np.cumsum(contrast[::-1])[::-1] < _NO_CONTRAST * np.arange(size, 0, -1)
     gone = np.flatnonzero((drops > _CLIFF) | faint & ((drops > _STEP) | none))
     if not len(gone) or gone[0] <= reach:
         return size
@@ -74,8 +100,12 @@ def _end(speech: Array, contrast: Array, front_end: FrontEnd) -> int:
     return end
 
 
-def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> int:
-    """A high voice has nothing below its pitch either, but there the room still shows in the pauses."""
+def _band_start(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> int:
+    """Find the first channel of the usable band, given a mask of the channels that are `empty`.
+
+    Weak low channels in the speech are not enough to show a high-pass filter. A high voice has nothing below
+    its pitch either, but there the room still shows in the pauses.
+    """
     hz, first = front_end.centres_hz, int(np.logical_and.accumulate(empty).sum())
     low, middle = ((lower <= hz) & (hz <= upper) for lower, upper in (_LOW_HZ, _MIDDLE_HZ))
     if not (low.any() and middle.any()):
@@ -88,20 +118,23 @@ def _first(speech: Array, pauses: Array, empty: Array, front_end: FrontEnd) -> i
 
 
 def usable_band(speech: Array, pauses: Array, front_end: FrontEnd) -> Band:
-    """From the mean log channels of speech and of pauses.
+    """Find the channels that hold a speaker's speech, from the mean log channels of speech and of pauses.
 
     A channel is empty if speech makes no difference to it, or if it lies beyond a cliff: what leaks through
     a filter or the analysis window rises and falls with the speech, but says nothing of that frequency.
     """
     hz, whole = front_end.centres_hz, front_end.whole_band
     contrast = np.where((hz < _SURE_HZ[0]) | (hz > _SURE_HZ[1]), speech - pauses, np.inf)
-    band = Band(_first(speech, pauses, contrast < _NONE, front_end), _end(speech, contrast, front_end))
+    band = Band(
+        _band_start(speech, pauses, contrast < _NO_CONTRAST, front_end),
+        _band_end(speech, contrast, front_end),
+    )
     return whole if band.covers(whole) or band.size < max(_FEWEST_CHANNELS, whole.size // 3) else band
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The steady noise of a speaker's recordings."""
+    """This is the steady noise of a speaker's recordings, which can be subtracted from their features."""
 
     front_end: FrontEnd
     band: Band  # the channels that it is subtracted from
@@ -114,6 +147,7 @@ class Noise:
         return np.concatenate([block + self._change(block) for block in blocks])
 
     def _change(self, feats: Array) -> Array:
+        """Compute what spectral subtraction adds to stored features `(T, D)`."""
         front_end, band = self.front_end, self.band
         above = log_channels(feats, front_end) - log_channels(self.mean[None], front_end)
         change = self._log_gains(above[:, band.channels]) / np.float32(front_end.to_log_power)
@@ -123,6 +157,7 @@ class Noise:
         return change
 
     def _log_gains(self, above: Array) -> Array:
+        """Give the log gains of spectral subtraction, for log powers that lie so far `above` the noise."""
         power = smoothed(np.exp(above.clip(-30, 30)), self.front_end.in_frames(SMOOTHING_REACH))
         return np.float32(self.strength) * np.log((1 - _OVERSUBTRACTION / power).clip(_LEAST_GAIN, 1))
 
@@ -130,7 +165,18 @@ class Noise:
 def band_and_noise(
     feats: Array, level: Array, rows: Array, mean: Array, front_end: FrontEnd
 ) -> tuple[Band, Noise | None]:
-    """Compare the spectrum of the speech, which is in `rows` and has `mean`, with that of the quietest frames."""
+    """Find a speaker's usable band and their noise, by comparing their speech with their quietest frames.
+
+    Args:
+        feats: The stored features `(T, D)` of their stretches, end to end.
+        level: The level `(T,)` of each frame.
+        rows: The frames that are speech.
+        mean: The mean `(D,)` of those frames.
+        front_end: What made the features.
+
+    Returns:
+        The band, and the noise, which is None if it is too faint to subtract.
+    """
     count = max(1, int(_QUIET_SHARE * len(feats)))
     quiet = np.argpartition(smoothed(level, front_end.in_frames(SMOOTHING_REACH)), count - 1)[:count]
     means = np.array([mean, mean_of_rows(feats, quiet)])

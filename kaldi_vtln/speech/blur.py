@@ -1,4 +1,4 @@
-"""Narrow channels as wider filters would have measured them.
+"""Blurring narrow mel channels into what wider filters would have measured.
 
 The log of a narrow channel plunges between the harmonics of a high voice, and in the holes that a codec
 leaves. Cepstra average those logs, where a wider filter averages the power.
@@ -11,12 +11,15 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.front_end import Band, FrontEnd
 
-BLUR_REACH_MEL = 90.0  # to each side. With a channel's own, that is about the reach of Kaldi's usual 23
-_LOG_RANGE = 60.0
+# The blur's reach to each side. With a channel's own, that is about the reach of Kaldi's usual 23 filters.
+# No tuning on a corpus is recorded.
+BLUR_REACH_MEL = 90.0
+_LOG_RANGE = 60.0  # natural log of power below a frame's highest channel; a floor there keeps float32 finite
 
 
 @lru_cache(8)
 def _weights(spacing_mel: float, size: int) -> Array:
+    """Make the triangular weights `(size, size)` that average each channel's power with its neighbours'."""
     distances = spacing_mel * np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
     weights = np.maximum(1 - distances / BLUR_REACH_MEL, 0)
     return (weights / weights.sum(0)).astype(np.float32)

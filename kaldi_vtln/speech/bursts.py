@@ -1,8 +1,8 @@
-"""Where the speech is, from the level of each frame. Levels are natural logs of power: 1 is 4.3 dB.
+"""Finding bursts of speech from the level of each frame. Levels are natural logs of power: 1 is 4.3 dB.
 
 The floor and the peak are taken from the seconds around a frame, so steady hum, digital silence and a change
-of gain make no difference. What stands out is a burst. Bursts far below the speaker's own are not theirs.
-Counts of frames are for the usual shift, and levels at another are brought to that.
+of gain make no difference. What stands out is a burst. Bursts far below the speaker's usual one are not
+theirs. Counts of frames are for the usual shift, and levels at another shift are interpolated to that.
 """
 
 import math
@@ -16,42 +16,64 @@ import numpy as np
 from kaldi_vtln.arrays import Array, edge_padded, running
 from kaldi_vtln.features.front_end import FrontEnd
 
+# No tuning is recorded for any of these values. benchmarks/conditions.py measures the warps that they give
+# with pauses, hum, door slams and changes of level, on AN4 and speechocean762.
 MARGIN_FRAMES = 20  # before and after the loud frames of a burst, for its consonants
-SMOOTHING_REACH = 2
-_FLOOR_REACH, _PEAK_REACH = 150, 100  # frames to each side
-_LEAST_RISE, _SHARE_OF_RANGE, _WIDEST_RANGE = 1.0, 0.3, 8.0  # a loud frame is this far above the floor,
-_DEPTH = 4.5  # and no further below the peak
-_RIPPLE_REACH, _ABOVE_RIPPLE = 15, 0.8  # and above the ups and downs of a rumble
-_FEWEST_LOUD_FRAMES = 6
-_ATTACK_FRAMES, _HELD_FRAMES, _LONGEST_BANG = 5, 7, 60
-_ONSET = 1.5  # above the ripple. "Go" and "stop" only fade too, but a consonant comes first
-_BELOW_USUAL, _BELOW_USUAL_WITH_THE_FLOOR, _LOWER_THAN_USUAL = 3.5, 7.0, 2.0
+SMOOTHING_REACH = 2  # frames to each side, over which levels are averaged
+
+# Which frames are loud.
+_FLOOR_REACH = 150  # frames to each side, in which the floor is found
+_PEAK_REACH = 100  # frames to each side, in which the peak is found
+_SHARE_OF_RANGE = 0.3  # of the range from the floor to the peak, by which a loud frame is above the floor
+_WIDEST_RANGE = 8.0  # the most that this range counts for, in level
+_LEAST_RISE = 1.0  # the least level above the floor, however small the range
+_DEPTH = 4.5  # the most level below the peak (20 dB)
+_RIPPLE_REACH = 15  # frames to each side, in which the ups and downs of a rumble reach their top
+_ABOVE_RIPPLE = 0.8  # the level by which a loud frame is above those tops
+
+# Which bursts are clicks or bangs.
+_FEWEST_LOUD_FRAMES = 6  # fewer are a click
+_ATTACK_FRAMES = 5  # a bang has fewer loud frames than this before its loudest
+_DECAY_FRAMES = 7  # after which it has faded by `_DECAY`
+_DECAY = 1  # in level
+_SECOND_RISE = 0.5  # the most that its level rises again as it fades
+_LONGEST_BANG_FRAMES = 60  # in which it fades
+_ONSET = 1.5  # level above the ripple of a leading consonant, which tells "go" and "stop" from a bang
+
+# Which bursts are the speaker's own.
+_USUAL_QUANTILE = 0.7  # share of the bursts' weight that lies at or below the peak of the usual burst
+_BELOW_USUAL = 3.5  # the most level (15 dB) by which a burst's peak is below the usual one's
+_BELOW_USUAL_WITH_THE_FLOOR = 7.0  # the same (30 dB), if the floor has fallen with it
+_LOWER_THAN_USUAL = 2.0  # the floor has fallen if the burst's height is within this level of the usual one's
 
 
 class Burst(NamedTuple):
+    """A burst is a run of loud frames with a margin on each side, from `start` up to `end`."""
+
     start: int
     end: int
-    loud_frames: int
-    peak: float
-    height: float  # above the floor
+    loud_frames: int  # how many of its frames are loud
+    peak: float  # the highest smoothed level near its loudest frame
+    height: float  # of that peak above the floor, up to `_WIDEST_RANGE`
 
-    def within(self, stretch: slice, front_end: FrontEnd) -> "Burst":
-        """In the frames of its utterance, if it was found in that stretch at the usual shift."""
-        if not stretch.start and front_end.frame_weight == 1:
+    def within(self, part: slice, front_end: FrontEnd) -> "Burst":
+        """Convert a burst that was found in part of an utterance, at the usual shift, to the whole's rows."""
+        if not part.start and front_end.frame_weight == 1:
             return self
-        start = stretch.start + int(self.start / front_end.frame_weight)
-        end = stretch.start + math.ceil(self.end / front_end.frame_weight)
-        return Burst(start, min(end, stretch.stop), *self[2:])
+        start = part.start + int(self.start / front_end.frame_weight)
+        end = part.start + math.ceil(self.end / front_end.frame_weight)
+        return Burst(start, min(end, part.stop), *self[2:])
 
 
 def levels(feats: Array, front_end: FrontEnd) -> Array:
-    """`(T,)`: the log energy where it is stored, or else the mean of the log channels."""
+    """Give each frame's level `(T,)`: its log energy if that is stored, or else its mean log channel."""
     if front_end.energy_column is not None:
         return feats[:, front_end.energy_column]
     return feats.dot(front_end.to_level)
 
 
 def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
+    """Average each row with `reach` rows to each side. The first and last are repeated beyond the ends."""
     padded = edge_padded(values, reach)
     total = padded[: len(values)].copy()
     for shift in range(1, 2 * reach + 1):
@@ -59,35 +81,44 @@ def smoothed(values: Array, reach: int = SMOOTHING_REACH) -> Array:
     return total / (2 * reach + 1)
 
 
-def _held(values: Array, last: Array) -> Array:
-    """In place: each column of `(T, U)` gets its own last row repeated beyond it."""
+def _extend_columns(values: Array, last: Array) -> Array:
+    """Repeat the `last` row of each utterance's column of `(T, U)` over its padding, in place."""
     for column, end in enumerate(last.tolist()):
         values[end:, column] = values[end, column]
     return values
 
 
 def _lower_envelope(values: Array, last: Array) -> Array:
-    """What is left without any rise that is shorter than the window, even at the ends."""
+    """Remove from each column of `(T, U)` every rise that is shorter than the floor's window.
+
+    This is a running minimum and then a running maximum. It also removes a rise at an utterance's start or
+    end.
+    """
     least, reach = running(np.minimum, values, _FLOOR_REACH), np.minimum(_FLOOR_REACH, last // 2)
     for column, start in enumerate(reach.tolist()):
         least[:start, column] = least[start, column]
-    return running(np.maximum, _held(least, last - reach), _FLOOR_REACH)
+    return running(np.maximum, _extend_columns(least, last - reach), _FLOOR_REACH)
 
 
 def _only_fades(level: Array) -> bool:
-    """Soon, and with no second rise."""
-    held, rises = level[_HELD_FRAMES:] > level.max(initial=-np.inf) - 1, level - np.minimum.accumulate(level)
-    return len(level) < _LONGEST_BANG and not held.any() and not (rises > 0.5).any()
+    """Tell whether the levels after a burst's loudest frame fade as a bang's do: soon, and only once."""
+    stays_loud = level[_DECAY_FRAMES:] > level.max(initial=-np.inf) - _DECAY
+    rises = level - np.minimum.accumulate(level)
+    return len(level) < _LONGEST_BANG_FRAMES and not stays_loud.any() and not (rises > _SECOND_RISE).any()
 
 
 def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
-    """From the levels of each. They are worked on side by side, so they should be of like lengths."""
+    """Find the bursts in each of some utterances, from its levels `(T,)` at the usual shift.
+
+    Clicks and bangs are left out. The U utterances are padded into the columns of one array, so they should
+    be of like lengths.
+    """
     last = np.array([len(level) - 1 for level in utterances])
     levels = np.empty((last.max() + 1, len(last)), utterances[0].dtype)
     for column, level in enumerate(utterances):
         levels[: len(level), column], levels[len(level) :, column] = level, level[-1]
-    smooth = _held(smoothed(levels), last)
-    tops = _held(running(np.maximum, smooth, _RIPPLE_REACH), last)
+    smooth = _extend_columns(smoothed(levels), last)
+    tops = _extend_columns(running(np.maximum, smooth, _RIPPLE_REACH), last)
     floor, ripple = (_lower_envelope(each, last) for each in (smooth, tops))
     peak = running(np.maximum, tops, _PEAK_REACH, done=_RIPPLE_REACH)
     height = (peak - floor).clip(-np.inf, _WIDEST_RANGE)
@@ -109,15 +140,17 @@ def find_bursts(utterances: Sequence[Array]) -> list[list[Burst]]:
 
 
 def first_maxima(values: Array, starts: Array, lengths: Array) -> Array:
-    """`argmax` for each of some consecutive runs, counted from the start of them all."""
+    """Find the `argmax` of each of some consecutive runs of values, as an index into them all."""
     (rows,) = (values == np.maximum.reduceat(values, starts).repeat(lengths)).nonzero()
     return rows[rows.searchsorted(starts)]
 
 
 def _loud_runs(loud: Array, levels: Array) -> Array:
-    """Loud frames of `(T, U)` whose margins meet, less clicks, which are too short.
+    """Group the loud frames of `(T, U)` into runs whose margins meet, and drop clicks, which are too short.
 
-    `(R, 6)`: the column, the first and last frame, their number, the loudest, and how many come before it.
+    Returns:
+        A row for each run, `(R, 6)`: its column, its first and last frames, its number of loud frames, its
+        loudest frame, and the number of loud frames before that.
     """
     width = len(loud) + 2 * MARGIN_FRAMES  # so that no run goes on into the next column
     spaced, level = (np.zeros((loud.shape[1], width), each.dtype) for each in (loud, levels))
@@ -138,6 +171,7 @@ def _loud_runs(loud: Array, levels: Array) -> Array:
 
 
 def at_usual_shift(level: Array, front_end: FrontEnd) -> Array:
+    """Interpolate an utterance's levels from the front end's frame shift to the usual one."""
     if front_end.frame_weight == 1:
         return level
     rows = np.arange(0, len(level), 1 / front_end.frame_weight)
@@ -145,29 +179,40 @@ def at_usual_shift(level: Array, front_end: FrontEnd) -> Array:
 
 
 class Loudness(NamedTuple):
-    """The peak and height of a speaker's usual burst. The default takes any burst for theirs."""
+    """A loudness is the peak and height of a speaker's usual burst. The default owns every burst."""
 
     peak: float = -np.inf
     height: float = 0.0
 
     @classmethod
     def of(cls, bursts: list[Burst]) -> "Loudness":
+        """Find the usual burst among a speaker's, as a weighted quantile of their peaks.
+
+        A burst's weight grows steeply with its height, or long bursts of noise would outweigh the speech.
+        """
         if not bursts:
             return cls()
         ordered = sorted(bursts, key=lambda burst: burst.peak)
-        weights = list(accumulate(each.loud_frames * each.height**3 for each in ordered))  # or noise wins
-        usual = ordered[bisect_left(weights, 0.7 * weights[-1])]
+        weights = list(accumulate(each.loud_frames * each.height**3 for each in ordered))
+        usual = ordered[bisect_left(weights, _USUAL_QUANTILE * weights[-1])]
         return cls(usual.peak, usual.height)
 
     def owns(self, burst: Burst) -> bool:
-        """A drop in gain lowers the floor too. A breath, or the other side of a call, does not."""
+        """Tell whether a burst is loud enough to be the speaker's own.
+
+        It may be fainter if the floor has fallen with it, as after a drop in gain. A breath, or the other
+        side of a call, leaves the floor where it was.
+        """
         with_floor = burst.height > self.height - _LOWER_THAN_USUAL
         below = _BELOW_USUAL_WITH_THE_FLOOR if with_floor else _BELOW_USUAL
         return burst.peak > self.peak - below and 2 * burst.height > self.height
 
 
 def loudest_rows(energy: Array, share: float) -> Array:
-    """Strictly above the threshold, so that digital silence is never taken for speech."""
+    """Give the rows of the loudest `share` of some frames.
+
+    They are strictly above the threshold, so that digital silence is never taken for speech.
+    """
     quiet = max(int(len(energy) * (1 - share)) - 1, 0)
     ordered = energy.copy()
     ordered.partition(quiet)
@@ -175,7 +220,10 @@ def loudest_rows(energy: Array, share: float) -> Array:
 
 
 def are_loudest(level: Array, starts: Array, lengths: Array, share: float) -> Array:
-    """`loudest_rows` as a mask, for consecutive runs. One sort is far quicker than one for each."""
+    """Mark the loudest `share` of each of some consecutive runs of frames, as `loudest_rows` would.
+
+    The runs' levels are moved apart, because one sort of them all is far quicker than a sort for each.
+    """
     apart = level + (np.arange(len(starts)) * (float(level.max() - level.min()) + 1)).repeat(lengths)
     quiet = np.maximum((lengths * (1 - share)).astype(np.intp) - 1, 0)
     return apart > np.sort(apart)[starts + quiet].repeat(lengths)

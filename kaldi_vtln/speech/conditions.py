@@ -24,16 +24,23 @@ from kaldi_vtln.speech.bursts import (
 from kaldi_vtln.speech.tones import without_tones
 from kaldi_vtln.speech.utterances import Speaker, Utterance
 
-SURVEY_FRAMES = 60_000  # of a speaker's stretches are looked at
-_PAUSE_SHARES = (0.3, 0.5)  # of the frames, between which the speaker's mean gives way to the stretches' mean
-_LEAST_CONTRAST = 1.0  # log power of a frame over the noise, for it to count as speech
-_LEVELS_AT_ONCE = 2**15
+SURVEY_FRAMES = 60_000  # of a speaker's stretches are looked at, which bounds the memory and the time
+_LEVELS_AT_ONCE = 2**15  # frames, with padding, in a batch of utterances that is searched for bursts
+
+# No tuning is recorded for these two. benchmarks/conditions.py measures the warps that they give with pauses
+# and noise, on AN4 and speechocean762.
+_PAUSE_SHARES = (0.3, 0.5)  # shares of pause, between which CMVN's moments give way to the stretches' own
+_LEAST_CONTRAST = 1.0  # natural log of power by which a frame must be above the noise to count as speech
+
 _NO_ROWS = np.zeros(0, np.intp)
 _Item = TypeVar("_Item")
 
 
 class Stretch(NamedTuple):
-    """A run of an utterance's frames that holds speech. Where a VAD is given, it is the whole utterance."""
+    """A stretch is a run of an utterance's frames that holds speech.
+
+    Where a VAD is given, it is the whole utterance.
+    """
 
     start: int
     end: int
@@ -42,12 +49,12 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """How a speaker was recorded. The means are `(D,)`, of the stored features."""
+    """The conditions say how a speaker was recorded. The means are `(D,)`, of the stored features."""
 
     front_end: FrontEnd
     band: Band  # the channels that hold their speech
     mean: Array  # of the speech
-    clean_mean: Array  # of the same, without the noise
+    clean_mean: Array  # of the speech, once the noise is subtracted
     unpaused: Moments  # what CMVN would find without the long pauses
     speech_share: float  # the loudest share of each stretch, which counts as speech
     loudness: Loudness = Loudness()  # of their usual burst, which tells it from others' bursts
@@ -59,7 +66,11 @@ class Conditions:
         return self.noise.removed(feats) if self.noise else feats
 
     def find_stretches(self, utterance: Utterance, *, however_faint: bool = False) -> list[Stretch]:
-        """Find the speech in an utterance that the survey did not hear, by what it learned from the others."""
+        """Find the speech in an utterance that the survey did not read, by what it learned from the rest.
+
+        With `however_faint`, bursts are kept even if they are far below the speaker's usual one, and frames
+        even if they are buried in the noise.
+        """
         if utterance.voiced is not None:
             return [Stretch(0, len(utterance.feats), np.flatnonzero(utterance.voiced))]
         ((_, pieces),) = _pieces([utterance], self.front_end)
@@ -72,17 +83,17 @@ class Conditions:
 
 
 class Survey(NamedTuple):
-    """What a survey found, with the frames that it looked at."""
+    """A survey holds a speaker's conditions and stretches, with the frames that they were found from."""
 
     conditions: Conditions
-    stretches: Mapping[str, Sequence[Stretch]]  # of each utterance that it heard to the end
+    stretches: Mapping[str, Sequence[Stretch]]  # of each utterance with no VAD that it covered to the end
     feats: Array  # of the speaker's own stretches, end to end, and without the noise
     rows: Array  # of the speech among those
     phases: Array  # of those rows, counted from the loudest frame of their stretch
 
 
 class _Piece(NamedTuple):
-    """The frames of a burst or, where a VAD chose the speech, all the frames near that."""
+    """A piece holds the frames of a burst or, where a VAD chose the speech, all the frames near that."""
 
     utterance: str
     feats: Array
@@ -91,12 +102,14 @@ class _Piece(NamedTuple):
     voiced: Array | None = None
 
     def first(self, count: int) -> "_Piece":
+        """Cut the piece to at most `count` frames."""
         if len(self.feats) <= count:
             return self
         voiced = None if self.voiced is None else self.voiced[:count]
         return _Piece(self.utterance, self.feats[:count], self.level[:count], self.burst, voiced)
 
     def belongs_to(self, speaker: Loudness) -> bool:
+        """Tell whether the piece is loud enough to be a speaker's own. What a VAD chose always is."""
         return not self.burst or speaker.owns(self.burst)
 
 
@@ -159,7 +172,7 @@ def survey(speaker: Speaker, front_end: FrontEnd, speech_share: float) -> Survey
 def _first_pieces(
     utterances: Iterable[Utterance], front_end: FrontEnd
 ) -> tuple[list[str], list[_Piece], int]:
-    """Read until the pieces hold `SURVEY_FRAMES`.
+    """Read utterances and cut them into pieces, until those hold `SURVEY_FRAMES`.
 
     Returns:
         The keys of the utterances that came with no VAD, the pieces, and the number of frames that were read.
@@ -215,7 +228,10 @@ def _in_batches(items: Iterable[_Item], length: Callable[[_Item], int]) -> Itera
 
 
 def _bursts_of(feats: list[Array], levels_of: list[Array], front_end: FrontEnd) -> list[list[Burst]]:
-    """Find each utterance's bursts. A tone or music cuts it in two, so is no part of a burst, floor or peak."""
+    """Find the bursts of each of some utterances, from its features and its levels.
+
+    A tone or music cuts an utterance in two, so that it is no part of a burst, a floor or a peak.
+    """
     parts = without_tones(feats, front_end)
     tracks = (
         at_usual_shift(level[part], front_end)
@@ -244,7 +260,10 @@ def _loudest(pieces: Sequence[_Piece], share: float) -> tuple[Array, Array, Arra
 
 
 def _stretches(pieces: Sequence[_Piece], rows: Array) -> list[Stretch]:
-    """Give each burst back its own share of the `rows` that `_loudest` chose, counted within its utterance."""
+    """Make a stretch of each piece, with its part of the `rows` that `_loudest` chose.
+
+    A burst's rows are then counted from the start of its utterance.
+    """
     starts = starts_of([len(piece.level) for piece in pieces])
     bounds = rows.searchsorted(starts)
     firsts = [piece.burst.start if piece.burst else 0 for piece in pieces]

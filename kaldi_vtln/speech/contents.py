@@ -15,7 +15,7 @@ _REMEDY = "describe their front end with `mfcc_config`, `fbank_config` or `plp_c
 
 
 class Readers(NamedTuple):
-    """Functions that read one utterance by its key, and give None for what the dataset lacks."""
+    """These functions read one utterance by its key, and give None for what the dataset lacks."""
 
     feats: Callable[[str], Array | None]
     voiced: Callable[[str], Array | None] | None = None  # a VAD's decisions
@@ -24,7 +24,7 @@ class Readers(NamedTuple):
 
 
 class StoredCmvn(NamedTuple):
-    """The statistics for mean and variance normalisation that are stored with the features."""
+    """This describes the statistics for mean and variance normalisation that come with the features."""
 
     stats: Callable[[str], Array | None] | None = None  # reads those of a speaker
     is_fake: bool = False  # whether they are those of `compute_cmvn_stats.sh --fake`, which change nothing
@@ -33,7 +33,7 @@ class StoredCmvn(NamedTuple):
 
 
 class Provenance(NamedTuple):
-    """How a dataset's features and speakers came to be."""
+    """A provenance says how a dataset's features and speakers came to be."""
 
     computed: bool = False  # whether the features were made here, so that their config cannot be wrong
     unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
@@ -43,7 +43,7 @@ class Provenance(NamedTuple):
 
 @dataclass(frozen=True)
 class Contents:
-    """The speakers of a dataset and the means of reading their utterances, before anything is checked."""
+    """The contents are a dataset's speakers and the means of reading their utterances, not yet checked."""
 
     name: str  # for messages
     spk2utt: dict[str, list[str]]
@@ -55,12 +55,12 @@ class Contents:
 
 
 class FeatureConfig(NamedTuple):
-    """What is said to have made a dataset's features."""
+    """A feature config says what is supposed to have made a dataset's features."""
 
     front_end: FrontEnd
     name: str  # of whatever says so, for messages
     framing: Framing | None = None
-    pitch_dims: int | None = 0  # more than the front end's own; None for Kaldi's, if they are there
+    pitch_dims: int | None = 0  # columns beyond the front end's own; None for Kaldi's 3, if they are there
     remedy: str = _REMEDY  # for an error, if the features turn out to be otherwise
 
     def with_pitch(self, dim: int) -> FrontEnd:
@@ -72,18 +72,19 @@ class FeatureConfig(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """Who gets a transform, and from which frames."""
+    """A scope says who gets a transform, and from which frames."""
 
-    per_utt: bool = False
-    max_utts: int = 0
-    is_part: bool = False  # of a split, so that whether most is bad can be told only from all the parts
-    # From a key, its number of frames, and whether those are unsnipped. It may raise `BadUtterance`.
+    per_utt: bool = False  # whether each utterance gets its own transform
+    max_utts: int = 0  # how many of each speaker's first utterances are used; 0 for all
+    is_part: bool = False  # whether this is one job of a split, which alone cannot tell if most is bad
+    # Reads an utterance's labels, given its key, its number of frames, and whether those are unsnipped.
+    # It may raise `BadUtterance`.
     labels: Callable[[str, int, bool], Labels] | None = None
-    before_forking: Callable[[], object] = tuple
+    before_forking: Callable[[], object] = tuple  # prepares what the workers share; the default does nothing
 
 
 class DatasetFacts(NamedTuple):
-    """What a target must know of a dataset in order to suit it."""
+    """These are the facts that a target must know of a dataset in order to suit it."""
 
     front_end: FrontEnd | None  # None for features that need not be mel-based
     dim: int

@@ -20,14 +20,16 @@ from kaldi_vtln.speech.contents import Contents, DatasetFacts, FeatureConfig, Sc
 from kaldi_vtln.speech.tally import BadUtterance, MissingUtterance, Tally, fault_in
 from kaldi_vtln.speech.utterances import NO_LABELS, Speaker, SpeakerInfo, Utterance
 
-_UTTERANCES_PER_SLICE = 256
-_MAX_MEAN_SQUARE = 1e6  # more means that a bad utterance got into the CMVN statistics
-_UTTERANCES_TO_JUDGE = 5
+_UTTERANCES_PER_SLICE = 256  # about how many a worker is given at a time
+_MAX_MEAN_SQUARE = 1e6  # of a feature; more means that a bad utterance got into the CMVN statistics
+_UTTERANCES_TO_JUDGE = 5  # at most so many more are read, if the first looks unlike its config
 _T = TypeVar("_T")
 
 
 class Dataset:
-    """The speakers that estimation works on. A bad utterance is skipped, warned of and counted in `tally`.
+    """A dataset holds the speakers that estimation works on, and reads their utterances on demand.
+
+    A bad utterance is skipped, warned of and counted in `tally`.
 
     Args:
         contents: What the reader of its kind found.
@@ -43,7 +45,7 @@ class Dataset:
         pairs = ((utt, speaker) for speaker, utts in self.spk2utt.items() for utt in utts)
         self._speaker_of = dict(pairs) if scope.per_utt else {}
         self.keys = kaldi_sorted(self._speaker_of if scope.per_utt else self.spk2utt)
-        self.dim = 0  # any will do for the first
+        self.dim = 0  # so that `readable` accepts any number of columns in the first utterance
         first = list(islice(self.readable(chain.from_iterable(self.spk2utt.values())), 1))
         if not first:
             self.tally.absorb(self._recent)
@@ -59,6 +61,7 @@ class Dataset:
 
     @property
     def front_end(self) -> FrontEnd:
+        """The front end that made the features. It is an error to ask for one that is not known."""
         if self._front_end is None:
             raise VtlnError(f"the front end of {self.name} is not known, and this needs it")
         return self._front_end
@@ -70,10 +73,11 @@ class Dataset:
         return DatasetFacts(self._front_end, self.dim, cmvn, computed, len(self.spk2utt))
 
     def speaker_of(self, key: str) -> str:
+        """Give the speaker of one of `keys`, which is the key itself unless the keys are utterances."""
         return self._speaker_of.get(key, key)
 
     def readable(self, utterances: Iterable[str]) -> Iterator[tuple[str, Array]]:
-        """The features of those that have good ones."""
+        """Yield the key and the float32 features of each utterance that has good ones, and skip the rest."""
         for key in utterances:
             feats = self.contents.read.feats(key)
             if feats is None:
@@ -86,9 +90,11 @@ class Dataset:
                 yield key, feats.astype(np.float32, copy=False)
 
     def utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
+        """Read the good utterances among these, up to the scope's `max_utts`, and count them as used."""
         return islice(self._utterances(keys), self.scope.max_utts or None)
 
     def _utterances(self, keys: Sequence[str]) -> Iterator[Utterance]:
+        """Yield each good utterance with whatever labels, VAD and audio it has, and skip the rest."""
         read = self.contents.read
         unsnipped = self.contents.provenance.unsnipped or bool(self.framing and not self.framing.snip_edges)
         extractor = Extractor(self.front_end, self.framing) if read.audio and self.framing else None
@@ -109,14 +115,21 @@ class Dataset:
             yield Utterance(key, feats, labels, voiced, audio, read.fine(key) if read.fine else None)
 
     def _unlabelled(self, keys: Sequence[str]) -> Iterator[Utterance]:
-        """Not counted as used, since only the conditions of the recording are taken from them."""
+        """Yield the good utterances with only their features and VAD, for a survey of the conditions.
+
+        They are not counted as used, since nothing else is taken from them.
+        """
         for key, feats in self.readable(keys):
             voiced = self.contents.read.voiced(key) if self.contents.read.voiced else None
             if voiced is None or len(voiced) == len(feats):
                 yield Utterance(key, feats, voiced=voiced)
 
     def moments(self, speaker: str) -> Moments:
-        """From the stored CMVN statistics or, where they are missing or fake, from the good utterances."""
+        """Give the mean and variance of a speaker's features, as CMVN takes them.
+
+        They come from the stored statistics or, where those are missing, bad or fake, from the good
+        utterances. Features that have been through CMVN already get a mean of 0 and a variance of 1.
+        """
         if self.contents.cmvn.is_applied:
             return Moments(np.zeros(self.dim), np.ones(self.dim))
         if speaker in self._computed:
@@ -154,6 +167,7 @@ class Dataset:
                 yield Speaker(key, moments, utterances, whole if in_part else None, info, self.scope.per_utt)
 
     def _slices(self, keys: Sequence[str], num_workers: int) -> list[list[str]]:
+        """Split keys into consecutive slices of about equally many utterances, several for each worker."""
         size = count = _UTTERANCES_PER_SLICE
         if num_workers > 1:
             size = min(size, sum(map(len, self.spk2utt.values())) // (8 * num_workers))
@@ -194,7 +208,7 @@ class Dataset:
         self.settle()
 
     def settle(self) -> None:
-        """Warn of what has been skipped, and fail if that is most."""
+        """Warn of the utterances that were skipped, and fail if most are bad, unless this is one job."""
         self.tally.absorb(self._recent)
         self._recent = Tally()
         if not self.scope.is_part:

@@ -19,9 +19,9 @@ from kaldi_vtln.speech.conditions import Conditions
 from kaldi_vtln.speech.sample import Sample
 from kaldi_vtln.speech.utterances import NO_LABELS, Labels
 
-USUAL_CEPS = 13  # that a reference models at the usual band, as Kaldi's MFCCs have
-_USUAL_BAND_HZ = 8000.0
-_SPECTRA_CEPS = 24  # in `Sample.spectra`, where the features have so many
+USUAL_CEPS = 13  # cepstra that a reference models at the usual band, as Kaldi's MFCCs have
+_USUAL_BAND_HZ = 8000.0  # the top of Kaldi's default filterbank
+_SPECTRA_CEPS = 24  # cepstra in `Sample.spectra`, where the features have so many; no tuning is recorded
 _FRAMES_AT_ONCE = 2048  # few enough to stay in the cache, and to be summed in float32
 
 
@@ -31,7 +31,7 @@ def analysis_ceps(front_end: FrontEnd) -> int:
 
 
 class Frames(NamedTuple):
-    """Frames as a target scores them, with their pdfs and weights where they have labels."""
+    """These are frames as a target scores them, with their pdfs and weights where they have labels."""
 
     feats: Array  # `(T, M)` float32
     pdfs: Array = NO_LABELS.pdfs
@@ -39,6 +39,7 @@ class Frames(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: Sequence["Frames"]) -> "Frames":
+        """Join pieces end to end. Either all of them have weights, or none has."""
         feats, pdfs, weights = zip(*pieces, strict=True)
         joined_weights = None if weights[0] is None else np.concatenate(weights)
         return cls(np.concatenate(feats), np.concatenate(pdfs), joined_weights)
@@ -46,7 +47,7 @@ class Frames(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cepstra:
-    """The first `d` cepstra of a band of the stored features, whatever their front end."""
+    """This describes the first `d` cepstra of a band of the stored features, whatever their front end."""
 
     stored: FrontEnd
     band: Band
@@ -79,7 +80,10 @@ def cepstra_of(stored: FrontEnd, band: Band, num_ceps: int) -> Cepstra:
 
 
 class Spectra:
-    """Makes `Sample.spectra`: finer cepstra than a target models, with their deltas, to be read at any warp."""
+    """This makes `Sample.spectra`: finer cepstra than a target models, and their deltas.
+
+    They are fine enough for the fixed band to be read from them at any warp.
+    """
 
     def __init__(self, stored: FrontEnd, band: Band, pipeline: Pipeline) -> None:
         self.cepstra = cepstra_of(stored, band, _SPECTRA_CEPS)
@@ -100,9 +104,10 @@ class Spectra:
 
 
 class FeatureMap:
-    """A Kaldi system's own pipeline, on frames that labels have chosen. The other maps change single steps.
+    """A feature map turns stored features into the frames that a target scores.
 
-    Cleaned features go through `place`, then `normalise` about their `centre`, and then `expand`.
+    Cleaned features go through `place`, then `normalise` about their `centre`, and then `expand`. This base
+    class is a Kaldi system's own pipeline, on frames that labels have chosen. Subclasses change single steps.
     """
 
     def __init__(self, pipeline: Pipeline, band: Band | None = None, spectra: Spectra | None = None) -> None:
@@ -141,9 +146,10 @@ class FeatureMap:
 
 
 class ReferenceMap(FeatureMap):
-    """A reference's features: the first cepstra of a band, which suit diagonal Gaussians, and their deltas.
+    """This map gives a reference's features: the first cepstra of a band, and their deltas.
 
-    They are centred on the mean of the speech or, where there are labels, on the mean that CMVN removes.
+    Cepstra suit diagonal Gaussians. They are centred on the mean of the speech or, where there are labels, on
+    the mean that CMVN removes.
     """
 
     def __init__(self, cepstra: Cepstra, delta_spacing: float = 1.0) -> None:
@@ -159,11 +165,11 @@ class ReferenceMap(FeatureMap):
 
 
 class UnlabelledModelMap(FeatureMap):
-    """A Kaldi system's features, for speech with no labels, as if CMVN had not seen its long pauses.
+    """This map gives a Kaldi system's features for speech with no labels, as if CMVN saw no long pauses.
 
-    Channels outside the band are set to their mean. Noise and a narrow band move the speech away from the
-    mean that CMVN removes, and with no CMVN the channel does. The speech is then put back at `speech_mean`
-    `(D,)`, which is where the system's training speech lay after CMVN.
+    Mel channels outside the band are set to their mean. Noise and a narrow band move the speech away from the
+    mean that CMVN removes, and in a system with no CMVN so does the microphone. The speech is then put back
+    at `speech_mean` `(D,)`, which is where the system's training speech lay after CMVN.
     """
 
     def __init__(self, pipeline: Pipeline, stored: FrontEnd, band: Band, speech_mean: Array) -> None:

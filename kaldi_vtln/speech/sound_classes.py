@@ -17,27 +17,40 @@ from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
 
 WEIGHTS_FILE = Path(__file__).with_name("sound_classes.npz")
 PAUSE, SPEECH, OTHER = range(3)
-BLOCK_ROWS = 8
-NUM_BANDS, _BANDS_HZ, _TOP_BAND_HZ = 10, (170.0, 3300.0), 5300.0  # the top band is one more
-WIDEST_RISE = 8.0
+
+# The weights were trained with these values and with the shapes of `QUICK` and `CAREFUL`, so a change needs
+# new weights. No comparison with other values is recorded.
+BLOCK_ROWS = 8  # frames that a network reads from each block
+NUM_BANDS = 10  # coarse bands, evenly spaced in mel
+_BANDS_HZ = (170.0, 3300.0)  # the centres of the first and the last of those
+_TOP_BAND_HZ = 5300.0  # the centre of one more, wider band
+WIDEST_RISE = 8.0  # natural log of power, to which differences of level are clipped
 
 
 class Network(NamedTuple):
+    """This gives the shape of a network, and the name that its weights are stored under."""
+
     name: str
     stride: int  # frames at the usual shift between the rows of a block
     reaches: tuple[int, ...]  # blocks to each side, for each layer in turn
 
     @property
     def block_frames(self) -> int:
+        """The length of a block, in frames at the usual shift."""
         return BLOCK_ROWS * self.stride
 
 
-QUICK, CAREFUL = Network("quick", 2, (1, 2)), Network("careful", 1, (1, 2, 5, 12))
+QUICK = Network("quick", 2, (1, 2))  # screens every utterance
+CAREFUL = Network("careful", 1, (1, 2, 5, 12))  # looks at those that the quick one suspects
 
 
 @lru_cache(8)
 def to_bands(front_end: FrontEnd) -> Array:
-    """`(NUM_BANDS + 2, D)`: log bands less their mean. The last row gives the energy, or else that mean."""
+    """Make the matrix `(NUM_BANDS + 2, D)` from stored features to the networks' coarse spectrum.
+
+    Its rows give the log power of each band and of the top band, less the mean of the `NUM_BANDS`. The last
+    row gives the log energy if that is stored, or else that mean.
+    """
     channels = front_end.edges_mel[1:-1]
     centres, step = np.linspace(hz_to_mel(_BANDS_HZ[0]), hz_to_mel(_BANDS_HZ[1]), NUM_BANDS, retstep=True)
     centres = np.append(centres, hz_to_mel(_TOP_BAND_HZ)).clip(channels[0], channels[-1])
@@ -51,7 +64,7 @@ def to_bands(front_end: FrontEnd) -> Array:
 
 @lru_cache(8)
 def traits(front_end: FrontEnd) -> Array:
-    """What a network is told of a front end: whether it has the energy, and how fine it is."""
+    """Describe a front end to the networks: its energy, whether it is PLP, its resolution and its shift."""
     spacing = (front_end.edges_mel[1] - front_end.edges_mel[0]) / 120
     kept = front_end.num_ceps / front_end.num_mel_bins if front_end.is_cepstral else 1
     told = [front_end.use_energy, front_end.kind == "plp", np.log(spacing), np.log(spacing / kept)]
@@ -59,9 +72,13 @@ def traits(front_end: FrontEnd) -> Array:
 
 
 def measure(bands: Array, has_energy: Array | bool) -> tuple[Array, Array]:
-    """For N blocks `(BLOCK_ROWS, NUM_BANDS + 2, N)`: the logs of their changes `(M, N)`, and their levels.
+    """Measure how steady and how loud each of N blocks `(BLOCK_ROWS, NUM_BANDS + 2, N)` is.
 
-    The level of a row is its energy or its highest band. In `bands`, it becomes that less the block's.
+    A row's level is its energy or, with none, its strongest band. The last of the `bands` is overwritten with
+    that level, less the highest in its block.
+
+    Returns:
+        The logs of sums of squared changes from row to row `(M, N)`, and each block's highest level `(N,)`.
     """
     level = bands[:, -1]
     level += np.where(has_energy, 0, bands[:, :-1].max(1))
@@ -75,15 +92,20 @@ def measure(bands: Array, has_energy: Array | bool) -> tuple[Array, Array]:
 
 @cache
 def _weights(network: Network) -> dict[str, Array]:
+    """Load a network's weights, by the names of its layers."""
     with np.load(WEIGHTS_FILE, allow_pickle=False) as file:
         own = (key for key in file.files if key.startswith(network.name))
         return {key.partition(".")[2]: file[key].astype(np.float32) for key in own}
 
 
 def _blocks(network: Network, lengths: list[int], front_end: FrontEnd) -> tuple[Array, Array, Array]:
-    """Of utterances end to end: rows `(BLOCK_ROWS, N)`, and the blocks before and after each in its own.
+    """Cut utterances of these lengths, laid end to end, into the N blocks that a network reads.
 
     An utterance's last block overlaps the one before it, so as not to run past the end.
+
+    Returns:
+        The rows `(BLOCK_ROWS, N)` of the blocks, and how many blocks of the same utterance come before and
+        after each.
     """
     size, weight = network.block_frames, front_end.frame_weight
     usual = [math.ceil(length * weight) for length in lengths]
@@ -98,7 +120,12 @@ def _blocks(network: Network, lengths: list[int], front_end: FrontEnd) -> tuple[
 
 
 def logits(network: Network, utterances: list[Array], front_end: FrontEnd) -> tuple[Array, Array]:
-    """`(3, N)` for the blocks of some utterances, which do not see each other; and where each starts."""
+    """Run a network on the features of some utterances. No block sees those of another utterance.
+
+    Returns:
+        The logits `(3, N)` of pause, speech and other sound for all N blocks, and each utterance's first
+        block.
+    """
     rows, before, after = _blocks(network, [len(feats) for feats in utterances], front_end)
     net, size, feats = _weights(network), len(before), np.concatenate(utterances, dtype=np.float32)
     bands = to_bands(front_end) @ feats.take(rows, 0).transpose(0, 2, 1)

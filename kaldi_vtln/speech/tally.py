@@ -1,4 +1,4 @@
-"""Warn, skip, count, and close with totals."""
+"""The count of utterances that were used or skipped. As in Kaldi: warn, skip, count, and give totals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,30 +10,39 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.progress import log
 
-_MAX_WARNINGS = 200
-MAX_FEATURE = 1e6  # no log energy or cepstrum comes near this
+_MAX_WARNINGS = 200  # of each kind; later faults are only counted
+MAX_FEATURE = 1e6  # the limit on a feature's size; no log energy or cepstrum comes near it
 
 
 class BadUtterance(Exception):
-    """Says why one utterance must be skipped."""
+    """One utterance must be skipped, for the reason in the message."""
 
 
 class MissingUtterance(BadUtterance):
-    """A table has nothing for it. That is ordinary: alignment often fails for some, or covers a subset."""
+    """A table has no entry for an utterance.
+
+    That is ordinary: alignment often fails for some utterances, or covers only a subset.
+    """
 
 
 @dataclass
 class Tally:
+    """A tally records the utterances that were used, and the reason why each of the others was skipped."""
+
     used: set[str] = field(default_factory=set)
     bad: dict[str, str] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
-    partial: dict[str, str] = field(default_factory=dict)  # by recording: what it lacks. The rest is used
+    partial: dict[str, str] = field(default_factory=dict)  # what each recording that is cut short lacks
 
     def skip(self, utterance: str, reason: BadUtterance) -> None:
+        """Record an utterance as missing or as bad. The warning comes when a tally absorbs this one."""
         (self.missing if isinstance(reason, MissingUtterance) else self.bad)[utterance] = str(reason)
 
     def absorb(self, other: "Tally") -> None:
-        """Add another's counts. Each skipped utterance is warned of once, however often it is read."""
+        """Add another tally to this one, and warn of the skipped utterances that are new to this one.
+
+        So an utterance is warned of once, however often it is read.
+        """
         self.used |= other.used
         for mine, theirs in (
             (self.bad, other.bad),
@@ -51,10 +60,12 @@ class Tally:
                 mine[utterance] = reason
 
     def check(self, name: str) -> None:
+        """Fail, with an example, if most utterances of the dataset `name` are bad or none was used."""
         first = islice((self.bad or self.missing).items(), 1)
         check_totals(self.totals(), name, "".join(f"; {key}: {reason}" for key, reason in first))
 
     def totals(self) -> dict[str, int]:
+        """Give the counts, under the names that they are stored with."""
         return {
             "utterances_used": len(self.used),
             "utterances_bad": len(self.bad),
@@ -63,7 +74,7 @@ class Tally:
 
     def __str__(self) -> str:
         skipped = f"{len(self.bad)} bad and {len(self.missing)} missing were skipped"
-        in_part = f"; {len(self.partial)} recordings are not whole" * bool(self.partial)
+        in_part = f"; {len(self.partial)} recordings are not whole" if self.partial else ""
         return f"{len(self.used)} utterances ({skipped}{in_part})"
 
 
@@ -77,7 +88,7 @@ def check_totals(totals: Mapping[str, int], name: str, example: str = "; see the
 
 
 def fault_in(feats: Array) -> str | None:
-    """Why an utterance's features cannot be used, if they cannot."""
+    """Say why an utterance's features cannot be used, or give None if they can."""
     if not feats.size:
         return "it is empty"
     flat = feats.ravel("K")

@@ -17,7 +17,10 @@ _SEXES = {"m": "m", "male": "m", "male_masculine": "m", "f": "f", "female": "f",
 
 
 class Labels(NamedTuple):
-    """An alignment or posteriors without the silence, as entries `(E,)`. A frame may have several."""
+    """Labels are an utterance's alignment or posteriors without the silence, as E entries.
+
+    Each array is `(E,)`. An entry gives a frame's row and a pdf, and a frame may have several entries.
+    """
 
     rows: Array
     pdfs: Array
@@ -29,11 +32,13 @@ NO_LABELS = Labels(np.zeros(0, np.intp), np.zeros(0, np.intp))
 
 
 class Utterance(NamedTuple):
+    """An utterance is its stored features, with whatever else the dataset has for the same frames."""
+
     key: str
     feats: Array  # `(T, D)` as stored, before CMVN
     labels: Labels = NO_LABELS
     voiced: Array | None = None  # `(T,)` from a VAD
-    audio: tuple[Extractor, Callable[[], Array]] | None = None  # what made the features, and from what
+    audio: tuple[Extractor, Callable[[], Array]] | None = None  # what made the features; what reads samples
     fine: Array | None = None  # the same frames in `FrontEnd.finer`, if they were computed here
 
     def _audio(self) -> tuple[Extractor, Callable[[], Array]]:
@@ -43,14 +48,19 @@ class Utterance(NamedTuple):
 
     @property
     def extractor(self) -> Extractor:
+        """The extractor that made the features. It is an error to ask for it if there is no audio."""
         return self._audio()[0]
 
     def samples(self) -> Array:
-        """At the extractor's rate, on the scale of 16-bit integers."""
+        """Read the utterance's audio, at the extractor's rate and on the scale of 16-bit integers."""
         return self._audio()[1]()
 
     def windowed_frames(self) -> Iterator[tuple[slice, Array, Array]]:
-        """Blocks of the audio: which rows of the features they are, the frames, and their log energies."""
+        """Frame the audio again, and yield blocks of feature rows, windowed frames and log energies.
+
+        If the audio gives a few frames more or fewer than the features have, the last are dropped or
+        repeated. A larger difference is an error.
+        """
         (extractor, samples), stored, done = self._audio(), len(self.feats), 0
         for frames, energies in extractor.frames(samples(), seed=zlib.crc32(ascii(self.key).encode())):
             if kept := min(len(frames), max(stored - done, 0)):
@@ -67,7 +77,7 @@ class Utterance(NamedTuple):
 
 
 class Origins(NamedTuple):
-    """Where a speaker's audio came from, if their name is only a guess from the layout of a corpus.
+    """Origins say where a speaker's audio came from, if their name is only a guess from a corpus's layout.
 
     Attributes:
         utterances: The keys of all their utterances.
@@ -85,7 +95,7 @@ class Origins(NamedTuple):
 
 
 class SpeakerInfo(NamedTuple):
-    """What a dataset says of a speaker, besides their utterances."""
+    """This is what a dataset says of a speaker, besides their utterances."""
 
     sex: str = ""  # "f", "m", or empty if it is not known
     age: float | None = None  # in years
@@ -95,7 +105,7 @@ class SpeakerInfo(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Speaker:
-    """Whoever gets one transform. With per-utterance transforms, that is an utterance.
+    """A speaker is whoever gets one transform. With per-utterance transforms, that is an utterance.
 
     Attributes:
         key: Their name in the output.
