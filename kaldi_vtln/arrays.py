@@ -1,4 +1,4 @@
-"""Array idioms that every layer uses."""
+"""Small operations on arrays and affine transforms that every layer uses."""
 
 from typing import Any, TypeAlias
 
@@ -8,7 +8,7 @@ from kaldi_vtln.errors import VtlnError
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 
-_SUMMED_AT_ONCE = 2048  # rows, for float32's sake
+_SUMMED_AT_ONCE = 2048  # rows; a longer sum would lose precision in float32
 
 
 def affine(matrix: Array, rows: Array) -> Array:
@@ -17,20 +17,20 @@ def affine(matrix: Array, rows: Array) -> Array:
 
 
 def compose(second: Array, first: Array) -> Array:
-    """The affine transforms `(..., D, D+1)` that apply `first`, then `second`."""
+    """Combine affine transforms `(..., D, D+1)` into those that apply `first`, then `second`."""
     both = second[..., :-1] @ first
     both[..., -1] += second[..., -1]
     return both
 
 
 def inverted(transform: Array) -> Array:
-    """The affine transforms `(..., D, D+1)` that undo these, as nearly as any can."""
+    """Invert affine transforms `(..., D, D+1)`. A singular one gets its pseudo-inverse."""
     square = np.linalg.pinv(transform[..., :-1])
     return with_offset(square, -(square @ transform[..., -1:])[..., 0])
 
 
 def with_offset(square: Array, offset: Array | float = 0.0) -> Array:
-    """Append an offset column: `(..., M, D)` to `(..., M, D+1)`."""
+    """Append an offset column to matrices `(..., M, D)`, which makes them `(..., M, D+1)`."""
     out = np.empty((*square.shape[:-1], square.shape[-1] + 1), square.dtype)
     out[..., :-1] = square
     out[..., -1] = offset
@@ -38,23 +38,27 @@ def with_offset(square: Array, offset: Array | float = 0.0) -> Array:
 
 
 def identities(count: int, dim: int) -> Array:
-    """`count` affine identity transforms."""
+    """Make `count` affine transforms that change nothing: `(count, dim, dim + 1)`."""
     return np.tile(np.eye(dim, dim + 1), (count, 1, 1))
 
 
 def starts_of(lengths: Array | list[int]) -> Array:
-    """Where each of some consecutive runs starts, and last, where the final one ends."""
+    """Give the start of each of some consecutive runs of these lengths, and then the end of the last."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.intp)])
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
-    """The concatenation of `arange(start, start + length)` for each pair."""
+    """Concatenate `arange(start, start + length)` for each start and length."""
     bounds = starts_of(lengths)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
 
 
 def repeated(transform: Array, count: int) -> Array:
-    """An affine transform `(..., M, D+1)` for static features, then with no offset for their deltas."""
+    """Extend an affine transform `(..., M, D+1)` of static features to their deltas.
+
+    The result has `count` copies of the matrix on its diagonal. Only the first, which is for the static
+    features, has the offset.
+    """
     rows, columns = transform.shape[-2], transform.shape[-1] - 1
     out = np.zeros((*transform.shape[:-2], count * rows, count * columns + 1), transform.dtype)
     for block in range(count):
@@ -66,6 +70,7 @@ def repeated(transform: Array, count: int) -> Array:
 
 
 def edge_padded(values: Array, reach: int) -> Array:
+    """Repeat the first and the last row of an array `reach` more times each."""
     padded = np.empty((len(values) + 2 * reach, *values.shape[1:]), values.dtype)
     padded[:reach], padded[reach : reach + len(values)], padded[reach + len(values) :] = (
         values[:1],
@@ -76,7 +81,11 @@ def edge_padded(values: Array, reach: int) -> Array:
 
 
 def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> Array:
-    """`np.minimum` or `np.maximum` over `reach` frames to each side. The values may cover `done` already."""
+    """Take the running minimum or maximum over `reach` rows to each side of every row.
+
+    `extreme` is `np.minimum` or `np.maximum`. If the values are already such extremes over a smaller reach,
+    give that as `done`.
+    """
     values, width = edge_padded(values, reach - done), 2 * done + 1
     while step := min(width, 2 * reach + 1 - width):
         values, width = extreme(values[:-step], values[step:]), width + step
@@ -84,6 +93,10 @@ def running(extreme: np.ufunc, values: Array, reach: int, *, done: int = 0) -> A
 
 
 def as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
+    """Convert a user's values to an array, and raise an error unless its `dtype.kind` is among `kinds`.
+
+    The error calls the values `name`, and says that they must hold `expected`, such as "integers".
+    """
     try:
         array = np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:  # ragged lists; tensors on a GPU or with gradients
@@ -94,7 +107,7 @@ def as_array(values: Any, name: str, kinds: str, expected: str) -> Array:
 
 
 def rectified(values: Array, bias: Array) -> Array:
-    """In place."""
+    """Add a bias to the values and set the negative ones to zero (a ReLU), in place."""
     values += bias
     return values.clip(0, np.inf, out=values)  # quicker than `maximum`
 

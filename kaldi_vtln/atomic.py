@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all."""
+"""Writing files and sets of files so that they appear whole or not at all."""
 
 import os
 import shutil
@@ -14,7 +14,10 @@ from kaldi_vtln.user_edits import RECORD_SUFFIX, EditGuard
 
 @contextmanager
 def _scratch(directory: Path, name: str) -> Iterator[Path]:
-    """A hidden directory in `directory`. It is locked, so the next run can tell one that a kill left."""
+    """Yield a hidden directory inside `directory`, and remove it afterwards.
+
+    It is locked while in use. One that is not locked was left by a run that was killed, and is removed first.
+    """
     prefix = f".{name}.partial-"
     for entry in os.scandir(directory):
         if entry.name.startswith(prefix):
@@ -32,6 +35,7 @@ def _scratch(directory: Path, name: str) -> Iterator[Path]:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block, other than a broken pipe, into a `VtlnError` that names `path`."""
     try:
         yield
     except BrokenPipeError:
@@ -111,7 +115,10 @@ def new_files(
 
 
 def _move_all(moves: list[tuple[Path, Path]], *, keep: Path) -> None:
-    """After an error or an interrupt, those that were done are undone, except the one to `keep`."""
+    """Rename each source to its destination, in order.
+
+    After an error or an interrupt, the moves that were made are undone, except the one to `keep`.
+    """
     try:
         for source, destination in moves:
             os.replace(source, destination)
@@ -123,7 +130,10 @@ def _move_all(moves: list[tuple[Path, Path]], *, keep: Path) -> None:
 
 
 def try_lock(file: IO[bytes]) -> bool:
-    """Lock a file for as long as it is open. False if another has it, or there are no locks here."""
+    """Try to lock a file for as long as it is open, and tell whether that worked.
+
+    It fails if the file is locked already, or if the system has no locks.
+    """
     with suppress(ImportError, OSError):
         import fcntl
 

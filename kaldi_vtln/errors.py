@@ -2,7 +2,8 @@
 
 
 class VtlnError(ValueError):
-    """Bad input. The message names the thing, the cause and, where there is one, the remedy.
+    """The input is bad. The message names the thing, the cause and, where there is one, the remedy.
 
-    It names an option as Python does, as `min_warp` or `search=vote`. A command shows that as its flag.
+    A message spells an option as Python does, such as `min_warp` or `search=vote`. The command line shows
+    that as the option's flag.
     """

@@ -6,26 +6,27 @@ from urllib.parse import quote
 
 
 def table_key(name: str) -> str:
-    """A key cannot hold white space or control characters, so they are written as in a URL."""
+    """Make a name fit to be a key, by escaping its white space and control characters as in a URL."""
     return re.sub(r"[\s\x00-\x1f\x7f]", lambda match: quote(match[0]), name)
 
 
 def decode(raw: bytes) -> str:
-    """Kaldi's keys and paths are bytes. Those that are not UTF-8 still survive a round trip."""
+    """Decode one of Kaldi's keys or paths. Bytes that are not UTF-8 still come back from `encode`."""
     return raw.decode("utf-8", "surrogateescape")
 
 
 def encode(text: str) -> bytes:
+    """Give the bytes of a key or a path, which undoes `decode`."""
     return text.encode("utf-8", "surrogateescape")
 
 
 def kaldi_sorted(keys: Iterable[str]) -> list[str]:
-    """The order of `LC_ALL=C sort`."""
+    """Sort keys as Kaldi expects them, which is the order of `LC_ALL=C sort`."""
     return sorted(keys, key=encode)
 
 
 def by_speaker(utt2spk: Mapping[str, str]) -> dict[str, list[str]]:
-    """`spk2utt`, with speakers and utterances both in Kaldi's order."""
+    """Invert `utt2spk` into `spk2utt`, with speakers and utterances both in Kaldi's order."""
     spk2utt: dict[str, list[str]] = {speaker: [] for speaker in kaldi_sorted(set(utt2spk.values()))}
     for utterance in kaldi_sorted(utt2spk):
         spk2utt[utt2spk[utterance]].append(utterance)

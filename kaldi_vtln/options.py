@@ -19,11 +19,16 @@ NORM_TYPES = ("none", "offset", "diag")
 
 
 def option(default: Any, text: str, **limits: Any) -> Any:
-    """A field that is an option. `limits` has `choices` or `within`; with no default, `type`, `metavar`."""
+    """Declare a dataclass field that is an option, with its default and its help text.
+
+    `limits` may give the allowed `choices`, or the range that it must be `within`. For the command line it
+    may also give a `metavar`, and the `type` of an option that has no default.
+    """
     return field(default=default, metadata={"help": text, **limits})
 
 
 def _check(options: Any) -> None:
+    """Raise an error if any field of a dataclass of options has the wrong type, or breaks its limits."""
     for item in fields(options):
         value, name, kind = getattr(options, item.name), f"`{item.name}`", type(item.default)
         if not isinstance(value, (int, float) if kind is float else kind):
@@ -37,12 +42,16 @@ def _check(options: Any) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    """How a speaker's transform is estimated."""
+    """These options say how a speaker's warp and transform are estimated.
+
+    The defaults were chosen on the four tasks of docs/accuracy.md, which decode AN4 and the children of
+    speechocean762. docs/experiments.md compares values of `num_bands` on AN4's women. `min_warp` is low
+    enough for a small child, which benchmarks/small_voices.py checks on those women played faster.
+    """
 
     method: str = option(DEFAULT_METHOD, "form of the transform", choices=tuple(METHODS))
-    search: str = option(
-        "ml", "how the warp is chosen"
-    )  # estimation/evidence/sources.py lists and checks these
+    # estimation/evidence/sources.py lists the searches, and checks this name.
+    search: str = option("ml", "how the warp is chosen")
     recogniser: str = option("", "for the search by confidence: hf:NAME, a model", metavar="SPEC")
     language: str = option("", "for that model, if it would otherwise guess it, as in en")
     warp_function: str = option(DEFAULT_WARP_FUNCTION, "shape of the warp", choices=tuple(WARP_FUNCTIONS))
@@ -81,31 +90,42 @@ class Options:
 
     @property
     def inverts_means(self) -> bool:
+        """Whether Cox's shift is fitted to the model's means, and then inverted for the features."""
         return self.cox_features == "inverse"
 
     def warp_only(self) -> "Options":
-        """For the most likely warp, with no shift."""
+        """Give the options that find just the most likely warp, with no shift, fMLLR or other search."""
         plain = {name: getattr(Options, name) for name in ("search", "recogniser", "cox_features")}
         return replace(self, method=self.form.plain, **plain)
 
     def family(self, front_end: FrontEnd, pipeline: Pipeline, covariance: Array | None = None) -> WarpFamily:
+        """Make the family of warp matrices that these options describe, for a front end and its pipeline.
+
+        With `normalize_var`, the matrices keep the variances of features that have this `covariance`.
+        """
         kept = covariance if self.normalize_var else None
         return WarpFamily(front_end, pipeline, self.form, self.warp_function, kept)
 
     @property
     def form(self) -> Method:
+        """The entry for `method` in the table of methods."""
         return METHODS[self.method]
 
     @property
     def grid(self) -> Array:
-        """Evenly spaced warps, at least three."""
+        """The warps that are scored: at least three, evenly spaced from `min_warp` to `max_warp`."""
         steps = max(2, round((self.max_warp - self.min_warp) / self.warp_step))
         return np.linspace(self.min_warp, self.max_warp, steps + 1).round(10)
 
 
 @dataclass(frozen=True)
 class TrainOptions:
-    """How a reference voice is learned."""
+    """These options say how a reference is trained.
+
+    The defaults were chosen on the four tasks of docs/accuracy.md, as those of `Options` were.
+    docs/experiments.md compares values of `num_gauss` and of `formant_mixtures` on AN4; the default of the
+    latter is the formant paper's.
+    """
 
     num_gauss: int = option(64, "Gaussians in the reference; fewer if data are scarce", within=(1, 2048))
     initial_gauss: int = option(8, "Gaussians to start with; fourfold each iteration", within=(1, 2048))
@@ -124,7 +144,10 @@ class TrainOptions:
 
 
 def changed_options(given: Mapping[str, Any], *defaults: Any) -> list[Any]:
-    """Each of some dataclasses of options, with the values in `given` that are its own."""
+    """Copy each of some dataclasses of options, with the values in `given` for the fields that it has.
+
+    It is an error if none of them has one of the names. A numpy scalar is taken as a Python one.
+    """
     known = [{item.name for item in fields(each)} for each in defaults]
     if unknown := given.keys() - set().union(*known):
         raise VtlnError(
@@ -141,5 +164,6 @@ def changed_options(given: Mapping[str, Any], *defaults: Any) -> list[Any]:
 
 
 def check_workers(num_workers: int) -> None:
+    """Raise an error unless the number of worker processes is a whole number from 1 up."""
     if not isinstance(num_workers, int) or num_workers < 1:
         raise VtlnError(f"`num_workers` must be 1 or more, not {num_workers!r}")

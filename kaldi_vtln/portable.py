@@ -1,10 +1,10 @@
-"""What POSIX has and Windows lacks."""
+"""A stand-in for `os.pread`, which POSIX has and Windows lacks."""
 
 import os
 
 
 def _seek_and_read(descriptor: int, size: int, offset: int) -> bytes:
-    """As good as `pread` where no other process shares the descriptor."""
+    """Read at an offset, and put the file's position back. No other process may share the descriptor."""
     place = os.lseek(descriptor, 0, os.SEEK_CUR)
     try:
         os.lseek(descriptor, offset, os.SEEK_SET)

@@ -1,4 +1,4 @@
-"""Logging, and progress: a bar on a terminal, an occasional log line elsewhere."""
+"""The package's log, and its display of progress: a bar on a terminal, or else an occasional log line."""
 
 import logging
 import sys
@@ -22,7 +22,7 @@ log.addFilter(lambda _: not _is_quiet.get())
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Log nothing from this thread."""
+    """Silence the package's log during the block, for this thread only."""
     token = _is_quiet.set(True)
     try:
         yield
@@ -50,7 +50,7 @@ def progress(items: Iterable[_T], *, total: int, what: str) -> Iterator[_T]:
 def map_with_progress(
     work: Callable[[_T], _Result], items: Sequence[_T], *, what: str, num_workers: int
 ) -> Iterator[_Result]:
-    """Do `work` on each item in order, in forked workers if there are to be several, and show the progress."""
+    """Do `work` on each item in order, in forked workers if there are several, and show the progress."""
     if num_workers == 1:
         return map(work, progress(items, total=len(items), what=what))
     return progress(forked_map(work, items, num_workers), total=len(items), what=what)

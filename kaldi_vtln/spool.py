@@ -1,4 +1,4 @@
-"""Arrays that wait on disk, not in memory."""
+"""A temporary file for arrays that are needed again, but would not all fit in memory."""
 
 import math
 import os
@@ -13,12 +13,16 @@ from kaldi_vtln.portable import pread
 
 
 class Spool:
-    """An unnamed temporary file of arrays, or tuples of them. Forked workers can read it at once."""
+    """A spool keeps arrays, or tuples of them, in an unnamed temporary file.
+
+    Several forked workers can read it at the same time.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by close)
 
     def put(self, value: Any) -> int:
+        """Append an array or a tuple of arrays, and return the offset that `get` takes."""
         arrays = value if isinstance(value, tuple) else (value,)
         layout = ";".join(f"{array.dtype.str} {' '.join(map(str, array.shape))}" for array in arrays).encode()
         try:
@@ -43,5 +47,6 @@ class Spool:
         return arrays[0] if len(arrays) == 1 else tuple(arrays)
 
     def close(self) -> None:
+        """Close the file, which deletes it."""
         with suppress(OSError):  # the full disk that `put` has reported
             self._file.close()

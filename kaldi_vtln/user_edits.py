@@ -16,7 +16,7 @@ from kaldi_vtln.progress import log
 
 BACKUP_DIR = ".vtln_backup"
 RECORD_SUFFIX = ".checksums"
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**18  # read at a time for a checksum
 
 
 def checksum(file: Path) -> str:

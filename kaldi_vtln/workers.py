@@ -1,4 +1,7 @@
-"""Several cores. The work is many small numpy calls, which threads would take in turns, so it is forked."""
+"""Working on several cores, in forked processes.
+
+The work is many small numpy calls, which threads could only make in turn.
+"""
 
 import os
 import signal
@@ -16,6 +19,7 @@ _work: Callable[[Any], Any]
 
 
 def _start_worker(work: Callable[[Any], Any], parent: int) -> None:
+    """Set up a worker: keep its function, leave Ctrl-C to the parent, and exit if the parent dies."""
     global _work
     _work = work
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -35,7 +39,10 @@ def _run(item: Any) -> Any:
 def forked_map(
     work: Callable[[_Item], _Result], items: Sequence[_Item], num_workers: int
 ) -> Iterator[_Result]:
-    """`map`, in order, with few results waiting at a time. Where there is no fork, it takes one core."""
+    """Yield `work(item)` for each item in order, computed by forked workers.
+
+    Only a few results wait in memory at a time. Where the system cannot fork, this process does the work.
+    """
     if num_workers == 1 or len(items) <= 1 or not hasattr(os, "fork"):
         yield from map(work, items)
         return
