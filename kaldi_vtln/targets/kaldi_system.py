@@ -29,21 +29,24 @@ _OPTION_FILES: dict[str, dict[str, type]] = {
     "delta_opts": {"delta-order": int, "delta-window": int},
     "splice_opts": {"left-context": int, "right-context": int},
 }
-_SILENCE_WEIGHT = 1e-12
+_SILENCE_WEIGHT = 1e-12  # the mixture weight of a silence pdf: negligible, yet safe to divide by
 _NO_EFFECT = ("utt2spk", "verbose", "print-args")  # Kaldi's scripts give their own utt2spk after these
 
 
 @dataclass(frozen=True)
 class System:
-    """An alignment or decode directory. What it lacks is taken from its parent, as in a decode."""
+    """A Kaldi system, read from a model, alignment or decode directory.
+
+    A file that the directory lacks is taken from its parent, as Kaldi's decoding scripts do.
+    """
 
     path: Path
-    is_ubm: bool = False  # whether its final.dubm stands for it
-    unpacked: "TemporaryDirectory[str] | None" = None  # which holds `path`, for as long as this lives
+    is_ubm: bool = False  # whether the model is its final.dubm and not its final.mdl
+    unpacked: "TemporaryDirectory[str] | None" = None  # keeps an unzipped `path` alive as long as this object
 
     @classmethod
     def open(cls, path: Path) -> "System":
-        """A directory, or a model of the Montreal Forced Aligner, zipped or not."""
+        """Open a Kaldi directory, or a model of the Montreal Forced Aligner, zipped or not."""
         if not path.is_file():
             return cls(mfa.model_folder(path))
         scratch = TemporaryDirectory(prefix="vtln-")
@@ -53,7 +56,7 @@ class System:
 
     @property
     def aligner_meta(self) -> Path | None:
-        """The file that describes its front end, if it is such a model."""
+        """The file that describes the front end, if this is a model of the Montreal Forced Aligner."""
         return meta if (meta := self.path / mfa.META_FILE).exists() else None
 
     def __post_init__(self) -> None:
@@ -62,6 +65,7 @@ class System:
 
     @property
     def model_dir(self) -> Path:
+        """The directory that holds the model: `path` or its parent."""
         if self.is_ubm:
             return self.path
         for directory in (self.path, self.path.absolute().parent, self.path.resolve().parent):
@@ -70,6 +74,7 @@ class System:
         raise VtlnError(f"neither {self.path} nor its parent has a final.mdl")
 
     def _find(self, name: str) -> Path | None:
+        """Look for a file in `path` and then beside the model. Options may also lie in the parent."""
         places = [self.path, self.model_dir]
         if self.model_dir == self.path and name.endswith("_opts"):
             places.append(self.path.absolute().parent)
@@ -77,30 +82,36 @@ class System:
 
     @property
     def model_path(self) -> Path:
-        """An SAT system's `final.mdl` expects adapted features, so its `final.alimdl` comes first."""
+        """The file of the model that scores unadapted features.
+
+        An SAT system's `final.mdl` expects adapted features, so its `final.alimdl` is preferred.
+        """
         if self.is_ubm:
             return self.path / "final.dubm"
         return self._find("final.alimdl") or self.model_dir / "final.mdl"
 
     @cached_property
     def model(self) -> AcousticModel:
+        """The acoustic model in `model_path`."""
         return read_model(self.model_path)
 
     @cached_property
     def mixtures(self) -> Mixtures:
+        """The Gaussians in `model_path`, whether that holds an acoustic model or a UBM."""
         return read_ubm(self.model_path) if self.is_ubm else self.model.mixtures
 
     @property
     def checksum(self) -> str:
-        """So that jobs against different models are not merged."""
+        """A checksum of the model's means, which keeps jobs against different models from being merged."""
         return f"{zlib.crc32(self.mixtures.means.tobytes()):08x}"
 
     @property
     def is_sat(self) -> bool:
+        """Whether the system had speaker adaptive training, as its `final.alimdl` shows."""
         return self.model_path.name == "final.alimdl"
 
     def pipeline(self, dim: int) -> Pipeline:
-        """How it takes stored features of `dim` columns."""
+        """Make the pipeline from stored features of `dim` columns to the model's, and check that it fits."""
         options, lda, model_dim = self.feature_options(), self._lda(), self.mixtures.means.shape[1]
         if centred := options.pop("centred_dims", 0):
             if dim == centred:
@@ -114,18 +125,20 @@ class System:
         except VtlnError as error:
             raise VtlnError(f"{self.path}: {error}") from error
         if len(pipeline.matrix) != model_dim:
+            other_cause = ", or its final.mat is missing" if lda is None else ""
             raise VtlnError(
                 f"{self.model_path} has {model_dim} dimensions, but features of {dim} "
                 f"columns have {len(pipeline.matrix)} after {'deltas' if lda is None else 'LDA'}; "
-                f"it was trained on other features{', or its final.mat is missing' * (lda is None)}"
+                f"it was trained on other features{other_cause}"
             )
         return pipeline
 
     def _gaussians(self, pipeline: Pipeline, silence: Collection[int], *, adapted: bool) -> tuple[Gmm, Array]:
-        """Less the constant that `Pipeline.expand` leaves out; and where each pdf starts.
+        """Give all the model's Gaussians as one mixture, and the index at which each pdf's Gaussians start.
 
-        A model does not store how often its pdfs occur. Kaldi gives more Gaussians to the frequent ones, so
-        their number serves as a pdf's weight. `adapted` asks for an SAT system's `final.mdl`.
+        The means lack the constant that `Pipeline.expand` leaves out. A model does not store how often its
+        pdfs occur. Kaldi gives more Gaussians to the frequent ones, so their number serves as a pdf's weight,
+        and the pdfs of `silence` get almost none. `adapted` asks for an SAT system's `final.mdl`.
         """
         mixtures = self.mixtures
         if self.is_ubm:
@@ -140,11 +153,8 @@ class System:
                 self.mixtures.means.shape[1],
             ):
                 raise VtlnError(f"{self.model_path} does not belong to the final.mdl beside it; remove it")
-        first, sizes, transitions = (
-            mixtures.first_gaussian,
-            np.diff(mixtures.first_gaussian),
-            self.model.transitions,
-        )
+        first, transitions = mixtures.first_gaussian, self.model.transitions
+        sizes = np.diff(first)
         is_speech = np.bincount(transitions.pdf, transitions.is_speech(silence), len(sizes)) > 0
         if not is_speech.any():
             raise VtlnError("every phone of the model is listed as silence; check phones/silence.csl")
@@ -154,16 +164,17 @@ class System:
     def pdfs(
         self, pipeline: Pipeline, silence: Collection[int] = (), *, merge: bool = True, adapted: bool = False
     ) -> Gaussians:
-        """For frames that are labelled with their pdfs."""
+        """Give the Gaussians that score frames which are labelled with their pdfs.
+
+        With `merge`, each pdf's mixture becomes one Gaussian. `adapted` asks for an SAT system's `final.mdl`.
+        """
         gmm, first = self._gaussians(pipeline, silence, adapted=adapted)
         return SingleGaussians(gmm.merged(first)) if merge else PdfMixtures(gmm, first)
 
     def speech(self, pipeline: Pipeline, silence: Collection[int], *, adapted: bool) -> ModelSpeech:
-        """For frames with no labels."""
-        pdfs, (gmm, first) = (
-            self.pdfs(pipeline, silence).gmm,
-            self._gaussians(pipeline, silence, adapted=adapted),
-        )
+        """Give the Gaussians that score speech with no labels: those of all phones but `silence`."""
+        pdfs = self.pdfs(pipeline, silence).gmm
+        gmm, first = self._gaussians(pipeline, silence, adapted=adapted)
         merged = gmm.merged(first).subset(np.repeat(np.arange(len(first) - 1), np.diff(first)))
         kept = gmm.weights > 10 * _SILENCE_WEIGHT
         return ModelSpeech(
@@ -173,7 +184,7 @@ class System:
         )
 
     def feature_options(self) -> dict[str, Any]:
-        """The options of `apply-cmvn`, `add-deltas` and `splice-feats`, with underscores."""
+        """Read the options of `apply-cmvn`, `add-deltas` and `splice-feats`, named with underscores."""
         is_mfa = not any(map(self._find, _OPTION_FILES))
         has_lda = is_mfa and bool(self._find("lda.mat")) and not self._find("final.mat")
         options = mfa.pipeline_options(self._find("meta.json") if is_mfa else None, has_lda=has_lda)
@@ -190,6 +201,7 @@ class System:
         return {name.replace("-", "_"): value for name, value in options.items()}
 
     def _lda(self) -> Array | None:
+        """Read the system's LDA matrix, if it has one."""
         path = self._find("final.mat") or self._find("lda.mat")
         if path is None:
             return None
@@ -200,7 +212,10 @@ class System:
         return matrix
 
     def alignment_files(self) -> list[Path]:
-        """`ali.1.gz` to `ali.N.gz`. `num_jobs` gives N, since a rerun with fewer jobs leaves stale files."""
+        """List the alignment archives, `ali.1.gz` to `ali.N.gz`.
+
+        N comes from `num_jobs` where that exists, since a rerun with fewer jobs leaves stale files.
+        """
         matches = (re.fullmatch(r"ali\.([0-9]+)\.gz", file.name) for file in self.path.iterdir())
         files = {int(match[1]): self.path / match[0] for match in matches if match}
         if not files:
@@ -218,7 +233,7 @@ class System:
 
 
 def target_system(model_dir: Path | None, lang: Path | None) -> tuple[System, list[int]]:
-    """A system that is the target of speech with no labels, and its silence phones."""
+    """Open the system that is to be the target of speech with no labels, and list its silence phones."""
     if model_dir is None:
         raise VtlnError("`target=model` needs `model_dir`, the directory of a final.mdl or a final.dubm")
     if (model_dir / "final.dubm").exists() and not (lang and (model_dir / "final.mdl").exists()):
@@ -236,6 +251,7 @@ def target_system(model_dir: Path | None, lang: Path | None) -> tuple[System, li
 
 
 def _numbers(path: Path) -> list[int]:
+    """Read whole numbers that are separated by colons or white space, as in Kaldi's `.csl` files."""
     items = [
         item for _, line in read_lines(path) for item in line.partition(b"#")[0].replace(b":", b" ").split()
     ]
@@ -246,6 +262,7 @@ def _numbers(path: Path) -> list[int]:
 
 
 def silence_phones(lang: Path) -> list[int]:
+    """List the ids of the silence phones of a lang directory, or of a Montreal Forced Aligner's model."""
     listed = lang / "phones" / "silence.csl"
     if listed.exists() or not (lang / "meta.json").exists():
         return _numbers(listed)
@@ -253,6 +270,7 @@ def silence_phones(lang: Path) -> list[int]:
 
 
 def phone_names(lang: Path) -> dict[int, str]:
+    """Read the `phones.txt` of a lang directory, as names by their ids."""
     table = read_table(lang / "phones.txt")
     for name, number in table.items():
         if not (number.isascii() and number.isdigit()):

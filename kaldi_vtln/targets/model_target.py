@@ -1,4 +1,4 @@
-"""A Kaldi system as the target: its pdfs where speech has labels, and otherwise its Gaussians as one mixture."""
+"""A Kaldi system as the target: its pdfs for labelled speech, and otherwise its Gaussians as one mixture."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -24,9 +24,10 @@ from kaldi_vtln.targets.target import FmllrPlan, Matrices, SpectralModel, Target
 from kaldi_vtln.targets.voices import usual_spreads
 from kaldi_vtln.warp.family import TabulatedFamily
 
-_WARP_GAUSSIANS = 128  # that the pdfs are clustered into, for the whole band
-_BAND_GAUSSIANS = 64  # the same for the fixed band
-_LEAST_VARIANCE_SHARE = 0.1  # that a Gaussian keeps on a narrow band, so that nothing is infinitely likely
+# No measurement is recorded for these three.
+_WARP_GAUSSIANS = 128  # Gaussians that the pdfs are clustered into, to score the whole band
+_BAND_GAUSSIANS = 64  # Gaussians that the pdfs are clustered into, to score the fixed band
+_LEAST_VARIANCE_SHARE = 0.1  # share of its variance that a Gaussian keeps on a narrow band, to stay finite
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,7 +73,11 @@ class LabelledModelTarget(Target):
         return TargetView(self, self.analysis, self._pdfs, self._candidates, self.reference, fmllr)
 
     def _fmllr_plan(self) -> FmllrPlan:
-        """A first pass's errors would be learned, so its labels only start fMLLR off. Kaldi's keeps to them."""
+        """Choose the Gaussians for each round of fMLLR.
+
+        fMLLR would learn a first pass's errors, so only the first round uses the labels. With no prior there
+        is just that round, on the pdfs' mixtures, as in Kaldi's `gmm-est-fmllr`.
+        """
         system, pipeline, has_prior = self.system, self.pipeline, self.options.fmllr_prior > 0
         merge = self.options.merge_mixtures and has_prior
         rounds = [system.pdfs(pipeline, self.silence, merge=merge, adapted=True)]
@@ -105,8 +110,8 @@ class ModelTarget(Target):
     """A system's Gaussians for speech, as one mixture, for speech with no labels.
 
     Attributes:
-        speech: Those Gaussians.
-        speech_share: As in `TrainOptions`.
+        speech: The system's Gaussians, without those of silence.
+        speech_share: The share of each burst's frames that count as speech, as in `TrainOptions`.
     """
 
     kind = "model"
@@ -146,7 +151,7 @@ class ModelTarget(Target):
     def spectral_model(self) -> SpectralModel | None:
         pipeline, covariance = self.pipeline, self._all_speech.covariance
         blocks, unknown = self.space.recover(pipeline.first_deltas(pipeline.dim))
-        if pipeline.norm_vars:  # which has lost the features' scale, so that of usual speech is put back
+        if pipeline.norm_vars:  # CMVN has removed the features' scale, so that of usual speech is put back
             statics = blocks[0] @ covariance @ blocks[0].T + (0 if unknown is None else unknown[0])
             ratios = usual_spreads(self.front_end) / np.sqrt(np.diag(statics))
             scales = np.where(pipeline.normalised, ratios, 1)[:, None]
@@ -154,12 +159,8 @@ class ModelTarget(Target):
         return SpectralModel(clustered(self.speech.pdfs, _BAND_GAUSSIANS), self.front_end, blocks, unknown)
 
     def view(self, band: Band | None = None) -> TargetView:
-        band, speech, space, options = (
-            band or self.front_end.whole_band,
-            self.speech,
-            self.space,
-            self.options,
-        )
+        band = band or self.front_end.whole_band
+        speech, space, options = self.speech, self.space, self.options
         features = cast(UnlabelledModelMap, self.analysis.features_for(band))
         if features.is_narrow:
             projection = space.full(space.lift(with_offset(features.inside)))[:, :-1]
@@ -175,7 +176,10 @@ class ModelTarget(Target):
     def for_stored_features(
         self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
     ) -> Matrices:
-        """The speech was scored without its noise and long pauses, so the transform makes up for those first."""
+        """Put before each transform the step from the user's CMVN to the features that were scored.
+
+        The speech was scored without its noise and long pauses, and that step makes up for both.
+        """
 
         def both(second: Array, first: Array) -> Array:
             return np.where(changed[:, None, None], compose(second, first), np.eye(*first.shape[1:]))
@@ -190,11 +194,8 @@ class ModelTarget(Target):
 
     def _to_scored(self, speech: AnalysedSpeech) -> Array:
         """Find the transform `(D, D+1)` from features after the user's CMVN to those scored, on average."""
-        pipeline, given, conditions = (
-            self.pipeline,
-            speech.speaker.moments,
-            cast(Conditions, speech.conditions),
-        )
+        pipeline, given = self.pipeline, speech.speaker.moments
+        conditions = cast(Conditions, speech.conditions)
         moved = pipeline.shift(given) - pipeline.shift(conditions.unpaused)
         if self.options.norm_type != "none":
             correction = cast(UnlabelledModelMap, speech.features).correction(conditions)
@@ -204,6 +205,6 @@ class ModelTarget(Target):
 
 
 def _projected(gmm: Gmm, projection: Array, centre: Array) -> Gmm:
-    """Project a mixture about `centre`."""
+    """Apply a projection `(M, M)` to a mixture's Gaussians, keeping the point `centre` `(M,)` fixed."""
     variances = np.maximum(gmm.variances @ np.square(projection).T, _LEAST_VARIANCE_SHARE * gmm.variances)
     return Gmm(gmm.weights, centre + (gmm.means - centre) @ projection.T, variances)

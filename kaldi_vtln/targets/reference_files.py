@@ -1,4 +1,4 @@
-"""A reference on disk, as `reference.npz`, in today's format and the earlier ones."""
+"""Reading and writing `reference.npz`. Files of the earlier formats are read too."""
 
 from dataclasses import asdict, astuple, fields, replace
 from pathlib import Path
@@ -17,13 +17,16 @@ from kaldi_vtln.targets.reference_model import USUAL_FIT, CmvnOffsets, Reference
 from kaldi_vtln.targets.search_models import SEARCH_MODELS
 from kaldi_vtln.targets.tuning import Tuning
 
-_FORMAT_1_SHARE = 0.7  # its default, which kept about as much of tightly cut speech as today's does
-_LEGACY_MIN_WARP = 0.7  # the default of formats 1 and 2
 REFERENCE_FILE = "reference.npz"
+# Format 1's default `speech_share`. It kept about as much of tightly cut speech as the present default does.
+_FORMAT_1_SHARE = 0.7
+_LEGACY_MIN_WARP = 0.7  # the default `min_warp` of formats 1 and 2
+# The class of each group of arrays, by the prefix of their names in the file.
 _MODELS: dict[str, Any] = {"habits": CmvnOffsets, "ubm": Gmm, "pdfs": Gmm, **SEARCH_MODELS}
 
 
 def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Split a reference into the settings and the named arrays that its file holds."""
     meta = {
         "front_end": asdict(reference.front_end),
         "options": asdict(reference.options),
@@ -50,6 +53,7 @@ def pack_reference(reference: ReferenceModel) -> tuple[dict[str, Any], dict[str,
 
 
 def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> ReferenceModel:
+    """Rebuild a reference from a file's settings and arrays, in any format, and check that they agree."""
     front_end, options = FrontEnd(**meta["front_end"]), Options(**meta["options"])
     models = {
         name: kind(*(arrays[f"{name}.{item.name}"] for item in fields(kind)))
@@ -73,22 +77,41 @@ def unpack_reference(meta: dict[str, Any], arrays: dict[str, Array]) -> Referenc
         np.isfinite(each).all() and each.shape == (front_end.dim,) for each in astuple(models["habits"])
     ):
         raise ValueError("its offsets do not fit its front end")
-    learned = models.pop("habits"), models.pop("ubm"), arrays["covariance"], models.pop("pdfs", None)
-    rest = meta["tree_signature"], models, meta["history"], float(meta.get("usual_fit", USUAL_FIT))
-    shift, is_legacy = float(meta.get("trained_shift_ms", 0)), meta["format_version"] < 3
-    if not 0 <= shift < np.inf:
+    offsets, ubm, pdfs = models.pop("habits"), models.pop("ubm"), models.pop("pdfs", None)
+    shift_ms, is_legacy = float(meta.get("trained_shift_ms", 0)), meta["format_version"] < 3
+    if not 0 <= shift_ms < np.inf:
         raise ValueError("its frame shift is not one")
     if is_legacy and options.min_warp == _LEGACY_MIN_WARP:
         options = replace(options, min_warp=Options.min_warp)
-    more = str(meta.get("voice", "")), shift, is_legacy or bool(meta["is_legacy"]), num_ceps
-    tuning = Tuning(**meta["tuning"]) if "tuning" in meta else None
-    return ReferenceModel(front_end, options, train_options, band, *learned, *rest, *more, tuning)
+    return ReferenceModel(
+        front_end=front_end,
+        options=options,
+        train_options=train_options,
+        band=band,
+        offsets=offsets,
+        ubm=ubm,
+        covariance=arrays["covariance"],
+        pdfs=pdfs,
+        tree_signature=meta["tree_signature"],
+        search_models=models,
+        history=meta["history"],
+        usual_fit=float(meta.get("usual_fit", USUAL_FIT)),
+        voice=str(meta.get("voice", "")),
+        trained_shift_ms=shift_ms,
+        is_legacy=is_legacy or bool(meta["is_legacy"]),
+        num_ceps=num_ceps,
+        tuning=Tuning(**meta["tuning"]) if "tuning" in meta else None,
+    )
 
 
 def _from_format_1(
     models: dict[str, Any], options: TrainOptions, front_end: FrontEnd
 ) -> tuple[dict[str, Any], TrainOptions]:
-    """Its mixtures are of features less the mean of whole utterances, and its share of speech is of those."""
+    """Bring the models and the training options of a format 1 reference up to date.
+
+    That format removed the mean of whole utterances, pauses included, and its `speech_share` was a share of
+    whole utterances. So its mixtures are centred on their own means here, and the share is rescaled.
+    """
     cepstra = cepstra_of(front_end, front_end.whole_band, USUAL_CEPS)
 
     def mean_of(model: Any) -> Array:
@@ -107,12 +130,17 @@ def _from_format_1(
 
 
 def save_reference(path: Path, reference: ReferenceModel, *, incidental: bool = False) -> None:
-    """An `incidental` one, which `estimate` made for want of a target, may be replaced by the next such."""
+    """Write a reference to a file.
+
+    An `incidental` reference is one that `estimate` trained for want of a target. The next such reference may
+    replace it.
+    """
     meta, arrays = pack_reference(reference)
     save_npz(path, "reference", meta | {"incidental": incidental}, arrays)
 
 
 def holds_trained_reference(directory: Path) -> bool:
+    """Tell whether a directory holds a reference that is not incidental, and so must be kept."""
     if not (directory / REFERENCE_FILE).exists():
         return False
     with load_npz(directory / REFERENCE_FILE, "reference") as (meta, _):
@@ -120,7 +148,7 @@ def holds_trained_reference(directory: Path) -> bool:
 
 
 def load_reference(path: Path) -> ReferenceModel:
-    """From a file, or from the directory that `train` wrote."""
+    """Read a reference from its file, or from the directory that `train` or `evaluate` wrote."""
     if path.is_dir():
         if not (path / REFERENCE_FILE).exists():
             raise VtlnError(

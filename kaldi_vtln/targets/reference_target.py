@@ -1,4 +1,8 @@
-"""A reference as the target. Speech is scored on its cepstra, and the transform then goes back to the features."""
+"""A reference as the target.
+
+Speech is scored on the reference's d cepstra, and each transform is then converted to one of the D columns of
+the stored features.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,13 +25,16 @@ from kaldi_vtln.targets.spaces import BlockSpace, Space, space_of, warp_candidat
 from kaldi_vtln.targets.target import FmllrPlan, Matrices, SpectralModel, Target, TargetView
 from kaldi_vtln.warp.family import WarpFamily
 
-_UBM_FMLLR_ROUNDS = 3
-_UBM_FMLLR_PRIOR = 4  # times `fmllr_prior`, since a UBM's few Gaussians say less than a model's
-_WIDEST_DELTA_SPACING = 10.0  # frames
+# No measurement is recorded for these two. docs/accuracy.md gives the error rates of fMLLR with them.
+_UBM_FMLLR_ROUNDS = 3  # times that the posteriors are found
+_UBM_FMLLR_PRIOR = 4  # a factor on `fmllr_prior`, since a UBM's few Gaussians are weaker than a model's
+
+_WIDEST_DELTA_SPACING = 10.0  # frames; limits how far the deltas are stretched for a very short frame shift
 
 
 @lru_cache(64)
 def _feature_map(front_end: FrontEnd, band: Band, num_ceps: int, trained_shift_ms: float) -> ReferenceMap:
+    """Make the map to a reference's features, with deltas that span as much time as in its training."""
     spacing = min(trained_shift_ms / front_end.frame_shift_ms or 1.0, _WIDEST_DELTA_SPACING)
     return ReferenceMap(cepstra_of(front_end, band, num_ceps), spacing)
 
@@ -68,7 +75,11 @@ def reference_target(
     labelled: bool = False,
     doubts_rate: bool = True,
 ) -> "ReferenceTarget":
-    """Make a target of a reference that has the front end of the features. The arguments are a `Target`'s."""
+    """Make a target of a reference that already has the front end of the features.
+
+    With `labelled`, frames are scored against the reference's pdfs, and otherwise against its UBM. The other
+    arguments become the attributes of `Target` that have their names.
+    """
     return (LabelledReferenceTarget if labelled else ReferenceTarget)(
         options=options,
         front_end=reference.front_end,
@@ -86,7 +97,10 @@ def reference_target(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReferenceTarget(Target):
-    """A reference's UBM, for speech with no labels. Each speaker is scored on the band that they share."""
+    """A reference's UBM, for speech with no labels.
+
+    Each speaker is scored on the band that their recordings have in common with the reference.
+    """
 
     kind = "reference"
 
@@ -99,6 +113,10 @@ class ReferenceTarget(Target):
         return Analysis(self._features_for, self.front_end, share, sample_frames_for(self.options))
 
     def _features_for(self, band: Band) -> FeatureMap:
+        """Give the feature map for the channels that a speaker's band shares with the reference's.
+
+        If those are fewer than a quarter of the reference's, all of the reference's are scored.
+        """
         own, both = self.reference.band, band & self.reference.band
         return feature_map_of(self.reference, own if band.covers(own) or 4 * both.size < own.size else both)
 
@@ -124,7 +142,10 @@ class ReferenceTarget(Target):
     def for_stored_features(
         self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
     ) -> Matrices:
-        """Besides the warp, this undoes what pauses did to CMVN, and puts speech where the reference's lay."""
+        """Convert transforms of the reference's cepstra to ones of the stored features after CMVN.
+
+        Besides warping, the results undo what pauses did to CMVN, and put speech where the reference's lay.
+        """
         features = cast(ReferenceMap, speeches[0].features)
         family = replace(self.options.family(self.front_end, self.pipeline), band=speeches[0].band)
         conversion = _Conversion(features.cepstra, family, self._offsets, warps, changed, speeches)
@@ -148,7 +169,10 @@ class ReferenceTarget(Target):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LabelledReferenceTarget(ReferenceTarget):
-    """A reference's Gaussian for each pdf, for labelled speech. The labels tell the pauses, on all channels."""
+    """A reference's single Gaussian for each pdf, for labelled speech.
+
+    The labels say which frames are pauses, and all the channels are scored.
+    """
 
     @property
     def analysis(self) -> ReferenceMap:
@@ -182,7 +206,16 @@ class LabelledReferenceTarget(ReferenceTarget):
 
 
 class _Conversion:
-    """Takes N speakers' transforms from a reference's cepstra to the features that `family` warps, after CMVN."""
+    """Converts N speakers' transforms from a reference's cepstra to the stored features after CMVN.
+
+    Args:
+        cepstra: The maps between the stored features and the reference's cepstra.
+        family: The warps of the stored features, with their CMVN.
+        usual: Where the reference's training speech lay after CMVN.
+        warps: The speakers' warps `(N,)`.
+        changed: False `(N,)` where a speaker is to get the identity.
+        speeches: The speakers' speech, of which only the moments are used.
+    """
 
     def __init__(
         self,
@@ -193,13 +226,8 @@ class _Conversion:
         changed: Array,
         speeches: Sequence[AnalysedSpeech],
     ) -> None:
-        self._cepstra, self._family, self._usual, self._warps, self._changed = (
-            cepstra,
-            family,
-            usual,
-            warps,
-            changed,
-        )
+        self._cepstra, self._family, self._usual = cepstra, family, usual
+        self._warps, self._changed = warps, changed
         self._moments = [each.speaker.moments for each in speeches]
         unpaused = [
             each.conditions.unpaused if each.conditions else each.speaker.moments for each in speeches
@@ -213,13 +241,12 @@ class _Conversion:
         self._wanted_scales = np.array([pipeline.scale(each) for each in unpaused]) * pause_scale
 
     def of_raw(self, transforms: Array, fits_offset: bool) -> tuple[Array, Array]:
-        """Convert transforms `(N, d, d+1)` to ones `(N, D, D+1)`, and give the levels `(N, 2, D)` as well."""
-        cepstra, usual, pipeline, pivots = (
-            self._cepstra,
-            self._usual,
-            self._family.pipeline,
-            self._unpaused_means,
-        )
+        """Convert transforms `(N, d, d+1)` to ones `(N, D, D+1)`, and give the levels `(N, 2, D)` as well.
+
+        The offset that was fitted on the cepstra is carried over only with `fits_offset`.
+        """
+        cepstra, usual, pipeline = self._cepstra, self._usual, self._family.pipeline
+        pivots = self._unpaused_means
         means, variances = np.array(self._moments).transpose(1, 0, 2)
         plain, square = self._squares(transforms)
         moved = _times(square, means - pivots)
@@ -237,7 +264,10 @@ class _Conversion:
         return raw, levels
 
     def _squares(self, transforms: Array) -> tuple[Array, Array]:
-        """Give the warps of all the columns, and the same with what was fitted beyond them on the cepstra."""
+        """Give two sets of matrices `(N, D, D)`: the warps alone, and with what else `transforms` do.
+
+        The warp acts on all the columns. Whatever was fitted beyond it acts only on the reference's cepstra.
+        """
         cepstra, family = self._cepstra, self._family
         plain, fixed = family.applied(self._warps), ~family.movable
         of_cepstra = replace(family, front_end=cepstra.front_end, band=None).applied(self._warps)
@@ -258,10 +288,12 @@ class _Conversion:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each of N vectors by its own matrix."""
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def _delta_filters(pipeline: Pipeline) -> tuple[float, ...]:
+    """Give the settings that decide a pipeline's deltas, for comparison. A pipeline with LDA has none."""
     if pipeline.lda is not None:
         return ()
     return pipeline.delta_order, pipeline.delta_window, pipeline.delta_spacing

@@ -1,4 +1,4 @@
-"""From what a user has named as the target, on any route, to the `Target` that suits their dataset."""
+"""Turning what a user has named as the target into the `Target` that suits their dataset."""
 
 import os
 from collections.abc import Callable, Collection
@@ -21,7 +21,9 @@ from kaldi_vtln.targets.target import Target
 from kaldi_vtln.targets.voices import VOICES, built_in, checked_voice, for_front_end, traits_of
 from kaldi_vtln.warp.family import TabulatedFamily
 
-_FEWEST_SPEAKERS = 10  # to learn an average voice from; fewer would absorb each other's differences
+# Speakers needed to learn an average voice by default. With fewer, the reference would absorb the differences
+# between them. No measurement is recorded for the number.
+_FEWEST_SPEAKERS = 10
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,16 @@ class TargetChoice:
 
     Attributes:
         voice: The name of a built-in voice.
-        reference: A trained or tuned reference. `name` is what errors call it.
+        reference: A trained or tuned reference.
+        name: What errors call that reference.
         learn: Trains a reference on the dataset itself. It is called only if there is no voice or reference.
-        is_default: Whether nothing was named, so that the dataset's own voice is only the fallback.
+        is_default: Whether nothing was named. The built-in adults then replace `learn` for the audio of only
+            a few speakers.
         system: A Kaldi system. It is the target if there is no reference, and otherwise what `trans` is for.
         silence: The phones of that system that are not speech.
         model_front_end: What made the features that the system was trained on, if the user has said.
         labelled: Whether the dataset's frames come with labels.
-        tree_signature: Of the system that the labels come from, which a reference's pdfs must share.
+        tree_signature: Identifies the tree that the labels come from, which a reference's pdfs must share.
         only_for_search: Whether the reference only lends its model to a search, and the system is the target.
         lvtln: Kaldi's own `final.lvtln`, whose matrices are searched in place of the method's.
         speech_share: As in `TrainOptions`, for a system with no labels. A reference has its own.
@@ -66,17 +70,17 @@ class TargetChoice:
 
     @property
     def front_end(self) -> FrontEnd | None:
-        """The front end in which features are computed for it, unless any will do."""
+        """The front end in which features must be computed for this target, or None if any will do."""
         return self.reference.front_end if self.reference else self.model_front_end
 
     @property
     def serves_any_front_end(self) -> bool:
-        """Whether it is a built-in voice, as it ships or as `evaluate` has tuned it."""
+        """Whether the target is a built-in voice, as it ships or as `evaluate` has tuned it."""
         return bool(self.voice or (self.reference and self.reference.tuning))
 
     @property
     def options(self) -> Options:
-        """The options that go with it, before the user changes any."""
+        """The target's default options, before the user changes any."""
         return self.reference.options if self.reference else Options(**traits_of(self.voice).defaults)
 
 
@@ -123,7 +127,7 @@ def resolve_target(choice: TargetChoice, dataset: DatasetFacts, options: Options
 
 
 def _reference(choice: TargetChoice, dataset: DatasetFacts) -> ReferenceModel | None:
-    """Give the chosen reference, for the dataset's front end: a built-in voice, a saved one, or its own."""
+    """Give the chosen reference in the dataset's front end: a built-in, saved or newly trained one."""
     front_end = cast(FrontEnd, dataset.front_end)  # only `lvtln` does without, and that takes no reference
     if choice.voice:
         return built_in(choice.voice, front_end)
@@ -136,7 +140,10 @@ def _reference(choice: TargetChoice, dataset: DatasetFacts) -> ReferenceModel | 
 
 
 def _pipeline(system: System | None, dataset: DatasetFacts) -> Pipeline:
-    """Give the system's pipeline, or Kaldi's usual one. Fake CMVN statistics act as options that turn CMVN off."""
+    """Give the system's pipeline, or Kaldi's usual one if there is no system.
+
+    Fake CMVN statistics act as options that turn CMVN off, for all the columns or for some.
+    """
     pipeline = system.pipeline(dataset.dim) if system else Pipeline(dataset.dim)
     if dataset.cmvn.is_fake:
         return replace(pipeline, norm_means=False, norm_vars=False)
@@ -144,6 +151,7 @@ def _pipeline(system: System | None, dataset: DatasetFacts) -> Pipeline:
 
 
 def _tabulated(choice: TargetChoice, options: Options, pipeline: Pipeline) -> TabulatedFamily | None:
+    """Read Kaldi's own LVTLN matrices if they were chosen, and refuse options that conflict with them."""
     if not choice.lvtln:
         return None
     if options.method != Options.method or choice.only_for_search:

@@ -1,4 +1,7 @@
-"""The models that a reference keeps for those searches that are trained. Their fields are what is stored."""
+"""The models that a reference keeps for the searches that need training.
+
+Their fields are the arrays that `reference.npz` stores.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +14,10 @@ from kaldi_vtln.targets.gmm import Gmm
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """A GMM for each of W warps: weights `(W, G)`, means and variances `(W, G, M)`."""
+    """The model of the hierarchical search: a GMM of unwarped speech for each of W warps.
+
+    The weights are `(W, G)`, and the means and variances `(W, G, M)`.
+    """
 
     warps: Array
     weights: Array
@@ -20,10 +26,14 @@ class Hierarchy:
 
     @cached_property
     def models(self) -> list[Gmm]:
+        """The GMM of each warp."""
         return [Gmm(*parts) for parts in zip(self.weights, self.means, self.variances, strict=True)]
 
     def group_model(self, members: Array) -> Gmm:
-        """Gaussian g is the same sound in every model, so merging those by moments models the group."""
+        """Merge the GMMs of the warps whose indices are `members` into one GMM for the group.
+
+        Gaussian g stands for the same sound in every GMM, so those are merged by their moments.
+        """
         size = self.weights.shape[1]
         parts = (
             part[members].swapaxes(0, 1) for part in (self.weights / len(members), self.means, self.variances)
@@ -34,7 +44,10 @@ class Hierarchy:
 
 @dataclass(frozen=True, eq=False)
 class FormantModel:
-    """For V vowels, F1 and F2, and K Gaussians each: weights, means and deviations `(V, 2, K)`."""
+    """The model of the formant search: K Gaussians for the F1 and for the F2 of each of V vowels.
+
+    The weights, means and standard deviations are `(V, 2, K)`.
+    """
 
     vowels: Array  # `(V,)` names
     priors: Array  # `(V,)`; 0 for a vowel that was too rare to model

@@ -1,6 +1,8 @@
 """How a transform of the stored features acts on a model's features.
 
-A raw transform `(D, D+1)` comes after CMVN. Lifted, it is `(S, S+1)`, the form that `Stats` scores.
+A *raw* transform `(D, D+1)` acts on the stored features after CMVN. *Lifted*, it is `(S, S+1)`, the form that
+`Stats` scores: S is D for a system with deltas, and the model's dimension M for one with LDA. The *full*
+transform `(M, M+1)` acts on all the model's features.
 """
 
 from abc import ABC, abstractmethod
@@ -19,37 +21,48 @@ from kaldi_vtln.warp.family import Family, keep_variances
 
 
 class Space(ABC):
+    """The rule that carries raw transforms through a system's deltas or LDA."""
+
     size: int  # S
     blocks: int  # the model's features are this many runs of S
 
     @abstractmethod
     def lift(self, raw: Array) -> Array:
-        """`(..., D, D+1)` to `(..., S, S+1)`. It is linear, and keeps the identity."""
+        """Lift raw transforms `(..., D, D+1)` to `(..., S, S+1)`. This is linear, and keeps the identity."""
 
     @abstractmethod
     def full(self, lifted: Array) -> Array:
-        """`(..., M, M+1)`: the same transform, of all the features that a gaussians scores."""
+        """Expand lifted transforms to ones `(..., M, M+1)` of all the features that the model scores."""
 
     def with_constant(self, full: Array) -> Array:
-        """The same for `transform-feats`, whose input has the constant that `Pipeline.expand` leaves out."""
+        """Adapt full transforms for Kaldi's `transform-feats`.
+
+        Its input includes any constant that an LDA matrix adds, which `Pipeline.expand` leaves out.
+        """
         return full
 
     def model_transform(self, lifted: Array) -> Array:
+        """Turn lifted transforms into the matrices `(..., M, M+1)` that `transform-feats` takes."""
         return self.with_constant(self.full(lifted))
 
     def tied(self, quadratic: Array, linear: Array) -> tuple[Array, Array]:
-        """One speaker's statistics for a transform `(M, M+1)`, as those for a lifted one."""
+        """Reduce one speaker's statistics for a full transform to those for a lifted one."""
         return quadratic, linear
 
     @abstractmethod
     def raw_covariance(self, gaussians: Gaussians) -> Array:
-        """`(D, D)`: the stored features' covariance, with statics and dynamics weighted as `gaussians` does."""
+        """Estimate the covariance `(D, D)` of the stored features from a model's Gaussians.
+
+        The static and the dynamic features are weighted by their precisions in `gaussians`.
+        """
 
     @abstractmethod
     def recover(self, deltas: Pipeline) -> tuple[Array, Array | None]:
-        """`(B, D, M)`: the best guess at the B blocks of `deltas` from the model's features.
+        """Find the best linear estimate of static features and their `deltas` from the model's features.
 
-        Also the covariance `(B, D, D)` of its error, if it has any.
+        Returns:
+            A matrix `(B, D, M)` for the B blocks that `deltas` makes, and the covariance `(B, D, D)` of the
+                estimate's error, or None if it is exact.
         """
 
     def logdets(self, lifted: Array) -> Array:
@@ -73,7 +86,10 @@ class Space(ABC):
 
 
 class BlockSpace(Space):
-    """Static features and their deltas. The lift is exact: a filter in time commutes with the matrix."""
+    """The space of static features and their deltas.
+
+    The lift is exact, because a filter in time commutes with the matrix.
+    """
 
     def __init__(self, size: int, blocks: int) -> None:
         self.size, self.blocks = size, blocks
@@ -99,14 +115,17 @@ class BlockSpace(Space):
         return rows[: deltas.delta_order + 1], None
 
     def raw_covariance(self, gaussians: Gaussians) -> Array:
-        precisions = (_mean_precisions(gaussians)).reshape(self.blocks, self.size)
+        precisions = _mean_precisions(gaussians).reshape(self.blocks, self.size)
         weights = np.exp(np.log(precisions).mean(1))
         covariance = gaussians.covariance.reshape(self.blocks, self.size, self.blocks, self.size)
         return np.einsum("b,bibj->ij", weights / weights[0], covariance)
 
 
 class LdaSpace(Space):
-    """Spliced and projected features. LDA drops dimensions, so the lift is a least-squares fit."""
+    """The space of spliced and projected features.
+
+    LDA drops dimensions, so the lift is a least-squares fit.
+    """
 
     blocks = 1
 
@@ -150,16 +169,17 @@ class LdaSpace(Space):
 
 
 def _mean_precisions(gaussians: Gaussians) -> Array:
+    """Average the precisions over the mixture: `(M,)`."""
     return gaussians.gmm.weights @ (1 / gaussians.gmm.variances)
 
 
 def _regression(projection: Array, covariance: Array) -> Array:
-    """The best linear guess at a vector from its projection."""
+    """Give the matrix that best estimates a vector with this covariance from its projection."""
     return np.linalg.solve(projection @ covariance @ projection.T, projection @ covariance).T
 
 
 def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int = 30) -> Array:
-    """The covariance of spliced frames, from the covariance of their projection alone.
+    """Estimate the covariance of spliced frames from `projected`, their covariance after LDA.
 
     This is EM for a Kronecker product of a covariance over time and one over coefficients, with the dropped
     dimensions as the hidden data. It needs no features, so every job of a split finds the same.
@@ -178,6 +198,7 @@ def _spliced_covariance(pipeline: Pipeline, projected: Array, *, num_iters: int 
 
 
 def space_of(pipeline: Pipeline, gaussians: Gaussians) -> Space:
+    """Make the space of a pipeline. The Gaussians are needed only if it has LDA."""
     if pipeline.lda is None:
         return BlockSpace(pipeline.dim, pipeline.delta_order + 1)
     return LdaSpace(pipeline, gaussians)

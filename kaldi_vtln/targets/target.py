@@ -1,4 +1,7 @@
-"""What estimation asks of a target. `reference_target.py` and `model_target.py` have the four kinds."""
+"""What estimation asks of a target. `reference_target.py` and `model_target.py` have the four kinds.
+
+In shapes, N counts speakers, D the columns of the static features, and M those of the model's features.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -23,14 +26,17 @@ class Matrices(NamedTuple):
     """The affine transforms of N speakers, with the offset last."""
 
     raw: Array  # `(N, D, D+1)`, of the static features after CMVN
-    raw_for_means: Array | None = None  # the same for the model's means, from Cox's shift
+    raw_for_means: Array | None = None  # `(N, D, D+1)`, of the model's means, from Cox's shift
     full: Array | None = None  # `(N, M, M+1)`, of the model's features, from fMLLR
     levels: Array | None = None  # `(N, 2, D)`, as in levels.ark, where the warp alone does not give them
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralModel:
-    """A mixture for all of a target's speech, and how to read spectra from it. The fixed band is built on it."""
+    """A mixture for all of a target's speech, and how to read spectra from it.
+
+    The fixed band is built on it. Its B blocks are the static features of `front_end` and any deltas.
+    """
 
     gmm: Gmm
     front_end: FrontEnd
@@ -39,11 +45,11 @@ class SpectralModel:
 
 
 class FmllrPlan(NamedTuple):
-    """How fMLLR follows the warp."""
+    """The settings with which fMLLR follows the warp."""
 
-    rounds: Sequence[Gaussians]  # that give the posteriors in each round
-    prior_factor: float = 1.0  # by which `fmllr_prior` is multiplied
-    inside: Array | None = None  # `(D, D)`: keeps what may be moved, if that is not everything
+    rounds: Sequence[Gaussians]  # the Gaussians that give the posteriors, for each round
+    prior_factor: float = 1.0  # multiplies the option `fmllr_prior`
+    inside: Array | None = None  # `(D, D)`: projects on to a narrow band, outside which nothing may move
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +58,11 @@ class TargetView:
 
     Attributes:
         target: The whole target, which also has the options.
-        features: From stored features to those that `gaussians` score.
+        features: The map from stored features to those that `gaussians` score.
         gaussians: The model of the target's speech.
         candidates: The transform that each warp stands for.
         reference: The reference on this band, for a search that keeps a model in it.
-        fmllr: None unless the method has fMLLR.
+        fmllr: How fMLLR follows the warp, if the method has fMLLR.
     """
 
     target: "Target"
@@ -69,20 +75,22 @@ class TargetView:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Target(ABC):
-    """What speakers are normalised towards, fitted to the features of one dataset. `resolve_target` makes one.
+    """The voice that speakers are normalised towards, fitted to the features of one dataset.
+
+    `resolve_target` makes one.
 
     Attributes:
         options: How transforms are estimated towards it.
-        front_end: That of the stored features; None if the transforms act only on a model's features.
-        pipeline: How the system that the transforms are for takes the stored features.
-        frame_weight: How many frames at the usual shift one stored frame lasts.
-        system: That system, if one was named.
+        front_end: The stored features' front end; None if the transforms act only on a model's features.
+        pipeline: The CMVN, and the deltas or LDA, of the system that the transforms are for.
+        frame_weight: The length of one stored frame, counted in frames at the usual shift of 10 ms.
+        system: The Kaldi system that the transforms are for, if one was named.
         reference: The reference that is the target, or that holds a search's model.
         voice: The name of the built-in voice that is the target, if one is.
         tuning: What `evaluate` chose for that voice.
-        usual_fit: How well the target's own speakers fit it.
+        usual_fit: How well the target's own speakers fit it, as `Match.fit` measures that.
         is_legacy: Whether it is a reference of format 1 or 2, which gives adults the whole band's warp.
-        doubts_rate: Whether features may be found to have half the sample rate that their config says.
+        doubts_rate: Whether to check that the features do not have half the sample rate of their config.
     """
 
     kind: ClassVar[str]  # "reference" or "model", as summary.json has it
@@ -102,27 +110,30 @@ class Target(ABC):
     @property
     @abstractmethod
     def analysis(self) -> Analysis | FeatureMap:
-        """What `analyse_each` needs in order to give speech as this target scores it."""
+        """The settings with which `analyse_each` prepares speech for this target."""
 
     @property
     @abstractmethod
     def space(self) -> Space:
-        """How a transform of the stored features acts on those of the system that it is for."""
+        """The rule by which a transform of the stored features acts on the system's own features."""
 
     @property
     @abstractmethod
     def spectral_model(self) -> SpectralModel | None:
-        """The target's voice in a form that can be read at any warp, unless the speech has labels."""
+        """The target's voice in a form that can be read at any warp, or None if the speech has labels."""
 
     @abstractmethod
     def view(self, band: Band | None = None) -> TargetView:
-        """Narrow the target to the band of a feature map from `analysis`. By default it keeps all its band."""
+        """Narrow the target to the band of a feature map from `analysis`.
+
+        By default it keeps its whole band.
+        """
 
     @abstractmethod
     def for_stored_features(
         self, matrices: Matrices, warps: Array, changed: Array, speeches: Sequence[AnalysedSpeech]
     ) -> Matrices:
-        """Turn transforms of the features that were scored into ones of the stored features, after their CMVN.
+        """Turn transforms of the features that were scored into ones of the stored features after CMVN.
 
         The N speakers have one band. Where `changed` `(N,)` is false, the transform is the identity.
         """

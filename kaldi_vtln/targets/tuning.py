@@ -1,4 +1,4 @@
-"""From a speaker's measured warp to the one that suits a recogniser, as `evaluate` chose it."""
+"""The rule that turns a speaker's measured warp into the one that suits a recogniser."""
 
 from dataclasses import dataclass
 
@@ -13,11 +13,14 @@ from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 @dataclass(frozen=True)
 class Tuning:
-    """Its warps are against the built-in adults. The default does nothing."""
+    """How far, and towards which voice, `evaluate` chose to move speakers for a recogniser.
+
+    Its warps are measured against the built-in adults. The default leaves every speaker alone.
+    """
 
     centre: float = 1.0  # the warp of the voice that speakers are moved towards
     strength: float = 0.0  # the share of the way that they are moved, on a log scale
-    known_from: float = WARP_LIMITS[0]  # voices from this warp to the next are left alone
+    known_from: float = WARP_LIMITS[0]  # voices with a warp from `known_from` to `known_to` are left alone
     known_to: float = WARP_LIMITS[1]
     audio_method: str = DEFAULT_AUDIO_METHOD
 
@@ -28,6 +31,7 @@ class Tuning:
             raise VtlnError(f"{self} is not one that `evaluate` could have chosen")
 
     def applied(self, measured: Array) -> Array:
+        """Turn measured warps into those that are to be applied."""
         is_known = (self.known_from <= measured) & (measured <= self.known_to)
         moved = ((measured / self.centre) ** self.strength).clip(Options.min_warp, 1 / Options.min_warp)
         return np.where(is_known, 1.0, moved.round(WARP_DECIMALS))

@@ -1,8 +1,8 @@
-"""One mixture of adult speech, in more detail than any front end needs, and the references that it gives.
+"""The built-in voices: one mixture of adult speech, and the reference that it gives for any front end.
 
-Its Gaussians have full covariances over the log energy and the first cepstra of `FRONT_END`. A front end's
-cepstra are nearly linear in those, and so is a warp. egs/voices/train.py makes the file, and NOTICE credits
-the speech that it was trained on.
+The mixture has more detail than any front end needs. Its Gaussians have full covariances over the log energy
+and the first cepstra of `FRONT_END`. A front end's cepstra are nearly linear in those, and so is a warp.
+egs/voices/train.py makes the file from speakers of LibriSpeech, speechocean762 and AN4, whom NOTICE credits.
 """
 
 from collections.abc import Mapping
@@ -24,11 +24,11 @@ from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 
 
 class Traits(NamedTuple):
-    """How a voice differs from those of the adults that it was measured on."""
+    """How a built-in voice differs from the adults that the mixture was trained on."""
 
-    centre: float = 1.0  # its own warp against theirs
-    defaults: Mapping[str, Any] = {}  # for `Options`
-    augments: bool = False  # whether those who are moved to it are new speakers, who may yet be normalised
+    centre: float = 1.0  # the voice's own warp against the adults
+    defaults: Mapping[str, Any] = {}  # changes to the defaults of `Options`
+    augments: bool = False  # whether speech that is moved to it counts as new, and may yet be normalised
 
 
 MEASURED_VOICES = ("adults", "men", "women")
@@ -38,20 +38,28 @@ DERIVED_VOICES = {
     "children": Traits(0.8, {"min_warp": 0.68, "max_warp": 1.66, "warp_prior": 0.3}, augments=True)
 }
 VOICES = (*MEASURED_VOICES, *DERIVED_VOICES)
-FRONT_END, NUM_CEPS = FrontEnd.fbank(num_mel_bins=40, use_energy=True), 24
+
+# The shipped mixture was trained with these two, so a change needs a new file.
+FRONT_END = FrontEnd.fbank(num_mel_bins=40, use_energy=True)
+NUM_CEPS = 24  # cepstra of those channels
 VOICE_FILE = Path(__file__).with_name("voice.npz")
-_FEWEST_CHANNELS = 6
-_FINER_DETAIL = 0.01  # the variance of a log channel that the cepstra leave out
+
+# No measurement is recorded for these two.
+_FEWEST_CHANNELS = 6  # channels that a front end must have below the top of the voice's band
+_FINER_DETAIL = 0.01  # the variance of a channel's log power that the cepstra leave out
 
 
 def traits_of(voice: str | None) -> Traits:
-    """Any target that is not a derived voice has the usual ones."""
+    """Look up the traits of a voice. Any target that is not a derived voice has the default ones."""
     return DERIVED_VOICES.get(voice or "", Traits())
 
 
 @dataclass(frozen=True, eq=False)
 class Voice:
-    """G Gaussians over K values, the log energy first, and over their deltas and delta-deltas."""
+    """The shipped mixture: G Gaussians over K values, and over their deltas and delta-deltas.
+
+    The first value is the log energy, and the others are cepstra.
+    """
 
     weights: Array  # `(G,)`
     means: Array  # `(G, 3, K)`, less each speaker's mean of speech
@@ -59,7 +67,11 @@ class Voice:
     warps: Array  # of the average speaker of each of `MEASURED_VOICES`, against this mixture
 
     def save(self, path: Path) -> None:
-        """A Cholesky factor stays a covariance however it is rounded."""
+        """Write the mixture compactly, mostly in float16.
+
+        The covariances are stored as Cholesky factors, which give a valid covariance however they are
+        rounded.
+        """
         factors = np.linalg.cholesky(self.covariances).astype(np.float16)
         np.savez_compressed(
             path, weights=self.weights, means=self.means.astype(np.float16), factors=factors, warps=self.warps
@@ -67,11 +79,13 @@ class Voice:
 
     @classmethod
     def load(cls, path: Path) -> "Voice":
+        """Read a mixture that `save` wrote."""
         with np.load(path, allow_pickle=False) as file:
             means, factors = file["means"].astype(float), file["factors"].astype(float)
             return cls(file["weights"], means, factors @ factors.swapaxes(-1, -2), file["warps"])
 
     def reference(self, name: str, front_end: FrontEnd) -> ReferenceModel:
+        """Project the mixture into a front end, at the warp of the voice `name`, to make a reference."""
         band = Band(0, int((front_end.centres_hz < FRONT_END.centres_hz[-1]).sum()))
         band = front_end.whole_band if band.covers(front_end.whole_band) else band
         if band.size < min(_FEWEST_CHANNELS, front_end.num_mel_bins):
@@ -92,15 +106,14 @@ class Voice:
         within = np.einsum("g,gbij,bc->bicj", self.weights, covariances, np.eye(3)).reshape(
             means.shape[1], -1
         )
-        learned = NO_OFFSETS, Gmm(self.weights, means, variances)
-        covariance = within + np.cov(means.T, aweights=self.weights, bias=True)
         return ReferenceModel(
-            front_end,
-            Options(**traits.defaults),
-            TrainOptions(),
-            band,
-            *learned,
-            covariance,
+            front_end=front_end,
+            options=Options(**traits.defaults),
+            train_options=TrainOptions(),
+            band=band,
+            offsets=NO_OFFSETS,
+            ubm=Gmm(self.weights, means, variances),
+            covariance=within + np.cov(means.T, aweights=self.weights, bias=True),
             voice=name,
             trained_shift_ms=USUAL_SHIFT_MS,
             num_ceps=analysis_ceps(front_end),
@@ -108,7 +121,10 @@ class Voice:
 
 
 def _projection(cepstra: FrontEnd, warp: float) -> Array:
-    """`(d, K)`: to these cepstra of a voice that `warp` would bring back."""
+    """Make the matrix `(d, K)` from the mixture's values to the d cepstra of a front end.
+
+    The cepstra are those of a voice whose warp against the mixture is `warp`.
+    """
     hz = warped_hz(
         np.clip(cepstra.centres_hz, *FRONT_END.band_hz), 1 / warp, FRONT_END, DEFAULT_WARP_FUNCTION
     )
@@ -138,14 +154,21 @@ def built_in(name: str, front_end: FrontEnd) -> ReferenceModel:
 
 
 def for_front_end(reference: ReferenceModel, front_end: FrontEnd, name: str) -> ReferenceModel:
-    """A tuned voice serves any front end, and a trained reference only its own. `name` is for an error."""
+    """Fit a saved reference to the front end of some features.
+
+    A tuned voice serves any front end, and a trained reference only its own. `name` is what an error calls
+    the reference.
+    """
     if reference.tuning:
         return replace(built_in(reference.voice, front_end), tuning=reference.tuning)
     return reference.for_features(front_end, name)
 
 
 def usual_spreads(front_end: FrontEnd) -> Array:
-    """`(D,)`: the standard deviations of adults' speech, as far as its first cepstra make them."""
+    """Give the standard deviations `(D,)` of adults' speech in a front end.
+
+    Only the variance that lies in the built-in voice's first cepstra is counted.
+    """
     reference = built_in(VOICES[0], front_end)
     expansion = cepstra_of(front_end, reference.band, reference.num_ceps).expansion
     statics = reference.covariance[: expansion.shape[1], : expansion.shape[1]]
