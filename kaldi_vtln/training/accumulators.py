@@ -1,4 +1,4 @@
-"""What one pass of training gathers. Those of any split of the speakers merge to the same whole."""
+"""The statistics that one pass of training gathers. They merge to the same whole however jobs are split."""
 
 import zlib
 from collections.abc import Iterable
@@ -7,14 +7,17 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 
-Accumulator = dict[str, Array]  # arrays that add, except for those named below
+Accumulator = dict[str, Array]  # arrays by name; merging adds them, except for those in `_LISTED`
 
-POOLED_FRAMES = 50_000
-_LISTED = ("keys", "bands", "fits", "warps", "ranks", "sample")
+POOLED_FRAMES = 50_000  # the most frames that are kept, from all speakers together, to grow the UBM on
+_LISTED = ("keys", "bands", "fits", "warps", "ranks", "sample")  # merging concatenates these
 
 
 def frame_ranks(key: str, count: int) -> Array:
-    """A fixed pseudo-random rank for each frame of a speaker (SplitMix64). The lowest make the sample."""
+    """Give each of `count` frames a pseudo-random rank that depends only on `key` and its position.
+
+    The hash is SplitMix64's. The frames with the lowest ranks make the pooled sample.
+    """
     ranks = (np.uint64(zlib.crc32(ascii(key).encode())) << np.uint64(32)) + np.arange(count, dtype=np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         ranks = (ranks ^ (ranks >> np.uint64(shift))) * np.uint64(factor)
@@ -22,6 +25,7 @@ def frame_ranks(key: str, count: int) -> Array:
 
 
 def merge(parts: Iterable[Accumulator]) -> Accumulator:
+    """Combine accumulators into one, keeping only the `POOLED_FRAMES` frames of lowest rank."""
     total: Accumulator = {}
     lists: dict[str, list[Array]] = {}
     waiting = 0

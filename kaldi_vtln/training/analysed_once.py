@@ -1,4 +1,4 @@
-"""The training speakers' analysed speech, kept from pass to pass so that their features are read only once."""
+"""The training speakers' analysed speech, kept between passes so that their features are read only once."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,13 +8,16 @@ from kaldi_vtln.speech.utterances import Speaker
 
 
 class AnalysedOnce:
-    """Stands in for `analyse_each`. It holds a bounded sample of each speaker, and none of labelled speech."""
+    """A replacement for `analyse_each` that remembers its results.
+
+    It holds a bounded sample of each speaker's frames, and nothing of labelled speech.
+    """
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, int], AnalysedSpeech] = {}  # by the speaker and the size of their sample
 
     def each(self, speakers: Iterable[Speaker], analysis: Analysis | FeatureMap) -> Iterator[AnalysedSpeech]:
-        """Give each speaker's speech. It is analysed again only if the reference's band has changed for them."""
+        """Give each speaker's speech, and analyse it again only if the band that is scored has changed."""
         if isinstance(analysis, FeatureMap):
             yield from analyse_each(speakers, analysis)
             return

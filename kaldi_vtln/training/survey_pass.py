@@ -13,7 +13,9 @@ from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.targets.reference_model import CmvnOffsets
 from kaldi_vtln.training.accumulators import Accumulator
 
-_SHARE_WITH_THE_BAND = 0.3  # of the speakers must cover it, as only they are modelled
+# The share of the speakers who must have all of the reference's band, since only they are modelled. No
+# measurement is recorded for it.
+_SHARE_WITH_THE_BAND = 0.3
 
 
 def survey_stats(speeches: Iterable[AnalysedSpeech]) -> Iterator[Accumulator]:
@@ -32,6 +34,10 @@ def survey_stats(speeches: Iterable[AnalysedSpeech]) -> Iterator[Accumulator]:
 
 
 def band_and_offsets(total: Accumulator, front_end: FrontEnd) -> tuple[Band, CmvnOffsets]:
+    """Choose the widest band that enough speakers have, and average their offsets.
+
+    `total` is the merged result of `survey_stats`.
+    """
     if "bands" not in total:
         cause = likely_cause(Moments(*total["moments"] / len(total["keys"])), front_end)
         raise VtlnError(f"too few frames of speech were found in the features to learn a reference: {cause}")

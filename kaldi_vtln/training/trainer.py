@@ -48,19 +48,21 @@ from kaldi_vtln.training.sampling import sampled_keys
 from kaldi_vtln.training.survey_pass import band_and_offsets, survey_stats
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
-DRIFT = 0.04  # the training paper's threshold for a speaker having moved
-_SETTLED = 0.002  # mean change of the warps, and distance of their average from 1
-_FRAMES_PER_GAUSSIAN = 100
-_MIN_FRAMES = 20
-_PDF_PRIOR_FRAMES = 3.0
-_GROWTH = 4
-_FITTED_FRAMES = 100_000  # so that few speakers each give more than their warp needs
+DRIFT = 0.04  # the change of warp at which a speaker counts as having moved, from Wang, Ding and Xu (2002)
+
+# No measurement is recorded for these.
+_SETTLED = 0.002  # in warp: training ends once the mean change, and the average's distance from 1, are less
+_FRAMES_PER_GAUSSIAN = 100  # the UBM has at most one Gaussian for so many frames
+_MIN_FRAMES = 20  # frames of speech, in all, below which training is refused
+_PDF_PRIOR_FRAMES = 3.0  # frames of all the data that smooth each pdf's Gaussian
+_GROWTH = 4  # the factor by which the number of Gaussians grows in an iteration
+_FITTED_FRAMES = 100_000  # frames sought in all, so each of a few speakers gives more than a warp needs
 
 _Analyse: TypeAlias = Callable[[Iterable[Speaker], Analysis | FeatureMap], Iterator[AnalysedSpeech]]
 
 
 class Classes(NamedTuple):
-    """What the speakers' labels stand for."""
+    """What the labels of the training speakers stand for: the pdfs of one tree, and the vowels."""
 
     num_pdfs: int
     tree_signature: str
@@ -69,7 +71,10 @@ class Classes(NamedTuple):
 
 @dataclass
 class Training:
-    """The state between passes. `stages` are those still to do: "survey", "ubm", a search's own, "pdfs"."""
+    """The state of training between two passes over the dataset.
+
+    `stages` lists those that are still to do, of "survey", "ubm", the name of a search's model, and "pdfs".
+    """
 
     reference: ReferenceModel
     stages: list[str]
@@ -78,11 +83,11 @@ class Training:
     vowels: list[str] = field(default_factory=list)
     passes: int = 0
     fitting: bool = True  # within "ubm" and "pdfs": whether the next pass fits the model or finds warps
-    growing: bool = True
+    growing: bool = True  # whether the UBM is still fitted afresh to pooled frames, and not by a step of EM
     warps: dict[str, float] = field(default_factory=dict)  # as last estimated
-    first_warps: dict[str, float] = field(default_factory=dict)
-    average: float = 1.0  # that the warps are scaled to when the model is fitted
-    log_likelihood: float = 0.0
+    first_warps: dict[str, float] = field(default_factory=dict)  # as first estimated in this stage
+    average: float = 1.0  # the mean that the warps are scaled to when the model is fitted
+    log_likelihood: float = 0.0  # per frame, from the last fit of the model
 
     @classmethod
     def start(
@@ -92,7 +97,10 @@ class Training:
         train_options: TrainOptions,
         classes: Classes | None = None,
     ) -> "Training":
-        """From one Gaussian, which the passes replace. With `classes`, the speakers have labels."""
+        """Plan the stages, and begin with a reference of one Gaussian, which the passes replace.
+
+        `classes` is given if the speakers have labels.
+        """
         own, (num_pdfs, tree_signature, vowels) = search_of(options).model, classes or (0, "", [])
         needs_vowels = own is not None and own.needs_vowels
         if needs_vowels and not vowels:
@@ -110,13 +118,16 @@ class Training:
             )
         front_end, num_ceps = dataset.front_end, analysis_ceps(dataset.front_end)
         dim = len(ReferenceMap(cepstra_of(front_end, front_end.whole_band, num_ceps)).pipeline.matrix)
-        flat = (
-            front_end.whole_band,
-            NO_OFFSETS,
-            Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
-        )
         reference = ReferenceModel(
-            front_end, options, train_options, *flat, np.eye(dim), None, tree_signature, num_ceps=num_ceps
+            front_end=front_end,
+            options=options,
+            train_options=train_options,
+            band=front_end.whole_band,
+            offsets=NO_OFFSETS,
+            ubm=Gmm(np.ones(1), np.zeros((1, dim)), np.ones((1, dim))),
+            covariance=np.eye(dim),
+            tree_signature=tree_signature,
+            num_ceps=num_ceps,
         )
         return cls(
             reference, stages, dataset.keys if options.exhaustive else sampled_keys(dataset), num_pdfs, vowels
@@ -128,17 +139,18 @@ class Training:
 
     @property
     def _history(self) -> list[dict[str, Array]]:
+        """The entries for the iterations that the present stage has run."""
         return [entry for entry in self.reference.history if entry["target"] == self.stages[0]]
 
     @property
     def _search_model(self) -> SearchModel | None:
-        """The search's own, if this pass is for it."""
+        """The model that the search needs, if this pass is the one that trains it."""
         own = search_of(self.reference.options).model
         return own if own and own.name == self.stages[0] else None
 
     @property
     def _options(self) -> Options:
-        """Training is about the warp alone, whatever else the method fits."""
+        """The options for training, which fits only a warp and an offset whatever the method."""
         options = self.reference.options.warp_only()
         return replace(options, norm_type=options.norm_type.replace("diag", "offset"))
 
@@ -151,7 +163,11 @@ class Training:
 
     @cached_property
     def _anchored_warps(self) -> dict[str, float]:
-        """Of every speaker, so found once a pass and not for each slice. `update` forgets them."""
+        """The speakers' warps, rescaled so that their mean is `average`, unless `anchor` is off.
+
+        This takes every speaker, so it is cached for the pass and not repeated for each slice of the dataset.
+        `update` clears the cache.
+        """
         if not self.warps or not self.reference.train_options.anchor:
             return self.warps
         factor = self.average * len(self.warps) / math.fsum(self.warps.values())
@@ -170,7 +186,10 @@ class Training:
     def accumulate(
         self, dataset: Dataset, num_workers: int, analysed: AnalysedOnce | None = None
     ) -> Accumulator:
-        """Run one pass over a dataset, or over one job's part of it. `analysed` has earlier passes' speech."""
+        """Run one pass over a dataset, or over one job's part of it.
+
+        `analysed` keeps the speech of earlier passes in the same process.
+        """
         parts = dataset.map(
             partial(self._accumulate, analyse=analysed.each if analysed else analyse_each),
             what=f"training, pass {self.passes + 1}",
@@ -182,8 +201,9 @@ class Training:
         )
 
     def _accumulate(self, speakers: Iterable[Speaker], analyse: _Analyse) -> Accumulator:
+        """Gather what the present stage needs from one slice of the speakers."""
         target, everyone = self._target(), list(speakers)
-        # Those who did not fit are estimated again, but no Gaussian learns them.
+        # Speakers who did not fit last time are estimated again, but the models are not trained on them.
         fitting = [each for each in everyone if not self.warps or each.key in self.warps]
         if own := self._search_model:
             found = own.accumulate(self._so_far(), self._with_whole_band(analyse(fitting, target.analysis)))
@@ -198,7 +218,7 @@ class Training:
         return found | {"keys": np.array([each.key for each in everyone], str)}
 
     def _with_whole_band(self, speeches: Iterable[AnalysedSpeech]) -> Iterator[AnalysedSpeech]:
-        """Leave out those who lack part of the reference's band, whom no Gaussian may learn."""
+        """Leave out the speakers who lack part of the reference's band, as no model is trained on them."""
         return (each for each in speeches if not each.band or each.band.covers(self.reference.band))
 
     def _analysis_for_fitting(self, target: ReferenceTarget) -> Analysis | FeatureMap:
@@ -224,11 +244,13 @@ class Training:
                 yield self._frame_stats(frames, f"{key} {number}")
 
     def _frames(self, speech: AnalysedSpeech) -> Iterable[Frames]:
+        """Give the frames that a speaker adds to the model: a sample, or all with labels or `exhaustive`."""
         if self.reference.options.exhaustive or not speech.sample:
             return speech.frames()
         return [Frames(speech.sample.feats)] if speech.sample.total else []
 
     def _frame_stats(self, frames: Frames, key: str) -> Accumulator:
+        """Accumulate warped frames: by pdf, as a sample for a growing UBM, or for a step of EM."""
         if self._labelled:
             stats = np.zeros((self.num_pdfs, 2 * frames.feats.shape[1] + 1))
             pdfs, places = np.unique(frames.pdfs, return_inverse=True)
@@ -242,7 +264,7 @@ class Training:
         return {"stats": stats, "log_likelihood": np.array(log_likelihood)}
 
     def update(self, total: Accumulator) -> None:
-        """Take a pass's merged accumulator. Training is over when `stages` is empty."""
+        """Update the state from a pass's merged accumulator. Training is over when `stages` is empty."""
         self.passes += 1
         vars(self).pop("_anchored_warps", None)
         if own := self._search_model:
@@ -263,6 +285,7 @@ class Training:
             self.warps, self.average = {}, 1.0
 
     def _fit_model(self, total: Accumulator) -> None:
+        """Fit the pdfs or the UBM to what `_frame_stats` has gathered."""
         count = total["stats"][:, -1].sum() if "stats" in total else len(total.get("sample", ()))
         if count < _MIN_FRAMES:
             raise VtlnError(f"there are only {count:.0f} frames of speech, too few to learn a reference from")
@@ -272,7 +295,8 @@ class Training:
             self.log_likelihood = float(pdfs.weights @ pdfs.log_norms - pdfs.means.shape[1] / 2)
         elif self.growing:
             options, iteration, sample = self.reference.train_options, len(self._history), total["sample"]
-            if not iteration:  # once: taken from normalised frames, it would feed on itself
+            # The warps are scaled to keep this covariance, so it is measured only once, before any warp.
+            if not iteration:
                 self._keep(covariance=np.cov(sample.T) + 1e-6 * np.eye(sample.shape[1]))
             most = min(options.num_gauss, max(1, count // _FRAMES_PER_GAUSSIAN))
             size = min(most, options.initial_gauss * _GROWTH**iteration)
@@ -287,7 +311,7 @@ class Training:
         self.reference = replace(self.reference, **learned)
 
     def _take_warps(self, total: Accumulator) -> bool:
-        """Record an iteration, and say whether it was the last."""
+        """Keep the newly estimated warps, record the iteration, and say whether it ends the stage."""
         order = np.argsort(total["keys"])
         order = order[np.isfinite(total["warps"][order])]
         if not len(order):
@@ -329,5 +353,6 @@ class Training:
 
 
 def _warp_stats(found: Estimates) -> Accumulator:
+    """Accumulate a batch's warps and fits. A speaker whose warp could not be measured gets NaN."""
     fits = np.zeros(len(found.warps)) if found.verdicts.fits is None else found.verdicts.fits
     return {"warps": np.where(found.changed, found.warps, np.nan), "fits": fits}
