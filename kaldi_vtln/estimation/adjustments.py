@@ -12,19 +12,23 @@ from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.targets.target import Matrices, TargetView
 from kaldi_vtln.warp.family import conjugate
 
-_SCALE_PRIOR = 0.1  # standard deviation of --norm-type=diag's scales
-_MAX_NEWTON_STEPS, _MAX_HALVINGS = 30, 30
-_TOLERANCE = 1e-7  # of the log-likelihood per frame
+# The standard deviation of the prior, round 1, on the scales of `norm_type=diag`. No measurement is recorded.
+_SCALE_PRIOR = 0.1
+
+_MAX_NEWTON_STEPS = 30
+_MAX_HALVINGS = 30  # times that a step is halved before the search gives up
+_TOLERANCE = 1e-7  # nats per frame; a step that gains less is the last
 
 
 def fit_linear(quadratic: Array, linear: Array, basis: Array, ridge: Array, *, logdet_weight: float) -> Array:
-    """The best transform `I + sum(theta[j] * basis[j])` for one speaker's statistics, as `theta` `(J,)`.
+    """Find the `theta` `(J,)` for which `I + sum(theta[j] * basis[j])` best fits one speaker's statistics.
 
-    The basis is `(J, S, S+1)`, and `ridge` `(J,)` has the precisions of a prior.
+    `quadratic` and `linear` are as in `Stats`. The basis is `(J, S, S+1)`, `ridge` `(J,)` has the precisions
+    of a Gaussian prior on `theta`, and `logdet_weight` multiplies the transform's log-determinant.
 
-    With no log-determinant the objective is quadratic and this is its closed form, which replaces Cox's
-    BFGS. Features need the log-determinant, or the best transform is one that collapses them (his section
-    4.3); Newton's method then takes a few steps.
+    With no log-determinant the objective is quadratic and this is its closed form, which replaces Cox's BFGS.
+    Features need the log-determinant, or the best transform is one that collapses them (his section 4.3);
+    Newton's method then takes a few steps.
     """
     size, flat = basis.shape[1], basis.reshape(len(basis), -1)
     identity = np.eye(size, size + 1)
@@ -76,16 +80,15 @@ class Adjuster:
 
     def __init__(self, view: TargetView) -> None:
         self._options = options = view.target.options
-        self._pipeline, self._family, self._space = (
-            view.features.pipeline,
-            view.candidates.family,
-            view.candidates.space,
-        )
+        self._pipeline = view.features.pipeline
+        self._family, self._space = view.candidates.family, view.candidates.space
         self._offsets = Offsets(view.candidates, options.norm_type)
         self._evidence_scale = view.gaussians.evidence_scale * view.target.frame_weight
         self._shift_prior = options.residual_prior if options.form.warps else options.cox_prior
         units = np.eye(len(self._family.movable))[self._family.movable]
-        self._scales = (units[:, :, None] * units[:, None])[: None if options.norm_type == "diag" else 0]
+        if options.norm_type != "diag":
+            units = units[:0]
+        self._scales = units[:, :, None] * units[:, None]  # a basis matrix for each column that gets a scale
         self._shifts = self._family.shifts(options.num_bands)
 
     def adjust(
@@ -123,7 +126,7 @@ class Adjuster:
         *,
         of_means: bool,
     ) -> tuple[Array, Array]:
-        """Fit each speaker's adjustment `(N, D, D+1)`, and give its alpha, beta and gamma `(N, num_bands, 3)`."""
+        """Fit each speaker's adjustment `(N, D, D+1)`, with Cox's coefficients `(N, num_bands, 3)`."""
         count, dim = len(frames), len(self._family.movable)
         raw, shifts = identities(count, dim), np.tile([0.0, 1.0, 0.0], (count, len(self._shifts) // 3, 1))
         for index in np.flatnonzero(changed).tolist():
@@ -136,10 +139,10 @@ class Adjuster:
     def _fit(
         self, quadratic: Array, linear: Array, count: float, scale: Array, *, of_means: bool
     ) -> tuple[Array, Array]:
-        """Fit shifts, scales and offsets together, for a speaker whose features CMVN has multiplied by `scale`.
+        """Fit one speaker's shifts, scales and offsets together.
 
-        With `of_means`, the statistics are those of the model's means against the features, and there is no
-        Jacobian.
+        `scale` `(D,)` is what CMVN has multiplied their features by. With `of_means`, the statistics are
+        those of the model's means against the features, and there is no Jacobian.
         """
         squares = with_offset(np.concatenate([conjugate(self._shifts, scale), self._scales]))
         basis = np.concatenate([squares, self._offsets.basis])

@@ -41,32 +41,46 @@ EXPLANATIONS = {
 }
 UNMEASURED = frozenset({Flag.NO_SPEECH, Flag.POOR_FIT})  # with these, the warp is 1 and is no measurement
 
+# Thresholds on `Match.fit`, in nats per frame and dimension. They lie below what was observed: 0.1 to 0.25
+# for clean speech, and about 0 in poor conditions (docs/recordings.md). The corpus is not recorded.
 WEAK_FIT = 0.05  # clean speech is above this
-_POOR_FIT = -0.2
-_BELOW_USUAL = 0.3  # a poor fit is also this far below that of the target's own speakers
-# Against the target's standard deviations. Noise has about a third in the shape of its spectrum, and notes a
-# seventh in how that changes. Speech has 0.7 or more in both, and a single word about 0.5.
+_POOR_FIT = -0.2  # a poor fit is below this,
+_BELOW_USUAL = 0.3  # and also this far below the fit of the target's own speakers
+
+# Thresholds on a speaker's standard deviations over the target's, in the fixed band's cepstra (the shapes of
+# the spectrum) and their deltas (its changes). Noise was observed at about a third in shapes, and musical
+# notes at a seventh in changes. Speech has 0.7 or more in both, a single word about 0.5, and features in
+# decibels 3 or more. The recordings are not named.
 _LEAST_SHAPES = 0.43
-_LEAST_CHANGES = 0.35
-_MOST_SHAPES = 2.5  # features in decibels have 3 or more
+_MOST_SHAPES = 2.5
+_LEAST_CHANGES = 0.35  # as a share of the speaker's own figure for shapes
+
+# These widen the uncertainty. Each pair of lists gives the points of a piecewise linear function. No tuning
+# of them is recorded; docs/accuracy.md measures how well the resulting uncertainty is calibrated.
 # The worse the fit, the less the curve is to be trusted.
-_FITS, _WIDENING = [_POOR_FIT, 0.0, WEAK_FIT], [2.0, 1.25, 1.0]
-# More frames do not settle which of two peaks is right, so a narrow lead sets a least uncertainty.
-_LEADS, _WITH_A_RIVAL = [0.3, 0.6], [0.1, 0.0]
-_MARGINS, _WITH_A_TWIN = [CLEAR_MARGIN / 2, CLEAR_MARGIN], [0.07, 0.0]
-_AT_LIMIT = 0.05  # the least uncertainty of a warp whose peak lies somewhere beyond
+_FITS = [_POOR_FIT, 0.0, WEAK_FIT]
+_WIDENING = [2.0, 1.25, 1.0]  # factors on the uncertainty
+# More frames do not settle which of two peaks is right, so a second peak sets a least uncertainty.
+_LEADS = [0.3, 0.6]  # `Match.lead`, in nats per frame
+_LEAST_BY_LEAD = [0.1, 0.0]  # in warp
+_MARGINS = [CLEAR_MARGIN / 2, CLEAR_MARGIN]  # `Match.margin`, in nats per frame
+_LEAST_BY_MARGIN = [0.07, 0.0]  # in warp
+_AT_LIMIT = 0.05  # in warp: the least uncertainty at an end of the grid, as the peak may lie beyond
+
+# The check for half the sample rate. No tuning is recorded; it misses 6 of AN4's 24 women.
 _HALF_RATE_BELOW = 0.72  # only a warp below this is suspected
-_HALF_RATE_FRAMES = 200  # of speech, at least
-_HALF_RATE_MARGIN = 0.02  # of the fit
-_ADULT_WARPS = np.geomspace(0.8, 1.25, 13)
-_MOST_LISTED = 5  # speakers in one warning, and bands that are warned of
-_MOST_ADVISED = 10  # speakers who seem to be several get a warning each
+_HALF_RATE_FRAMES = 200  # the fewest frames of speech, at the usual shift, that are checked
+_HALF_RATE_MARGIN = 0.02  # nats per frame and dimension by which the fit must improve
+_ADULT_WARPS = np.geomspace(0.8, 1.25, 13)  # the warps that are tried at half the rate
+
+_MOST_LISTED = 5  # speakers who are named in one warning, and narrow bands that get a warning
+_MOST_ADVISED = 10  # speakers who each get a warning that they seem to be several people
 
 
 class FitCheck(NamedTuple):
     """How well one speaker fits the target, and what follows from that."""
 
-    fit: float = np.inf  # where it is not measured
+    fit: float = np.inf  # infinite where it is not measured
     flags: tuple[Flag, ...] = ()
     least_uncertainty: float = 0.0
 
@@ -78,17 +92,17 @@ class Verdicts(NamedTuple):
     uncertainties: Array
     flags: list[tuple[Flag, ...]]
     is_measured: Array  # `(N,)`; false for those with a flag in `UNMEASURED`
-    fits: Array | None  # `(N,)`, where there are no labels
+    fits: Array | None  # `(N,)`; None if the speech has labels
     advice: Sequence[str]  # on how to separate a speaker who seems to be several; otherwise empty
 
 
 def judge(
     view: TargetView, batch: Sequence[Evidence], peaks: Peaks, frames: Array, advice: Sequence[str]
 ) -> Verdicts:
-    """Run the checks on the peaks of N speakers, who have so many usable `frames` `(N,)`.
+    """Run the checks on the peaks of N speakers, and decide each one's warp, uncertainty and flags.
 
-    `advice` is what `several_voices` has found of each, and is empty for one voice. With no frames or a poor
-    fit, the warp is 1 and nothing is known of it.
+    `frames` `(N,)` counts their usable frames. `advice` is what `several_voices` has found of each, and is
+    empty for one voice. With no frames or a poor fit, the warp is 1 and its uncertainty is the widest.
     """
     options = view.target.options
     grid, widest = options.grid, widest_uncertainty(options.grid, options.warp_prior)
@@ -124,12 +138,15 @@ def check_fit(target: Target, speech: AnalysedSpeech, curve: BandCurve | None) -
         return FitCheck(match.fit, (Flag.POOR_FIT,))
     if target.doubts_rate and _is_at_half_rate(speech, curve):
         return FitCheck(match.fit, (Flag.POOR_FIT, Flag.HALF_RATE))
-    least = np.interp(match.lead, _LEADS, _WITH_A_RIVAL), np.interp(match.margin, _MARGINS, _WITH_A_TWIN)
+    least = np.interp(match.lead, _LEADS, _LEAST_BY_LEAD), np.interp(match.margin, _MARGINS, _LEAST_BY_MARGIN)
     return FitCheck(match.fit, (), float(max(least)))
 
 
 def _is_at_half_rate(speech: AnalysedSpeech, curve: BandCurve) -> bool:
-    """Tell such features from a very small child's. Only the shape of the mel scale gives them away."""
+    """Tell whether features were made at half the sample rate that their config says.
+
+    Such features look like a very small child's. Only the shape of the mel scale gives them away.
+    """
     stored, sample = speech.features.spectra.cepstra.stored, cast(Sample, speech.sample)
     if stored.band_hz[1] < 4 * stored.band_hz[0]:
         return False
@@ -139,7 +156,10 @@ def _is_at_half_rate(speech: AnalysedSpeech, curve: BandCurve) -> bool:
 
 
 def half_rate_lead(stored: FrontEnd, sample: Sample, curve: BandCurve) -> float:
-    """Find how much better a sample fits as an adult's, if the filters lay where half the rate puts them."""
+    """Find how much a sample's fit improves if it is read as an adult's at half the stated sample rate.
+
+    The filters are taken to lie where half the rate would have put them.
+    """
     matcher, (low, high) = curve.matcher, hz_to_mel(np.array(stored.band_hz))
     halved = np.interp(
         matcher.front_end.edges_mel[[0, -1]], [low, high], [low, hz_to_mel(stored.band_hz[1] / 2)]
@@ -160,6 +180,7 @@ class Doubts:
         self._advice: dict[str, str] = {}
 
     def add(self, result: "Result") -> None:
+        """Note the flags, the band and the advice of one result."""
         for flag in result.flags:
             self._flagged[flag].append(result.key)
         if result.band_hz and result.band not in self._full_bands:
@@ -168,6 +189,7 @@ class Doubts:
             self._advice[result.key] = result.advice
 
     def warn(self) -> None:
+        """Log the warnings for all the results that were added."""
         for key, advice in islice(self._advice.items(), _MOST_ADVISED):
             log.warning("%s seems to be several speakers: %s", key, advice)
         if len(self._advice) > _MOST_ADVISED:
@@ -182,5 +204,6 @@ class Doubts:
 
 
 def _listed(keys: list[str]) -> str:
+    """Join the first few keys for a warning, and count the rest."""
     more = f" and {len(keys) - _MOST_LISTED} more" if len(keys) > _MOST_LISTED else ""
     return ", ".join(keys[:_MOST_LISTED]) + more

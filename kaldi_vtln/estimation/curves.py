@@ -9,8 +9,8 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.options import WARP_DECIMALS
 
-_FLATTEST_PRIOR = 1e3  # stands in for no prior, so that a flat curve still peaks at 1
-_TAIL = 2.0  # deviations from 1 at which the prior stops being Gaussian
+_FLATTEST_PRIOR = 1e3  # in warp: the deviation that stands for no prior, so a flat curve still peaks at 1
+_TAIL = 2.0  # standard deviations from 1 at which the prior stops being Gaussian; no measurement is recorded
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Curve:
         decides: Whether the warp is the peak of this curve alone, as it is for a search.
         novel_share: The share of the frames that tell something new, if this source has found the speech to
             repeat itself. The likelihoods that come after it are weighted by that share.
-        is_precise: Whether it starts the statistics so near the warp that one round of them will do.
+        is_precise: Whether its peak is so near the warp that the whole band need not iterate from there.
     """
 
     scores: Array
@@ -39,7 +39,10 @@ def summed(curves: Iterable[Curve], grid: Array) -> Array:
 
 
 def deciding(curves: Iterable[Sequence[Curve]], totals: Array) -> Array:
-    """Give the scores `(N, W)` whose peaks are the warps: each speaker's total, unless a curve decides alone."""
+    """Give the scores `(N, W)` whose peaks are the warps.
+
+    They are each speaker's row of `totals`, unless one of their curves decides alone.
+    """
     scores = totals.copy()
     for index, own in enumerate(curves):
         for curve in own:
@@ -61,25 +64,34 @@ class Peaks(NamedTuple):
 
 
 def _deviation(prior: float) -> float:
+    """Turn the option `warp_prior` into a standard deviation. A value of 0 means no prior."""
     return max(prior or _FLATTEST_PRIOR, 1e-6)
 
 
 def prior_curve(grid: Array, prior: float) -> Array:
-    """A Gaussian round 1 with the deviation `prior`, and a power law's tails: small children are not rare."""
+    """Compute the log prior `(W,)` of each warp, less a constant.
+
+    It is a Gaussian round 1 with the standard deviation `prior`. Its tails follow a power law, because small
+    children are not rare.
+    """
     distance = np.abs(grid - 1) / _deviation(prior)
     return -0.5 * np.minimum(distance, _TAIL) ** 2 - _TAIL**2 * np.log(np.maximum(distance / _TAIL, 1))
 
 
 def curve_peaked_at(grid: Array, warp: float, uncertainty: float, *, prior: float) -> Array:
-    """For a rule that gives a warp and no scores: the curve from which `find_peaks` gives that warp back."""
+    """Make the curve from which `find_peaks` gives back this warp and uncertainty.
+
+    It serves a search that finds a warp and no scores. The prior is subtracted here, as `find_peaks` adds it.
+    """
     return -0.5 * ((grid - warp) / uncertainty) ** 2 - prior_curve(grid, prior)
 
 
 def find_peaks(grid: Array, curves: Array, *, prior: float) -> Peaks:
-    """The top of a parabola through the best three points of each of `curves` `(N, W)`, with the prior added.
+    """Find the warp at which each of `curves` `(N, W)` peaks once the prior is added, and its uncertainty.
 
-    The uncertainty is the standard deviation that the parabola's curvature implies, or that of the whole
-    posterior about the top if a second peak makes it more.
+    The warp is the top of a parabola through the best point and its two neighbours. The uncertainty is the
+    standard deviation that the parabola's curvature implies, or that of the whole posterior about the top if
+    a second peak makes it more.
     """
     step, posterior = grid[1] - grid[0], curves - curves.max(1, keepdims=True) + prior_curve(grid, prior)
     best = posterior.argmax(1)
@@ -96,18 +108,21 @@ def find_peaks(grid: Array, curves: Array, *, prior: float) -> Peaks:
 
 
 def widest_uncertainty(grid: Array, prior: float) -> float:
-    """That of a warp of which nothing is known."""
+    """Give the uncertainty of a warp of which nothing is known: the prior's, or at most the grid's width."""
     return float(min(_deviation(prior), grid[-1] - grid[0]))
 
 
 def values_at(grid: Array, curves: Array, warps: Array) -> Array:
-    """Each of the curves `(N, W)` at its own warp, on straight lines between the grid's points."""
+    """Read each of `curves` `(N, W)` at its own warp `(N,)`, by linear interpolation on the grid."""
     position = np.interp(warps, grid, np.arange(len(grid)))
     return (curves * np.maximum(1 - np.abs(position[:, None] - np.arange(len(grid))), 0)).sum(1)
 
 
 def polynomial_weights(positions: Array, count: int, degree: int = 3) -> Array:
-    """`(len(positions), count)`: from values at 0, 1, 2... to Lagrange's polynomial through the nearest."""
+    """Make the matrix `(len(positions), count)` that interpolates values at 0, 1, 2... to `positions`.
+
+    Each row evaluates Lagrange's polynomial of this degree through the nearest points.
+    """
     size = min(degree + 1, count)
     first = np.clip(np.floor(positions - size / 2 + 1), 0, count - size).astype(int)
     powers = np.vander(positions - first, size) @ np.linalg.inv(np.vander(np.arange(size)))

@@ -1,6 +1,6 @@
-"""Why most of a dataset's stored features do not fit the target, which usually means that a config is wrong.
+"""Explaining why most of a dataset's stored features do not fit the target: usually a config is wrong.
 
-It changes no warp and no flag. It only explains those that `checks.py` has given.
+This changes no warp and no flag. It only explains those that `checks.py` has given.
 """
 
 import numpy as np
@@ -14,12 +14,13 @@ from kaldi_vtln.progress import log
 from kaldi_vtln.targets.target import Target
 from kaldi_vtln.targets.voices import traits_of
 
-_LOWEST_USUAL_WARP = 0.56  # few real voices lie below this
-_HIGHEST_USUAL_WARP = 1.28  # or above this
+# Few real voices have a warp beyond these. They lie just inside the default grid; no measurement is recorded.
+_LOWEST_USUAL_WARP = 0.56
+_HIGHEST_USUAL_WARP = 1.28
 
 
 class Diagnosis:
-    """Counts the results of one dataset, whose features are said to have `front_end`."""
+    """Counts the suspicious results of one dataset, whose features are said to have `front_end`."""
 
     def __init__(self, name: str, front_end: FrontEnd, target: Target) -> None:
         self._name, self._front_end = name, front_end
@@ -29,6 +30,7 @@ class Diagnosis:
         self._moments = np.zeros((2, front_end.dim))  # summed over those who were not measured
 
     def add(self, result: Result) -> None:
+        """Count one speaker's result."""
         warp = result.warp * self._centre
         self._count += 1
         self._too_low += (warp <= _LOWEST_USUAL_WARP) + (Flag.HALF_RATE in result.flags)
@@ -39,10 +41,12 @@ class Diagnosis:
             self._moments += np.array(result.moments)
 
     def warn(self) -> None:
+        """Log the likely cause, if enough of the results point to one."""
         if cause := self._cause():
             log.warning("most of the features of %s do not fit the target: %s", self._name, cause)
 
     def _cause(self) -> str:
+        """Name the likely cause of the suspicious results, or give an empty string if they are few."""
         for count, rate in ((self._too_low, "lower"), (self._too_high, "higher")):
             if 3 * count > self._count:
                 stated = self._front_end.sample_rate_hz

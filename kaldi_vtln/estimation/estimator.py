@@ -1,4 +1,4 @@
-"""The algorithm. The command line, Python, lhotse, training and streaming all come to `Estimator.estimate`."""
+"""The algorithm. The command line, Python, lhotse, training and streaming all call `Estimator.estimate`."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby
@@ -22,8 +22,8 @@ from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Speaker
 from kaldi_vtln.targets.target import Target, TargetView
 
-_BATCH_VALUES = 2**18  # of statistics; a batch of speakers shares its matrix products
-_MOST_BANDS = 32  # whose steps are kept
+_BATCH_VALUES = 2**18  # numbers in the statistics of one batch, whose speakers share their matrix products
+_MOST_BANDS = 32  # bands whose `_Steps` are cached
 
 
 class _Steps(NamedTuple):
@@ -39,7 +39,7 @@ class Estimator:
     """Finds the warps and transforms that take speakers to a target.
 
     Args:
-        target: From `resolve_target`. It has the options too.
+        target: The target from `resolve_target`, which also holds the options.
         compares_voices: Whether a speaker whose name is only a guess is checked for being several people.
     """
 
@@ -85,7 +85,7 @@ class Estimator:
     def results_of_dataset(
         self, dataset: Dataset, *, num_workers: int = 1, with_trans: bool = True
     ) -> Iterator[Result]:
-        """Estimate a whole dataset in a bounded memory, in the order of its keys, and warn at the end."""
+        """Estimate a whole dataset in bounded memory, in the order of its keys, and warn at the end."""
         slices = dataset.map(
             lambda speakers: [batch.results(with_trans=with_trans) for batch in self.estimate(speakers)],
             what="estimating",
@@ -119,9 +119,11 @@ class Estimator:
         )
 
     def _may_be_several(self, speech: AnalysedSpeech) -> bool:
+        """Tell whether a speaker is to be checked for being several people."""
         return self._compares_voices and speech.speaker.info.origins is not None
 
     def _steps_for(self, speech: AnalysedSpeech) -> _Steps:
+        """Give the steps for the band that some speech is scored on, and make them if the band is new."""
         if (band := speech.features.band) not in self._steps:
             if len(self._steps) == _MOST_BANDS:
                 self._steps.clear()

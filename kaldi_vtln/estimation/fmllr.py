@@ -1,7 +1,8 @@
 """fMLLR after the warp, with the warp as its prior.
 
-The prior is so many frames that the warp has already made right. The speaker's own speech says how many: the
-transform is fitted on one half and judged on the other, and if no prior gains there, the warp stands alone.
+The prior is a number of imaginary frames, drawn from the target, for which the warp alone is already right.
+Cross-validation chooses that number: the transform is fitted on one half of the speech and scored on the
+other. If no prior gains there, the warp stands alone.
 """
 
 from dataclasses import dataclass
@@ -16,18 +17,22 @@ from kaldi_vtln.targets.gaussians import Gaussians, frame_weights
 from kaldi_vtln.targets.gmm import Gmm
 from kaldi_vtln.targets.target import FmllrPlan, Matrices, TargetView
 
-_FEWEST_FRAMES = 300
-_RUN_FRAMES = 100  # go to each half in turn; neighbouring frames would vouch for each other
-_PRIOR_FACTORS = (1, 4, 16)
-_FRAMES_AT_ONCE = 4096
-_ROUGHLY = 1e-3  # the tolerance of a fit that is only judged, or only gives posteriors
-_MAX_STEPS, _MAX_HALVINGS = 200, 30
+# No tuning is recorded for these three. docs/accuracy.md gives the error rates with them, on AN4 and
+# speechocean762.
+_FEWEST_FRAMES = 300  # frames of speech below which the warp stands alone
+_RUN_FRAMES = 100  # consecutive frames that go to each half in turn, since neighbours are not independent
+_PRIOR_FACTORS = (1, 4, 16)  # the multiples of the prior that cross-validation tries
+
+_FRAMES_AT_ONCE = 4096  # frames in one block of statistics
+_ROUGH_TOLERANCE = 1e-3  # nats per frame, for a fit that is only cross-validated or only gives posteriors
+_MAX_STEPS = 200  # of conjugate gradients
+_MAX_HALVINGS = 30  # times that a step is halved before the search gives up
 _RIDGE = 1e-9  # as a share of the diagonal, for features that do not fill their space
 
 
 @dataclass(frozen=True)
 class FullStats:
-    """One speaker's `Stats`, for a transform `(M, M+1)`."""
+    """One speaker's fMLLR statistics for a full transform `(M, M+1)`, laid out as in `Stats`."""
 
     quadratic: Array  # `(M, M+1, M+1)`
     linear: Array  # `(M, M+1)`
@@ -35,7 +40,10 @@ class FullStats:
 
     @classmethod
     def expected(cls, gmm: Gmm) -> "FullStats":
-        """Of one frame drawn from the mixture itself. The best transform for these is the identity."""
+        """Give the expected statistics of one frame that is drawn from the mixture itself.
+
+        The best transform for these is the identity, so they serve as the prior.
+        """
         means, dim = with_offset(gmm.means, 1.0), gmm.means.shape[1]
         precisions = gmm.weights[:, None] / gmm.weights.sum() / gmm.variances
         quadratic = np.array([means.T * row @ means for row in precisions.T])
@@ -43,6 +51,7 @@ class FullStats:
         return cls(quadratic, (precisions * gmm.means).T @ means, 1.0)
 
     def plus(self, other: "FullStats", weight: float = 1.0) -> "FullStats":
+        """Give the sum of these statistics and `weight` times the `other`."""
         return FullStats(
             self.quadratic + weight * other.quadratic,
             self.linear + weight * other.linear,
@@ -50,21 +59,24 @@ class FullStats:
         )
 
     def _pulled(self, transform: Array) -> Array:
+        """Multiply each row of a transform by that row's quadratic statistics: `(M, M+1)`."""
         return (self.quadratic @ transform[..., None])[..., 0]
 
     def objective(self, transform: Array) -> float:
-        """The log-likelihood with its Jacobian, less a constant."""
+        """Compute the log-likelihood after a transform, with its Jacobian, less a constant."""
         sign, logdet = np.linalg.slogdet(transform[:, :-1])
         fit = np.vdot(transform, self.linear - self._pulled(transform) / 2)
         return float(fit + self.count * logdet) if sign > 0 else -np.inf
 
     def gain(self, transform: Array) -> float:
+        """Compute how much log-likelihood a transform gains over the identity."""
         return self.objective(transform) - self.objective(np.eye(*transform.shape))
 
     def best(self, tolerance: float = 1e-5) -> Array:
-        """By conjugate gradients from the identity, until a step promises less than `tolerance` a frame.
+        """Find the transform that maximises `objective`, by conjugate gradients from the identity.
 
-        Kaldi's row-by-row update finds the same peak, but it would be a loop in Python.
+        It stops when a step promises less than `tolerance` nats per frame. Kaldi's row-by-row update finds
+        the same peak, but it would be a loop in Python.
         """
         dim = len(self.linear)
         inverses = np.linalg.inv(self.quadratic * (1 + _RIDGE * np.eye(dim + 1)) + _RIDGE * np.eye(dim + 1))
@@ -92,7 +104,7 @@ class FullStats:
 
 
 def _stats(gaussians: Gaussians, frames: Frames, rows: Array, current: Array) -> FullStats:
-    """Of some frames, with the posteriors that they have after `current`."""
+    """Gather the statistics of some rows of `frames`, with their posteriors after the transform `current`."""
     stats = Stats.zeros(1, len(current))
     for some in np.array_split(rows, 1 + len(rows) // _FRAMES_AT_ONCE):
         feats, weights = frames.feats[some], frame_weights(frames)[some]
@@ -102,7 +114,7 @@ def _stats(gaussians: Gaussians, frames: Frames, rows: Array, current: Array) ->
 
 
 class Fmllr:
-    """Fits a whole matrix after each speaker's warp, as far as their speech bears it out."""
+    """Fits a full matrix after each speaker's warp, as far as their speech bears it out."""
 
     def __init__(self, view: TargetView, plan: FmllrPlan) -> None:
         self._rounds, self._space, self._inside = plan.rounds, view.candidates.space, plan.inside
@@ -139,7 +151,10 @@ class Fmllr:
         return warped._replace(raw=raw, full=full), gains, shares
 
     def _fit(self, frames: Frames) -> tuple[FullStats, FullStats] | None:
-        """The last round's statistics, without the prior and with it."""
+        """Run the rounds on warped frames, and give the last one's statistics without the prior and with it.
+
+        The result is None if cross-validation prefers the warp alone.
+        """
         (count, dim), first = frames.feats.shape, self._rounds[0]
         rows, current = np.arange(count), np.eye(dim, dim + 1)
         frames = frames._replace(weights=frame_weights(frames))
@@ -152,16 +167,20 @@ class Fmllr:
         own = halves[0].plus(halves[1])
         smoothed = own.plus(self._expected[first], prior)
         for gaussians in self._rounds[1:]:
-            own = _stats(gaussians, frames, rows, smoothed.best(_ROUGHLY))
+            own = _stats(gaussians, frames, rows, smoothed.best(_ROUGH_TOLERANCE))
             smoothed = own.plus(self._expected[gaussians], prior)
         return own, smoothed
 
     def _held_out_prior(self, one: FullStats, other: FullStats) -> float:
+        """Choose the prior, in frames, with which a fit to each half gains most on the other half.
+
+        It is infinite if none gains.
+        """
         best, chosen, expected = 0.0, np.inf, self._expected[self._rounds[0]]
         for factor in _PRIOR_FACTORS:
             prior = factor * self._prior
             gain = sum(
-                judge.gain(fitted.plus(expected, prior).best(_ROUGHLY))
+                judge.gain(fitted.plus(expected, prior).best(_ROUGH_TOLERANCE))
                 for fitted, judge in ((one, other), (other, one))
             )
             if gain > best:
@@ -171,13 +190,18 @@ class Fmllr:
         return chosen
 
     def _best_raw(self, stats: FullStats) -> Array:
+        """Find the best transform `(D, D+1)` of the static features for the same statistics."""
         quadratic, linear = self._space.tied(stats.quadratic, stats.linear)
         ridge, weight = np.zeros(len(self._basis)), stats.count * self._space.blocks
         theta = fit_linear(quadratic, linear, self._lifted_basis, ridge, logdet_weight=weight)
         return np.eye(*self._basis.shape[1:]) + np.tensordot(theta, self._basis, 1)
 
     def _within_band(self, full: Array, raw: Array, centre: Array) -> tuple[Array, Array]:
-        """`centre` is the frames' mean. Outside the band they never leave it, so it is part of the offset."""
+        """Confine a full and a raw transform to the speaker's band, if that is narrow.
+
+        `centre` `(M,)` is the frames' mean. Outside the band the frames are constant at that mean, so what
+        the transform makes of them there becomes part of its offset.
+        """
         if self._inside is None:
             return full, raw
         inside, space, dim = with_offset(self._inside), self._space, len(raw)
@@ -187,6 +211,7 @@ class Fmllr:
 
 
 def _confined(transform: Array, projection: Array, centre: Array) -> Array:
+    """Restrict the change that a transform makes to what `projection` keeps, about the point `centre`."""
     identity, square = np.eye(*transform.shape), projection[:, :-1]
     inward = with_offset(square, centre - square @ centre)
     return identity + compose(projection, compose(transform - identity, inward))

@@ -9,13 +9,19 @@ from kaldi_vtln.estimation.stats import RowTerms, Stats
 
 
 class BestClass(NamedTuple):
+    """The class of a Kaldi LVTLN that suits a speaker best, with the speaker's transform."""
+
     number: int
     transform: Array  # `(M, M+1)`
     gain: float  # total log-likelihood over no transform
 
 
 class KaldiLvtlnSearch:
-    """Over `matrices` `(W, M, M)`, with no prior and no refinement. `logdets` are as the file states them."""
+    """Picks the best of an LVTLN's `matrices` `(W, M, M)`, with no prior and no refinement of the peak.
+
+    `logdets` `(W,)` are their log-determinants as the file states them. The other arguments are the options
+    of Kaldi's programs that have the same names.
+    """
 
     def __init__(self, matrices: Array, logdets: Array, *, norm_type: str, logdet_scale: float) -> None:
         self._matrices, self._norm_type = matrices, norm_type
@@ -23,7 +29,11 @@ class KaldiLvtlnSearch:
         self._jacobians = np.linalg.slogdet(matrices)[1] + (logdet_scale - 1) * logdets
 
     def best(self, stats: Stats) -> BestClass:
-        """For the one speaker in `stats`. Each row gets a scale and an offset, `(M, W)`, in closed form."""
+        """Find the best class for the one speaker in `stats`.
+
+        Where `norm_type` allows, each row of each matrix gets a scale and an offset, `(M, W)`, in closed
+        form.
+        """
         quadratic, count = stats.quadratic(), stats.counts[0]
         k_r, g_rr, g_r1 = (part[0] for part in RowTerms.of(quadratic, stats.linear, self._transforms))
         g_11, k_1 = quadratic[0, :, -1, -1:], stats.linear[0, :, -1:]

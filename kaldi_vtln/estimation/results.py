@@ -25,7 +25,7 @@ from kaldi_vtln.warp.family import WarpFamily
 
 
 class Archives(NamedTuple):
-    """One speaker's arrays, by the names of the archives in docs/files.md. Those not made or read are None."""
+    """One speaker's arrays, named like the archives in docs/files.md. Any not made or read are None."""
 
     raw_trans: Array | None = None  # `(D, D+1)`
     trans: Array | None = None  # `(M, M+1)`
@@ -44,10 +44,10 @@ class Result(NamedTuple):
     frames: float  # of speech; 0 if none was usable
     gain: float  # log-likelihood per frame over no transform
     flags: tuple[Flag, ...] = ()
-    fit: float | None = None  # to the target, where there are no labels
-    measured_warp: float | None = None  # before a tuning changed it
+    fit: float | None = None  # `Match.fit` to the target; None if the speech has labels
+    measured_warp: float | None = None  # the warp before a tuning changed it
     fmllr_share: float | None = None  # the weight of the speaker's frames against the warp
-    band: Band | None = None  # that was scored and warped, where it was looked for
+    band: Band | None = None  # the channels that were scored and warped, if a band was looked for
     band_hz: tuple[int, int] | None = None
     # Cox's alpha, beta, gamma and eta `(num_bands, 4)`, for the "features" and the "means".
     cox: Mapping[str, Array] | None = None
@@ -65,20 +65,20 @@ class Settings:
     """How a set of results was estimated: the head of summary.json.
 
     Attributes:
-        options: Those of estimation.
+        options: The options of estimation.
         target: "reference" or "model".
         family: The warps of the stored features, with their front end and CMVN. It is None after `lvtln`,
             whose matrices act on a model's features.
-        pipeline: Its options of CMVN are those that the transforms expect.
+        pipeline: The CMVN that the transforms expect to follow. Its other settings are not used.
         audio_method: How the warps reach audio, unless the user says otherwise.
-        model_checksum: Of the means of a model that is the target.
+        model_checksum: A checksum of the model's means, if a model is the target.
         voice: The name of a built-in voice that is the target.
         tuning: What `evaluate` chose.
         history: An entry for each iteration of the reference's training.
         data: The name of the dataset.
         per_utt: Whether the keys are utterances.
         framing: How frames were cut from the audio, where that is known.
-        provenance: Of this, the rule for speakers and lhotse's extractor are stored.
+        provenance: Where the dataset came from. Only the rule for speakers and lhotse's extractor are stored.
         written_by: The format version and the program's version, if the results were read from a directory.
         name: What errors call the results.
     """
@@ -101,7 +101,7 @@ class Settings:
 
     @property
     def warping(self) -> WarpFamily:
-        """The `family`, for a use that cannot do without one."""
+        """The `family` of warps, for a use that needs one. It is an error if there is none."""
         if self.family is None:
             raise VtlnError(
                 f"{self.name} came from --lvtln, whose matrices act on a model's features, not stored ones; "

@@ -1,7 +1,7 @@
-"""Whether one "speaker" is two people: their files, folders or channels peak at different warps.
+"""Checking whether one "speaker" is two people, whose files, folders or channels peak at different warps.
 
 The parts are compared with a built-in voice, whatever the target is. This costs several times as much as the
-warp itself, so it is done only for speakers whose names were guessed from the layout of a corpus.
+warp itself, so it is done only for speakers whose names were guessed from the layout of a dataset.
 """
 
 from collections.abc import Sequence
@@ -25,29 +25,34 @@ from kaldi_vtln.targets.reference_target import reference_target
 from kaldi_vtln.targets.target import Target
 from kaldi_vtln.targets.voices import VOICES, built_in
 
-# In log warp: how far one person's warp strays between recordings, and how far two people's must lie apart.
-_STRAY, _LEAST_GAP = 0.025, 0.1
-_ODD_SHARES, _ODD_FRAMES = (
-    (0.2, 0.03, 0.002),
-    (50, 150, 600),
-)  # of parts whose curve says nothing of the voice
-_SHARES = (0.15, 0.5, 0.85)  # that the first voice may have of the parts
-LEAST_ODDS = 2.0  # as a natural log
-_CLEAR_ODDS = -0.5  # below these odds, the first parts settle it
-_FIRST_PARTS = 8  # are heard; more only if those leave doubt
-_MOST_PARTS = 32
-_PART_FRAMES = 500  # that a long utterance is cut into
-_SCORED_FRAMES = 200  # of each part's speech
-_FEWEST_FRAMES = 25  # of speech, for a part to count
+# No tuning of these is recorded. benchmarks/pools.py measures them together, on single speakers and on pools
+# of a man and a woman from AN4, speechocean762 and other corpora; docs/corpora.md has the counts.
+_STRAY = 0.025  # in log warp: the standard deviation of one person's warp between recordings
+_LEAST_GAP = 0.1  # in log warp: how far apart the warps of two people must lie
+_ODD_FRAMES = (50, 150, 600)  # frames of speech in a part
+_ODD_SHARES = (0.2, 0.03, 0.002)  # the share of parts of each such length whose curve is an outlier
+_SHARES = (0.15, 0.5, 0.85)  # the shares of the parts that the first voice may have
+LEAST_ODDS = 2.0  # the natural log of the odds of two voices at which a speaker is flagged
+_CLEAR_ODDS = -0.5  # the log odds below which the first parts settle that there is one voice
+_FIRST_PARTS = 8  # parts that are scored at first; more follow only if those leave doubt
+_MOST_PARTS = 32  # parts that are scored in all
+_PART_FRAMES = 500  # frames, at the usual shift, in each part that a long utterance is cut into
+_SCORED_FRAMES = 200  # frames that are sampled from each part's speech
+_FEWEST_FRAMES = 25  # frames of speech that a part needs in order to count
 
 
 class TwoVoices(NamedTuple):
-    log_odds: float  # against one voice
+    """The two warps that best explain a speaker's parts, and the log odds of those against one warp."""
+
+    log_odds: float
     warps: tuple[float, float]
 
 
 def two_voices(grid: Array, curves: Array, frames: Array) -> TwoVoices:
-    """For parts with curves `(N, W)` and so many frames of speech, at the usual shift."""
+    """Compare the best mixture of two warps with the best single warp, as models of a speaker's parts.
+
+    The N parts have `curves` `(N, W)`, and `frames` `(N,)` of speech, counted at the usual shift.
+    """
     distances = np.log(grid[:, None] / grid)
     blur = np.exp(-0.5 * (distances / _STRAY) ** 2)
     likelihoods = np.exp(curves - curves.max(1, keepdims=True)) @ blur
@@ -65,16 +70,19 @@ def two_voices(grid: Array, curves: Array, frames: Array) -> TwoVoices:
 
 
 class _Part(NamedTuple):
+    """The fixed band's curve for one part of a speaker, and its frames of speech at the usual shift."""
+
     curve: Array
     frames: float
 
 
 def _spread(count: int) -> list[int]:
-    """All the places, in an order whose every start is spread evenly."""
+    """Order the indices below `count` so that the first few, however many, are spread evenly."""
     return np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1, kind="stable").tolist()
 
 
 def _compared(parts: Sequence[_Part]) -> TwoVoices:
+    """Run `two_voices` on some parts. Fewer than two count as one voice."""
     if len(parts) < 2:
         return TwoVoices(-np.inf, (1.0, 1.0))
     curves, frames = zip(*parts, strict=True)
@@ -105,6 +113,7 @@ class _PartScorer:
 
 @lru_cache(4)
 def _part_scorer(front_end: FrontEnd) -> _PartScorer | None:
+    """Make the scorer of parts for a front end, or give None if there can be none."""
     try:
         return _PartScorer(front_end)
     except VtlnError:  # the built-in voice does not serve this front end
@@ -123,12 +132,12 @@ def _pieces(origins: Origins, size: int) -> list[tuple[str, Array]]:
 
 
 def several_voices(speech: AnalysedSpeech, target: Target) -> str:
-    """Compare the parts of a speaker. If they seem to be several people, say why and how to separate them."""
-    origins, highest_hz, front_end = (
-        speech.speaker.info.origins,
-        speech.speaker.info.highest_hz,
-        target.front_end,
-    )
+    """Compare the parts of a speaker, and if they seem to be several people, say how to separate them.
+
+    The result is that advice with its reason, or an empty string for one voice.
+    """
+    origins, highest_hz = speech.speaker.info.origins, speech.speaker.info.highest_hz
+    front_end = target.front_end
     if not (origins and front_end and (score := _part_scorer(front_end))):
         return ""
     for sides in origins.sides() if origins.sides else ():

@@ -12,20 +12,25 @@ from kaldi_vtln.features.pipeline import Moments
 from kaldi_vtln.speech.feature_maps import Frames
 from kaldi_vtln.targets.spaces import Candidates
 
-# An offset gets half its best value from this many frames. A short utterance's offset is mostly its phones.
+# The prior on an offset, in frames: with so many, the offset gets half its best value. A short utterance's
+# offset would mostly reflect its phones. No measurement is recorded for the number.
 OFFSET_PRIOR_FRAMES = 200.0
 
 
 @cache
 def _packing(size: int) -> tuple[list[int], Array]:
-    """For an upper triangle stored row by row: where each row starts, and each cell's place."""
+    """Lay out a symmetric matrix as its upper triangle, row by row.
+
+    Returns:
+        Where each row starts, and the index `(size, size)` at which each cell is stored.
+    """
     places = np.zeros((size, size), np.intp)
     places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return starts_of(np.arange(size, 0, -1)).tolist(), np.maximum(places, places.T)
 
 
 def _side_by_side(values: Array, size: int) -> Array:
-    """`(T, B * size)` as `(size, B * T)`."""
+    """Rearrange `(T, B * size)` as `(size, B * T)`, so that each of the B blocks counts as further frames."""
     return values.T.reshape(-1, size, len(values)).transpose(1, 0, 2).reshape(size, -1)
 
 
@@ -45,6 +50,7 @@ class Stats:
 
     @classmethod
     def zeros(cls, count: int, size: int) -> "Stats":
+        """Make empty statistics for `count` speakers and transforms of `size` rows."""
         cells = (size + 1) * (size + 2) // 2
         return cls(np.zeros(count), np.zeros((count, size, size + 1)), np.zeros((count, size, cells)))
 
@@ -53,20 +59,25 @@ class Stats:
         return self.linear.shape[1]
 
     def quadratic(self) -> Array:
-        """`(N, S, S+1, S+1)`."""
+        """Unpack the quadratic statistics, as a symmetric matrix for each row: `(N, S, S+1, S+1)`."""
         return self.packed.take(_packing(self.size + 1)[1], axis=2)
 
     def clear(self, speaker: int) -> None:
+        """Set one speaker's statistics to zero."""
         self.counts[speaker] = self.linear[speaker] = self.packed[speaker] = 0
 
     def scale(self, speaker: int, count: float) -> None:
-        """Let the frames that were added stand for so many."""
+        """Scale one speaker's statistics, so that the frames that were added stand for `count` frames."""
         factor, self.counts[speaker] = count / self.counts[speaker], count
         self.linear[speaker] *= factor
         self.packed[speaker] *= factor
 
     def add(self, speaker: int, feats: Array, precisions: Array, scaled_means: Array, count: float) -> None:
-        """All `(T, M)` float32, with M a multiple of S. Products are float32 and the totals float64."""
+        """Add frames to one speaker's statistics, given what `Gaussians.expectations` found for them.
+
+        The three arrays are `(T, M)` in float32, with M a multiple of S, and `count` is the frames' total
+        weight. Products are taken in float32, and the totals are kept in float64.
+        """
         size = self.size
         columns = np.zeros((size + 1, feats.size // size), np.float32)
         if feats.flags.c_contiguous:
@@ -85,7 +96,7 @@ class Stats:
 
 
 def transform_stats(quadratic: Array, linear: Array, transform: Array) -> tuple[Array, Array]:
-    """Statistics as if the features had first been through `transform`, `(..., S, S+1)`."""
+    """Give the statistics that the features would have had after `transform` `(..., S, S+1)`."""
     size = transform.shape[-2]
     full = np.zeros((*transform.shape[:-2], size + 1, size + 1))
     full[..., :-1, :], full[..., -1, -1] = transform, 1
@@ -94,7 +105,10 @@ def transform_stats(quadratic: Array, linear: Array, transform: Array) -> tuple[
 
 
 class RowTerms(NamedTuple):
-    """Weighted sums over frames, `(N, S, W)`, where y is the output of a row of one of W transforms."""
+    """The terms of the log-likelihood, for each row of each of W transforms: `(N, S, W)`.
+
+    They are sums over frames, weighted by the target's precisions, in which y is the output of the row.
+    """
 
     with_means: Array  # of y times the target's mean
     squares: Array  # of y squared
@@ -102,7 +116,7 @@ class RowTerms(NamedTuple):
 
     @classmethod
     def of(cls, quadratic: Array, linear: Array, transforms: Array) -> "RowTerms":
-        """For transforms `(N or 1, W, S, S+1)`."""
+        """Compute the terms of `transforms` `(N or 1, W, S, S+1)` from the speakers' statistics."""
         columns = np.ascontiguousarray(transforms.transpose(0, 2, 3, 1))
         pulled = quadratic @ columns
         squares = np.einsum("nrkw,nrkw->nrw", pulled, np.broadcast_to(columns, pulled.shape))
@@ -110,24 +124,26 @@ class RowTerms(NamedTuple):
 
     @classmethod
     def of_identity(cls, quadratic: Array, linear: Array) -> "RowTerms":
+        """Compute the terms `(N, S, 1)` of the identity transform."""
         rows = np.arange(linear.shape[1])
         return cls(
             linear[:, rows, rows, None], quadratic[:, rows, rows, rows, None], quadratic[:, rows, rows, -1:]
         )
 
     def scaled(self, scales: Array) -> "RowTerms":
+        """Give the terms after each row's output is multiplied by its entry of `scales`."""
         return RowTerms(scales * self.with_means, scales**2 * self.squares, scales * self.sums)
 
     def total(self) -> Array:
-        """`(N, W)`: the log-likelihood, less a constant and the Jacobian."""
+        """Sum the rows to the log-likelihood `(N, W)`, less a constant and the Jacobian."""
         return self.with_means.sum(1) - 0.5 * self.squares.sum(1)
 
     def offset_slopes(self, linear: Array) -> Array:
-        """The log-likelihood's slope with respect to each row's offset."""
+        """Compute the slope `(N, S, W)` of the log-likelihood with respect to each row's offset."""
         return linear[:, :, -1:] - self.sums
 
     def spread(self, quadratic: Array) -> Array:
-        """The sum of squares about the mean; a little above zero for features that are constant."""
+        """Compute each row's sum of squares about its mean, floored above zero for constant features."""
         weight = quadratic[:, :, -1, -1:] + 1e-30
         return np.maximum(self.squares - self.sums**2 / weight, 1e-5 * self.squares + 1e-9 * weight)
 
@@ -157,7 +173,10 @@ class Offsets:
         return (self._columns @ best).transpose(0, 2, 1), 0.5 * np.einsum("nkw,nkw->nw", pull, best)
 
     def transforms(self, stats: Stats, warps: Array, moments: Sequence[Moments], changed: Array) -> Array:
-        """Make the warps' transforms `(N, D, D+1)` with their best offsets, or identities where not `changed`."""
+        """Make the warps' transforms `(N, D, D+1)` with their best offsets.
+
+        Where `changed` is false, the transform is the identity.
+        """
         raw, quadratic = self._family.at(warps[:, None], moments), stats.quadratic()
         slopes = RowTerms.of(quadratic, stats.linear, self._space.lift(raw)).offset_slopes(stats.linear)
         raw[..., -1] += self.best(quadratic, stats.counts, slopes)[0]
@@ -166,7 +185,7 @@ class Offsets:
 
 
 class Statistics(NamedTuple):
-    """All that a batch of N speakers' frames have told of their transforms."""
+    """The statistics of a batch of N speakers, from which their transforms are built."""
 
     of_features: Stats
     of_means: Stats | None  # with the roles exchanged, for Cox's shift of the model's means

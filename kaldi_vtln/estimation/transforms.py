@@ -31,8 +31,8 @@ class Estimates:
     gains: Array  # `(N,)`: log-likelihood per frame over no transform
     curves: Array  # `(N, W)`: the sum of the curves, as a gain per frame at each warp of the grid
     matrices: Matrices  # of the features that were scored
-    shifts: Mapping[str, Array] = field(default_factory=dict)  # as in `Adjusted`
-    fmllr_shares: Array | None = None  # `(N,)`
+    shifts: Mapping[str, Array] = field(default_factory=dict)  # Cox's coefficients, as in `Adjusted`
+    fmllr_shares: Array | None = None  # `(N,)`: the weight of each speaker's frames against the warp
 
     def results(self, *, with_trans: bool = True) -> list[Result]:
         """Give each speaker's result, with transforms for the stored features.
@@ -136,17 +136,17 @@ class TransformBuilder:
             gains = gains + fmllr_gains
         curves = self._per_frame(totals, counts)
         return Estimates(
-            target,
-            speeches,
-            verdicts,
-            statistics.frames,
-            warps,
-            changed,
-            gains,
-            curves,
-            matrices,
-            shifts,
-            fmllr_shares,
+            target=target,
+            speeches=speeches,
+            verdicts=verdicts,
+            frames=statistics.frames,
+            warps=warps,
+            changed=changed,
+            gains=gains,
+            curves=curves,
+            matrices=matrices,
+            shifts=shifts,
+            fmllr_shares=fmllr_shares,
         )
 
     def _per_frame(self, totals: Array, counts: Array) -> Array:

@@ -16,11 +16,14 @@ from kaldi_vtln.speech.utterances import Labels, Utterance
 from kaldi_vtln.targets.target import TargetView
 from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
-_MAX_VALUES = 2**24  # of warped features for a speaker: five minutes of 13 cepstra at 39 warps
+_MAX_VALUES = 2**24  # warped feature values that are held for a speaker: 5 minutes of 13 cepstra at 39 warps
 
 
 class FftSearch:
-    """Each spectrum is computed once, and serves every warp. With no labels, the fixed band is scored."""
+    """The search that computes features from the audio again for every warp, and scores each set.
+
+    Each frame's FFT is computed once, and serves every warp. With no labels, the fixed band is scored.
+    """
 
     def __init__(self, view: TargetView) -> None:
         self._view, options = view, view.target.options
@@ -30,14 +33,18 @@ class FftSearch:
         self._prepared = lru_cache(1)(self._prepare)
 
     def _prepare(self, extractor: Extractor) -> tuple[Array, Array]:
-        """Each warp's filterbank, and its matrix."""
+        """Make each warp's filterbank, and the matrix `(D, D)` that approximates that warp on features."""
         features, front_end, options = self._view.features, extractor.front_end, self._view.target.options
         edges = warped_edges_mel(front_end, self._warps, function=options.warp_function, band=features.band)
         family = replace(options.family(front_end, features.pipeline), band=features.band)
         return extractor.filterbanks(edges), family.plain(self._warps)
 
     def _features(self, utterance: Utterance, speech: AnalysedSpeech, needed: Array) -> Array:
-        """`(W+1, len(needed), D)`, of those rows. The last warp is 1."""
+        """Compute the `needed` rows of an utterance's features at every warp: `(W+1, len(needed), D)`.
+
+        The last warp is 1. Pitch is copied, and what cleaning does to the stored features is carried over by
+        each warp's matrix.
+        """
         extractor, blocks = utterance.extractor, []
         filterbanks, plain = self._prepared(extractor)
         for rows, frames, energies in utterance.windowed_frames():
@@ -49,7 +56,11 @@ class FftSearch:
         return feats + cleaning @ plain.transpose(0, 2, 1).astype(np.float32) if cleaning.any() else feats
 
     def _read(self, speech: AnalysedSpeech) -> Iterator[tuple[Labels, Array, Array]]:
-        """Without labels, the frames of long pauses are left out. Last come each warp's matrices."""
+        """Give each utterance's labels, its features at every warp, and the warps' matrices.
+
+        Without labels, only the speech and the context of its deltas are computed. Reading stops at
+        `_MAX_VALUES`.
+        """
         features = self._view.features
         room = _MAX_VALUES // (len(self._warps) * len(speech.speaker.moments.mean))
         for utterance, entries in speech.utterances():
@@ -76,6 +87,7 @@ class FftSearch:
         return self._labelled_scores(read, plain, speech.centre)[:-1]
 
     def _labelled_scores(self, read: list[tuple[Labels, Array]], plain: Array, centre: Moments) -> Array:
+        """Score each warp's features `(W+1,)` against their pdfs, after CMVN with that warp's own moments."""
         features, gaussians = self._view.features, self._view.gaussians
         count = sum(feats.shape[1] for _, feats in read)
         means = np.sum([feats.sum(1, dtype=float) for _, feats in read], axis=0) / count
@@ -92,7 +104,10 @@ class FftSearch:
 
 
 def _speaker_means(means: Array, plain: Array, mean: Array) -> Array:
-    """`(W+1, D)`, from those of what was read. That may be only part of the speaker, who has `mean`."""
+    """Estimate the whole speaker's mean at each warp `(W+1, D)`, from the `means` of what was read.
+
+    That may be only part of the speaker, whose unwarped mean is `mean`.
+    """
     return means + plain @ (mean - means[-1])
 
 
@@ -103,6 +118,7 @@ def _band_scores(
     spectra: Spectra,
     matcher: BandMatcher,
 ) -> Array:
+    """Score each warp's features `(W+1,)` in the fixed band, less that warp's own mean of speech."""
     read = [(entries, feats) for entries, feats in read if len(entries.rows)]
     sums = np.sum([feats[:, entries.rows].sum(1, dtype=float) for entries, feats in read], axis=0)
     means = _speaker_means(sums / sum(len(entries.rows) for entries, _ in read), plain, mean)

@@ -3,6 +3,8 @@
 A whole spectrum cannot be compared at a small child's warp, because the top of the target's has no
 counterpart in the recording. So a band that every warp can supply is read at `f / warp`, with no knee. It
 fades out at the top, so that little changes when a codec or a filter takes that away.
+
+In shapes, K counts the band's cepstra, and B the blocks of features: the static ones and any deltas.
 """
 
 import math
@@ -23,18 +25,32 @@ from kaldi_vtln.targets.gmm import Gmm
 from kaldi_vtln.targets.target import SpectralModel, TargetView
 from kaldi_vtln.warp.interpolation import bli
 
-EVIDENCE_SCALE = 0.04  # as in `Gaussians`
-_BAND_HZ, _FADING_SHARE = (80.0, 4400.0), 0.25
-_BREAK_HZ = 1200.0  # of the band's own scale, where mel has 700: this follows formants more than pitch
-_POINTS, _MOST_CEPS = 64, 10
-_COARSE_STEP, _FINE_STEPS = 0.075, 3  # in log warp; and how many fine steps make one
-_FEW_FRAMES, _MORE_FRAMES, _CLEAR_LEAD = 200, 800, 0.15  # few are enough if each gives one peak such a lead
-_FINE_FRAMES = 3000
-CLEAR_MARGIN = 0.2  # of a `Match`
-_LEAST_VARIANCE = 0.04  # a Gaussian that learned a few frames by heart would reject all others
-_LOG_FLOOR = -70.0  # of a density, so that a frame unlike any speech has no say
-_FRAMES_AT_ONCE = 3072
-_FEWEST_GAUSSIANS = 16  # the band is brought to variance 1 at each warp, so fewer give it false peaks
+EVIDENCE_SCALE = 0.04  # a factor on log-likelihoods, taken from `Gaussians.evidence_scale`
+
+# The band and its cepstra. No tuning is recorded for these. "Small voices" and "Recording conditions" in
+# docs/accuracy.md measure the warps that they give, on AN4 and speechocean762.
+_BAND_HZ = (80.0, 4400.0)  # on the target's side
+_FADING_SHARE = 0.25  # the share of the band, at its top, that fades out
+_BREAK_HZ = 1200.0  # the break of the band's mel-like scale. Mel's is 700; this favours formants over pitch
+_POINTS = 64  # frequencies at which the band is read
+_MOST_CEPS = 10  # cepstra that are taken from those
+_LEAST_VARIANCE = 0.04  # as a share of the total; a Gaussian that memorised a few frames would reject others
+
+# The search for the peak, from coarse to fine. No measurement is recorded for these.
+_COARSE_STEP = 0.075  # in log warp, at most
+_FINE_STEPS = 3  # fine steps in a coarse one
+_FEW_FRAMES = 200  # frames on which the coarse warps are scored first
+_MORE_FRAMES = 800  # frames on which they are scored again, unless one peak has a clear lead
+_CLEAR_LEAD = 0.15  # that lead, in nats per frame
+_FINE_FRAMES = 3000  # frames on which the fine warps are scored
+CLEAR_MARGIN = 0.2  # nats per frame; a second peak that lies so far below the best is ignored
+
+# Gaussians that a target needs for its curve to count. The band is scaled to variance 1 at each warp, and a
+# UBM of 8 was seen to give false peaks in training; the corpus is not recorded.
+_FEWEST_GAUSSIANS = 16
+
+_LOG_FLOOR = -70.0  # nats; floors each log density, so that a frame unlike any speech favours no warp
+_FRAMES_AT_ONCE = 3072  # frames, times warps, that are scored in one block
 
 
 class Window(NamedTuple):
@@ -46,7 +62,10 @@ class Window(NamedTuple):
 
     @classmethod
     def within(cls, front_end: FrontEnd) -> "Window":
-        """As much as a target with this front end knows. More cepstra than it resolves would be redundant."""
+        """Choose as much of the fixed band, and as many cepstra, as a target with this front end resolves.
+
+        More cepstra than it resolves would be redundant.
+        """
         (low, high), edges = front_end.band_hz, front_end.edges_mel
         if low < _BAND_HZ[1] / 2:
             low, high = max(low, min(_BAND_HZ[0], high / 2)), min(high, _BAND_HZ[1])
@@ -55,7 +74,10 @@ class Window(NamedTuple):
         return cls(low, high, min(max(round(resolved), 2), _MOST_CEPS))
 
     def readings(self, front_end: FrontEnd, warps: Array) -> Array:
-        """`(W, K, D)`: from features to the band's cepstra at each warp. Past an edge, the edge is read."""
+        """Make the matrices `(W, K, D)` that take a front end's features to the band's cepstra at each warp.
+
+        A frequency beyond the front end's channels is read at their edge.
+        """
         places = (np.arange(_POINTS) + 0.5) / _POINTS
         low, high = np.log1p(np.array([self.low_hz, self.high_hz]) / _BREAK_HZ)
         hz = _BREAK_HZ * np.expm1(low + places * (high - low))
@@ -73,7 +95,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BandGaussians:
-    """A target's Gaussians over a window's K cepstra and their deltas, with mean 0 and variance 1."""
+    """A target's mixture over a window's K cepstra and their deltas, scaled to mean 0 and variance 1."""
 
     window: Window
     gmm: Gmm
@@ -81,7 +103,10 @@ class BandGaussians:
 
     @property
     def places_voices(self) -> bool:
-        """Whether there are enough Gaussians for the curve to be trusted. Fewer still tell speech from noise."""
+        """Whether the mixture has enough Gaussians for the curve to be trusted.
+
+        With fewer, the fit still tells speech from noise.
+        """
         return len(self.gmm.weights) >= _FEWEST_GAUSSIANS
 
 
@@ -101,19 +126,32 @@ def band_gaussians(model: SpectralModel) -> BandGaussians:
 
 
 class Match(NamedTuple):
-    """How a speaker's frames compare with the target in the band."""
+    """How a speaker's frames compare with the target in the fixed band.
 
-    curve: Array  # `(W,)`
-    warp: float  # about where it peaks
-    fit: float  # there: the log-likelihood less that under one Gaussian of their own, a frame and dimension
-    spreads: Array  # `(B, K)`, there: their standard deviations over the target's
-    lead: float  # a frame's log-likelihood there, over that at any other peak that is nearer 1
-    margin: float  # the same over a close second peak on either side, or infinite
+    Attributes:
+        curve: The scores `(W,)` on the grid.
+        warp: The best of the fine steps, with the prior and any other evidence counted.
+        fit: The log-likelihood at that warp, less that under one Gaussian of the speaker's own, in nats per
+            frame and dimension.
+        spreads: The frames' standard deviations `(B, K)` at that warp, over the target's.
+        lead: Nats per frame by which that warp beats any distant peak that is nearer 1, or infinity.
+        margin: Nats per frame by which it beats a nearly as good second peak on either side, or infinity.
+    """
+
+    curve: Array
+    warp: float
+    fit: float
+    spreads: Array
+    lead: float
+    margin: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BandCurve(Curve):
-    """The fixed band's curve. The checks judge the speaker by its match, and may have the matcher look again."""
+    """The fixed band's curve, with what the checks need.
+
+    They judge the speaker by `match`, and use `matcher` to score the speech again at half the sample rate.
+    """
 
     match: Match
     matcher: "BandMatcher"
@@ -129,7 +167,7 @@ class FixedBand:
             self._matcher = BandMatcher(band_gaussians(model), front_end, view.target.options)
 
     def __call__(self, speech: AnalysedSpeech, earlier: Sequence[Curve]) -> BandCurve | None:
-        """Score the speech. The earlier curves guide the search for the peak, and are no part of the result."""
+        """Score the speech. The earlier curves guide the search for the peak, but are not added in."""
         if not (self._matcher and speech.sample and speech.sample.total):
             return None
         matcher, share = self._matcher, novel_share_of(earlier)
@@ -144,7 +182,10 @@ def band_curve_in(curves: Iterable[Curve]) -> BandCurve | None:
 
 
 class BandMatcher:
-    """Scores `Sample.spectra` that have this front end, at a few warps and then at more round the best."""
+    """Scores a sample's spectra in the fixed band, at coarse steps of warp and then finely round the best.
+
+    `front_end` is that of `Sample.spectra`.
+    """
 
     def __init__(self, gaussians: BandGaussians, front_end: FrontEnd, options: Options) -> None:
         self.gaussians, self.front_end, self.grid, self._options = gaussians, front_end, options.grid, options
@@ -164,7 +205,11 @@ class BandMatcher:
         self._values = np.vstack([gmm.scaled_means.T[:size], gmm.precisions.T[:size], ones])
 
     def match(self, sample: Sample, known: Array | None = None) -> Match:
-        """`known` is a curve from other evidence. It guides the search, and is no part of the result's."""
+        """Score a sample at every warp of the grid, and measure how well and how clearly it peaks.
+
+        `known` `(W,)` is the sum of other curves. It guides the search for the peak, but is not added to the
+        result's curve.
+        """
         weight = EVIDENCE_SCALE * sample.total * self.front_end.frame_weight
         frames = self._columns(sample, len(sample.phases) if self._options.exhaustive else _FINE_FRAMES)
         covariance = _covariance(frames)
@@ -172,6 +217,7 @@ class BandMatcher:
         def scores(readings: Array, some: Array) -> Array:
             return self._scores(readings, some, covariance)
 
+        # Score the coarse steps on few frames, and on more if no peak stands out.
         for most in (_FEW_FRAMES, _MORE_FRAMES):
             some = self._columns(sample, most)
             coarse = scores(self._readings[self._coarse], some)
@@ -182,6 +228,7 @@ class BandMatcher:
         if known is not None:
             others = np.interp(self._warps, self.grid, known) / weight
         prior = self._prior / weight + others
+        # Climb by fine steps, on all the frames, until the best has been scored with both its neighbours.
         best = int((rough + prior).argmax())
         while True:
             middle = min(max(best, 1), last - 1)
@@ -190,10 +237,12 @@ class BandMatcher:
                 break
             fine[new] = scores(self._readings[new], frames)
             best = int((fine + prior).argmax())
+        # The curve is the coarse one, corrected near the peak by a parabola through those three scores.
         near = np.clip(self._grid_places - middle, -2, 2)
         below, at, above = (fine - rough)[three]
         curve = self._to_grid @ coarse + at + near * (above - below + near * (above + below - 2 * at)) / 2
         spreads = np.sqrt(_variances(self._readings[best], covariance) / self.gaussians.variances)
+        # Compare the peak with any others.
         rough = rough + others
         warp, peaks = float(self._warps[best]), 1 + np.flatnonzero(np.diff(np.sign(np.diff(rough))) < 0)
         rivals = peaks[(np.abs(peaks - best) > 2 * _FINE_STEPS) & (self._prior[peaks] > self._prior[best])]
@@ -202,30 +251,33 @@ class BandMatcher:
         return Match(weight * curve, warp, self._fit(fine[best]), spreads, lead, margin)
 
     def best_fit(self, sample: Sample, readings: Array, most: int) -> float:
-        """Over other `readings` `(W, K, D)` of about so many of the frames."""
+        """Give the best `Match.fit` that about `most` frames reach under any of `readings` `(W, K, D)`."""
         frames = self._columns(sample, most)
         return self._fit(self._scores(readings, frames, _covariance(frames)).max())
 
     def unwarped_score(self, spectra: Array) -> float:
-        """The log score of frames `(T, B * D)` as they are, for those that were warped another way."""
+        """Give the curve's score for spectra `(T, B * D)` that have already been warped in another way."""
         frames = self._in_blocks(spectra)
         weight = EVIDENCE_SCALE * len(spectra) * self.front_end.frame_weight
         return weight * float(self._scores(self._unwarped, frames, _covariance(frames))[0])
 
     def _fit(self, score: float) -> float:
+        """Turn a mean log-likelihood per frame into a `Match.fit`."""
         return float(score / self.gaussians.variances.size + 0.5 * np.log(2 * np.pi * np.e))
 
     def _in_blocks(self, spectra: Array) -> Array:
-        """`(B, D, T)`."""
+        """Rearrange spectra `(T, B * D)` as `(B, D, T)`."""
         return spectra.T.reshape(-1, self.front_end.dim, len(spectra))
 
     def _columns(self, sample: Sample, most: int) -> Array:
+        """Take about `most` frames of a sample's spectra, as `(B, D, T)`."""
         return self._in_blocks(sample.spectra_of(most))
 
     def _scores(self, readings: Array, frames: Array, covariance: Array) -> Array:
-        """`(W,)`: a frame's mean log-likelihood, at the target's variances and after EM's step to an offset.
+        """Compute the mean log-likelihood `(W,)` of frames `(B, D, T)` under each of `readings`.
 
-        Otherwise the warp that shrinks the frames most would win, and a few words would have a poor mean.
+        The cepstra are scaled to the target's variances, or the warp that shrinks them most would win. They
+        also get the offset from one step of EM, because the mean of a few words is a poor one.
         """
         variances, gmm = _variances(readings, covariance), self.gaussians.gmm
         scaled = (readings[:, None] / np.sqrt(variances)[..., None]).astype(np.float32)
@@ -254,24 +306,28 @@ class BandMatcher:
 
 
 def _covariance(frames: Array) -> Array:
-    """`(B, D, D)`, about 0."""
+    """Compute each block's covariance about zero `(B, D, D)`, from frames `(B, D, T)`."""
     return (frames @ frames.swapaxes(1, 2)).astype(float) / frames.shape[-1]
 
 
 def _variances(readings: Array, covariance: Array) -> Array:
-    """`(..., B, K)`; a little above zero for features that are constant."""
+    """Compute the variances `(..., B, K)` of the band's cepstra, floored above zero for constant features."""
     readings = readings[..., None, :, :]
     return np.maximum((readings @ covariance * readings).sum(-1), 1e-8)
 
 
 def _lead(scores: Array) -> float:
-    """Of the best, over all but its neighbours."""
+    """Find by how much the best score beats all those that are more than two steps from it."""
     others = scores[np.abs(np.arange(len(scores)) - scores.argmax()) > 2]
     return float(scores.max() - others.max(initial=-np.inf))
 
 
 def _margin(rough: Array, best: int, exact: Callable[[list[int]], Array]) -> float:
-    """Over a close second peak. The `rough` scores of the fine steps may hide the dip before it."""
+    """Find by how much the peak at `best` beats a second one that is nearly as good, or give infinity.
+
+    The `rough` scores of the fine steps are interpolated, and may hide the dip between two peaks. So `exact`
+    scores both, and the point halfway between them.
+    """
     distant = np.where(np.abs(np.arange(len(rough)) - best) < 2 * _FINE_STEPS, -np.inf, rough)
     if rough[best] - distant.max() >= CLEAR_MARGIN:
         return np.inf

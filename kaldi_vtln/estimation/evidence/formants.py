@@ -1,4 +1,7 @@
-"""The warp from formants, in closed form (the formant paper's section 2.2)."""
+"""The warp from formants, in closed form (Lincoln, Cox and Ringland, 1997, section 2.2).
+
+The numbers of equations are that paper's.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import cast
@@ -16,16 +19,24 @@ from kaldi_vtln.targets.reference_model import ReferenceModel
 from kaldi_vtln.targets.search_models import FormantModel
 from kaldi_vtln.targets.target import TargetView
 
-_BIN_HZ, _NUM_BINS = 10.0, 400
-_MIN_FRAMES = 20  # of a vowel, to model it
-_MIN_DEVIATION_HZ = 20.0
-_UNLABELLED_SHARE = 0.43  # with no labels, the loudest frames of speech are taken for vowels
-_EM_ITERS = 100
-_VOWEL_FRAMES, _LEAST_SPREAD = 10, 0.05  # the frames of one vowel give one factor, and no closer than this
+_BIN_HZ = 10.0  # the width of a bin in the histograms of formants
+_NUM_BINS = 400  # a frame whose F2 lies above the last bin is not used
+
+# No tuning is recorded for these. docs/experiments.md gives the search's error rates on AN4.
+_MIN_FRAMES = 20  # frames that a vowel needs in order to be modelled
+_MIN_DEVIATION_HZ = 20.0  # the floor of a Gaussian's standard deviation
+_UNLABELLED_SHARE = 0.43  # with no labels, this share of the speech, the loudest, is taken for vowels
+_EM_ITERS = 100  # iterations, if a formant has more than one Gaussian
+_VOWEL_FRAMES = 10  # frames, at the usual shift, that count as one independent measurement of the warp
+_LEAST_SPREAD = 0.05  # in warp: the least standard deviation of one such measurement
 
 
 def _formants(speech: AnalysedSpeech, lpc_order: int) -> Iterator[tuple[Array, Array | None, Array]]:
-    """Blocks of F1 and F2 `(T, 2)`, with their vowels where there are labels, and their weights."""
+    """Measure F1 and F2 in a speaker's vowels, a block of frames at a time.
+
+    Each block has the formants `(T, 2)` in Hz, the vowels `(T,)` or None if there are no labels, and the
+    frames' weights `(T,)`.
+    """
     for utterance in speech.speaker.utterances():
         labels, vowels, front_end = utterance.labels, None, utterance.extractor.front_end
         if labels.vowels is not None:
@@ -34,11 +45,8 @@ def _formants(speech: AnalysedSpeech, lpc_order: int) -> Iterator[tuple[Array, A
             weights = np.ones(len(rows)) if labels.weights is None else labels.weights[is_vowel]
         else:
             rows = speech.rows_of(utterance)
-            rows = (
-                rows[loudest_rows(levels(utterance.feats[rows], front_end), _UNLABELLED_SHARE)]
-                if len(rows)
-                else rows
-            )
+            if len(rows):
+                rows = rows[loudest_rows(levels(utterance.feats[rows], front_end), _UNLABELLED_SHARE)]
             weights = np.ones(len(rows))
         for block, frames, _ in utterance.windowed_frames():
             here = np.flatnonzero((block.start <= rows) & (rows < block.stop))
@@ -55,7 +63,10 @@ def _lpc_order(trained: TrainedSoFar) -> int:
 
 
 def _histograms(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> dict[str, Array]:
-    """`(V, 2, bins)`. Histograms add across jobs, and can be fitted with any number of Gaussians."""
+    """Count each vowel's F1 and F2 in histograms `(V, 2, bins)`.
+
+    Histograms add across jobs, and can be fitted with any number of Gaussians.
+    """
     counts = np.zeros((len(trained.vowels), 2, _NUM_BINS))
     for speech in speeches:
         for hz, vowels, weights in _formants(speech, _lpc_order(trained)):
@@ -66,10 +77,12 @@ def _histograms(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> di
 
 
 def _density(hz: Array, means: Array, deviations: Array) -> Array:
+    """Compute a Gaussian's density, without its constant factor and floored above zero."""
     return np.exp(-0.5 * np.minimum(((hz - means) / deviations) ** 2, 200)) / deviations
 
 
 def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> FormantModel:
+    """Fit a mixture of Gaussians to the histogram of each vowel's F1 and F2, by EM."""
     histograms, num_mixtures = stats["histograms"], trained.reference.train_options.formant_mixtures
     totals = histograms[:, 0].sum(1)
     priors = np.where(totals >= _MIN_FRAMES, totals, 0)
@@ -97,7 +110,11 @@ FORMANTS = SearchModel("formants", _histograms, _fit, needs_vowels=True)
 
 
 def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array, Array]:
-    """Equation 7's factor, and the likelihood that it reaches, for each pair of Gaussians: `(T, K, K)`."""
+    """Compute each frame's warp by equation 7, and the likelihood that its formants reach at that warp.
+
+    `hz` `(T, 2)` has F1 and F2. Both results are `(T, K, K)`, for each pair of a Gaussian of F1 and one of
+    F2.
+    """
     f1, f2 = hz[:, 0, None, None], hz[:, 1, None, None]
     parts = model.weights[vowels], model.means_hz[vowels], model.deviations_hz[vowels]
     w1, m1, s1 = (part[:, 0, :, None] for part in parts)
@@ -107,7 +124,10 @@ def frame_factors(model: FormantModel, hz: Array, vowels: Array) -> tuple[Array,
 
 
 class FormantSearch:
-    """Equation 8, the likelihood-weighted mean of the factors. With no labels, every vowel is tried."""
+    """The search that takes the likelihood-weighted mean of the frames' warps (equation 8).
+
+    With no labels, every vowel is tried for each frame.
+    """
 
     def __init__(self, view: TargetView) -> None:
         self._reference, self._options = cast(ReferenceModel, view.reference), view.target.options
@@ -115,7 +135,7 @@ class FormantSearch:
 
     def __call__(self, speech: AnalysedSpeech) -> Array | None:
         model, low, high = self._model, self._options.min_warp, self._options.max_warp
-        sums = np.zeros(4)  # of the weights: times 1, the factor, its square, and themselves
+        sums = np.zeros(4)  # likelihood-weighted sums of 1, the factor, its square, and the likelihood
         for hz, vowels, weights in _formants(speech, int(model.lpc_order)):
             if vowels is None:
                 guesses = [(np.full(len(hz), vowel), prior) for vowel, prior in enumerate(model.priors)]

@@ -1,4 +1,4 @@
-"""Selection among GMMs of unwarped features (the training paper's section IV): no feature is warped."""
+"""Choosing the warp whose GMM best fits the unwarped features (Wang, Ding and Xu, 2002, section IV)."""
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -19,13 +19,19 @@ from kaldi_vtln.targets.reference_target import feature_map_of
 from kaldi_vtln.targets.search_models import Hierarchy
 from kaldi_vtln.targets.target import TargetView
 
-NUM_GROUPS = 3
-NUM_SENTENCES = 4
-_FILL_FRAMES = 1000.0  # of filled-in data for each Gaussian, against which a warp's own speakers count
+NUM_GROUPS = 3  # groups of warps at the first level, as in the paper
+NUM_SENTENCES = 4  # sentences that are scored unless `max_utts` is given, as in the paper
+# Frames of filled-in data that an average Gaussian gets beside those of its warp's own speakers. No
+# measurement is recorded for the number.
+_FILL_FRAMES = 1000.0
 
 
 def _stats(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> dict[str, Array]:
-    """By Gaussian of the UBM: the unwarped frames of each warp's speakers, and all normalised frames."""
+    """Gather two sets of statistics for each Gaussian of the UBM.
+
+    "own" has the sums of `powers` of the unwarped frames, apart for the speakers at each warp of the grid.
+    "normalised" has the full second moments of all speakers' frames after their warps.
+    """
     candidates, ubm, grid = trained.view.candidates, trained.reference.ubm, trained.view.target.options.grid
     size, dim = ubm.means.shape
     own, normalised = np.zeros((len(grid), size, 2 * dim + 1)), np.zeros((size, (dim + 1) ** 2))
@@ -42,7 +48,11 @@ def _stats(trained: TrainedSoFar, speeches: Iterable[AnalysedSpeech]) -> dict[st
 
 
 def _fit(trained: TrainedSoFar, stats: Mapping[str, Array]) -> Hierarchy:
-    """A small corpus has no speaker for most warps, so each model also gets the normalised data, unwarped."""
+    """Fit a GMM for each warp of the grid.
+
+    A small dataset has no speaker at most warps. So each GMM is filled in with everyone's normalised frames,
+    put through the inverse of its warp.
+    """
     candidates, grid = trained.view.candidates, trained.view.target.options.grid
     normalised, models = stats["normalised"], []
     counts = normalised[:, -1, -1]
@@ -62,15 +72,15 @@ HIERARCHY = SearchModel("hierarchy", _stats, _fit)
 
 
 class GmmSelection:
-    """The best group of warps, then the best warp in it. With one group, every warp is scored.
+    """The search that picks the best group of warps, and then the best warp in that group.
 
-    `models_scored` counts the work done.
+    With one group, every warp is scored. `models_scored` counts the GMMs that have been evaluated.
     """
 
     def __init__(self, view: TargetView, num_groups: int = NUM_GROUPS) -> None:
         self._reference, self._options = cast(ReferenceModel, view.reference), view.target.options
         self._hierarchy = hierarchy = self._reference.search_models[HIERARCHY.name]
-        self._survey = lru_cache(1)(survey)  # of labelled speech; a person's utterances come together
+        self._survey = lru_cache(1)(survey)  # one entry will do, as a person's utterances come together
         everything = np.arange(len(hierarchy.warps))
         count = min(num_groups, len(everything) // 3)
         self._groups = np.array_split(everything, count)

@@ -1,4 +1,4 @@
-"""The most likely warp with a network as the model: the one after which it is surest of what it hears."""
+"""The search that plays speech at several speeds, and takes the one that a neural recogniser is surest of."""
 
 from functools import cache
 
@@ -15,14 +15,18 @@ from kaldi_vtln.targets.target import TargetView
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import at_warped_speed
 
-WARPS = (1.0, 0.94, 0.88, 0.82)  # for children. Each costs a pass of the network
-_UNCERTAINTY = 0.03  # half their spacing
-_MOST_TOKENS = 30  # that a decoder gives for an utterance; this also ends its loops
-_MOST_SECONDS, _LEAST_SECONDS = 30, 0.1  # of a speaker; of an utterance
+# The warps that are tried. They only lower voices, as children need, and each costs a pass of the network. No
+# tuning is recorded; benchmarks/confidence.py measures them on speechocean762's children.
+WARPS = (1.0, 0.94, 0.88, 0.82)
+_UNCERTAINTY = 0.03  # in warp: half their spacing
+
+_MOST_TOKENS = 30  # tokens that a decoder may give for an utterance; this also ends its loops
+_MOST_SECONDS = 30  # of a speaker's audio are played
+_LEAST_SECONDS = 0.1  # a shorter utterance is skipped
 
 
 class Network:
-    """A model on Hugging Face or in a folder: with CTC, as wav2vec2 has, or a decoder, as Whisper has."""
+    """A recogniser from Hugging Face or a folder, with CTC as in wav2vec2 or a decoder as in Whisper."""
 
     def __init__(self, name: str, language: str = "") -> None:
         try:
@@ -43,7 +47,10 @@ class Network:
         self._options = {"max_new_tokens": _MOST_TOKENS} | ({"language": language} if language else {})
 
     def __call__(self, samples: Array) -> tuple[str, Array]:
-        """The words, and the log probability of each token that is not CTC's blank."""
+        """Recognise samples at `rate`, and give the words and each token's log probability.
+
+        CTC's blanks are left out.
+        """
         import torch
 
         inputs = self._feature_extractor(samples, sampling_rate=self.rate, return_tensors="pt")
@@ -65,6 +72,8 @@ _loaded = cache(Network)
 
 
 class ConfidenceSearch:
+    """The search that picks the one of `WARPS` at which the tokens' mean log probability is highest."""
+
     def __init__(self, view: TargetView) -> None:
         self._options = view.target.options
         kind, _, self._name = self._options.recogniser.partition(":")

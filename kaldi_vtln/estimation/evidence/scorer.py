@@ -32,32 +32,54 @@ from kaldi_vtln.targets.target import Target, TargetView
 from kaldi_vtln.warp.interpolation import bli
 
 WEIGHTS_FILE = Path(__file__).with_name("scorer.npz")
+# The probe is some frames of the average adult, which the weights file holds in this front end.
 PROBE_FRONT_END = FrontEnd.mfcc(num_mel_bins=40, num_ceps=24, cepstral_lifter=0.0, use_energy=False)
-DEGREES = 5  # of freedom of its errors, which follow Student's t
-FULL_COUNT = 32  # frames beyond which it learned no more
-LEAST_STRIDE, _MOST_FRAMES = 2, 48  # between the frames that it hears; and of those
-_FADING_FRAMES = (300, OPENING_FRAMES)  # of speech: it has all its say up to one, and none from the other
-_FEWEST_CHANNELS, _LOWEST_TOP_HZ = 10, 2500.0
-_LEAST_VARIED_FIT = 0.02  # a reference of sentences gives 0.13, and one of a word -0.07
-_WIDENING = 1.4  # it is too sure of speakers it has not heard, and errs partly as the likelihood does
-NUM_POINTS, NUM_CHANGES = 64, 32  # the first columns, and the next
-_LOW_HZ, _HIGH_HZ, _BREAK_HZ = 70.0, 7400.0, 500.0  # the lowest points resolve a man's harmonics
+
+# The network was trained with the constants in this block, on the speakers of LibriSpeech, speechocean762 and
+# AN4 that egs/training_speakers.py lists. A change needs new weights. No comparison of other values is
+# recorded.
+DEGREES = 5  # degrees of freedom of the Student's t that its errors follow
+FULL_COUNT = 32  # the most frames that it pooled in training; it is told of no higher count
+NUM_POINTS = 64  # the first columns of its input: the spectrum at `POINTS_HZ`
+NUM_CHANGES = 32  # the next columns: half for the change from before, and half for the change to after
+_LOW_HZ = 70.0
+_HIGH_HZ = 7400.0
+_BREAK_HZ = 500.0  # the break of the points' mel-like scale; the lowest points resolve a man's harmonics
 POINTS_HZ = np.geomspace(_LOW_HZ + _BREAK_HZ, _HIGH_HZ + _BREAK_HZ, NUM_POINTS) - _BREAK_HZ
 _POINTS_MEL = hz_to_mel(POINTS_HZ)
-IS_MIDDLE = (POINTS_HZ > 300) & (POINTS_HZ < 3400)  # the spectrum is taken less the mean of these
-_REACH = 3  # frames to each side
-_WIDEST = 12.0  # of any value; a log of power
+IS_MIDDLE = (POINTS_HZ > 300) & (POINTS_HZ < 3400)  # the mean of these points is subtracted from the spectrum
+_REACH = 3  # frames to each side, at the usual shift, over which the change is taken
+_WIDEST = 12.0  # in natural log of power: each input is clipped at so much to each side of 0
+
+# No tuning is recorded for these. "Little speech" in docs/accuracy.md measures the errors and uncertainties
+# that they give, on speakers whom the network was not trained on.
+LEAST_STRIDE = 2  # frames, at the usual shift, from one that the network is given to the next
+_MOST_FRAMES = 48  # frames that it is given
+_FADING_FRAMES = (300, OPENING_FRAMES)  # frames of speech between which its curve's weight falls from 1 to 0
+# A factor on the scale of its errors. It is too sure of new speakers, and errs partly as the likelihood does.
+_WIDENING = 1.4
+
+# Features with less than this are too unlike its training, and it is biased. No measurement is recorded.
+_FEWEST_CHANNELS = 10
+_LOWEST_TOP_HZ = 2500.0  # the centre of the highest usable channel
+
+# The probe's fit, in nats per frame and dimension, above which a target was trained on varied speech. It lies
+# between the 0.13 of a reference of sentences and the -0.07 of one of a word; their corpora are not recorded.
+_LEAST_VARIED_FIT = 0.02
 
 
 class _Reading(NamedTuple):
+    """The matrices and constants that turn one front end's features into the network's inputs."""
+
     spectrum: Array  # `(D, NUM_POINTS)`
-    flat: Array  # what that gives for white noise
-    change: Array  # `(D, NUM_CHANGES / 2)`
-    traits: Array
+    flat: Array  # `(NUM_POINTS,)`: what `spectrum` gives for white noise
+    change: Array  # `(D, NUM_CHANGES / 2)`: a coarser spectrum, for the changes
+    traits: Array  # what the network is told of the front end, and of the band's two edges
 
 
 @lru_cache(64)
 def _reading(stored: FrontEnd, band: Band, is_fine: bool) -> _Reading:
+    """Make the `_Reading` for a band of the stored features, or of their finer channels with `is_fine`."""
     front_end, places = stored.finer if is_fine else stored, stored.positions(_POINTS_MEL)
     inside, size = (places > band.first - 0.75) & (places < band.end - 0.5), front_end.num_mel_bins
     rows, middle = bli(front_end.positions(_POINTS_MEL).clip(-0.5, size - 1), size), inside & IS_MIDDLE
@@ -70,9 +92,10 @@ def _reading(stored: FrontEnd, band: Band, is_fine: bool) -> _Reading:
 
 
 def scorer_inputs(utterance: Utterance, rows: Array, stored: FrontEnd, band: Band, stride: int = 1) -> Array:
-    """For every `stride`th of the rows of speech, counted from the loudest. Outside `band` they are zero.
+    """Make the network's inputs for every `stride`th of the `rows` of speech, counted from the loudest.
 
     The columns are the spectrum, its change from before and to after, the level, and the front end's traits.
+    Outside `band`, the spectrum and its changes are zero.
     """
     feats = utterance.feats if utterance.fine is None else utterance.fine
     reading = _reading(stored, band, utterance.fine is not None)
@@ -91,7 +114,7 @@ def scorer_inputs(utterance: Utterance, rows: Array, stored: FrontEnd, band: Ban
 
 
 class Guess(NamedTuple):
-    """Of the log of the warp towards the built-in adults."""
+    """The network's estimate of the log warp against the built-in adults, as a Student's t distribution."""
 
     mean: float
     scale: float
@@ -104,17 +127,21 @@ def _weights() -> dict[str, Array]:
 
 
 def guess(inputs: Array) -> Guess:
-    """From `scorer_inputs`. Each frame guesses and says how far to trust it; a head corrects their mean."""
+    """Run the network on rows of `scorer_inputs`.
+
+    Each frame gives a log warp and a weight for it. A last layer corrects their weighted mean, and gives the
+    scale of its error.
+    """
     net = _weights()
     state = rectified(inputs @ net["first"], net["first_bias"])
     for weights, bias in zip(net["hidden"], net["hidden_bias"], strict=True):
         state += rectified(state @ weights, bias)
-    said = state @ net["frames"] + net["frames_bias"]
-    trust = said[:, 2] - 2 * said[:, 1]
+    outputs = state @ net["frames"] + net["frames_bias"]
+    trust = outputs[:, 2] - 2 * outputs[:, 1]
     shares = np.exp((trust - trust.max()).clip(-60, 0))
     shares /= shares.sum()
-    pooled = shares @ said
-    spread = shares @ np.square(said[:, 0] - pooled[0])
+    pooled = shares @ outputs
+    spread = shares @ np.square(outputs[:, 0] - pooled[0])
     told = [math.log(spread + 1e-4) / 2, math.log(min(len(inputs), FULL_COUNT))]
     hidden = rectified(np.append(pooled, told) @ net["pooled"], net["pooled_bias"])
     correction, log_scale = hidden @ net["last"] + net["last_bias"]
@@ -122,12 +149,17 @@ def guess(inputs: Array) -> Guess:
 
 
 class Placement(NamedTuple):
+    """The warp and the fit that the probe has against a target."""
+
     warp: float
     fit: float  # as in `Match`
 
 
 def place(gaussians: BandGaussians, probe: Array) -> Placement:
-    """Against a target, some frames `(T, 2 * D)` of `PROBE_FRONT_END` and their deltas."""
+    """Estimate the warp of a probe against a target, by the fixed band and with no prior.
+
+    The probe `(T, 2 * D)` has frames of `PROBE_FRONT_END` and their deltas.
+    """
     options = Options(min_warp=0.6, max_warp=1.8, warp_prior=0.0)
     sample = Sample(probe[:, :0], np.asfortranarray(probe), np.arange(len(probe)), len(probe))
     match = BandMatcher(gaussians, PROBE_FRONT_END, options).match(sample)
@@ -135,18 +167,18 @@ def place(gaussians: BandGaussians, probe: Array) -> Placement:
 
 
 def stride_for(count: int, front_end: FrontEnd) -> int:
-    """Between the frames that it hears, of so many."""
+    """Give the step between the frames that the network is given, out of `count` frames of speech."""
     return max(front_end.in_frames(LEAST_STRIDE), math.ceil(count / _MOST_FRAMES))
 
 
 @lru_cache(8)
 def _placement(gaussians: BandGaussians) -> Placement:
-    """Place a target by the frames of the built-in adults' average voice that the weights file holds."""
+    """Place the shipped probe against a target, so that warps against the adults can be converted to it."""
     return place(gaussians, _weights()["probe"])
 
 
 def can_score(target: Target, features: FeatureMap) -> bool:
-    """Tell whether the scorer serves a target, and features like these. On unfamiliar ones it is biased."""
+    """Tell whether the scorer serves this target and these features. On unfamiliar features it is biased."""
     model = target.spectral_model
     if not (model and target.options.scorer and band_gaussians(model).places_voices) or target.is_legacy:
         return False
@@ -188,7 +220,8 @@ class Scorer:
         ):
             return None
         share = novel_share(sample, speech.features.spectra.front_end)
-        # A target that learned a single word fits the probe badly, and knows that word better than we do.
+        # A target that was trained on one word fits the probe badly. Its likelihood suits that word better
+        # than the network does, so repetition does not count against it.
         if share < 1 and _placement(gaussians).fit <= _LEAST_VARIED_FIT:
             share = 1.0
         if not (weight := _weight_for(share * sample.total * self._frame_weight)):

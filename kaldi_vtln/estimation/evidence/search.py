@@ -1,4 +1,4 @@
-"""What a search tells the rest of the package about itself. Its curve decides the warp alone."""
+"""How a search describes itself to the rest of the package. A search's curve decides the warp alone."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -10,9 +10,8 @@ from kaldi_vtln.targets.reference_model import ReferenceModel
 from kaldi_vtln.targets.target import Target, TargetView
 from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD
 
-SearchFunction = Callable[
-    [AnalysedSpeech], Array | None
-]  # gives scores `(W,)`, or None if it has nothing to go on
+# Gives a speaker's scores `(W,)`, or None if it has nothing to go on.
+SearchFunction = Callable[[AnalysedSpeech], Array | None]
 
 
 class TrainedSoFar(NamedTuple):
@@ -25,21 +24,37 @@ class TrainedSoFar(NamedTuple):
 
 
 class SearchModel(NamedTuple):
-    """A model that `train` learns for a search, in one more pass, and keeps in the reference."""
+    """How `train` learns a model for a search, in one more pass, to keep in the reference.
 
-    name: str  # in `SEARCH_MODELS`. Any `warps` of the model are all that it can find
-    accumulate: Callable[[TrainedSoFar, Iterable[AnalysedSpeech]], dict[str, Array]]  # they add across jobs
+    Attributes:
+        name: The model's key in `SEARCH_MODELS`. If the model has `warps`, the search is held to their range.
+        accumulate: Gathers statistics from some speakers. Those of different jobs are added.
+        fit: Makes the model from the summed statistics.
+        needs_vowels: Whether training needs the frames' vowels, and so alignments.
+    """
+
+    name: str
+    accumulate: Callable[[TrainedSoFar, Iterable[AnalysedSpeech]], dict[str, Array]]
     fit: Callable[[TrainedSoFar, Mapping[str, Array]], Any]
-    needs_vowels: bool = False  # and so alignments, to be trained
+    needs_vowels: bool = False
 
 
 class Search(NamedTuple):
-    """One way of choosing the warp. With nothing to `make`, it is the peak of the sum of the evidence."""
+    """One way of choosing the warp.
+
+    Attributes:
+        make: Prepares the search for a view of the target. With None, the warp is the peak of the summed
+            curves.
+        needs_audio: Whether it reads the audio as well as the features.
+        model: How to train the model that it needs, if it needs one.
+        audio_method: The method by which its warps are meant to be applied to audio.
+        takes_recogniser: Whether it uses the option `recogniser`.
+    """
 
     make: Callable[[TargetView], SearchFunction] | None = None
     needs_audio: bool = False
     model: SearchModel | None = None
-    audio_method: str = DEFAULT_AUDIO_METHOD  # by which its warps are meant to reach audio
+    audio_method: str = DEFAULT_AUDIO_METHOD
     takes_recogniser: bool = False
 
     def model_in(self, reference: ReferenceModel | None) -> Any:

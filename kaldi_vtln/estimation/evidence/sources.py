@@ -25,7 +25,10 @@ class EvidenceSource(Protocol):
     """Something that scores every warp for a speaker. It is made from a `TargetView`, once for each band."""
 
     def __call__(self, speech: AnalysedSpeech, earlier: Sequence[Curve]) -> Curve | None:
-        """Give a curve, or None to say nothing. `earlier` has those of the sources before it in the list."""
+        """Give the speaker's curve, or None if this source has no evidence.
+
+        `earlier` has the curves of any search, and of the sources before this one in `SOURCES`.
+        """
 
 
 # They are asked in this order. The whole band's curve always comes after them: see whole_band.py.
@@ -94,7 +97,10 @@ class Sources:
         self._sources = [make(view) for make in SOURCES]
 
     def evidence(self, speech: AnalysedSpeech) -> Evidence:
-        """Ask each source for its curve. If a search finds nothing to go on, the speaker has no usable frames."""
+        """Ask any search, and then each source, for its curve.
+
+        If the search finds nothing to go on, the speaker counts as having no usable frames.
+        """
         curves: list[Curve] = []
         if self._search:
             if (scores := self._search(speech)) is None:

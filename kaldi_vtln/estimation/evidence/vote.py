@@ -1,4 +1,4 @@
-"""Per-sentence voting (the training paper's section III A): the warp that most sentences choose."""
+"""Voting by sentence: the warp that most sentences choose (Wang, Ding and Xu, 2002, section III A)."""
 
 from dataclasses import replace
 
@@ -11,14 +11,20 @@ from kaldi_vtln.targets.target import TargetView
 
 
 def most_voted(grid: Array, warps: Array, weights: Array) -> float:
-    """Each warp votes for its nearest on the grid. A tie goes to the one nearest their weighted mean."""
+    """Find the point of the grid that most of `warps` are nearest to.
+
+    A tie goes to the point nearest their mean, weighted by `weights`.
+    """
     votes = np.bincount(np.abs(warps[:, None] - grid).argmin(1), minlength=len(grid))
     tied = grid[votes == votes.max()]
     return float(tied[np.abs(tied - np.average(warps, weights=weights)).argmin()])
 
 
 class Vote:
-    """Estimates each sentence alone. The uncertainty is that of their mean, widened by how far they disagree."""
+    """The search that estimates each sentence alone, and lets the sentences vote.
+
+    The uncertainty is that of their mean, widened by how far they disagree.
+    """
 
     def __init__(self, view: TargetView) -> None:
         from kaldi_vtln.estimation.estimator import Estimator  # which imports this module

@@ -22,15 +22,18 @@ from kaldi_vtln.speech.feature_maps import Frames
 from kaldi_vtln.speech.sample import Sample
 from kaldi_vtln.targets.target import TargetView
 
-_ITERATED_FRAMES = 500  # of a sample, for the rounds before the last
-_STATS_FRAMES = 1500  # of a sample, for the last round
-_TINY_MIXTURE = 7  # Gaussians; so few cost little, and their warp needs the whole sample
+# These trade accuracy for speed. No measurement is recorded for their values.
+_ITERATED_FRAMES = 500  # frames of a sample that are used in the rounds before the last
+_STATS_FRAMES = 1500  # frames of a sample that are used in the last round
+_TINY_MIXTURE = 7  # Gaussians; up to so many cost little, and their warp needs the whole sample
 _SETTLED = 0.002  # change of warp at which iteration stops, if the whole band has all the weight
+
 # The whole band steadies the warp of a few words, but leans on whatever the top of the spectrum holds. So its
-# share of the likelihood's weight falls with the frames of speech, and is gone at a small child's warps.
-_SHARE_FRAMES = (100, 300, 900)  # of speech, at the usual shift
-_SHARES = (0.6, 0.4, 0.2)  # at each of those
-_FADING_WARPS = (0.68, 0.76)  # it has none of that share below the first, and all of it above the second
+# share of the likelihood's weight falls with the frames of speech, and is gone at a small child's warps. No
+# tuning is recorded; "Little speech" and "Small voices" in docs/accuracy.md measure the result.
+_SHARE_FRAMES = (100, 300, 900)  # frames of speech, at the usual shift
+_SHARES = (0.6, 0.4, 0.2)  # the share at each of those counts
+_FADING_WARPS = (0.68, 0.76)  # it has none of that share below the first warp, and all of it above the second
 
 
 class Evidence(NamedTuple):
@@ -38,9 +41,9 @@ class Evidence(NamedTuple):
 
     speech: AnalysedSpeech
     curves: Sequence[Curve]
-    held: Sequence[Frames] = ()  # in memory, to iterate on
-    rest: Iterable[Frames] = ()  # beyond `HELD_FRAMES`; they are read only once, in the last round
-    sample: Sample | None = None  # if `held` is only that, and stands for more frames
+    held: Sequence[Frames] = ()  # frames that are in memory, to iterate on
+    rest: Iterable[Frames] = ()  # frames beyond `HELD_FRAMES`; they are read only once, in the last round
+    sample: Sample | None = None  # set if `held` is only this sample, which stands for more frames
 
     @classmethod
     def with_frames(cls, speech: AnalysedSpeech, curves: Sequence[Curve], *, exhaustive: bool) -> "Evidence":
@@ -61,17 +64,14 @@ class WholeBand:
 
     def __init__(self, view: TargetView) -> None:
         self._target, self._options, self._grid = view.target, view.target.options, view.target.options.grid
-        self._gaussians, self._candidates, self._space = (
-            view.gaussians,
-            view.candidates,
-            view.candidates.space,
-        )
+        self._gaussians, self._candidates = view.gaussians, view.candidates
+        self._space = view.candidates.space
         self._offsets = Offsets(view.candidates, self._options.norm_type)
         is_shared = not view.candidates.family.depends_on_speaker
         self._shared_candidates = view.candidates.at(self._grid[None], []) if is_shared else None
 
     def score(self, batch: Sequence[Evidence]) -> tuple[Statistics, list[list[Curve]]]:
-        """Gather a batch's statistics, and give them with each speaker's curves, of which this is the last."""
+        """Gather a batch's statistics, and give them with each speaker's curves, the whole band's last."""
         moments, shares = [each.speech.centre for each in batch], np.array(list(map(self._share, batch)))
         stats = Stats.zeros(len(batch), self._space.size)
         lifted: Sequence[Array | None] = [None] * len(batch)
@@ -84,7 +84,10 @@ class WholeBand:
         return statistics, self._with_own_curve(batch, likelihoods, shares)
 
     def _share(self, evidence: Evidence) -> float:
-        """Give the whole band's share of the weight. The fixed band hears the same frames, and has the rest."""
+        """Give the whole band's share of the likelihood's weight.
+
+        The fixed band scores the same frames, and has the rest.
+        """
         fixed, sample = band_curve_in(evidence.curves), evidence.speech.sample
         if not (fixed and fixed.weight and sample):
             return 1.0
@@ -97,7 +100,7 @@ class WholeBand:
     def _with_own_curve(
         self, batch: Sequence[Evidence], likelihoods: Array, shares: Array
     ) -> list[list[Curve]]:
-        """Append the whole band's curve to each speaker's. Its share is taken from the fixed band's weight."""
+        """Append the whole band's curve to each speaker's, taking its share from the fixed band's weight."""
         scale, all_curves = self._gaussians.evidence_scale * self._target.frame_weight, []
         for evidence, scores, share in zip(batch, likelihoods, shares.tolist(), strict=True):
             curves = [
@@ -108,7 +111,12 @@ class WholeBand:
         return all_curves
 
     def likelihoods(self, stats: Stats, moments: Sequence[Moments]) -> tuple[Array, Array]:
-        """Find each warp's total gain over no transform, with its best offset `(N, W)`, and the usable frames."""
+        """Score every warp, with its best offset, by the speakers' statistics.
+
+        Returns:
+            The total log-likelihood `(N, W)` that each warp gains over no transform, and the number of usable
+                frames `(N,)`.
+        """
         options, quadratic, lifted = self._options, stats.quadratic(), self._shared_candidates
         if lifted is None:
             lifted = self._candidates.at(self._grid[None], moments)
@@ -125,6 +133,7 @@ class WholeBand:
         return np.where(usable[:, None], totals, 0), np.where(usable, stats.counts, 0)
 
     def _peaks(self, curves: Sequence[Sequence[Curve]]) -> Array:
+        """Find the warps `(N,)` that each speaker's curves give so far."""
         totals = np.array([summed(own, self._grid) for own in curves])
         return find_peaks(self._grid, deciding(curves, totals), prior=self._options.warp_prior).warps
 
@@ -149,10 +158,11 @@ class WholeBand:
             likelihoods, frames = self.likelihoods(stats, moments)
             found = self._peaks(self._with_own_curve(batch, likelihoods, shares))
             new = self._candidates.at(found[:, None], moments)[:, 0]
-            new[..., -1] = self._space.lift(self._offsets.transforms(stats, found, moments, frames > 0))[
-                ..., -1
-            ]
+            with_offsets = self._offsets.transforms(stats, found, moments, frames > 0)
+            new[..., -1] = self._space.lift(with_offsets)[..., -1]
             lifted[moving] = new[moving]
+            # The first round's posteriors had no offset, so another round follows even if the warp stays. For
+            # those who are `in_part`, the last round is that one.
             moving &= (shares * np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
             moving &= ~starts_close
             warps = found
@@ -163,7 +173,10 @@ class WholeBand:
     def _last_round(
         self, stats: Stats, batch: Sequence[Evidence], lifted: Sequence[Array | None], pending: Array
     ) -> Stats | None:
-        """Complete `stats`, with the frames that were not held. For Cox's shift alone, give the means' too."""
+        """Gather the `pending` speakers' statistics again, and add everyone's frames that were not held.
+
+        For Cox's shift with no warp, this also gives the statistics of the model's means.
+        """
         of_means = None if self._options.form.warps else Stats.zeros(len(batch), stats.size)
         most = _STATS_FRAMES if len(self._gaussians.gmm.weights) > _TINY_MIXTURE else SAMPLE_FRAMES
         for index, evidence in enumerate(batch):
@@ -179,7 +192,7 @@ class WholeBand:
         return of_means
 
     def _gather(self, stats: Stats, index: int, evidence: Evidence, lifted: Array | None, most: int) -> None:
-        """Replace a speaker's statistics by those of their held frames, or of about `most` of their sample."""
+        """Replace a speaker's statistics by those of their held frames, or of about `most` sampled ones."""
         stats.clear(index)
         if evidence.sample:
             self._add(stats, index, Frames(evidence.sample.feats_of(most)), lifted)
