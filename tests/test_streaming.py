@@ -43,7 +43,8 @@ def test_before_any_speech_nothing_is_changed(speakers, reference):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"window_frames": 200}, {"method": "bli+cox"}, {"norm_type": "diag"}]
+    "options",
+    [{}, {"window_frames": 200}, {"method": "bli+cox"}, {"norm_type": "diag"}, {"exhaustive": True}],
 )
 def test_it_ends_where_the_batch_estimate_does(speakers, reference, options):
     feats = speakers["a"][20:]

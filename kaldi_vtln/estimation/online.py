@@ -43,6 +43,8 @@ class OnlineEstimator:
     """
 
     def __init__(self, target: ReferenceTarget, window_frames: int, update_frames: int) -> None:
+        # A stream keeps only a sample, so there are no frames for `exhaustive` to read again.
+        target = replace(target, options=replace(target.options, exhaustive=False))
         self.estimator, self._target, self._front_end = Estimator(target), target, target.front_end
         self._window_frames, self._update_frames, dim = window_frames, update_frames, target.front_end.dim
         # Each is a pair of features and VAD decisions. Frames wait until there are enough for an update.

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.curves import curve_peaked_at
-from kaldi_vtln.speech.analysis import SAMPLE_FRAMES, AnalysedSpeech, with_sample
+from kaldi_vtln.speech.analysis import AnalysedSpeech, sample_frames_for, with_sample
 from kaldi_vtln.targets.target import TargetView
 
 
@@ -34,7 +34,8 @@ class Vote:
         self._estimator = Estimator(plain, compares_voices=False)
 
     def __call__(self, speech: AnalysedSpeech) -> Array | None:
-        sentences = (with_sample(speech.only([each]), SAMPLE_FRAMES) for each in speech.speaker.utterances())
+        most = sample_frames_for(self._estimator.target.options)
+        sentences = (with_sample(speech.only([each]), most) for each in speech.speaker.utterances())
         found = [
             np.array([batch.warps, batch.frames, batch.verdicts.uncertainties])[:, batch.changed]
             for batch in self._estimator.estimate(sentences)
