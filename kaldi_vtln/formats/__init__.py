@@ -1,1 +1,4 @@
-"""File formats. Nothing here knows what a warp is."""
+"""File formats: Kaldi's files, sound files, a corpus's annotations, and the package's own `.npz` files.
+
+Nothing here knows what a warp is.
+"""

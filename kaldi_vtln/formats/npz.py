@@ -18,6 +18,7 @@ FORMAT_VERSION = 3
 
 
 def check_version(meta: dict[str, Any], path: Path) -> None:
+    """Refuse a file whose `format_version` this release cannot read."""
     if meta["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise VtlnError(
             f"{path} has format version {meta['format_version']}, and this kaldi-vtln reads "
@@ -26,6 +27,7 @@ def check_version(meta: dict[str, Any], path: Path) -> None:
 
 
 def save_npz(path: Path, kind: str, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Write arrays and a JSON text to one file. `kind` says what they are, for `load_npz` to check."""
     text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **meta})
     contents: dict[str, Any] = {"meta": np.frombuffer(text.encode(), np.uint8), **arrays}
     with new_file(path) as stream:
@@ -34,7 +36,11 @@ def save_npz(path: Path, kind: str, meta: dict[str, Any], arrays: dict[str, Arra
 
 @contextmanager
 def load_npz(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
-    """Whatever goes wrong in the block, as it makes objects of the contents, is blamed on the file."""
+    """Read a file that `save_npz` wrote with this `kind`, and yield its JSON and its arrays.
+
+    Any error in the `with` block, where the caller makes objects of the contents, is reported as damage to
+    the file.
+    """
     with open_file(path) as stream:
         try:
             with np.load(stream, allow_pickle=False) as archive:

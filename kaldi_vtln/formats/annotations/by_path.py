@@ -1,4 +1,8 @@
-"""Speakers from where the files lie: a level of folders, a pattern, the file itself, or its channels."""
+"""Finding speakers from the sound files alone: by folder, by file, by channel, or by a pattern in the path.
+
+Each `by_` function is a rule of `--speakers`. It takes the corpus's root, turns that have no speakers, and
+the text after the rule's colon, and gives the turns with speakers.
+"""
 
 import posixpath
 import re
@@ -16,7 +20,10 @@ from kaldi_vtln.progress import log
 
 
 def unique_keys(choices: Sequence[Sequence[str]]) -> list[str]:
-    """For each thing, the first of its names that no other thing has among its own."""
+    """Choose a distinct table key for each item, from its list of possible names.
+
+    An item gets the first of its names that no other item has among its own, or else its last.
+    """
     keys = [[table_key(name) for name in names] for names in choices]
     counts = Counter(key for own in keys for key in set(own))
     chosen = [next((key for key in own if counts[key] == 1), own[-1]) for own in keys]
@@ -27,12 +34,15 @@ def unique_keys(choices: Sequence[Sequence[str]]) -> list[str]:
 
 
 def names_of(file: str) -> tuple[str, str, str]:
-    """From the shortest to the surest."""
+    """List the names that a file could go by, from the shortest to the surest to be unique.
+
+    They are its stem, its path without the suffix, and its whole path.
+    """
     return stem_of(posixpath.basename(file)), stem_of(file), file
 
 
 def named(turns: list[SpeakerTurn], name_of: Callable[[SpeakerTurn], str]) -> list[SpeakerTurn]:
-    """A file that gets no name is a speaker of its own."""
+    """Give each turn the speaker that `name_of` names. A file that gets no name is a speaker of its own."""
     names = list(map(name_of, turns))
     given = list(dict.fromkeys(filter(None, names)))
     loose = list(dict.fromkeys(turn.file for turn, name in zip(turns, names, strict=True) if not name))
@@ -45,10 +55,13 @@ def named(turns: list[SpeakerTurn], name_of: Callable[[SpeakerTurn], str]) -> li
 
 
 def folder_at(file: str, level: int) -> str:
-    return "".join(file.split("/")[:-1][level - 1 : level])
+    """Give the name of a file's folder at a level that counts from 1, or "" if it is not that deep."""
+    folders = file.split("/")[:-1]
+    return folders[level - 1] if level <= len(folders) else ""
 
 
 def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerTurn]:
+    """Take the folders at one level, by default the first, for the speakers."""
     if not re.fullmatch(r"([1-9]\d?)?", level):
         raise VtlnError(f"`speakers=folder:{level}` needs a level from 1, as in folder:2")
     depth, paths = int(level or 1), [turn.file.split("/") for turn in turns]
@@ -69,17 +82,22 @@ def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerT
 
 
 def by_file(root: Path, turns: list[SpeakerTurn], _: str) -> list[SpeakerTurn]:
+    """Take each file for a speaker."""
     return named(turns, lambda _: "")
 
 
 def by_channel(root: Path, turns: list[SpeakerTurn], _: str) -> list[SpeakerTurn]:
-    """Their names count from 1. A file with one channel is one speaker."""
+    """Take each channel of each file for a speaker, whose name ends in `-ch1`, `-ch2` and so on.
+
+    A file with one channel is one speaker, with no such ending.
+    """
 
     def channels(turn: SpeakerTurn) -> list[SpeakerTurn]:
+        """Split a turn into one for each channel that it is in."""
         try:
             with open_sound(root / turn.file, turn.file) as sound:
                 numbers = range(sound.channels) if turn.channel is None else [turn.channel]
-        except UnreadableSound:  # which is said when it is read
+        except UnreadableSound:  # this is reported later, when the samples are read
             return [turn]
         own = [turn._replace(speaker=f"{turn.speaker}-ch{number + 1}", channel=number) for number in numbers]
         return own if sound.channels > 1 else [turn]
@@ -88,6 +106,7 @@ def by_channel(root: Path, turns: list[SpeakerTurn], _: str) -> list[SpeakerTurn
 
 
 def by_pattern(root: Path, turns: list[SpeakerTurn], pattern: str) -> list[SpeakerTurn]:
+    """Take the first group of a regular expression, searched for in each file's path, for its speaker."""
     try:
         search = re.compile(pattern)
     except re.error as error:

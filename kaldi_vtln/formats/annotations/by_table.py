@@ -1,4 +1,4 @@
-"""Speakers from the tables and turns that come with a corpus."""
+"""Finding speakers from the tables that come with a corpus. RTTM files and TextGrids count as tables too."""
 
 import os
 import posixpath
@@ -18,8 +18,10 @@ from kaldi_vtln.progress import log
 
 
 class Reader(NamedTuple):
+    """How to read one kind of table of speakers."""
+
     read: Callable[[Path], list[SpeakerTurn]]
-    is_sidecar: bool = False  # whether such a file is usually for one recording, and has names of its own
+    is_sidecar: bool = False  # whether such a file is usually for one recording, and names speakers afresh
 
 
 _TEXTGRID = Reader(read_textgrid, is_sidecar=True)
@@ -32,28 +34,37 @@ READERS = {  # by suffix, or by the whole name
     ".textgrid": _TEXTGRID,
     "utt2spk": Reader(read_utt2spk),
 }
+# For a table that the user names, and whose suffix says nothing.
 _UNKNOWN = Reader(lambda path: read_delimited(path) or read_json(path) or read_utt2spk(path))
-Claims = dict[Path, list[SpeakerTurn]]  # by table
+Claims = dict[Path, list[SpeakerTurn]]  # the turns that each table gives
 
 
 def reader_for(name: str) -> Reader | None:
+    """Choose the reader for a file by its name, or give None if it is no known kind of table."""
     name = posixpath.basename(name).lower()
     return READERS.get(name) or READERS.get(posixpath.splitext(name)[1])
 
 
 def file_finder(listing: Listing, table: Path, names: set[str]) -> Callable[[str], list[str]]:
-    """From each of the names in a table to the sounds that it may mean."""
+    """Make a function that finds the sound files that a name in a table may mean.
+
+    `names` has all the names of files in the table. An RTTM file or a TextGrid that has only one is about the
+    sound file of its own stem, or else the one that it names, or else the corpus's only one.
+    """
     folder = Path(os.path.relpath(table.parent, listing.root)).as_posix()
     folder = "" if folder == "." or folder.startswith("..") else folder
     find = cache(partial(listing.find, folder=folder))
     if (reader_for(table.name) or _UNKNOWN).is_sidecar and len(names) == 1:
-        own = find(table.stem) or find(*names) or listing.sounds * (len(listing.sounds) == 1)
+        own = find(table.stem) or find(*names) or (listing.sounds if len(listing.sounds) == 1 else [])
         return lambda _: own
     return find
 
 
 def located(listing: Listing, table: Path, turns: list[SpeakerTurn]) -> tuple[list[SpeakerTurn], list[str]]:
-    """With the listing's names for their files; and the names that fit no file, or several."""
+    """Replace the file names in a table's turns with the listing's paths.
+
+    Also give the names that fit no sound file, or several. Their turns are left out.
+    """
     find = file_finder(listing, table, names := {turn.file for turn in turns})
     strays = {name for name in names if len(set(map(stem_of, find(name)))) != 1}
     found = [
@@ -63,7 +74,7 @@ def located(listing: Listing, table: Path, turns: list[SpeakerTurn]) -> tuple[li
 
 
 def named_table(listing: Listing, table: Path) -> Claims:
-    """One that the user chose, which must give speakers."""
+    """Read the turns of a table that the user chose, which must give speakers to some of the files."""
     turns = (reader_for(table.name) or _UNKNOWN).read(table)
     if not (turns := [turn for turn in turns if turn.speaker]):
         raise VtlnError(
@@ -78,7 +89,10 @@ def named_table(listing: Listing, table: Path) -> Claims:
 
 
 def tables_beside(listing: Listing) -> Claims:
-    """Those that give speakers. TextGrids do only if their tiers have several names among them all."""
+    """Read the turns of every table in a corpus that gives speakers.
+
+    TextGrids count only if their tiers have at least two speakers' names among them all.
+    """
     claims, strays = {}, {}
     broken: list[str] = []
     for table, reader in ((listing.root / name, reader_for(name)) for name in listing.others):
@@ -102,13 +116,14 @@ def tables_beside(listing: Listing) -> Claims:
 
 
 def _tell_strays(strays: dict[Path, list[str]]) -> None:
+    """Warn once of all the tables' names that fit no sound file, or several."""
     if names := {name: table for table, own in strays.items() for name in own}:
         name, table = next(iter(names.items()))
         log.warning("%d names fit no sound file, or several, such as %s in %s", len(names), name, table)
 
 
 def merged(claims: Claims) -> list[SpeakerTurn]:
-    """It is an error if two tables disagree."""
+    """Merge the turns of several tables into one list. It is an error if two tables disagree."""
     by_file: dict[str, dict[Path, list[SpeakerTurn]]] = defaultdict(lambda: defaultdict(list))
     for table, turns in claims.items():
         for turn in turns:
@@ -122,4 +137,5 @@ def merged(claims: Claims) -> list[SpeakerTurn]:
 
 
 def _all_sidecars(tables: Iterable[Path]) -> bool:
+    """Tell whether all these tables are of the kinds that are usually for one recording."""
     return all((reader_for(table.name) or _UNKNOWN).is_sidecar for table in tables)

@@ -13,12 +13,17 @@ from kaldi_vtln.formats.kaldi.archive_marks import marked_audio
 from kaldi_vtln.formats.sound.sound_files import SOUND_SUFFIXES, is_sound_file
 from kaldi_vtln.progress import log
 
+# A folder that has all the files of one of these sets is the output of an earlier run.
 _OUR_RESULTS = ("summary.json", "curves.ark"), ("evaluation.json",), ("unfinished_passes.json",)
-_MOST_NAMESAKES = 1000  # that are searched for the one below a table's own folder
+_MOST_NAMESAKES = 1000  # sound files; a name that fits more than this is taken to fit none
 
 
 def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Links are followed. Hidden files are passed over, and so is what an earlier run left among the rest."""
+    """Yield the files in and below a folder, except hidden ones and the output of earlier runs.
+
+    Links are followed. `above` has the real paths of the folders on the way here, so that a loop of links
+    ends.
+    """
     if (real := os.path.realpath(folder)) in above:
         return
     try:
@@ -37,22 +42,27 @@ def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
 
 
 def stem_of(name: str) -> str:
+    """Remove a path's suffix, and keep its folders."""
     return posixpath.splitext(name)[0]
 
 
 def _without_sound_suffix(name: str) -> str:
+    """Remove a path's suffix only if it is that of a sound file."""
     stem, suffix = posixpath.splitext(name)
     return stem if suffix.lower() in SOUND_SUFFIXES else name
 
 
 def _normal(name: str) -> str:
-    """macOS stores accents apart from their letters, and Windows has its own slash."""
+    """Spell a path in one way, so that paths from any system can be compared.
+
+    macOS stores accents apart from their letters, and Windows has its own slash.
+    """
     return posixpath.normpath(unicodedata.normalize("NFC", name).replace("\\", "/"))
 
 
 @dataclass(frozen=True)
 class Listing:
-    """Names are relative to `root`, with forward slashes."""
+    """The sound files of a corpus, and its other files, as paths from `root` with forward slashes."""
 
     root: Path
     sounds: list[str]
@@ -60,6 +70,7 @@ class Listing:
 
     @classmethod
     def of_files(cls, root: Path, files: Iterable[Path]) -> "Listing":
+        """Sort files below `root` into sound files and others."""
         sounds: list[str] = []
         others: list[str] = []
         for file in files:
@@ -68,7 +79,7 @@ class Listing:
 
     @cached_property
     def _by_tail(self) -> dict[str, list[str]]:
-        """By their last so many parts, less the suffix."""
+        """The sound files by each ending of their paths, without the suffix: `b` and `a/b` for `a/b.wav`."""
         found = defaultdict(list)
         for name in self.sounds:
             parts = stem_of(_normal(name)).split("/")
@@ -78,26 +89,28 @@ class Listing:
 
     @cached_property
     def _folders(self) -> set[str]:
-        """That have sound in or below them."""
+        """The folders that have sound files in or below them."""
         folders = {posixpath.dirname(_normal(name)) for name in self.sounds}
         return {"/".join(each.split("/")[:depth]) for each in folders for depth in range(each.count("/") + 2)}
 
     def _at(self, path: str) -> list[str]:
-        """The sound with that path or, failing that, those that differ from it only in the suffix."""
+        """Find the sound file with this path, or else those that differ from it only in the suffix."""
         exact = [each for each in self._by_whole.get(stem_of(path), ()) if _normal(each) == path]
         return exact or self._by_whole.get(path) or self._by_whole.get(_without_sound_suffix(path), [])
 
     @cached_property
     def _by_whole(self) -> dict[str, list[str]]:
+        """The sound files by their whole paths, without the suffix."""
         found = defaultdict(list)
         for name in self.sounds:
             found[stem_of(_normal(name))].append(name)
         return dict(found)
 
     def find(self, name: str, folder: str = "") -> list[str]:
-        """The sounds that a table in `folder` may mean by a name, which may lack its suffix or folders.
+        """Find the sound files that a table in `folder` may mean by a name.
 
-        A longer path, such as one from another machine, must end in a sound's whole path.
+        The name may lack its suffix or its folders. A longer path, such as one from another machine, must end
+        in a sound file's whole path.
         """
         name, folder = _normal(name), _normal(folder) if folder else ""
         if found := self._at(posixpath.normpath(posixpath.join(folder, name))):

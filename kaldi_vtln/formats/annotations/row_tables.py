@@ -33,12 +33,13 @@ COLUMNS = {
     "sex": "gender sex",
     "age": "age",
 }
-_TITLE_LINES = 20  # may come before the header
-_MISSING = {"", "nan", "na", "n/a", "null", "none"}
-_Rows = Iterator[tuple[int, dict[str, str]]]  # with the number of each one's line
+_TITLE_LINES = 20  # lines that are searched for the header, since titles may come before it
+_MISSING = {"", "nan", "na", "n/a", "null", "none"}  # what a cell with no value may hold
+_Rows = Iterator[tuple[int, dict[str, str]]]  # each row's line number, and its cells by their kind of column
 
 
 def plain_name(name: str) -> str:
+    """Reduce a column's name to its letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
@@ -49,6 +50,10 @@ def offset_is_end(plain_names: Container[str]) -> bool:
 
 @lru_cache(64)
 def columns_of(names: tuple[str, ...]) -> dict[str, int]:
+    """Find the index of each kind of column in `COLUMNS` that a header has.
+
+    An `offset` is the start of a turn, unless there is an `onset` too. Then it is the end.
+    """
     places = {plain_name(name): place for place, name in reversed(list(enumerate(names)))}
     known = {kind: [plain_name(name) for name in own.split()] for kind, own in COLUMNS.items()}
     found = {kind: [places[name] for name in own if name in places] for kind, own in known.items()}
@@ -57,23 +62,27 @@ def columns_of(names: tuple[str, ...]) -> dict[str, int]:
 
 
 def _cells(lines: Iterable[str], delimiter: str, *, quoted: bool = True) -> Any:
+    """Make a CSV reader that splits lines into cells."""
     quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     return csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=quoted)
 
 
 class TableForm(NamedTuple):
-    skipped: int  # lines, with the header
+    """The layout of a CSV or TSV file."""
+
+    skipped: int  # lines before the first row, the header among them
     delimiter: str
-    names: list[str]
-    quoted: bool
+    names: list[str]  # of the columns, as the header has them
+    quoted: bool  # whether quotes enclose cells, or are just text
 
 
 def table_form(
     path: Path, kinds: Collection[str] = ("speaker", "text"), *, needs_files: bool = True
 ) -> TableForm | None:
-    """If it has a header with a column of files, and one of these.
+    """Find the header and the layout of a CSV or TSV file, or give None if it has no header that suits.
 
-    Common Voice has stray quotes. So in a TSV whose lines are all whole rows, quotes are text.
+    The header must have a column of one of the `kinds` and, with `needs_files`, a column of files. Common
+    Voice has stray quotes, so in a TSV whose lines are all whole rows, quotes are taken for text.
     """
     for number, line in enumerate(islice(text_lines(path), _TITLE_LINES), 1):
         for delimiter in "\t,;|":
@@ -89,11 +98,16 @@ def table_form(
 
 
 def unquoted(cell: str) -> str:
+    """Remove the quotes round a cell, if it is quoted as in a CSV file."""
     is_quoted = len(cell) > 1 and cell[0] == cell[-1] == '"' and '"' not in cell[1:-1].replace('""', "")
     return cell[1:-1].replace('""', '"') if is_quoted else cell
 
 
 def _delimited_rows(path: Path) -> _Rows:
+    """Yield the rows of a CSV or TSV file, passing over any repeated header.
+
+    If the last column is the text, it may hold delimiters that are not quoted.
+    """
     if not (form := table_form(path)):
         return
     skipped, delimiter, names, quoted = form
@@ -118,6 +132,10 @@ def _delimited_rows(path: Path) -> _Rows:
 
 
 def json_row(item: Any) -> dict[str, str]:
+    """Pick out the values of a JSON object whose names are in `COLUMNS`, as texts by their kind.
+
+    A value that is itself an object stands for its `path`.
+    """
     values = list(item.values()) if isinstance(item, Mapping) else []
     found = {kind: values[place] for kind, place in columns_of(tuple(item) if values else ()).items()}
     found = {
@@ -127,7 +145,10 @@ def json_row(item: Any) -> dict[str, str]:
 
 
 def has_json_rows(path: Path) -> bool:
-    """Whether its first object names a sound file, as NeMo's do. lhotse's have a `type`."""
+    """Tell whether a JSON file's first object names a sound file, as in NeMo's manifests.
+
+    lhotse's manifests do not count. They are known by keys such as `supervisions` and `sources`.
+    """
     with open_text(path) as stream:
         head = stream.read(2**16).lstrip("\ufeff \t\r\n[")
     try:
@@ -141,6 +162,7 @@ def has_json_rows(path: Path) -> bool:
 
 
 def _json_rows(path: Path) -> _Rows:
+    """Yield the rows of a JSON file that has an object on each line, or one list of objects."""
     if not has_json_rows(path):
         return
     check_size(path)
@@ -160,6 +182,7 @@ def _json_rows(path: Path) -> _Rows:
 
 
 def _turns(path: Path, rows: _Rows) -> list[SpeakerTurn]:
+    """Make a turn of each row that names a file, and check its times."""
     turns, channels, open_ended = [], [], []
     for number, row in rows:
         has_spans = {"start", "end"} <= row.keys()
@@ -186,17 +209,26 @@ def _turns(path: Path, rows: _Rows) -> list[SpeakerTurn]:
 
 
 def read_delimited(path: Path) -> list[SpeakerTurn]:
-    """Nothing, if it has no header that names a column of files, and one of speakers or text."""
+    """Read the turns in a CSV or TSV file.
+
+    There are none unless its header names a column of files, and one of speakers or text.
+    """
     return _turns(path, _delimited_rows(path))
 
 
 def read_json(path: Path) -> list[SpeakerTurn]:
-    """An object on each line, or a list of them. Nothing, if they do not name files."""
+    """Read the turns in a JSON file that has an object on each line, or one list of objects.
+
+    There are none unless the objects name files.
+    """
     return _turns(path, _json_rows(path))
 
 
 def read_utt2spk(path: Path) -> list[SpeakerTurn]:
-    """With what Kaldi's other tables beside it say. An id is a file's stem, unless they lead to another."""
+    """Read the turns in Kaldi's `utt2spk`, with the times, texts, sexes and ages in the tables beside it.
+
+    An utterance's id is taken for its file's stem, unless `segments` or `wav.scp` leads to another file.
+    """
     check_size(path)
     segments, files, texts, sexes, ages = (
         read_table(each, allow_empty=True) if (each := path.with_name(name)).is_file() else {}

@@ -10,7 +10,10 @@ _NOT_GIVEN = "<NA>"
 
 
 def read_rttm(path: Path) -> list[SpeakerTurn]:
-    """Lines of other types are passed over. A name may have spaces, if the line has all its ten fields."""
+    """Read the turns in an RTTM file's `SPEAKER` lines. Lines of other types are passed over.
+
+    A name may have spaces, if the line has all its ten fields.
+    """
     check_size(path)
     turns, channels = [], []
     for number, line in enumerate(text_lines(path), 1):

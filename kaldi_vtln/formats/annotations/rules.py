@@ -1,4 +1,4 @@
-"""The rules of `--speakers`, and the steps that those which read a manifest or a table need."""
+"""The rules of `--speakers`, and the steps of those that read a manifest or a table."""
 
 import os
 from collections import defaultdict
@@ -18,14 +18,15 @@ from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from kaldi_vtln.progress import log
 
-AUTO, FOLDER = "auto", "folder"
+AUTO = "auto"
+FOLDER = "folder"
 PATH_RULES = {FOLDER: by_folder, "file": by_file, "channel": by_channel, "regex": by_pattern}
-_WITHIN = "table:"  # and a path from the corpus's root
-_MOST_NAMED = 3
+_WITHIN = "table:"  # in a recorded rule, this comes before a table's path from the corpus's root
+_MOST_NAMED = 3  # tables that a message names
 
 
 def with_sidecars(root: Path, sounds: list[Path], more: list[Path]) -> Listing:
-    """With the files beside them that share their stems."""
+    """List some sound files, with the files beside them that share their stems, and those in `more`."""
     stems = defaultdict(set)
     for sound in sounds:
         stems[sound.parent].add(sound.stem)
@@ -41,7 +42,11 @@ def with_sidecars(root: Path, sounds: list[Path], more: list[Path]) -> Listing:
 
 
 def read_manifest(path: Path) -> tuple[Listing, list[SpeakerTurn]]:
-    """Its paths start at its own folder, or at the current one. Its root is the folder above them all."""
+    """Read a table that is given as the corpus, and give the listing of its files and its turns.
+
+    Its paths start at its own folder, at `clips` there as in Common Voice, or at the current directory. The
+    listing's root is a folder above all the sound files: the manifest's own, if that is one.
+    """
     reader, manifest = reader_for(path.name), Path(os.path.abspath(path))
     if not (reader and not reader.is_sidecar and (turns := reader.read(path))):
         raise VtlnError(
@@ -59,7 +64,7 @@ def read_manifest(path: Path) -> tuple[Listing, list[SpeakerTurn]]:
         log.warning("%d files of %s are not there, such as %s", len(lacking), path, lacking[0])
     root = Path(os.path.commonpath({each.parent for each in sounds}))
     root = manifest.parent if root.is_relative_to(manifest.parent) else root
-    listing = with_sidecars(root, sounds, [manifest] * manifest.is_relative_to(root))
+    listing = with_sidecars(root, sounds, [manifest] if manifest.is_relative_to(root) else [])
     found = ((turn, files[turn.file]) for turn in turns)
     return listing, [
         turn._replace(file="/".join(file.parts[len(root.parts) :])) for turn, file in found if file
@@ -67,7 +72,11 @@ def read_manifest(path: Path) -> tuple[Listing, list[SpeakerTurn]]:
 
 
 def completed_turns(listing: Listing, turns: list[SpeakerTurn], source: str) -> list[SpeakerTurn]:
-    """A file that no table gives a speaker gets its folder's, if no table knows better, or is its own."""
+    """Give a speaker to each sound file that the tables leave without one.
+
+    It is the name of the file's top folder, unless the tables put another speaker in that folder. Then, or if
+    it is in no folder, the file is its own speaker. `source` names the tables in the warning.
+    """
     known = {turn.file for turn in turns}
     turns = turns + [SpeakerTurn(file) for file in listing.sounds if file not in known]
     if unnamed := [turn.file for turn in turns if not turn.speaker]:
@@ -78,18 +87,26 @@ def completed_turns(listing: Listing, turns: list[SpeakerTurn], source: str) -> 
             unnamed[0],
         )
     mixed = {folder for turn in turns if turn.speaker and turn.speaker != (folder := folder_at(turn.file, 1))}
-    return named(turns, lambda turn: turn.speaker or (top := folder_at(turn.file, 1)) * (top not in mixed))
+
+    def speaker_of(turn: SpeakerTurn) -> str:
+        top = folder_at(turn.file, 1)
+        return turn.speaker or ("" if top in mixed else top)
+
+    return named(turns, speaker_of)
 
 
 def names_of_tables(claims: Claims) -> str:
+    """Name the first few tables, for a message."""
     names = list(map(str, claims))
-    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (
-        len(names) > _MOST_NAMED
-    )
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def by_named_table(listing: Listing, rule: str) -> tuple[list[SpeakerTurn], str]:
-    """The turns; and the table's path, from the root if it lies within, so that the corpus may move."""
+    """Read the turns of the table that `rule` names, and give them with the rule to record.
+
+    That has the table's path from the root if it lies within the corpus, so that the corpus may move.
+    """
     table = listing.root / rule.removeprefix(_WITHIN) if rule.startswith(_WITHIN) else Path(rule)
     if not os.path.isfile(table):
         raise VtlnError(

@@ -8,8 +8,9 @@ from pathlib import Path
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.streams import open_file
 
-MOST_LINES, MOST_BYTES = 2_000_000, 2**30
-_BLOCK = 2**20
+MOST_LINES = 2_000_000  # of one table
+MOST_BYTES = 2**30  # of one table
+_BLOCK_BYTES = 2**20  # read at a time
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -19,7 +20,10 @@ _MARKS = {
 
 
 def encoding_of(head: bytes) -> str:
-    """From a file's first bytes. Any byte-order mark is left to be read as a character."""
+    """Guess a text file's encoding from its first bytes.
+
+    The codec that is named leaves any byte-order mark to be read as a character.
+    """
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return marked
     for name, zeros in (("utf-16-le", head[1:64:2]), ("utf-16-be", head[:64:2])):
@@ -33,26 +37,34 @@ def encoding_of(head: bytes) -> str:
 
 
 def open_text(path: Path) -> io.TextIOWrapper:
-    """Line endings are left as they are, and bytes that are not text survive a round trip."""
+    """Open a text file in the encoding that it seems to have.
+
+    Line endings are left as they are. In UTF-8 and Windows-1252, bytes that are not text survive a round
+    trip.
+    """
     stream = open_file(path)
-    encoding = encoding_of(stream.read(_BLOCK))
+    encoding = encoding_of(stream.read(_BLOCK_BYTES))
     stream.seek(0)
     errors = "surrogateescape" if encoding in ("utf-8", "cp1252") else "replace"
     return io.TextIOWrapper(stream, encoding, errors, newline="")
 
 
 def text_lines(path: Path) -> Iterator[str]:
-    """With their endings. Files that were joined have a byte-order mark at each seam."""
+    """Yield a text file's lines, with their endings and without byte-order marks.
+
+    Files that were joined have such a mark at each seam.
+    """
     with open_text(path) as stream:
         while line := stream.readline(MOST_BYTES):
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
 def check_size(path: Path) -> None:
-    """Before a table is read."""
+    """Refuse a table that has too many lines or bytes, before it is parsed."""
     with open_file(path) as stream:
-        size, _ = stream.seek(0, io.SEEK_END), stream.seek(0)
-        blocks = iter(lambda: stream.read(_BLOCK), b"")
+        size = stream.seek(0, io.SEEK_END)
+        stream.seek(0)
+        blocks = iter(lambda: stream.read(_BLOCK_BYTES), b"")
         if size > MOST_BYTES or (
             size > MOST_LINES and sum(each.count(b"\n") for each in blocks) > MOST_LINES
         ):

@@ -16,18 +16,24 @@ _LEVELS = re.compile(
     r"(?:ort-|kan-)?mau|kan|trn|notes?|comments?|tones?|breaks?|misc|silences?|noises?|events?|labels?|default)",
     re.IGNORECASE,
 )
+# Tiers with these names hold the transcript.
 _WORDS = re.compile(
     r"(?:^|[ _@.-])(?:words?|utt(?:erances?)?|sentences?|phrases?|text|transcript\w*|ort\w*)$", re.I
 )
 _SPEAKER_TIERS = {"speaker", "speakers", "turns", "diarization", "diarisation"}  # whose labels are the names
-_PAUSES = {"", "sil", "sp", "<sil>", "<p:>", "<eps>", "#", "_"}
-_MOST_OVERLAP = 0.7  # share of a tier; people take turns, and levels of the same speech lie on each other
-_LONGEST_GAP_SECONDS, _MOST_SPEAKERS = 0.3, 20
-_SHORTEST_SECONDS = 0.12  # of a speaker's usual interval; shorter ones mark bursts, closures and the like
-_Intervals = list[tuple[float, float, str]]
+_PAUSES = {"", "sil", "sp", "<sil>", "<p:>", "<eps>", "#", "_"}  # labels that are not speech
+
+# These four were chosen by hand; no measurement is recorded.
+_MOST_OVERLAP = 0.7  # share of a tier's time; speakers take turns, but levels of the same speech overlap
+_LONGEST_GAP_SECONDS = 0.3  # between the words of one turn
+_MOST_SPEAKERS = 20  # different labels in a tier whose labels are the speakers' names
+_SHORTEST_SECONDS = 0.12  # of a speaker's median interval; shorter ones mark bursts, closures and the like
+
+_Intervals = list[tuple[float, float, str]]  # each one's start and end in seconds, and its label
 
 
 def _tiers(path: Path) -> list[tuple[str, _Intervals]]:
+    """Read the name and the intervals of each interval tier, leaving out pauses and empty tiers."""
     from praatio.utilities.errors import PraatioException
     from praatio.utilities.textgrid_io import parseTextgridStr
 
@@ -48,7 +54,7 @@ def _tiers(path: Path) -> list[tuple[str, _Intervals]]:
 
 
 def _joined(intervals: _Intervals) -> _Intervals:
-    """Words that follow each other closely are one turn."""
+    """Join intervals that follow each other closely, such as words, into turns."""
     turns = [[intervals[0]]]
     for interval in intervals[1:]:
         if interval[0] - turns[-1][-1][1] > _LONGEST_GAP_SECONDS:
@@ -58,7 +64,7 @@ def _joined(intervals: _Intervals) -> _Intervals:
 
 
 def _overlap(one: _Intervals, other: _Intervals) -> float:
-    """The share of the shorter tier's time that the other covers too."""
+    """Measure the share of the shorter tier's time that the other tier covers too."""
     spans, edges = (np.array([each[:2] for each in own]) for own in (one, other))
     covered = np.cumsum(np.diff(edges.ravel(), prepend=edges[0, 0]) * (np.arange(edges.size) % 2))
     both = np.diff(np.interp(spans, edges.ravel(), covered)).sum()
@@ -66,22 +72,31 @@ def _overlap(one: _Intervals, other: _Intervals) -> float:
 
 
 def textgrid_words(path: Path) -> str | None:
-    """What one speaker says in all: from a tier of words or sentences, or from the only one."""
+    """Read the transcript in one speaker's TextGrid, or give None if it has none.
+
+    It comes from the first tier of words or sentences, or from the only tier.
+    """
     tiers = _tiers(path)
     said = [own for name, own in tiers if _WORDS.search(name) or len(tiers) == 1]
     return " ".join(label for _, _, label in said[0]) if said else None
 
 
 def read_textgrid(path: Path) -> list[SpeakerTurn]:
-    """The labelled intervals of each speaker's first tier. Nothing, if its tiers are not speakers."""
+    """Read the turns in a TextGrid: the labelled intervals of each speaker's first tier.
+
+    A tier with a name such as `speaker` has the speakers as its labels instead. There are no turns if the
+    tiers are not speakers.
+    """
     speakers: dict[str, _Intervals] = {}
     for name, intervals in _tiers(path):
         if name.lower() in _SPEAKER_TIERS and len({each[2] for each in intervals}) <= _MOST_SPEAKERS:
             return [SpeakerTurn(path.stem, label, None, start, end) for start, end, label in intervals]
         level = _LEVELS.fullmatch(name)
         are_turns = np.median([end - start for start, end, _ in intervals]) >= _SHORTEST_SECONDS
-        if speaker := level[1] if level else name * bool(are_turns):
-            speakers.setdefault(speaker, _joined(intervals) if level else intervals)
+        if level and level[1]:
+            speakers.setdefault(level[1], _joined(intervals))
+        elif not level and name and are_turns:
+            speakers.setdefault(name, intervals)
     tiers = sorted(speakers.values(), key=lambda own: -sum(end - start for start, end, _ in own))
     if len(tiers) > 1 and all(_overlap(tiers[0], other) > _MOST_OVERLAP for other in tiers[1:]):
         return []

@@ -1,4 +1,4 @@
-"""Where the times stand in the text of a corpus's tables, turns and labels, so that they can be moved."""
+"""Finding where the times stand in the text of a corpus's annotations, so that they can be rewritten."""
 
 import json
 import re
@@ -24,6 +24,7 @@ from kaldi_vtln.formats.annotations.turns import seconds
 
 SAMPLES = 0.0  # as a unit: one sample of the recording
 _NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?|\.\d+"
+# The patterns of a line's fields, by letter: name, channel, x for anything, start, end and duration.
 _PARTS = {"n": r"(?P<name>\S+)", "c": r"(?P<channel>\S+)", "x": r"\S+"}
 _PARTS |= {kind[0]: rf"(?P<{kind}>{_NUMBER})" for kind in ("start", "end", "duration")}
 _UNITS = {  # by a column's name: its kind, and the seconds in its unit
@@ -35,13 +36,19 @@ _UNITS = {  # by a column's name: its kind, and the seconds in its unit
 
 
 class Time(NamedTuple):
+    """One time or duration in the text of a file."""
+
     kind: str  # "start", "end" or "duration"
-    span: tuple[int, int]  # of characters
-    unit: float = 1.0  # in seconds
+    span: tuple[int, int]  # where its characters start and end in the text
+    unit: float = 1.0  # in seconds, or `SAMPLES`
 
 
 class Stamp(NamedTuple):
-    """The times of one row. Its duration counts from its first start. With no name, its file's stem is it."""
+    """The times of one row of a file, with the name and the channel of the recording that they are in.
+
+    A duration counts from the row's first start. With no `name`, the recording is the one that has the file's
+    own stem.
+    """
 
     times: list[Time]
     name: str = ""
@@ -49,6 +56,7 @@ class Stamp(NamedTuple):
 
 
 def _matches(pattern: str, path: Path, text: str, unit: float = 1.0) -> Iterator[Stamp]:
+    """Yield a stamp for each match of a pattern, whose named groups are the times, name and channel."""
     for match in re.finditer(pattern, text, re.MULTILINE):
         found = match.groupdict("")
         times = [Time(kind, match.span(kind), unit) for kind in ("start", "end", "duration") if kind in found]
@@ -56,12 +64,15 @@ def _matches(pattern: str, path: Path, text: str, unit: float = 1.0) -> Iterator
 
 
 def _fields(letters: str) -> str:
-    """The pattern of a line that starts with these of `_PARTS`."""
+    """Make the pattern of a line that starts with these fields, given by their letters in `_PARTS`."""
     return r"^\ufeff?[ \t]*(?!;;)" + r"[ \t]+".join(map(_PARTS.__getitem__, letters)) + r"(?!\S)"
 
 
 def _textgrid(path: Path, text: str) -> Iterator[Stamp]:
-    """In the long form and the short one, every number is a time but the third of a run, which is a count."""
+    """Yield the times in a TextGrid of the long form or the short one.
+
+    In both, every number is a time except the third of a run of numbers, which is a count.
+    """
     tokens = re.finditer(r'"(?:[^"]|"")*"|(?<!\S)(-?[\d.]+(?:[eE][-+]?\d+)?)(?!\S)', text)
     for is_number, run in groupby(tokens, lambda token: bool(token[1])):
         if is_number:
@@ -69,13 +80,14 @@ def _textgrid(path: Path, text: str) -> Iterator[Stamp]:
 
 
 def _labels(path: Path, text: str) -> Iterator[Stamp]:
-    """TIMIT's in samples, HTK's in tenths of a microsecond, and Audacity's.
+    """Yield the times in a label file: TIMIT's in samples, HTK's in 100 ns, or Audacity's in seconds.
 
-    Most such files have only words, which may start with numbers. So every line must have a start and an end,
-    and a lone line must be as TIMIT or Audacity writes it.
+    Most `.lab` and `.txt` files have only words, which may start with numbers. So every line must have a
+    start and an end, and a lone line must be as TIMIT or Audacity writes it.
     """
     is_decimal, lines = re.match(r"\W*\d+[.,]\d", text), [line for line in text.splitlines() if line.strip()]
-    unit = 1.0 if is_decimal else 1e-7 if path.suffix.lower() == ".lab" else SAMPLES
+    unit_of_integers = 1e-7 if path.suffix.lower() == ".lab" else SAMPLES
+    unit = 1.0 if is_decimal else unit_of_integers
     stamps = list(_matches(_fields("se"), path, text, unit))
     spans = [[float(text[slice(*time.span)].replace(",", ".")) for time in each.times] for each in stamps]
     if not spans or len(spans) < len(lines) or any(start > end for start, end in spans):
@@ -86,11 +98,14 @@ def _labels(path: Path, text: str) -> Iterator[Stamp]:
 
 
 def _delimited(path: Path, text: str) -> Iterator[Stamp]:
-    """With no column of files, it is about the file beside it."""
+    """Yield the times in each row of a CSV or TSV file.
+
+    A table with no column of files is about the recording beside it.
+    """
     if not (form := table_form(path, ("start", "end", "duration", "duration_ms"), needs_files=False)):
         return
     plain, delimiter = rf"[^{re.escape(form.delimiter)}\r\n]*", re.escape(form.delimiter)
-    quoted = '(?: *"(?:[^"]|"")*")?' * form.quoted
+    quoted = '(?: *"(?:[^"]|"")*")?' if form.quoted else ""
     cell = re.compile(rf"({quoted}{plain})({delimiter}|\r\n?|\n|\Z)")
     start = next(islice(re.finditer(r"\r\n?|\n|\Z", text), form.skipped - 1, None)).end()
     columns, units, row = columns_of(tuple(form.names)), _units(form.names), []
@@ -110,20 +125,28 @@ def _delimited(path: Path, text: str) -> Iterator[Stamp]:
 
 
 def _units(names: Iterable[str]) -> dict[int, tuple[str, float]]:
-    """By the place of each name that is of a time. After an onset, an offset is the end."""
+    """Find which of these column names are of times, and give the kind and unit of each by its index.
+
+    If there is an `onset`, an `offset` is the end.
+    """
     plain = list(map(plain_name, names))
     known = _UNITS | ({"offset": ("end", 1.0)} if offset_is_end(plain) else {})
     return {place: known[name] for place, name in enumerate(plain) if name in known}
 
 
 def _is_time(text: str) -> bool:
+    """Tell whether a text can be read as a time."""
     with suppress(VtlnError):
         return seconds(text, "") >= 0
     return False
 
 
 def _json(path: Path, text: str) -> Iterator[Stamp]:
-    """One for each object, about the file that it or one round it names, or else the file beside it."""
+    """Yield the times in each object of a JSON file.
+
+    They are in the recording that the object names, or that an enclosing object names, or else in the one
+    beside the file.
+    """
     decode, has_rows = json.JSONDecoder().raw_decode, has_json_rows(path)
     opened: list[tuple[dict[str, str], list[re.Match[str]]]] = []
     for token in _JSON_TOKEN.finditer(text):
@@ -145,12 +168,13 @@ def _json(path: Path, text: str) -> Iterator[Stamp]:
             yield Stamp(times, row.get("file", ""), row.get("channel", ""))
 
 
+# A brace, or a string with any number that is its value.
 _JSON_TOKEN = re.compile(
     r'[{}]|"((?:[^"\\]|\\.)*)"(?:\s*:\s*"?(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)(?=["\s,}])"?)?'
 )
 _RTTM = _fields("xncsd").replace(_PARTS["n"], r"(?P<name>\S[^\r\n]*?)") + rf"(?![ \t]+(?:{_NUMBER})[ \t])"
 _CLOCK = r"\d+:[\d:]+[.,]\d+"
-_CUE = rf"(?P<end>{_CLOCK}(?= -->)|(?<=--> ){_CLOCK}|(?<=<){_CLOCK}(?=>))"
+_CUE = rf"(?P<end>{_CLOCK}(?= -->)|(?<=--> ){_CLOCK}|(?<=<){_CLOCK}(?=>))"  # a time in subtitles
 _FINDERS: dict[str, Callable[[Path, str], Iterator[Stamp]]] = {  # by suffix, or by the whole name
     "rttm": partial(_matches, _RTTM),
     "ctm": partial(_matches, _fields("ncsd")),
@@ -170,12 +194,15 @@ _FINDERS: dict[str, Callable[[Path, str], Iterator[Stamp]]] = {  # by suffix, or
 
 
 def _kind(path: Path) -> str:
+    """Give a file's key in `_FINDERS`: its suffix, or its whole name if it has none."""
     return path.name.rpartition(".")[2].lower()
 
 
 def may_have_times(path: Path) -> bool:
+    """Tell by a file's name whether it is of a kind in which `find_stamps` can find times."""
     return _kind(path) in _FINDERS
 
 
 def find_stamps(path: Path, text: str) -> list[Stamp]:
+    """Find the rows that have times in a file's `text`. The file must pass `may_have_times`."""
     return [stamp for stamp in _FINDERS[_kind(path)](path, text) if stamp.times]

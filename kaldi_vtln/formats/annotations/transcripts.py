@@ -1,4 +1,4 @@
-"""What is said in each file, from wherever a corpus keeps it."""
+"""Finding the transcript of each sound file, wherever a corpus keeps it."""
 
 import posixpath
 import re
@@ -15,7 +15,7 @@ _TIMIT_SPAN = re.compile(r"^0 \d{4,} ")  # its transcripts start with their firs
 
 
 def _rows(listing: Listing, name: str) -> list[SpeakerTurn]:
-    """Of a table, Kaldi's `text` or LibriSpeech's `.trans.txt`."""
+    """Read the rows of a table, Kaldi's `text` or LibriSpeech's `.trans.txt`. Other files have none."""
     path, reader = listing.root / name, reader_for(name)
     if posixpath.basename(name) == "text" or name.endswith(".trans.txt"):
         lines = (line.split(None, 1) for line in text_lines(path))
@@ -26,7 +26,10 @@ def _rows(listing: Listing, name: str) -> list[SpeakerTurn]:
 
 
 def with_transcripts(listing: Listing, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
-    """Whole files that have no text get that of a table, or of a `.lab`, `.txt` or TextGrid beside them."""
+    """Add a transcript to each turn that is a whole file and has none.
+
+    It comes from a table, or else from a `.lab`, `.txt` or TextGrid file beside the recording.
+    """
     if all(turn.text is not None or not turn.is_whole for turn in turns):
         return turns
     rows = (located(listing, listing.root / name, _rows(listing, name))[0] for name in listing.others)
@@ -39,11 +42,12 @@ def with_transcripts(listing: Listing, turns: list[SpeakerTurn]) -> list[Speaker
     }
 
     def text_of(file: str) -> str | None:
+        """Find the transcript of one sound file, if it has one."""
         if file in texts or stem_of(file) not in beside:
             return texts.get(file)
         if (path := listing.root / beside[stem_of(file)]).suffix.lower() != ".textgrid":
             return _TIMIT_SPAN.sub("", "".join(text_lines(path)))
-        with suppress(VtlnError):  # which has been warned of
+        with suppress(VtlnError):  # `tables_beside` warns of TextGrids that cannot be read
             return textgrid_words(path)
         return None
 

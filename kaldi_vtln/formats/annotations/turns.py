@@ -1,4 +1,4 @@
-"""What every reader gives: a stretch of a file, and who says what in it."""
+"""The turn, which every reader of annotations gives, and the steps that those readers share."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,10 @@ import numpy as np
 from kaldi_vtln.errors import VtlnError
 
 MOST_TURNS = 100_000  # of one recording
-_MOST_DISPUTED = 0.1  # share of a recording's speech; two sets of turns differ a little at their edges
+# The share of a recording's speech on which two tables may disagree, since their turns differ a little at the
+# edges. Chosen by hand; no measurement is recorded.
+_MOST_DISPUTED = 0.1
+_CHANNEL_NAMES = {"left": 0, "l": 0, "right": 1, "r": 1, **dict(zip("abcdefgh", range(8), strict=True))}
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
 # Diarisers and transcribers give these names afresh in each recording.
 _LOCAL_NAME = re.compile(
@@ -23,7 +26,11 @@ _LOCAL_NAME = re.compile(
 
 
 class SpeakerTurn(NamedTuple):
-    """In seconds. With no `channel`, it is in all of them. An empty `speaker` is not known."""
+    """A stretch of a sound file, with who speaks in it and what they say.
+
+    Times are in seconds. Channels count from 0, and a turn with no `channel` is in all of them. An empty
+    `speaker` is one who is not known.
+    """
 
     file: str  # as its table names it; once it has been found, its path within the corpus
     speaker: str = ""
@@ -36,11 +43,15 @@ class SpeakerTurn(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
+        """Whether the turn is the whole of its file, in every channel."""
         return self.channel is None and not self.start and self.end == np.inf
 
 
 def seconds(text: str, where: str) -> float:
-    """With a decimal point or comma, or as a clock shows it."""
+    """Parse a time in seconds, with a decimal point or comma, or as a clock shows it (`1:02:03.5`).
+
+    `where` names the place in an error.
+    """
     plain = text.strip().replace(",", ".")
     try:
         parts = clock.groups("0") if (clock := _CLOCK.fullmatch(plain)) else [plain]
@@ -53,7 +64,11 @@ def seconds(text: str, where: str) -> float:
 
 
 def with_channels(turns: list[SpeakerTurn], labels: list[str], where: Path) -> list[SpeakerTurn]:
-    """`labels` count from 0, 1 or A. A recording's turns that all have one label are in all its channels."""
+    """Give each turn its channel, from its label in the table `where`.
+
+    The labels may count from 0, 1 or A, or be left and right. If a recording's turns all have one label, they
+    are taken to be in all its channels.
+    """
     used: dict[str, set[str]] = defaultdict(set)
     for turn, label in zip(turns, labels, strict=True):
         used[turn.file].add(label)
@@ -61,11 +76,9 @@ def with_channels(turns: list[SpeakerTurn], labels: list[str], where: Path) -> l
 
     def number(label: str) -> int:
         if label.isdecimal() and len(label) < 4:
-            return int(label) - (not from_zero)
-        if label.lower() in (
-            named := {"left": 0, "l": 0, "right": 1, "r": 1, **dict(zip("abcdefgh", range(8), strict=True))}
-        ):
-            return named[label.lower()]
+            return int(label) if from_zero else int(label) - 1
+        if label.lower() in _CHANNEL_NAMES:
+            return _CHANNEL_NAMES[label.lower()]
         raise VtlnError(f"{where}: {label!r} is not a channel; write 1 and 2, or A and B")
 
     return [
@@ -75,7 +88,10 @@ def with_channels(turns: list[SpeakerTurn], labels: list[str], where: Path) -> l
 
 
 def with_own_names(turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
-    """SPEAKER_00 of one recording is not SPEAKER_00 of the next, so such names get their recording's."""
+    """Put the recording's name before speakers' names such as SPEAKER_00 that are in several recordings.
+
+    SPEAKER_00 of one recording is not SPEAKER_00 of the next.
+    """
     files: dict[str, set[str]] = defaultdict(set)
     for turn in turns:
         files[turn.speaker].add(turn.file)
@@ -89,7 +105,7 @@ def with_own_names(turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
 
 
 def reconciled(file: str, claims: Iterable[tuple[Path, list[SpeakerTurn]]]) -> list[SpeakerTurn]:
-    """One recording's turns, from each table that has any. What two say alike is kept once."""
+    """Merge one recording's turns from each table that has any. What two tables say alike is kept once."""
     kept: list[SpeakerTurn] = []
     sources: list[Path] = []
     for table, turns in claims:
@@ -106,7 +122,11 @@ def reconciled(file: str, claims: Iterable[tuple[Path, list[SpeakerTurn]]]) -> l
 def _not_among(
     kept: list[SpeakerTurn], sources: list[Path], turns: list[SpeakerTurn], table: Path
 ) -> list[SpeakerTurn]:
-    """Those of `turns` that lie where none of `kept` does."""
+    """Pick out the `turns` of a `table` that lie where none of the `kept` ones does.
+
+    Two turns lie in the same place if they share over half of the shorter. It is an error if too many such
+    pairs have different speakers. `sources` has the table of each kept turn, for that message.
+    """
     starts, ends, channels = np.array([(each.start, min(each.end, 1e9), _index(each)) for each in kept]).T
     speakers = np.array([each.speaker for each in kept])
     new, disputed, total, example = [], 0.0, 0.0, ""
@@ -129,4 +149,5 @@ def _not_among(
 
 
 def _index(turn: SpeakerTurn) -> int:
+    """Give a turn's channel as a number, with -1 for all channels."""
     return -1 if turn.channel is None else turn.channel

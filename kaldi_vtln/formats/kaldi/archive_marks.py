@@ -1,7 +1,9 @@
-"""The mark of normalised features or audio. It lies beside them, so every copy of a data directory has it.
+"""The mark that says that features or audio are already normalised, so that they are not warped twice.
 
-It names each file with a fingerprint, so that what is computed again there does not inherit it. A
-fingerprint reads only the start of a file, so the mark of audio also has whole checksums, to notice edits.
+The mark is a JSON file beside the archives or the recordings, so every copy of a data directory leads to it.
+It names each file with a fingerprint, so that what is computed again in the same place is not taken for
+normalised. A fingerprint reads only the start of a file, so the mark of audio also has whole checksums, to
+notice edits.
 """
 
 import json
@@ -23,15 +25,17 @@ from kaldi_vtln.user_edits import checksum
 
 MARK_FILE = "vtln_applied.json"
 _UNLISTED = "feats.ark"  # the one archive of a mark that lists none, as in format 1
-_FINGERPRINT_BYTES = 2**16
+_FINGERPRINT_BYTES = 2**16  # read from the start of a file
 
 
 def _fingerprint(archive: Path) -> str:
+    """Identify a file cheaply, by its size and the CRC-32 of its start."""
     with open_file(archive) as stream:
         return f"{os.fstat(stream.fileno()).st_size}-{zlib.crc32(stream.read(_FINGERPRINT_BYTES)):08x}"
 
 
 def _read_mark(directory: Path) -> dict[str, Any] | None:
+    """Read a directory's mark. Give None if it has none, and an empty mark if that is damaged."""
     try:
         mark = json.loads((directory / MARK_FILE).read_bytes())
     except OSError:
@@ -42,7 +46,10 @@ def _read_mark(directory: Path) -> dict[str, Any] | None:
 
 
 def archives_of(entries: Iterable[str], suffix: str = "ark") -> dict[Path, None]:
-    """The files that scp entries such as `feats.ark:12[0:9]` point into, or that their commands name."""
+    """List the files that scp entries such as `feats.ark:12[0:9]` point into, as a dictionary's keys.
+
+    For an entry that is a command, they are the files in it whose suffix matches the pattern `suffix`.
+    """
     parts = map(methodcaller("rpartition", ":"), entries)
     distinct = {
         f"{name}:1" if name and place.isdecimal() else name + colon + place: None
@@ -55,7 +62,7 @@ def archives_of(entries: Iterable[str], suffix: str = "ark") -> dict[Path, None]
 
 
 def is_marked(entries: Iterable[str]) -> bool:
-    """Whether any of these scp entries is for normalised features."""
+    """Tell whether any of these scp entries points into an archive of normalised features."""
     read = cache(_read_mark)
     for archive in archives_of(entries):
         for path in {archive, Path(os.path.realpath(archive))} if os.path.isfile(archive) else ():
@@ -71,7 +78,10 @@ def is_marked(entries: Iterable[str]) -> bool:
 
 
 def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
-    """`record` says how the features were made. Other archives that a directory's mark lists stay marked."""
+    """Mark archives as normalised, with a `record` of how their features were made.
+
+    Other archives that a directory's mark already lists stay marked.
+    """
     for directory, own in groupby(sorted(archives), lambda archive: archive.parent):
         listed = (_read_mark(directory) or {}).get("archives", {})
         listed |= {archive.name: _fingerprint(archive) for archive in own}
@@ -80,12 +90,16 @@ def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
 
 
 def _files_in(mark: dict[str, Any] | None, kind: str) -> dict[str, str]:
+    """Give the table of files that a mark has under the key `kind`, or an empty one."""
     listed = (mark or {}).get(kind)
     return listed if isinstance(listed, dict) else {}
 
 
 def marked_audio(directory: Path) -> dict[str, str]:
-    """The warped sound files in or below a directory that `apply --audio` wrote, with their fingerprints."""
+    """Give the fingerprints of the warped sound files that a directory's mark lists, by their paths.
+
+    It is empty unless `apply --audio` wrote the directory.
+    """
     return _files_in(_read_mark(directory), "audio")
 
 
@@ -135,7 +149,7 @@ def was_edited_late(directory: Path, name: str, new: Path) -> bool:
 
 
 def is_marked_audio(files: Iterable[Path]) -> bool:
-    """Whether any of these is normalised. Its mark may be in any directory above it."""
+    """Tell whether any of these sound files is normalised. Its mark may be in any directory above it."""
 
     @cache
     def listed(directory: Path) -> set[str]:

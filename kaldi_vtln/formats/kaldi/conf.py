@@ -11,12 +11,14 @@ from kaldi_vtln.keys import decode
 
 
 def parse_bool(text: str) -> bool:
+    """Read a truth value as Kaldi does. An empty text, as after a bare flag, is true."""
     if text.lower() not in ("true", "t", "1", "", "false", "f", "0"):
         raise ValueError(text)
     return text.lower() in ("true", "t", "1", "")
 
 
 def parse_value(text: str, kind: type, *, name: str) -> Any:
+    """Convert an option's text to `kind`. `name` is what an error calls the option."""
     try:
         value = parse_bool(text) if kind is bool else kind(text)
         if kind is float and not math.isfinite(value):
@@ -28,11 +30,16 @@ def parse_value(text: str, kind: type, *, name: str) -> Any:
 
 
 def normal_name(name: str) -> str:
+    """Spell an option's name as Kaldi compares it: in lower case, with hyphens for underscores."""
     return name.lower().replace("_", "-")
 
 
 def read_options(path: str | Path, *, one_per_line: bool = True) -> dict[str, str]:
-    """`--name=value` options by name, less the dashes. A bare flag has an empty value; the last wins."""
+    """Read a file of `--name=value` options, as texts by their names without the dashes.
+
+    A bare flag has an empty value, and the last value of an option wins. Without `one_per_line`, spaces
+    separate options too, as in `cmvn_opts`.
+    """
     options = {}
     for number, raw in read_lines(path):
         line = decode(raw.partition(b"#")[0].strip())
@@ -47,6 +54,7 @@ def read_options(path: str | Path, *, one_per_line: bool = True) -> dict[str, st
 def typed_options(
     options: Mapping[str, str], kinds: Mapping[str, type], source: str | Path
 ) -> dict[str, Any]:
+    """Convert options to the types that `kinds` gives for their names. Any other name is an error."""
     for name in options:
         if name not in kinds:
             raise VtlnError(f"{source}: unknown or unsupported option --{name}")

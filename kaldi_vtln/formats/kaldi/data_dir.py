@@ -17,17 +17,24 @@ from kaldi_vtln.keys import by_speaker, kaldi_sorted
 
 @dataclass(frozen=True)
 class DataDir:
+    """The path of a data directory, with its speakers and their utterances."""
+
     path: Path
     utt2spk: dict[str, str]
     spk2utt: dict[str, list[str]]  # speakers and utterances both in Kaldi's order
-    has_speakers: bool = True  # if not, each utterance stands for one
+    has_speakers: bool = True  # if not, each utterance is its own speaker
 
     def optional_table(self, name: str) -> dict[str, str]:
+        """Read one of the directory's text tables. A table that is not there is empty."""
         return read_table(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
 
 
 def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
-    """Kaldi's scripts need utterances that sort as their speakers do. A folder's stems may not."""
+    """Give each utterance an id that sorts as its speaker does, as Kaldi's scripts need.
+
+    The ids stay as they are if they do so already. Otherwise, as may be with a folder's file names, each gets
+    its speaker's id in front.
+    """
     for separator in ("", "-", "!"):
         ids = {
             key: f"{speaker}{separator}{key}" if separator else key
@@ -40,7 +47,7 @@ def ids_in_speaker_order(spk2utt: dict[str, list[str]]) -> dict[str, str]:
 
 
 def is_split(name: str) -> bool:
-    """Whether `utils/split_data.sh` gives this name to a directory of parts."""
+    """Tell whether this is a name that `utils/split_data.sh` gives to a directory of parts."""
     return name.startswith("split") and name.removeprefix("split").removesuffix("utt").isdigit()
 
 
@@ -55,6 +62,7 @@ def recomputed_by_kaldi(*, has_features: bool) -> list[str]:
 
 
 def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
+    """Turn `spk2utt` into `utt2spk`. An utterance that is listed twice is an error in `source`."""
     utt2spk: dict[str, str] = {}
     for speaker, utterances in spk2utt.items():
         for utterance in utterances:
@@ -65,6 +73,7 @@ def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[st
 
 
 def _read_utt2spk(path: Path) -> dict[str, str]:
+    """Read each utterance's speaker from a data directory's `utt2spk`, or else from its `spk2utt`."""
     if (path / "utt2spk").exists():
         utt2spk = read_table(path / "utt2spk")
         for speaker in set(utt2spk.values()):
@@ -78,9 +87,11 @@ def _read_utt2spk(path: Path) -> dict[str, str]:
 
 
 def read_data_dir(path: Path, *, needs_speakers: bool = True, index: str = "feats.scp") -> DataDir:
-    """Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`.
+    """Read the speakers and utterances of a data directory, refusing one that has warps of its own.
 
-    `index` is the table of its utterances.
+    Speakers come from `utt2spk`, as they do when Kaldi applies a transform, or else from `spk2utt`. `index`
+    names the table of utterances, which must exist. Without `needs_speakers`, a directory that names no
+    speakers gets one for each utterance.
     """
     if not path.is_dir():
         raise VtlnError(f"{path}: no such data directory, folder or file")
@@ -100,13 +111,21 @@ def read_data_dir(path: Path, *, needs_speakers: bool = True, index: str = "feat
 
 
 class DataDirWriter:
-    """Features are written as they come. `tables` must get a `utt2spk`, and `stats` is CMVN's, by speaker."""
+    """The contents of a data directory that `write_data_dir` is writing.
+
+    Attributes:
+        stage: Where the files are until they are all finished. A caller may add others there.
+        write_feats: Writes an utterance's features at once.
+        tables: The text tables, by file name. The caller must add `utt2spk`.
+        stats: The CMVN statistics, by speaker.
+        normalised_by: If it is not empty, the features are marked as normalised, with this record.
+    """
 
     def __init__(self, stage: Path, write_feats: Write) -> None:
         self.stage, self.write_feats = stage, write_feats
         self.tables: dict[str, dict[str, str]] = {}
         self.stats: dict[str, Array] = {}
-        self.normalised_by: dict[str, Any] = {}  # if not empty, the features are marked with this record
+        self.normalised_by: dict[str, Any] = {}
 
 
 @contextmanager
@@ -119,7 +138,11 @@ def write_data_dir(
     unguarded: Collection[str] = (),
     compress: bool = False,
 ) -> Iterator[DataDirWriter]:
-    """Every table comes out sorted. `owned`, `claim`, `marker` and `unguarded` are those of `new_files`."""
+    """Yield a writer to fill, and make a data directory of it if the block succeeds.
+
+    Every table comes out sorted, and `spk2utt` is added. `owned`, `claim`, `marker` and `unguarded` are those
+    of `new_files`. With `compress`, the features are stored as compressed matrices.
+    """
     with new_files(
         path,
         owned=owned,

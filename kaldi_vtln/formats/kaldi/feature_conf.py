@@ -1,4 +1,4 @@
-"""`mfcc.conf`, `fbank.conf` and `plp.conf`."""
+"""Reading and writing Kaldi's feature configs: `mfcc.conf`, `fbank.conf` and `plp.conf`."""
 
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -9,11 +9,13 @@ from kaldi_vtln.features.front_end import KINDS, FrontEnd
 from kaldi_vtln.formats.kaldi import mfa
 from kaldi_vtln.formats.kaldi.conf import read_options, typed_options
 
+# The options that only some kinds of front end have.
 _ONLY_FOR = {
     **dict.fromkeys(("num-ceps", "cepstral-lifter"), ("mfcc", "plp")),
     **dict.fromkeys(("use-log-fbank", "use-power"), ("fbank",)),
     **dict.fromkeys(("lpc-order", "compress-factor", "cepstral-scale"), ("plp",)),
 }
+# The options that Kaldi's programs take, but that are no field of `FrontEnd` or `Framing`.
 _OTHERS: dict[str, type] = {
     "debug-mel": bool,
     "max-feature-vectors": int,
@@ -30,12 +32,16 @@ _OTHERS: dict[str, type] = {
 
 
 def _option_name(field: str) -> str:
+    """Give Kaldi's name for the option that a field of `FrontEnd` or `Framing` holds."""
     name = field.removesuffix("_hz").removesuffix("_ms").replace("_", "-")
     return "sample-frequency" if name == "sample-rate" else name
 
 
 def read_feature_conf(path: Path, kind: str) -> Extractor:
-    """`kind` is "mfcc", "fbank" or "plp". The file may be a Montreal Forced Aligner model's meta.json."""
+    """Read a feature config as the extractor that it describes.
+
+    `kind` is "mfcc", "fbank" or "plp". The file may also be a Montreal Forced Aligner model's `meta.json`.
+    """
     own = {
         cls: {
             _option_name(field.name): field
@@ -69,7 +75,7 @@ def read_feature_conf(path: Path, kind: str) -> Extractor:
 
 
 def feature_conf_text(extractor: Extractor) -> str:
-    """The options that are not Kaldi's defaults."""
+    """Write out an extractor's config, with only the options that differ from Kaldi's defaults."""
     front_end = extractor.front_end
     pairs = (front_end, getattr(FrontEnd, front_end.kind)()), (extractor.framing, Framing())
     changed = {

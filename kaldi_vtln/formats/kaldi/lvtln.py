@@ -13,13 +13,16 @@ from kaldi_vtln.formats.kaldi.streams import open_output
 
 @dataclass(frozen=True)
 class LinearVtln:
+    """Kaldi's `LinearVtln`: a matrix and its log-determinant for each of W warps."""
+
     matrices: Array  # `(W, M, M)`, for the model's features
-    logdets: Array
-    warps: Array
-    default_class: int
+    logdets: Array  # `(W,)`
+    warps: Array  # `(W,)`
+    default_class: int  # the index of the warp for a speaker who has no frames
 
 
 def read_lvtln(rxfilename: str | Path) -> LinearVtln:
+    """Read and check a `final.lvtln`, binary or text."""
     with scan_object(rxfilename) as scanner:
         scanner.expect("<LinearVtln>")
         matrices, logdets, warps = [], [], []
@@ -47,7 +50,7 @@ def read_lvtln(rxfilename: str | Path) -> LinearVtln:
 
 
 def write_lvtln(wxfilename: str, lvtln: LinearVtln) -> None:
-    """In binary form."""
+    """Write a `final.lvtln` in Kaldi's binary form."""
     with open_output(wxfilename) as stream:
         stream.write(b"\0B<LinearVtln> " + integer_bytes(len(lvtln.warps)))
         for matrix, logdet, warp in zip(lvtln.matrices, lvtln.logdets, lvtln.warps, strict=True):

@@ -14,9 +14,11 @@ from kaldi_vtln.formats.kaldi.text import read_lines
 
 META_FILE = "meta.json"
 _NEEDED = (META_FILE, "final.mdl", "final.alimdl", "lda.mat", "phones.txt")
-_LARGEST_BYTES = 2**31
-_SPLICED_FRAMES = 3  # to each side. It splices whenever there is a lda.mat, whatever `uses_splices` says
-_OPTIONS = {  # its name: Kaldi's name, and its default
+_LARGEST_BYTES = 2**31  # of one file that is unpacked
+# The aligner's default context, to each side. It splices whenever there is an lda.mat, whatever
+# `uses_splices` says.
+_SPLICED_FRAMES = 3
+_OPTIONS = {  # by the aligner's name for each option: Kaldi's name, and the aligner's default
     "use_energy": ("use-energy", False),
     "raw_energy": ("raw-energy", False),
     "frame_shift": ("frame-shift", 10),
@@ -37,7 +39,7 @@ _OPTIONS = {  # its name: Kaldi's name, and its default
 
 
 def unpack(archive: Path, directory: Path) -> None:
-    """The few files that are needed, from whichever folder of the archive has them."""
+    """Copy the few files that are needed from a zipped model, whichever of its folders has them."""
     try:
         with zipfile.ZipFile(archive) as opened:
             members = {each.filename.replace("\\", "/"): each for each in opened.infolist()}
@@ -57,12 +59,13 @@ def unpack(archive: Path, directory: Path) -> None:
 
 
 def model_folder(path: Path) -> Path:
-    """Unzipping a model leaves it one folder down."""
+    """Find the folder that has a model's files: `path`, or the one below it that unzipping made."""
     inner = [file.parent for file in path.glob(f"*/{META_FILE}") if file.with_name("final.mdl").exists()]
     return inner[0] if len(inner) == 1 and not any(path.glob("final.*")) else path
 
 
 def _meta(path: Path) -> dict[str, Any]:
+    """Read a model's `meta.json`, which must describe its features."""
     try:
         meta = json.loads(b"\n".join(line for _, line in read_lines(path)))
         return meta | {"features": dict(meta["features"])}
@@ -73,12 +76,17 @@ def _meta(path: Path) -> dict[str, Any]:
 
 
 def feature_conf(path: Path) -> dict[str, str]:
+    """Read the front end in a model's `meta.json`, as the options of Kaldi's `mfcc.conf`."""
     features = _meta(path)["features"]
     return {name: str(features.get(theirs, default)) for theirs, (name, default) in _OPTIONS.items()}
 
 
 def pipeline_options(path: Path | None, *, has_lda: bool) -> dict[str, Any]:
-    """As `System.feature_options` names them. The aligner appends any pitch after CMVN."""
+    """Read the CMVN and splicing in a model's `meta.json`, named as in `System.feature_options`.
+
+    With no `path`, they are the aligner's defaults. The aligner appends any pitch after CMVN, so only the
+    cepstra are centred.
+    """
     features = _meta(path)["features"] if path else {}
     options: dict[str, Any] = {} if features.get("uses_cmvn", True) else {"norm-means": False}
     if features.get("use_pitch") or features.get("use_voicing"):
@@ -93,6 +101,10 @@ def pipeline_options(path: Path | None, *, has_lda: bool) -> dict[str, Any]:
 
 
 def silence_phones(path: Path, names: Mapping[int, str]) -> list[int]:
+    """Find the ids of the silence and noise phones that a model's `meta.json` names.
+
+    `names` has each phone's name by its id, as in `phones.txt`.
+    """
     meta = _meta(path)
     silent = (
         meta.get("optional_silence_phone", "sil"),
@@ -103,7 +115,10 @@ def silence_phones(path: Path, names: Mapping[int, str]) -> list[int]:
 
 
 def first_phones(path: Path, count: int) -> list[int]:
-    """The silence of a model with so many phones and no phones.txt. The rest come last, once or 4 times."""
+    """Infer the ids of the silence phones of a model that has `count` phones and no `phones.txt`.
+
+    Silence comes first. The phones that `meta.json` lists come last, once each or in all four word positions.
+    """
     phones = _meta(path).get("phones")
     spoken = len(phones) if isinstance(phones, list) else 0
     if not 0 < spoken < count:

@@ -22,23 +22,28 @@ _USUAL_START = b"<DiagGMM> <GCONSTS> "
 
 @dataclass(frozen=True, eq=False)
 class Mixtures:
-    """Those of pdf p run from `first_gaussian[p]` to `first_gaussian[p + 1]`. A UBM is one pdf."""
+    """The diagonal Gaussians of all P pdfs of a model, one pdf after another. A UBM is one pdf.
+
+    Those of pdf p run from `first_gaussian[p]` up to `first_gaussian[p + 1]`.
+    """
 
     weights: Array  # `(G,)`
     means: Array  # `(G, M)`
     variances: Array  # `(G, M)`
-    first_gaussian: Array
+    first_gaussian: Array  # `(P + 1,)`
 
 
 @dataclass(frozen=True)
 class AcousticModel:
+    """The contents of a GMM system's `final.mdl`."""
+
     transitions: TransitionModel
     mixtures: Mixtures
 
 
 @lru_cache(256)
 def _usual_layout(size: int, dim: int) -> struct.Struct:
-    """A mixture as Kaldi writes it in binary: headers, with an array between each and the next."""
+    """Describe a mixture of `size` Gaussians as Kaldi writes it in binary: headers and arrays by turns."""
     headers = _usual_headers(size, dim)
     lengths = (4 * size, 4 * size, 4 * size * dim, 4 * size * dim, 0)
     return struct.Struct(
@@ -48,6 +53,7 @@ def _usual_layout(size: int, dim: int) -> struct.Struct:
 
 @lru_cache(256)
 def _usual_headers(size: int, dim: int) -> tuple[bytes, ...]:
+    """Give the bytes that stand before, between and after the four arrays of a binary mixture."""
     vector = b"FV " + integer_bytes(size)
     matrix = b"FM " + integer_bytes(size) + integer_bytes(dim)
     return (
@@ -60,7 +66,10 @@ def _usual_headers(size: int, dim: int) -> tuple[bytes, ...]:
 
 
 def _read_usual_mixture(scanner: Scanner, dim: int) -> tuple[Array, Array, Array] | None:
-    """In one step, since token by token a model takes a fifth of a run. None if the layout is another."""
+    """Read a binary mixture in one step, or read nothing and give None if its layout is unusual.
+
+    The result is that of `_read_mixture`. Reading a whole model token by token took a fifth of a run.
+    """
     size = int.from_bytes(scanner.peek(len(_USUAL_START) + 8)[-4:], "little")
     if not (scanner.binary and 0 < size * dim < 2**20):
         return None
@@ -77,7 +86,7 @@ def _read_usual_mixture(scanner: Scanner, dim: int) -> tuple[Array, Array, Array
 
 
 def _read_mixture(scanner: Scanner) -> tuple[Array, Array, Array]:
-    """Weights, means times precisions, and precisions."""
+    """Read one `DiagGmm` token by token, as its weights, means times precisions, and precisions."""
     scanner.expect("<DiagGMM>", "<DiagGMMBegin>")
     if scanner.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
         read_vector(scanner)
@@ -92,6 +101,7 @@ def _read_mixture(scanner: Scanner) -> tuple[Array, Array, Array]:
 
 
 def _read_mixtures(scanner: Scanner, num_pdfs: int) -> Mixtures:
+    """Read the mixtures of so many pdfs, and check their sizes and values."""
     pdfs = [_read_mixture(scanner)]
     dim = pdfs[0][1].shape[1]
     pdfs += [_read_usual_mixture(scanner, dim) or _read_mixture(scanner) for _ in range(num_pdfs - 1)]
@@ -116,11 +126,13 @@ def _read_mixtures(scanner: Scanner, num_pdfs: int) -> Mixtures:
 
 
 def read_ubm(rxfilename: str | Path) -> Mixtures:
+    """Read a diagonal UBM, such as `final.dubm`."""
     with scan_object(rxfilename) as scanner:
         return _read_mixtures(scanner, 1)
 
 
 def read_model(rxfilename: str | Path) -> AcousticModel:
+    """Read a diagonal GMM acoustic model, such as `final.mdl`. A neural model is an error."""
     with scan_object(rxfilename) as scanner:
         transitions = read_transition_model(scanner)
         token = scanner.token()
@@ -143,7 +155,7 @@ def read_model(rxfilename: str | Path) -> AcousticModel:
 
 
 def write_model(wxfilename: str, model: AcousticModel) -> None:
-    """In binary form."""
+    """Write an acoustic model in Kaldi's binary form, with its Gaussians' constants computed anew."""
     gmm = model.mixtures
     precisions = 1 / gmm.variances
     with np.errstate(divide="ignore"):

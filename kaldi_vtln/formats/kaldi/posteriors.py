@@ -8,15 +8,17 @@ from kaldi_vtln.arrays import Array, ranges
 from kaldi_vtln.formats.kaldi.records import CELL, parse_numbers, read_vector
 from kaldi_vtln.formats.kaldi.scanner import Scanner
 
-# Entries on each frame `(T,)`; then for each entry its id `(E,)` and its weight `(E,)`.
+# The number of entries on each frame `(T,)`; then each entry's id `(E,)` and its weight `(E,)`.
 Posterior = tuple[Array, Array, Array]
-# Entries on each frame; each entry's pdf and number of Gaussians; the Gaussians' weights, entry after entry.
+# The number of entries on each frame `(T,)`; each entry's pdf `(E,)` and number of Gaussians `(E,)`; and the
+# Gaussians' weights, entry after entry.
 GaussPost = tuple[Array, Array, Array, Array]
 
-_GAUSS_ENTRY = struct.Struct("<bi3sbi")
+_GAUSS_ENTRY = struct.Struct("<bi3sbi")  # a binary pdf, and the header of its vector of weights
 
 
 def _finite(scanner: Scanner, weights: Array) -> Array:
+    """Convert weights to float32, and refuse any that is not finite."""
     with np.errstate(all="ignore"):
         weights = weights.astype(np.float32)
     if not np.isfinite(weights).all():
@@ -25,6 +27,7 @@ def _finite(scanner: Scanner, weights: Array) -> Array:
 
 
 def _binary_posterior(scanner: Scanner) -> Posterior:
+    """Read the binary form of a `Posterior`."""
     # Every value is a cell of five bytes, but where a frame starts depends on the frames before it. So the
     # walk over frames is a Python loop. It takes only the cells that it knows must exist.
     num_frames = scanner.count()
@@ -47,6 +50,7 @@ def _binary_posterior(scanner: Scanner) -> Posterior:
 
 
 def read_posterior(scanner: Scanner) -> Posterior:
+    """Read one utterance's `Posterior`, binary or text, as `lattice-to-post` writes it."""
     if scanner.binary:
         return _binary_posterior(scanner)
     *groups, after = scanner.until(b"\n", or_eof=True).split(b"]")
@@ -61,7 +65,7 @@ def read_posterior(scanner: Scanner) -> Posterior:
 
 
 def _gauss_entry(scanner: Scanner) -> tuple[int, bytes]:
-    """A pdf, and its Gaussians' weights as float32 bytes."""
+    """Read one entry of a `GaussPost`: a pdf, and its Gaussians' weights as float32 bytes."""
     if scanner.binary and (head := scanner.peek(_GAUSS_ENTRY.size))[5:9] == b"FV \4" and head[0] == 4:
         _, pdf, _, _, size = _GAUSS_ENTRY.unpack(scanner.take(_GAUSS_ENTRY.size))
         return pdf, scanner.take(4 * scanner.checked_size(size))
@@ -69,6 +73,7 @@ def _gauss_entry(scanner: Scanner) -> tuple[int, bytes]:
 
 
 def read_gauss_post(scanner: Scanner) -> GaussPost:
+    """Read one utterance's `GaussPost`, binary or text, as `gmm-post-to-gpost` writes it."""
     # Where an entry starts depends on the sizes of all those before it, so this walk is a Python loop too.
     counts, entries = [], []
     for _ in range(scanner.count()):
@@ -83,11 +88,15 @@ def read_gauss_post(scanner: Scanner) -> GaussPost:
 
 
 def frame_of_entry(counts: Array) -> Array:
+    """Give the frame `(E,)` of each entry of a posterior, from the number of entries on each frame."""
     return np.repeat(np.arange(len(counts)), counts)
 
 
 def by_gaussian(post: GaussPost, first_gaussian: Array) -> tuple[Array, Array] | None:
-    """The frame and the model-wide Gaussian of each weight; None if the entries do not fit the model."""
+    """Give the frame of each weight of a `GaussPost`, and its Gaussian's index in the whole model.
+
+    `first_gaussian` is that of `Mixtures`. The result is None if the entries do not fit that model.
+    """
     counts, pdfs, sizes, _ = post
     if ((pdfs < 0) | (pdfs >= len(first_gaussian) - 1)).any() or (
         np.diff(first_gaussian)[pdfs] != sizes

@@ -17,23 +17,27 @@ from kaldi_vtln.formats.kaldi.scanner import Scanner
 from kaldi_vtln.keys import encode
 from kaldi_vtln.portable import pread
 
-_ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}
-_COMPRESSED_HEADER = struct.Struct("<ffii")
-_USUAL_HEAD, _FLOAT_HEAD, _USUAL_VALUES = struct.Struct("<5sffii"), struct.Struct("<6sibi"), 2**22
+_ITEM_BYTES = {"FM": 4, "DM": 8, "FV": 4, "DV": 8, "CM": 1, "CM2": 2, "CM3": 1}  # by the record's token
+_COMPRESSED_HEADER = struct.Struct("<ffii")  # lowest value, range, rows, columns
+_USUAL_HEAD = struct.Struct("<5sffii")  # the start of a compressed matrix: its token, then that header
+_FLOAT_HEAD = struct.Struct("<6sibi")  # the start of a float matrix: its token, rows, the byte 4, columns
+_USUAL_VALUES = 2**22  # a matrix with this many values or more is left to `read_matrix`
 CELL = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary 32-bit number, after its size
 # A compressed byte lies on straight lines between its column's 0th, 25th, 75th and 100th percentiles.
 _BYTE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)])
-_BUFFER_BYTES = 2**18
+_BUFFER_BYTES = 2**18  # of an archive that is being written
 
-Write = Callable[[str, Array], None]
+Write = Callable[[str, Array], None]  # writes a value to a table, under a key
 
 
 @lru_cache(8)
 def _column_starts(cols: int) -> Array:
+    """Give where each column's 256 values start in the flattened table of `_decompress`."""
     return np.arange(0, 256 * cols, 256)[:, None]
 
 
 def _decompress(payload: bytes, low: float, span: float, rows: int, cols: int) -> Array:
+    """Decode a `CompressedMatrix` that has a byte for each value and four percentiles for each column."""
     percentiles = low + span / 65535 * np.ndarray((cols, 4), "<u2", payload)
     table = percentiles.dot(_BYTE_WEIGHTS).astype(np.float32)
     codes = np.ndarray((cols, rows), np.uint8, payload, 8 * cols).astype(np.intp)
@@ -42,7 +46,11 @@ def _decompress(payload: bytes, low: float, span: float, rows: int, cols: int) -
 
 
 def read_usual_matrix(file: int, offset: int) -> Array | None:
-    """A sound float or compressed matrix from a file descriptor, in few steps; or else None."""
+    """Read a binary float or compressed matrix at an offset in a file descriptor, in few steps.
+
+    This is the fast path for features. It gives None for a record that is damaged, large or of another kind,
+    which is left to `read_matrix`.
+    """
     head = pread(file, _USUAL_HEAD.size, offset)
     if len(head) < _USUAL_HEAD.size:
         return None
@@ -58,6 +66,7 @@ def read_usual_matrix(file: int, offset: int) -> Array | None:
 
 
 def _read_binary(scanner: Scanner, kinds: tuple[str, ...]) -> Array:
+    """Read a binary matrix or vector whose token is one of `kinds`, after checking its size."""
     if scanner.peek(1) == b"\4":
         raise scanner.error("holds integers or posteriors, where a matrix or vector was expected")
     kind = scanner.expect(*kinds)
@@ -80,6 +89,7 @@ def _read_binary(scanner: Scanner, kinds: tuple[str, ...]) -> Array:
 
 
 def parse_numbers(scanner: Scanner, words: list[bytes]) -> Array:
+    """Convert the words of a text record to floats. `scanner` names the file in an error."""
     try:
         return np.array(words, float)
     except ValueError as error:
@@ -87,6 +97,7 @@ def parse_numbers(scanner: Scanner, words: list[bytes]) -> Array:
 
 
 def _bracketed(scanner: Scanner) -> bytes:
+    """Read the text between the square brackets of a text matrix or vector."""
     while scanner.peek(1).isspace():
         scanner.take(1)
     start = scanner.peek(8)
@@ -98,7 +109,7 @@ def _bracketed(scanner: Scanner) -> bytes:
 
 
 def read_matrix(scanner: Scanner) -> Array:
-    """Float, double, compressed or text."""
+    """Read a Kaldi matrix, whether float, double, compressed or text."""
     if scanner.binary:
         return _read_binary(scanner, ("FM", "DM", "CM", "CM2", "CM3"))
     lines = [line for line in _bracketed(scanner).replace(b";", b"\n").splitlines() if line.strip()]
@@ -113,13 +124,14 @@ def read_matrix(scanner: Scanner) -> Array:
 
 
 def read_vector(scanner: Scanner) -> Array:
+    """Read a Kaldi vector, whether float, double or text."""
     if scanner.binary:
         return _read_binary(scanner, ("FV", "DV"))
     return parse_numbers(scanner, _bracketed(scanner).split())
 
 
 def read_integers(scanner: Scanner) -> Array:
-    """An alignment: Kaldi's table of `vector<int32>`."""
+    """Read a Kaldi `vector<int32>`, such as an alignment, binary or text."""
     if scanner.binary:
         items = np.frombuffer(scanner.take(5 * scanner.count()), CELL)
         if (items["size"] != 4).any():
@@ -132,26 +144,29 @@ def read_integers(scanner: Scanner) -> Array:
 
 
 def read_scalar(scanner: Scanner) -> Array:
+    """Read one number, such as a warp, as an array with no dimensions."""
     return np.array(scanner.real())
 
 
 def integer_bytes(value: int) -> bytes:
+    """Encode a 32-bit integer in Kaldi's binary form."""
     return struct.pack("<bi", 4, value)
 
 
 def real_bytes(value: float) -> bytes:
+    """Encode a 32-bit float in Kaldi's binary form."""
     return struct.pack("<bf", 4, value)
 
 
 def array_bytes(array: Array) -> bytes:
-    """A float vector or matrix as it stands inside a binary model."""
+    """Encode a float vector or matrix as it stands inside a binary model."""
     buffer = io.BytesIO()
     write_record(buffer, array.astype(np.float32))
     return buffer.getvalue()[2:]
 
 
 def write_record(stream: IO[bytes], value: Array, *, text: bool = False, compress: bool = False) -> None:
-    """A scalar, vector or matrix, in its own precision: what follows the key in an archive."""
+    """Write a scalar, vector or matrix as it follows a key in an archive. An array keeps its precision."""
     if value.ndim == 0:
         stream.write(b"%.7g \n" % value if text else b"\0B" + real_bytes(float(value)))
     elif text:
@@ -163,6 +178,10 @@ def write_record(stream: IO[bytes], value: Array, *, text: bool = False, compres
 def archive_writer(
     ark: IO[bytes], scp: IO[bytes] | None, ark_name: str, *, flush: bool = False, **form: bool
 ) -> Write:
+    """Make a function that writes records to `ark`, and indexes them in `scp` if there is one.
+
+    The index calls the archive `ark_name`. `form` is the `text` or `compress` of `write_record`.
+    """
     if scp and ("\n" in ark_name or "\r" in ark_name):
         raise VtlnError(f"an scp file cannot point to {ark_name!r}, which holds a line break")
 

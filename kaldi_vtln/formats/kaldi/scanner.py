@@ -14,14 +14,14 @@ from kaldi_vtln.formats.kaldi.streams import open_input
 from kaldi_vtln.keys import decode
 
 MAX_VALUES = 2**28  # in one matrix, vector or list: a header that claims more is refused unread
-_MAX_TOKEN_BYTES = 4096
-_MAX_READ_BYTES = 2**24  # so that memory is taken only for bytes that exist
+_MAX_TOKEN_BYTES = 4096  # of a key or a token; a longer one is damage
+_MAX_READ_BYTES = 2**24  # in one read, so that memory is taken only for bytes that exist
 _TOKEN = re.compile(rb"\s*(\S*)")
 _INT = struct.Struct("<bi")
 
 
 def without_bom(raw: bytes, name: str | Path) -> bytes:
-    """A whole text file as UTF-8, going by its byte-order mark if it has one."""
+    """Convert a text file's bytes to UTF-8 if they have a byte-order mark, and remove the mark."""
     for marks, encoding in (
         ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
         ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -35,7 +35,11 @@ def without_bom(raw: bytes, name: str | Path) -> bytes:
 
 
 class Scanner:
-    """Reads from `fetch(n)`, which returns up to n bytes, and none at the end. Errors start with `name`."""
+    """A buffered reader of the tokens and numbers in a Kaldi stream.
+
+    `fetch(n)` returns up to n bytes of the stream, and none at its end. Errors start with `name`. The
+    attribute `binary` says whether the current object is in binary form.
+    """
 
     def __init__(self, fetch: Callable[[int], bytes], name: str, *, block_bytes: int = 2**16) -> None:
         self.name = name
@@ -44,10 +48,11 @@ class Scanner:
         self._buffer, self._at = b"", 0
 
     def error(self, cause: str) -> VtlnError:
+        """Make an error that names the stream, for the caller to raise."""
         return VtlnError(f"{self.name}: {cause}")
 
     def _fill(self, size: int) -> bool:
-        """Try to have `size` bytes waiting."""
+        """Try to have `size` unread bytes in the buffer, and tell whether the stream had that many."""
         missing = size - (len(self._buffer) - self._at)
         if missing <= 0:
             return True
@@ -64,23 +69,25 @@ class Scanner:
         return missing <= 0
 
     def peek(self, size: int) -> bytes:
-        """Up to `size` bytes, left unread."""
+        """Give up to `size` bytes, and leave them unread."""
         if self._at + size > len(self._buffer):
             self._fill(size)
         return self._buffer[self._at : self._at + size]
 
     def take(self, size: int) -> bytes:
+        """Read exactly `size` bytes."""
         if self._at + size > len(self._buffer) and not self._fill(size):
             raise self.error("truncated: it ends in the middle of a record")
         self._at += size
         return self._buffer[self._at - size : self._at]
 
     def rest(self) -> bytes:
+        """Read all that is left of the stream."""
         self._fill(2**62)
         return self.take(len(self._buffer) - self._at)
 
     def until(self, end: bytes, *, or_eof: bool = False) -> bytes:
-        """The bytes before the next `end`, which is consumed too."""
+        """Read the bytes before the next `end`, and skip that. With `or_eof`, the stream may end first."""
         while (found := self._buffer.find(end, self._at)) < 0:
             waiting = len(self._buffer) - self._at
             if waiting > 4 * MAX_VALUES:
@@ -92,7 +99,7 @@ class Scanner:
         return self.take(found + len(end) - self._at)[: -len(end)]
 
     def word(self) -> bytes:
-        """The next run of bytes that are not white space; empty at the end of the stream."""
+        """Read the next run of bytes that are not white space. It is empty at the end of the stream."""
         while True:
             match: Any = _TOKEN.match(self._buffer, self._at)  # the pattern matches anywhere
             word = match[1]
@@ -106,6 +113,7 @@ class Scanner:
                 return self.take(len(word))
 
     def skip_bom(self) -> None:
+        """Skip any byte-order mark, and convert the stream to UTF-8 if the mark says that it is not."""
         start = self.peek(4)
         if start.startswith(codecs.BOM_UTF8):
             self.take(3)
@@ -113,12 +121,13 @@ class Scanner:
             self._buffer, self._at = without_bom(self.rest(), self.name), 0
 
     def start_object(self) -> None:
-        """Find out whether what follows is binary."""
+        """Set `binary` by whether Kaldi's mark of a binary object comes next, and skip that mark."""
         self.binary = self.peek(2) == b"\0B"
         if self.binary:
             self._at += 2
 
     def token(self) -> str:
+        """Read a token such as `<DiagGMM>`, as Kaldi's `ReadToken` does."""
         word = self.word()
         if not word:
             raise self.error("truncated: it ends where more was expected")
@@ -127,12 +136,14 @@ class Scanner:
         return decode(word)
 
     def expect(self, *tokens: str) -> str:
+        """Read a token that must be one of these, and give it."""
         found = self.token()
         if found not in tokens:
             raise self.error(f"expected {' or '.join(tokens)}, found {found[:30]!a}")
         return found
 
     def integer(self) -> int:
+        """Read a 32-bit integer."""
         if not self.binary:
             return self.to_integer(self.token())
         size, value = _INT.unpack(self.take(5))
@@ -141,11 +152,13 @@ class Scanner:
         return value
 
     def to_integer(self, token: str) -> int:
+        """Convert a text token to an integer, which must fit in 32 bits."""
         if not re.fullmatch(r"[-+]?[0-9]{1,10}", token) or not -(2**31) <= int(token) < 2**31:
             raise self.error(f"expected an integer, found {token[:30]!a}")
         return int(token)
 
     def real(self) -> float:
+        """Read a floating-point number of either precision."""
         if not self.binary:
             token = self.token()
             try:
@@ -158,7 +171,7 @@ class Scanner:
         return struct.unpack("<f" if size == 4 else "<d", self.take(size))[0]
 
     def checked_size(self, *dims: int) -> int:
-        """The number of values that a header claims, if it can be believed."""
+        """Give the number of values in a header's one or two dimensions, unless it is beyond belief."""
         size = dims[0] * dims[-1] if len(dims) == 2 else dims[0]
         if min(dims) < 0 or max(size, *dims) > MAX_VALUES:
             claim = " by ".join(map(str, dims))
@@ -168,11 +181,13 @@ class Scanner:
         return size
 
     def count(self) -> int:
+        """Read the length of a list, which must be from 0 to `MAX_VALUES`."""
         return self.checked_size(self.integer())
 
 
 @contextmanager
 def scan(rxfilename: str | Path) -> Iterator[Scanner]:
+    """Open an extended filename, and yield a scanner at its start."""
     with open_input(rxfilename) as stream:
         scanner = Scanner(getattr(stream, "read1", stream.read), str(rxfilename))
         scanner.skip_bom()
@@ -181,7 +196,7 @@ def scan(rxfilename: str | Path) -> Iterator[Scanner]:
 
 @contextmanager
 def scan_object(rxfilename: str | Path) -> Iterator[Scanner]:
-    """A scanner at the start of a file that holds one object, such as a model."""
+    """Yield a scanner at the start of a file that holds one object, such as a model."""
     with scan(rxfilename) as scanner:
         scanner.start_object()
         yield scanner

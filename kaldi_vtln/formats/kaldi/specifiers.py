@@ -15,22 +15,27 @@ _SPARE_ROWS = 3  # Kaldi lets a row range overshoot by less than this, as segmen
 
 @dataclass(frozen=True)
 class ReadSpecifier:
+    """The parts of an rspecifier, which says where to read a table."""
+
     filename: str
     is_scp: bool
-    is_sorted: bool
-    permissive: bool
+    is_sorted: bool  # the flag `s`
+    permissive: bool  # the flag `p`: a record that cannot be read counts as absent
 
 
 @dataclass(frozen=True)
 class WriteSpecifier:
+    """The parts of a wspecifier, which says where to write a table."""
+
     ark: str | None
     scp: str | None
-    text: bool
-    flush: bool
-    permissive: bool
+    text: bool  # the flag `t`
+    flush: bool  # the flag `f`
+    permissive: bool  # the flag `p`: with only an scp, a key that it lacks is not written
 
 
 def _split(specifier: str, allowed: set[str], what: str) -> tuple[list[str], list[str], str]:
+    """Split a specifier into its kinds (`ark`, `scp`), all its words before the colon, and the rest."""
     head, colon, rest = specifier.partition(":")
     words = [word.strip() for word in head.split(",")]
     kinds = [word for word in words if word in ("ark", "scp")]
@@ -43,10 +48,12 @@ def _split(specifier: str, allowed: set[str], what: str) -> tuple[list[str], lis
 
 
 def _last_says(words: list[str], yes: str, no: str) -> bool:
+    """Tell whether a flag is on: whether `yes` is among the words, and no `no` comes after it."""
     return [word for word in words if word in (yes, no)][-1:] == [yes]
 
 
 def parse_rspecifier(specifier: str) -> ReadSpecifier:
+    """Parse an rspecifier, such as `scp:feats.scp` or `ark,s,cs:-`."""
     kinds, words, filename = _split(specifier, _READ_FLAGS, "an rspecifier")
     if len(kinds) > 1:
         raise VtlnError(f"'{specifier}' is not an rspecifier: give ark or scp, not both")
@@ -56,6 +63,7 @@ def parse_rspecifier(specifier: str) -> ReadSpecifier:
 
 
 def parse_wspecifier(specifier: str) -> WriteSpecifier:
+    """Parse a wspecifier, such as `ark,t:-` or `ark,scp:trans.ark,trans.scp`."""
     kinds, words, rest = _split(specifier, _WRITE_FLAGS, "a wspecifier")
     names = [name.strip() for name in rest.split(",", len(kinds) - 1)]
     if kinds not in (["ark"], ["scp"], ["ark", "scp"]) or len(names) != len(kinds):
@@ -68,7 +76,7 @@ def parse_wspecifier(specifier: str) -> WriteSpecifier:
 
 
 def split_range(entry: str) -> tuple[str, str | None]:
-    """`a.ark:12[0:9,:]` gives `a.ark:12` and `0:9,:`."""
+    """Split an scp entry from any range at its end: `a.ark:12[0:9,:]` gives `a.ark:12` and `0:9,:`."""
     if entry.endswith("]") and "[" in entry:
         location, _, spans = entry[:-1].rpartition("[")
         return location, spans
@@ -76,7 +84,10 @@ def split_range(entry: str) -> tuple[str, str | None]:
 
 
 def take_range(matrix: Array, spans: str, *, name: str) -> Array:
-    """Apply `r1:r2` or `r1:r2,c1:c2`, both ends included."""
+    """Cut a range of rows `r1:r2`, or of rows and columns `r1:r2,c1:c2`, out of a matrix.
+
+    Both ends are included, as in Kaldi.
+    """
     match = _RANGE.fullmatch(spans)
     if not match or matrix.ndim != 2:
         raise VtlnError(f"{name}: [{spans}] is not a matrix range such as [0:99] or [0:99,0:12]")

@@ -17,12 +17,13 @@ _WITH_OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.DOTALL)
 
 
 def split_offset(rxfilename: str) -> tuple[str, int]:
+    """Split `path:offset` into the path and the offset in bytes, which is 0 if there is none."""
     match = _WITH_OFFSET.fullmatch(rxfilename)
     return (match[1], int(match[2])) if match else (rxfilename, 0)
 
 
 def open_file(path: str | Path) -> IO[bytes]:
-    """Open a file to read, or say why not."""
+    """Open a plain file to read, or raise an error that says why it cannot be read."""
     try:
         return open(path, "rb")
     except (OSError, ValueError) as error:
@@ -34,7 +35,10 @@ def open_file(path: str | Path) -> IO[bytes]:
 
 @contextmanager
 def _command(command: str, *, writing: bool) -> Iterator[IO[bytes]]:
-    """Run a command that the user wrote. The failure of any part of its pipeline is an error."""
+    """Run a command that the user wrote, and yield its output or, if `writing`, its input.
+
+    The failure of any part of its pipeline is an error.
+    """
     import subprocess
 
     if "\0" in command:
@@ -50,6 +54,7 @@ def _command(command: str, *, writing: bool) -> Iterator[IO[bytes]]:
     cut_off = (128 + _SIGPIPE, -_SIGPIPE)  # by `head` in the pipeline, or by our stopping early
 
     def finish() -> None:
+        """Close the pipe, wait for the command, and raise an error if it failed."""
         with suppress(BrokenPipeError):
             stream.close()
         if process.wait() != 0 and (writing or process.returncode not in cut_off):
@@ -80,7 +85,7 @@ def _command(command: str, *, writing: bool) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_input(rxfilename: str | Path) -> Iterator[IO[bytes]]:
-    """Open an extended filename. A `Path` is always a plain file. Gzipped files are unpacked."""
+    """Open an extended filename to read. A `Path` is always a plain file. Gzipped files are unpacked."""
     path, offset = rxfilename, 0
     if isinstance(rxfilename, str):
         name = rxfilename.strip()
@@ -107,7 +112,7 @@ def open_input(rxfilename: str | Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_output(wxfilename: str) -> Iterator[IO[bytes]]:
-    """Open an extended filename. A plain file appears only if the block succeeds."""
+    """Open an extended filename to write. A plain file appears only if the block succeeds."""
     name = wxfilename.strip()
     if name in ("", "-"):
         yield sys.stdout.buffer

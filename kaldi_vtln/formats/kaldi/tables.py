@@ -22,11 +22,11 @@ from kaldi_vtln.spool import Spool
 Value = TypeVar("Value")
 RecordParser = Callable[[Scanner], Value]
 
-_MAX_OPEN_FILES = 8
+_MAX_OPEN_FILES = 8  # archives that one scp file keeps open
 
 
 def _scanner_at(file: IO[bytes], offset: int, name: str) -> Scanner:
-    """Reads without moving the file's position, which forked workers share."""
+    """Make a scanner at an offset that does not move the file's position, which forked workers share."""
 
     def fetch(size: int) -> bytes:
         nonlocal offset
@@ -38,20 +38,27 @@ def _scanner_at(file: IO[bytes], offset: int, name: str) -> Scanner:
 
 
 class Table(AbstractContextManager["Table[Value]"], Generic[Value]):
-    """Values by key. Leaving a `with` block checks whatever was not read, and closes the files."""
+    """A Kaldi table that is read by key.
+
+    Leaving a `with` block closes its files, and checks whatever was not read of an archive.
+    """
 
     name: str
 
     @abstractmethod
-    def get(self, key: str) -> Value | None: ...
+    def get(self, key: str) -> Value | None:
+        """Read the value of a key, or give None if the table lacks it."""
 
     @abstractmethod
     def keys(self) -> list[str]:
-        """Those that can still be asked for. A stream is read to its end, so forked workers can share it."""
+        """List the keys that can still be asked for.
+
+        An archive is read to its end for this, so that forked workers can then share it.
+        """
 
 
 class ScriptTable(Table[Value]):
-    """An scp file."""
+    """A table that an scp file indexes. With `permissive`, a bad record is skipped with a warning."""
 
     def __init__(self, source: str | Path, parser: RecordParser[Value], *, permissive: bool = False) -> None:
         self.name = str(source)
@@ -74,9 +81,10 @@ class ScriptTable(Table[Value]):
         return list(self.entries)
 
     def _load(self, entry: str) -> Value:
+        """Read the value that an scp entry points to, and cut out any range that the entry names."""
         name, _, place = entry.rpartition(":")
         if self._parser is read_matrix and name in self._files and place.isdecimal() and len(place) < 19:
-            with suppress(OSError):  # the long way round says what is wrong
+            with suppress(OSError):  # the general reader below says what is wrong
                 if (matrix := read_usual_matrix(self._files[name].fileno(), int(place))) is not None:
                     return matrix  # type: ignore[return-value]
         location, spans = split_range(entry)
@@ -93,6 +101,7 @@ class ScriptTable(Table[Value]):
         return value if spans is None else take_range(value, spans, name=location)  # type: ignore[return-value]
 
     def _file(self, path: str) -> IO[bytes]:
+        """Give an open archive. If too many are open, the one that was opened first is closed."""
         if path not in self._files:
             if len(self._files) == _MAX_OPEN_FILES:
                 self._files.pop(next(iter(self._files))).close()
@@ -107,7 +116,10 @@ class ScriptTable(Table[Value]):
 def read_archives(
     sources: Iterable[str | Path], parser: RecordParser[Value], *, permissive: bool = False
 ) -> Generator[tuple[str, Value], None, None]:
-    """The records of some ark files. With `permissive`, a damaged record ends its file with a warning."""
+    """Yield the keys and values of some ark files, in order.
+
+    With `permissive`, a damaged record ends its file with a warning.
+    """
     seen: set[str] = set()
     for source in sources:
         with scan(source) as scanner:
@@ -137,9 +149,10 @@ def read_archives(
 
 
 class ArchiveTable(Table[Value]):
-    """Ark files, read only as far as needed. Records that are passed over wait on disk, not in memory.
+    """A table in ark files, which are read only as far as is needed.
 
-    A key can be asked for once, unless `reread` is set. `is_sorted` is the promise of Kaldi's `s` flag.
+    Records that are passed over wait on disk, not in memory. A key can be asked for once, unless `reread` is
+    set. `is_sorted` is the promise of Kaldi's `s` flag.
     """
 
     def __init__(
@@ -173,6 +186,7 @@ class ArchiveTable(Table[Value]):
         return list(self._offsets)
 
     def _next(self) -> tuple[str, Value] | None:
+        """Read the next record, if any, and check its order if the table is said to be sorted."""
         record = next(self._records, None)
         if record and self._is_sorted:
             if encode(record[0]) < self._last_key:
@@ -190,6 +204,7 @@ class ArchiveTable(Table[Value]):
 
 
 def open_table(rspecifier: str, parser: RecordParser[Value], *, reread: bool = False) -> Table[Value]:
+    """Open the table that an rspecifier names, to read by key. With `reread`, a key may be read twice."""
     spec = parse_rspecifier(rspecifier)
     if spec.is_scp:
         return ScriptTable(spec.filename, parser, permissive=spec.permissive)
@@ -198,6 +213,7 @@ def open_table(rspecifier: str, parser: RecordParser[Value], *, reread: bool = F
 
 
 def read_in_order(rspecifier: str, parser: RecordParser[Value]) -> Iterator[tuple[str, Value]]:
+    """Yield the keys and values of the table that an rspecifier names, in their stored order."""
     spec = parse_rspecifier(rspecifier)
     if not spec.is_scp:
         yield from read_archives([spec.filename], parser, permissive=spec.permissive)
@@ -208,7 +224,7 @@ def read_in_order(rspecifier: str, parser: RecordParser[Value]) -> Iterator[tupl
 
 
 def read_token_lists(rspecifier: str) -> dict[str, list[str]]:
-    """A table such as `ark:spk2utt`."""
+    """Read a table whose values are lists of words, such as `ark:spk2utt`."""
     spec = parse_rspecifier(rspecifier)
     rows = read_table(spec.filename, allow_empty=True)
     if spec.is_scp:

@@ -12,10 +12,12 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.formats.kaldi.records import array_bytes, integer_bytes, read_vector, real_bytes
 from kaldi_vtln.formats.kaldi.scanner import Scanner
 
-_MAX_PHONE = 2**20
+_MAX_PHONE = 2**20  # a phone's id of this size or more is damage
 
 
 class HmmState(NamedTuple):
+    """One state of a phone's HMM: the pdf classes of its forward arcs and its self-loop, and its arcs."""
+
     forward_class: int
     self_loop_class: int
     arcs: list[tuple[int, float]]  # destination and probability
@@ -23,13 +25,18 @@ class HmmState(NamedTuple):
 
 @dataclass(frozen=True)
 class Topology:
+    """Kaldi's `HmmTopology`: some HMMs, each a list of states, and which of them each phone has."""
+
     entries: list[list[HmmState]]
     entry_of_phone: dict[int, int]
 
 
 @dataclass(frozen=True)
 class TransitionModel:
-    """The arrays from `pdf` on are indexed by transition-id. Id 0 is unused."""
+    """The HMMs of an acoustic model, and the pdf, phone and states of each transition-id.
+
+    The arrays from `log_probs` on are indexed by transition-id. Id 0 is unused.
+    """
 
     topology: Topology
     tuples: Array  # `(S, 4)`: phone, HMM state, forward pdf, self-loop pdf
@@ -41,23 +48,26 @@ class TransitionModel:
     is_self_loop: Array
 
     def is_speech(self, silence: Collection[int]) -> Array:
+        """Tell for each transition-id whether it belongs to a phone that is not in `silence`."""
         return ~(self.phone[:, None] == [0, *silence]).any(1)
 
     @property
     def signature(self) -> str:
-        """Equal for models whose alignments mean the same."""
+        """A hash that is equal for models whose alignments mean the same."""
         return hashlib.sha256(self.tuples.astype("<i4").tobytes()).hexdigest()[:16]
 
 
 def _plain_integers(scanner: Scanner) -> list[int]:
+    """Read a binary list as Kaldi's `WriteIntegerVector` writes it, with no size before each item."""
     size = scanner.count()
     return np.frombuffer(scanner.take(4 * size), "<i4").tolist()
 
 
 def _binary_topology(scanner: Scanner) -> Topology:
+    """Read what follows `<Topology>` in a binary model."""
     phones, index = _plain_integers(scanner), _plain_integers(scanner)
     size = scanner.integer()
-    two_classes = size == -1
+    two_classes = size == -1  # Kaldi's sign that self-loops have pdf classes of their own
     entries: list[list[HmmState]] = []
     for _ in range(scanner.count() if two_classes else size):
         entries.append([])
@@ -73,6 +83,7 @@ def _binary_topology(scanner: Scanner) -> Topology:
 
 
 def _text_state(scanner: Scanner) -> HmmState:
+    """Read what follows `<State>` in a text model."""
     scanner.integer()
     forward = self_loop = -1
     arcs = []
@@ -88,6 +99,7 @@ def _text_state(scanner: Scanner) -> HmmState:
 
 
 def _text_topology(scanner: Scanner) -> Topology:
+    """Read what follows `<Topology>` in a text model."""
     topology = Topology([], {})
     while scanner.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
         scanner.expect("<ForPhones>")
@@ -100,6 +112,7 @@ def _text_topology(scanner: Scanner) -> Topology:
 
 
 def read_transition_model(scanner: Scanner) -> TransitionModel:
+    """Read the transition model at the start of an acoustic model, and number its transitions."""
     if (token := scanner.token()) != "<TransitionModel>":
         raise scanner.error(f"not a Kaldi acoustic model: it starts with {token[:30]!a}")
     scanner.expect("<Topology>")
@@ -133,20 +146,24 @@ def read_transition_model(scanner: Scanner) -> TransitionModel:
 
 
 def transition_model_bytes(model: TransitionModel) -> bytes:
+    """Encode a transition model in Kaldi's binary form."""
     entries, entry_of_phone = model.topology.entries, model.topology.entry_of_phone
     two_classes = any(state.forward_class != state.self_loop_class for entry in entries for state in entry)
     out = [b"<TransitionModel> <Topology> "]
     index = [entry_of_phone.get(phone, -1) for phone in range(max(entry_of_phone) + 1)]
     for values in (sorted(entry_of_phone), index):
         out += [integer_bytes(len(values)), struct.pack(f"<{len(values)}i", *values)]
-    out += [integer_bytes(-1)] * two_classes + [integer_bytes(len(entries))]
+    if two_classes:
+        out.append(integer_bytes(-1))
+    out.append(integer_bytes(len(entries)))
     for entry in entries:
         out.append(integer_bytes(len(entry)))
         for forward, self_loop, arcs in entry:
-            out += map(integer_bytes, [forward, *[self_loop] * two_classes, len(arcs)])
+            pdf_classes = [forward, self_loop] if two_classes else [forward]
+            out += map(integer_bytes, [*pdf_classes, len(arcs)])
             out += [integer_bytes(to) + real_bytes(probability) for to, probability in arcs]
-    form = b"Tuples" if two_classes else b"Triples"
+    form, width = (b"Tuples", 4) if two_classes else (b"Triples", 3)
     out += [b"</Topology> <%s> " % form, integer_bytes(len(model.tuples))]
-    out += map(integer_bytes, model.tuples[:, : 3 + two_classes].ravel().tolist())
+    out += map(integer_bytes, model.tuples[:, :width].ravel().tolist())
     out += [b"</%s> <LogProbs> " % form, array_bytes(model.log_probs), b"</LogProbs> </TransitionModel> "]
     return b"".join(out)

@@ -19,11 +19,14 @@ from kaldi_vtln.formats.kaldi.text import read_table
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import copied, open_sound
 
-_MAX_OVERSHOOT_SECONDS = 0.5  # as in extract-segments
+_MAX_OVERSHOOT_SECONDS = 0.5  # of a segment past its recording's end; the default of Kaldi's extract-segments
 
 
 class Segment(NamedTuple):
-    """In seconds. An `end` of -1 is that of the recording."""
+    """The part of a recording that an utterance is, as in a line of `segments`.
+
+    Times are in seconds, and an `end` of -1 is the end of the recording. Channels count from 0.
+    """
 
     recording: str
     start: float = 0.0
@@ -32,6 +35,7 @@ class Segment(NamedTuple):
 
     @classmethod
     def parse(cls, utterance: str, row: str, path: Path) -> "Segment":
+        """Parse what follows an utterance's id in `segments`. `path` names that file in an error."""
         try:
             recording, first, last, *rest = row.split()
             start, end, channel = float(first), float(last), int(rest[0]) if rest else None
@@ -42,10 +46,11 @@ class Segment(NamedTuple):
         raise VtlnError(f"{path} has no valid line '{utterance} <recording> <start> <end>'")
 
     def kaldis_channel(self, extractor: Extractor) -> int:
+        """Give the channel that Kaldi would read: the segment's, the config's, or else the first."""
         return max(extractor.framing.channel, 0) if self.channel is None else self.channel
 
     def rows(self, utterance: str, length: int, rate: int) -> slice:
-        """Of a recording with so many samples."""
+        """Give the segment's slice of a recording that has `length` samples at `rate` Hz."""
         if self.end > length / rate + _MAX_OVERSHOOT_SECONDS:
             raise UnreadableSound(f"segment {utterance} ends at {self.end:g} s, after the recording does")
         return slice(int(self.start * rate + 0.5), None if self.end == -1 else int(self.end * rate + 0.5))
@@ -53,7 +58,7 @@ class Segment(NamedTuple):
 
 @contextmanager
 def open_recording(source: str | Path) -> Iterator[Sound]:
-    """An entry of `wav.scp`; a `Path` is always a plain file."""
+    """Open an entry of `wav.scp`, which may be a command. A `Path` is always a plain file."""
     name = str(source).strip() if isinstance(source, str) else str(source)
     if isinstance(source, Path) or (os.path.isfile(name) and not name.endswith(".gz")):
         with open_sound(Path(name), name) as sound:
@@ -70,7 +75,7 @@ def open_recording(source: str | Path) -> Iterator[Sound]:
 
 
 def _decode(rxfilename: str) -> tuple[Array, int]:
-    """Samples `(N, channels)` on the scale of 16-bit integers, and their rate."""
+    """Read a whole recording, as samples `(N, channels)` on the scale of 16-bit integers, and their rate."""
     with open_recording(rxfilename) as sound:
         blocks = [np.zeros((0, sound.channels)), *(INT16_SCALE * block for block in sound.blocks())]
         return np.concatenate(blocks, dtype=np.float32), sound.rate
@@ -91,18 +96,19 @@ class AudioTable:
         self._decode = lru_cache(1)(_decode)  # the segments of a recording usually come together
 
     def _segment(self, utterance: str) -> Segment:
+        """Give an utterance's segment. Without `segments`, it is the whole recording of that id."""
         if self._segments is None:
             return Segment(utterance)
         return Segment.parse(utterance, self._segments.get(utterance, ""), self._segments_path)
 
     def get(self, utterance: str) -> Callable[[], Array] | None:
-        """What reads its samples, if it has any."""
+        """Give a function that reads an utterance's samples, or None if it has no audio."""
         if self._segments is not None and utterance not in self._segments:
             return None
         return partial(self.samples, utterance) if self._segment(utterance)[0] in self._recordings else None
 
     def samples(self, utterance: str) -> Array:
-        """One channel, at the front end's rate."""
+        """Read an utterance's samples, from one channel and at the front end's rate."""
         segment = self._segment(utterance)
         where, channel = f"{self._wav_scp}, key {segment.recording}", segment.kaldis_channel(self._extractor)
         try:

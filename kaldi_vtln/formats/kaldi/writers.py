@@ -13,7 +13,10 @@ from kaldi_vtln.formats.kaldi.text import read_table
 
 @contextmanager
 def open_writer(wspecifier: str | None) -> Iterator[Write]:
-    """A writer for a wspecifier. As in Kaldi, an empty one discards what it is given."""
+    """Yield a function that writes to the table that a wspecifier names.
+
+    As in Kaldi, an empty wspecifier discards what it is given.
+    """
     if not wspecifier:
         yield lambda key, value: None
         return

@@ -1,4 +1,4 @@
-"""Whatever FFmpeg plays, through PyAV."""
+"""Decoding any sound file that FFmpeg plays, through PyAV."""
 
 import io
 from collections.abc import Iterator
@@ -13,17 +13,23 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.features.blocks import BLOCK_SAMPLES
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 
-_MEASURED = {"mov", "matroska", "asf", "nistsphere", "flac", "wv", "ape"}  # containers that know their length
-_SUBTYPES = {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}
-_MOST_LOST_SECONDS = 0.1  # a stream that was cut or joined has a broken frame at each seam
-_AMR_FRAME_SECONDS = 0.02
-_TAGS = (b"ID3", b"TAG", b"APETAG")
+_CONTAINERS_WITH_LENGTH = {"mov", "matroska", "asf", "nistsphere", "flac", "wv", "ape"}
+_SUBTYPES = {"pcm_s32": "PCM_32", "pcm_f32": "FLOAT", "pcm_f64": "DOUBLE"}  # FFmpeg's codec: libsndfile's
+# A file is damaged if more than this cannot be decoded. A stream that was cut or joined has a broken frame at
+# each seam, and must pass. Chosen by hand; no measurement is recorded.
+_MOST_LOST_SECONDS = 0.1
+_AMR_FRAME_SECONDS = 0.02  # fixed by the codec
+_TAGS = (b"ID3", b"TAG", b"APETAG")  # how packets start that hold metadata and no audio
 
 
 class FfmpegSound(Sound):
-    """`links` says where the files start that were joined to make this one.
+    """A sound file that FFmpeg decodes. Only its first audio track is read.
 
-    With `to_the_end`, a WAV file's samples run to the end of the file, whatever its header says.
+    Args:
+        file: The open file, which must be able to seek.
+        name: What messages call it.
+        links: The byte at which each of the files starts that were joined to make this one.
+        to_the_end: Whether a WAV file's samples run to the end of the file, whatever its header says.
     """
 
     def __init__(self, file: IO[bytes], name: str, links: list[int], *, to_the_end: bool) -> None:
@@ -34,10 +40,9 @@ class FfmpegSound(Sound):
             first = next(self._frames(container, stream), None)
             if first is None:
                 raise UnreadableSound(f"{name} does not give audio: it has no samples")
-            subtype = _SUBTYPES.get(
-                stream.codec_context.name[:7], "PCM_24" * first.format.name.startswith("s32")
-            )
-            claimed = round(_seconds(container, stream) * first.sample_rate)
+            otherwise = "PCM_24" if first.format.name.startswith("s32") else "PCM_16"
+            subtype = _SUBTYPES.get(stream.codec_context.name[:7], otherwise)
+            claimed = round(_claimed_seconds(container, stream) * first.sample_rate)
             super().__init__(name, first.sample_rate, len(first.layout.channels), subtype, claimed)
             self._layout = first.layout
             if (tracks := len(container.streams.audio)) > 1:
@@ -45,6 +50,7 @@ class FfmpegSound(Sound):
 
     @contextmanager
     def _opened(self, start: int | None, end: int | None) -> Iterator[tuple[Any, Any]]:
+        """Open a range of the file's bytes, and yield PyAV's container and its first audio stream."""
         self._file.seek(first := start or 0)
         file = io.BytesIO(self._file.read(end - first if end else -1)) if start or end else self._file
         try:
@@ -60,6 +66,7 @@ class FfmpegSound(Sound):
             raise UnreadableSound(f"{self.name} does not give audio: {cause}") from error
 
     def _frames(self, container: Any, stream: Any) -> Iterator[Any]:
+        """Decode a stream's frames, passing over bad packets. It is an error if too much is lost."""
         seconds, read_bytes, lost_bytes = 0.0, 0, 0
         codec = stream.codec_context
         for packet in container.demux(stream):
@@ -67,9 +74,10 @@ class FfmpegSound(Sound):
                 frames = packet.decode()
             except av.FFmpegError:
                 if codec.name.startswith("amr"):  # FFmpeg does not decode its frames of comfort noise
-                    yield _silence(codec)
+                    yield _silent_amr_frame(codec)
                     continue
-                lost_bytes += packet.size * (seconds > 0 and not bytes(packet).startswith(_TAGS))
+                if seconds > 0 and not bytes(packet).startswith(_TAGS):
+                    lost_bytes += packet.size
                 continue
             read_bytes += packet.size
             seconds += sum(frame.samples / frame.sample_rate for frame in frames)
@@ -78,6 +86,7 @@ class FfmpegSound(Sound):
             raise UnreadableSound(f"{self.name} is damaged: about {lost:.1f} s of it cannot be decoded")
 
     def _all_frames(self) -> Iterator[Any]:
+        """Decode the frames of each of the joined files in turn."""
         for link in self._links:
             with self._opened(*link) as opened:
                 for frame in self._frames(*opened):
@@ -85,7 +94,7 @@ class FfmpegSound(Sound):
                     yield frame
 
     def _decode(self) -> Iterator[Array]:
-        """Parts that were joined may differ in rate and channels. They all get those of the first."""
+        """Yield blocks of samples. Joined parts all get the rate and the channels of the first."""
         kind = "dbl" if self.dtype == "float64" else "flt"
         parts = groupby(
             self._all_frames(), lambda each: (each.sample_rate, each.layout.name, each.format.name)
@@ -100,18 +109,20 @@ class FfmpegSound(Sound):
                 raise UnreadableSound(f"{self.name} does not give audio: {error.strerror}") from error
 
 
-def _silence(codec: Any) -> Any:
-    """An AMR frame of it."""
+def _silent_amr_frame(codec: Any) -> Any:
+    """Make one frame of silence, in place of an AMR frame that cannot be decoded."""
     zeros = np.zeros((1, round(_AMR_FRAME_SECONDS * codec.sample_rate)), np.float32)
     frame = av.AudioFrame.from_ndarray(zeros, "fltp", "mono")
     frame.sample_rate = codec.sample_rate
     return frame
 
 
-def _seconds(container: Any, stream: Any) -> float:
-    """That its header promises, or 0."""
-    if container.format.name.split(",")[0] not in _MEASURED:
+def _claimed_seconds(container: Any, stream: Any) -> float:
+    """Give the length that a file's header claims for an audio stream, or 0 if it claims none."""
+    if container.format.name.split(",")[0] not in _CONTAINERS_WITH_LENGTH:
         return 0.0
     if stream.duration:
         return float(stream.duration * stream.time_base)
-    return (container.duration or 0) / av.time_base * (len(container.streams) == 1)
+    if len(container.streams) > 1:  # the container's length may be that of another stream
+        return 0.0
+    return (container.duration or 0) / av.time_base

@@ -1,27 +1,33 @@
-"""Whether a file's header tells its length. libsndfile believes it, and stops there with no word."""
+"""Checking whether a sound file's header gives its true length.
+
+libsndfile believes the header, and stops there without a warning.
+"""
 
 import os
 import re
 from collections.abc import Iterator
 from typing import IO, Literal, NamedTuple
 
-_MP3_TAG_BYTES = 512  # that may follow the frames
-_PADDING_BYTES, _TAGS = 4096, (b"ID3", b"TAG", b"APETAG", b"LIST", b"id3 ")  # that may follow the samples
+_MP3_TAG_BYTES = 512  # the room that is allowed for tags after an MP3 file's frames
+_PADDING_BYTES = 4096  # the room that is allowed for zeros after a WAV or AIFF file's samples
+_TAGS = (b"ID3", b"TAG", b"APETAG", b"LIST", b"id3 ")  # how the metadata starts that may follow the samples
 _PLACEHOLDER_BYTES = 2**31 - 2**16  # programs that write to a pipe claim this much or more
+# The byte order of WAV and AIFF files, by their first four bytes.
 CHUNKED_FORMATS: dict[bytes, Literal["little", "big"]] = {
     b"RIFF": "little",
     b"RF64": "little",
     b"RIFX": "big",
     b"FORM": "big",
 }
-_OGG_PAGE, _OGG_BLOCK = re.compile(b"OggS\0[\0-\5]"), 2**20
+_OGG_PAGE = re.compile(b"OggS\0[\0-\5]")  # the last byte is 2 on the first page of a stream
+_OGG_BLOCK_BYTES = 2**20  # searched for pages at a time
 
 
 class Extent(NamedTuple):
-    """Of the samples in a WAV or AIFF file, in bytes, against what its header says."""
+    """How far the samples in a WAV or AIFF file differ in length from what its header says."""
 
-    missing: int = 0
-    unlisted: int = 0
+    missing: int = 0  # bytes that the header claims and the file lacks
+    unlisted: int = 0  # bytes at the end of the file that the header does not account for
 
 
 def _read_at(file: IO[bytes], place: int, size: int) -> bytes:
@@ -30,11 +36,12 @@ def _read_at(file: IO[bytes], place: int, size: int) -> bytes:
 
 
 def _chunks(file: IO[bytes], place: int, order: Literal["little", "big"]) -> Iterator[tuple[bytes, int, int]]:
-    """The name, start and length of each, for as long as they look like chunks."""
+    """Yield the name, start and length of each chunk from byte `place` on, while they look like chunks."""
     while len(head := _read_at(file, place, 9)) >= 8:
-        place, head = (
-            (place + 1, head[1:]) if not head[0] else (place, head[:8])
-        )  # padding, if it was written
+        if head[0]:
+            head = head[:8]
+        else:  # a byte of padding, which not all programs write
+            place, head = place + 1, head[1:]
         if not all(32 <= byte < 127 for byte in head[:4]):
             return
         yield head[:4], place + 8, (length := int.from_bytes(head[4:], order))
@@ -42,7 +49,7 @@ def _chunks(file: IO[bytes], place: int, order: Literal["little", "big"]) -> Ite
 
 
 def extent_of_samples(file: IO[bytes]) -> Extent | None:
-    """None for another kind of file."""
+    """Compare a WAV or AIFF file's length with its header. Give None for any other kind of file."""
     size, head = file.seek(0, os.SEEK_END), _read_at(file, 0, 36)
     if not (order := CHUNKED_FORMATS.get(head[:4])):
         return None
@@ -52,7 +59,7 @@ def extent_of_samples(file: IO[bytes]) -> Extent | None:
     _, start, length = found
     length = int.from_bytes(head[28:36], order) if head[:4] == b"RF64" else length
     if (end := start + length) >= size:
-        return Extent(missing=(end - size) * (length < _PLACEHOLDER_BYTES))
+        return Extent(missing=end - size if length < _PLACEHOLDER_BYTES else 0)
     for name, start, length in _chunks(file, end, order):
         if start + length > size + 1 or name in (b"data", *CHUNKED_FORMATS):
             break
@@ -63,18 +70,22 @@ def extent_of_samples(file: IO[bytes]) -> Extent | None:
 
 
 def ogg_links(file: IO[bytes]) -> list[int]:
-    """Where each of the streams that lie end to end in an Ogg file starts. Most files have one."""
+    """Find the byte at which each of an Ogg file's chained streams starts. Most files have only one."""
     starts, was_first = [0], True
-    for place in range(0, file.seek(0, os.SEEK_END), _OGG_BLOCK):
-        for page in _OGG_PAGE.finditer(_read_at(file, place, _OGG_BLOCK + 5)):
+    for place in range(0, file.seek(0, os.SEEK_END), _OGG_BLOCK_BYTES):
+        for page in _OGG_PAGE.finditer(_read_at(file, place, _OGG_BLOCK_BYTES + 5)):
             is_first = page[0].endswith(b"\2")
-            starts += [place + page.start()] * (is_first and not was_first)
+            if is_first and not was_first:
+                starts.append(place + page.start())
             was_first = is_first
     return starts
 
 
 def is_measured_mp3(file: IO[bytes]) -> bool:
-    """Whether its first frame has a count of bytes that covers it. Otherwise the length is a guess."""
+    """Tell whether an MP3 file's first frame has a Xing or Info count of bytes that covers the file.
+
+    Without one, libsndfile only guesses the length.
+    """
     size, head = file.seek(0, os.SEEK_END), _read_at(file, 0, 10)
     start = 10 + sum(byte << 7 * n for n, byte in enumerate(head[:5:-1])) if head.startswith(b"ID3") else 0
     head = _read_at(file, start, 64)

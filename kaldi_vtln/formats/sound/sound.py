@@ -9,23 +9,32 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.samples import RATES_HZ, full_scale_of
 
-BITS = {"PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 32, "DOUBLE": 64}
+BITS = {"PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 32, "DOUBLE": 64}  # in a sample of each subtype
 FLOATS = ("FLOAT", "DOUBLE")
-_HUGE = 1e12
-_SLACK_SECONDS = 0.25  # by which a codec's delay and padding can make a header's length differ
+_HUGE = 1e12  # times full scale; a float sample of this size is damage
+# A file may be this much shorter than its header claims, because of a codec's delay and padding.
+# Chosen by hand; no measurement is recorded.
+_SLACK_SECONDS = 0.25
 
 
 class UnreadableSound(VtlnError):
-    """Says why one recording cannot be used."""
+    """An error that says why one recording cannot be used."""
 
 
 class Sound(ABC):
-    """`subtype` is the sample format of a WAV file that loses nothing of it. `claimed` counts its samples.
+    """An open sound file, whose samples are read a block at a time.
 
-    Once `blocks` has ended, `shortfall` says what the file lacked, if anything.
+    Attributes:
+        name: What messages call it.
+        rate: Its sample rate in Hz.
+        channels: Its number of channels.
+        subtype: libsndfile's name for the sample format of a WAV file that would lose nothing of it.
+        claimed: The number of samples in each channel according to its header, or 0 if that does not say.
+        shortfall: What the file lacked, if anything. It is sure only once `blocks` has ended.
+        container: libsndfile's name for the file's format, or empty if FFmpeg reads it.
     """
 
-    container = ""  # libsndfile's name for it, where that reads it
+    container = ""
 
     def __init__(self, name: str, rate: int, channels: int, subtype: str, claimed: int = 0) -> None:
         self.name, self.rate, self.channels, self.claimed = name, rate, channels, claimed
@@ -36,9 +45,10 @@ class Sound(ABC):
 
     @abstractmethod
     def _decode(self) -> Iterator[Array]:
-        """From the start."""
+        """Yield blocks of samples from the start of the file, unchecked."""
 
     def blocks(self) -> Iterator[Array]:
+        """Yield blocks `(N, channels)` from the start, and set `shortfall` if the file ends early."""
         count = 0
         for block in self._decode():
             if self.subtype in FLOATS and not (np.abs(block) < _HUGE).all():
@@ -50,12 +60,12 @@ class Sound(ABC):
             self.shortfall = f"{self.name} is cut short: it holds {held:.1f} s of a length of {claimed:.1f} s"
 
     def full_scale(self) -> float:
-        """Floats may go beyond 1."""
+        """Find the value that stands for full scale. It is 1, but a file of floats may go beyond that."""
         if self.subtype not in FLOATS:
             return 1.0
         return full_scale_of(max((float(np.abs(block).max()) for block in self.blocks()), default=0.0))
 
     def unit_blocks(self) -> Iterator[Array]:
-        """With a full scale of 1, as integers need."""
+        """Yield the blocks scaled to a full scale of 1, so that they can be stored as integers."""
         scale = self.full_scale()
         return self.blocks() if scale == 1 else (block / scale for block in self.blocks())

@@ -21,24 +21,32 @@ from kaldi_vtln.formats.sound.headers import (
 )
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 
-# A file with one of these is meant as audio, so it must be said if it cannot be read.
+# A file with one of these suffixes is meant as audio, so the user is told if it cannot be read.
 _SOUNDS = """.wav .wave .flac .ogg .oga .opus .spx .mp3 .mp2 .aif .aiff .aifc .au .caf .sph .wv1 .wv2 .shn
     .w64 .rf64 .raw .pcm .m4a .m4b .mp4 .aac .ac3 .wma .wmv .amr .awb .3gp .3ga .gsm .webm .weba .mka .mkv
     .mov .avi .ape .wv"""
+# A file with one of these is not audio, and need not be opened to find that out.
 _OTHERS = """.txt .lab .phn .wrd .textgrid .eaf .cha .rttm .ctm .stm .csv .tsv .json .jsonl .xml .html .md
     .pdf .doc .docx .xls .xlsx .png .jpg .jpeg .gif .npy .npz .pt .pkl .mat .h5 .parquet .ark .scp .zip .tar
     .gz .tgz .bz2 .xz .7z .py .sh"""
-SOUND_SUFFIXES, _OTHER_SUFFIXES = frozenset(_SOUNDS.split()), frozenset(_OTHERS.split())
-_TEXT_HEADED = (b"NIST_1A", b"#!AMR")
-_UNKNOWN_LENGTH = 2**60
-_MOST_UNREAD_BYTES = 2**14  # after the samples, for tags
+SOUND_SUFFIXES = frozenset(_SOUNDS.split())
+_OTHER_SUFFIXES = frozenset(_OTHERS.split())
+_TEXT_HEADED = (b"NIST_1A", b"#!AMR")  # how the sound files start whose headers look like text
+_UNKNOWN_LENGTH = 2**60  # samples; libsndfile reports more than this when it does not know
+_MOST_UNREAD_BYTES = 2**14  # the room that is allowed for tags after the samples
 
 
 class LibsndfileSound(Sound):
+    """A sound file that libsndfile decodes.
+
+    `extent` is from `extent_of_samples`, or None. The attribute `coding` is libsndfile's name for the file's
+    own sample format, which may be compressed.
+    """
+
     def __init__(self, file: IO[bytes], name: str, extent: Extent | None) -> None:
         self._file, self.name, self._extent = file, name, extent
         with self._opened() as opened:
-            claimed = opened.frames * (opened.frames < _UNKNOWN_LENGTH)
+            claimed = opened.frames if opened.frames < _UNKNOWN_LENGTH else 0
             super().__init__(name, opened.samplerate, opened.channels, opened.subtype, claimed)
             self.container, self.coding = opened.format, opened.subtype
         if extent and extent.missing > 1:
@@ -46,11 +54,16 @@ class LibsndfileSound(Sound):
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        """From a descriptor where there is one: an interrupt in a callback to Python would be lost."""
+        """Open the file with soundfile, at its start.
+
+        libsndfile gets a file descriptor where there is one, since an interrupt in a callback to Python would
+        be lost.
+        """
         self._file.seek(0)
         has_descriptor = os.name == "posix" and isinstance(self._file, FileIO)
         try:
-            with _in_order()(os.dup(self._file.fileno()) if has_descriptor else self._file, "r") as opened:
+            source = os.dup(self._file.fileno()) if has_descriptor else self._file
+            with _unseeking_class()(source, "r") as opened:
                 yield opened
         except (RuntimeError, TypeError) as error:  # libsndfile's, and soundfile's for a file called .raw
             cause = str(getattr(error, "error_string", error)).rstrip(".")
@@ -67,18 +80,26 @@ class LibsndfileSound(Sound):
 
 
 @cache
-def _in_order() -> Any:
+def _unseeking_class() -> Any:
+    """Make a subclass of `SoundFile` that never seeks. soundfile is imported only on the first call."""
     import soundfile
 
     class InOrder(soundfile.SoundFile):  # type: ignore[misc]
+        """A sound file that is read only in order."""
+
         def seekable(self) -> bool:
-            """Otherwise soundfile seeks after each read, which garbles an MP3 file."""
+            """Deny it, or soundfile would seek after each read, which garbles an MP3 file."""
             return False
 
     return InOrder
 
 
 def _decoder(file: IO[bytes], name: str) -> Sound:
+    """Open a file with libsndfile if that would read all of it, and otherwise with FFmpeg.
+
+    FFmpeg gets WAV files whose header claims too little, MP3 files of unstated length, chained Ogg streams,
+    MPEG audio in another container, and whatever libsndfile refuses.
+    """
     file.seek(0)
     start = file.read(4)
     extent = extent_of_samples(file) if start in CHUNKED_FORMATS else None
@@ -101,7 +122,10 @@ def _decoder(file: IO[bytes], name: str) -> Sound:
 
 @contextmanager
 def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
-    """A stream must be one that can seek. A file is known by its contents, not by its name."""
+    """Open a sound file, or a stream that can seek. `name` is what messages call it.
+
+    The format is known by the contents, not by the suffix.
+    """
     with ExitStack() as stack:
         if isinstance(source, Path):
             try:
@@ -114,7 +138,10 @@ def open_sound(source: Path | IO[bytes], name: str) -> Iterator[Sound]:
 
 
 def copied(stream: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
-    """The rest of a stream, or one WAV file of an archive, as a file that can be read at any place."""
+    """Copy a stream's audio to the file `copy`, which can be read at any place, and return that file.
+
+    From the middle of an archive, one WAV file is copied. Otherwise, all the rest of the stream is.
+    """
     head = stream.read(8)
     if stream.seekable() and stream.tell() > 8 and head.startswith(b"RIFF"):
         copy.write(head + stream.read(int.from_bytes(head[4:], "little")))
@@ -125,7 +152,7 @@ def copied(stream: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
 
 
 def is_sound_file(path: Path) -> bool:
-    """By its suffix or, if that says nothing, by whether it gives audio."""
+    """Tell whether a file is audio: by its suffix or, if that says nothing, by trying to open it."""
     suffix = path.suffix.lower()
     if suffix in SOUND_SUFFIXES or suffix in _OTHER_SUFFIXES or not os.path.isfile(path):
         return suffix in SOUND_SUFFIXES

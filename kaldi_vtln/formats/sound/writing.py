@@ -10,20 +10,20 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.formats.sound.sound import BITS, FLOATS, Sound
 
-LARGEST_WAV_BYTES = 2**32 - 2**16
+LARGEST_WAV_BYTES = 2**32 - 2**16  # of samples; a WAV header counts bytes in 32 bits
 _MOST_FLAC_CHANNELS = 8
-LOSSLESS = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "AU", "CAF", "NIST")
+LOSSLESS = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "AU", "CAF", "NIST")  # libsndfile's containers
 
 
 class Encoding(NamedTuple):
-    """In libsndfile's names."""
+    """The container and the sample format of a file to write, by libsndfile's names for them."""
 
     container: str
     subtype: str
 
     @classmethod
     def of(cls, sound: Sound, container: str = "WAV") -> "Encoding":
-        """The sample format that loses least of the sound."""
+        """Choose the sample format of a container that loses least of the sound."""
         import soundfile
 
         if container == "FLAC" and sound.channels > _MOST_FLAC_CHANNELS:
@@ -37,10 +37,13 @@ KALDI_WAV = Encoding("WAV", "PCM_16")
 def write_sound(
     file: Path | IO[bytes], blocks: Iterable[Array], rate: int, channels: int, encoding: Encoding
 ) -> None:
+    """Write blocks of samples `(N, channels)`, whose full scale is 1. A failure is an `OSError`."""
     import soundfile
 
     (container, subtype), bits = encoding, BITS[encoding.subtype]
-    target = file if not isinstance(file, Path) else os.fsencode(file) if os.name == "posix" else str(file)
+    target: Path | IO[bytes] | bytes | str = file
+    if isinstance(file, Path):
+        target = os.fsencode(file) if os.name == "posix" else str(file)
     try:
         with soundfile.SoundFile(target, "w", rate, channels, subtype, format=container) as out:
             for block in blocks:
@@ -52,7 +55,10 @@ def write_sound(
 
 
 def _to_integers(samples: Array, bits: int) -> Array:
-    """libsndfile would round down, and so not give back the integers that it read."""
+    """Round samples to integers of so many bits, clipped, and aligned as libsndfile takes them.
+
+    libsndfile itself would round down, and so not give back the integers that it read.
+    """
     scale = 2 ** (bits - 1)
     scaled = np.multiply(samples, scale, dtype=samples.dtype if bits <= 24 else float)
     np.rint(scaled, out=scaled).clip(-scale, scale - 1, out=scaled)
