@@ -1,1 +1,10 @@
-"""The kinds of dataset that the commands take, each with its reader beside its writer."""
+"""The kinds of dataset that the commands take, each with its reader beside its writer.
+
+- data_dir/ reads and writes Kaldi's data directories.
+- folder/ reads and writes a corpus as it ships.
+- audio/ has what those two share when they hold recordings, and find_recordings.py reads either's.
+- output_dir/ reads and writes the warps and transforms of an estimate.
+
+request.py has the options that say how to read a dataset. alignments.py and vowels.py read the labels of its
+frames.
+"""

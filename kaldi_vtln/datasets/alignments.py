@@ -19,11 +19,20 @@ from kaldi_vtln.speech.utterances import Labels
 from kaldi_vtln.targets.kaldi_system import System, phone_names, silence_phones
 from kaldi_vtln.training.trainer import Classes
 
-_UNSNIPPED_FRAMES = 2
+_UNSNIPPED_FRAMES = 2  # the most frames that `--snip-edges=false` adds to an utterance at the usual framing
 
 
 class Alignments:
-    """With `vowels`, frames are labelled with those classes or, if it is empty, with the phone set's."""
+    """The alignments or posteriors of a dataset, with the system that they come from.
+
+    Args:
+        system: The Kaldi system whose transition-ids they hold.
+        lang: The lang directory, which says which phones are silence.
+        table: Each utterance's alignment or posteriors.
+        vowels: The vowel classes to label frames with. An empty list stands for those of the phone set, and
+            None for no such labels.
+        named: The value of `--vowels`, if it was given.
+    """
 
     def __init__(
         self, system: System, lang: Path, table: Table[Any], vowels: list[str] | None = None, named: str = ""
@@ -39,7 +48,8 @@ class Alignments:
                     f"{lang} does not have the phones of {system.model_dir}; name the lang that it came from"
                 )
         self._is_speech = transitions.is_speech(self.silence)
-        # Where a step of a path starts and ends: 0 between phones. Silence is not followed.
+        # Number the HMM state that each transition leaves and the one that it enters, to check that an
+        # alignment is a path through this model. The number is 0 between phones, and all through silence.
         place = (transitions.state.max() + 2) * transitions.phone
         self._from = np.where(self._is_speech & (transitions.state > 0), place + transitions.state, 0)
         self._to = np.where(self._is_speech & (transitions.next_state > 0), place + transitions.next_state, 0)
@@ -51,16 +61,21 @@ class Alignments:
 
     @property
     def classes(self) -> Classes:
+        """The pdfs and the vowel classes that the labels stand for."""
         return Classes(
             len(self.system.model.mixtures.first_gaussian) - 1, self._transitions.signature, self._vowels
         )
 
     def narrow(self, scope: Scope) -> Scope:
-        """To the frames that these label as speech."""
+        """Narrow a scope to the frames that these alignments label as speech."""
         return scope._replace(labels=self.labels, before_forking=self._table.keys)
 
     def labels(self, key: str, num_frames: int, unsnipped: bool) -> Labels:
-        """Unsnipped features have a frame or two more than Kaldi's usual, the first of them at the start."""
+        """Give the labels of an utterance's frames of speech, after checking them against the model.
+
+        Features that are `unsnipped` may have a frame or two more than the alignment. The first of those is
+        taken to be at the start.
+        """
         record = self._table.get(key)
         if record is None:
             raise MissingUtterance(f"it is not in {self._table.name}")
@@ -71,17 +86,15 @@ class Alignments:
                 "the alignments come from another model"
             )
         extra = num_frames - len(counts)
-        if not 0 <= extra <= _UNSNIPPED_FRAMES * unsnipped:
+        if not 0 <= extra <= (_UNSNIPPED_FRAMES if unsnipped else 0):
             raise BadUtterance(f"it has {num_frames} frames but its alignment has {len(counts)}")
         if weights is None:
             path = ids
             rows = kept = np.flatnonzero(self._is_speech[ids])
         else:
-            frames, path, sure = (
-                frame_of_entry(counts),
-                np.zeros(len(counts), np.intp),
-                np.abs(weights - 1) < 1e-3,
-            )
+            frames = frame_of_entry(counts)
+            path = np.zeros(len(counts), np.intp)
+            sure = np.abs(weights - 1) < 1e-3
             path[frames[sure]] = ids[sure]
             kept = np.flatnonzero(self._is_speech[ids] & (weights > 0))
             rows, weights = frames[kept], weights[kept]
@@ -92,7 +105,7 @@ class Alignments:
             )
         ids = ids[kept]
         return Labels(
-            rows + (extra > 0),
+            rows + (1 if extra else 0),
             self._transitions.pdf[ids],
             weights,
             None if self._vowel is None else self._vowel[ids],
@@ -102,6 +115,11 @@ class Alignments:
 def open_alignments(
     options: LabelOptions, stack: ExitStack, *, reread: bool, vowels: list[str] | None = None
 ) -> Alignments | None:
+    """Open the alignments or posteriors that the options name, or give None if they name none.
+
+    `stack` closes them. With `reread`, an utterance's labels may be asked for more than once. `vowels` is
+    that of `Alignments`.
+    """
     if not (options.ali_dir and options.lang):
         return None
     system = System(options.ali_dir)

@@ -12,7 +12,10 @@ from kaldi_vtln.formats.annotations.rules import AUTO, FOLDER
 
 
 def find_recordings(path: Path, rule: str = AUTO) -> Recordings:
-    """Read a data directory's `wav.scp`, or else find a corpus's speakers by `rule`, a value of `--speakers`."""
+    """Read the recordings of a data directory that has a `wav.scp`, or else of a corpus as it ships.
+
+    For a corpus, `rule` is the value of `--speakers` that finds its speakers.
+    """
     if not os.path.exists(path):
         raise VtlnError(f"{path}: no such data directory, folder or file")
     if (path / "wav.scp").exists():
@@ -21,5 +24,8 @@ def find_recordings(path: Path, rule: str = AUTO) -> Recordings:
 
 
 def recorded_rule(settings: Settings) -> str:
-    """Give the value of `--speakers` by which an estimate found its speakers. Formats 1 and 2 had only folders."""
+    """Give the value of `--speakers` by which an estimate found its speakers.
+
+    Formats 1 and 2 do not record it, as they always went by folders.
+    """
     return settings.provenance.speakers_from or (AUTO if settings.format_version > 2 else FOLDER)

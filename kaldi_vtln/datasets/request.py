@@ -1,4 +1,4 @@
-"""What a command is told of its data: where to find the front end, the labels, the speakers and the target.
+"""What a command is told of its dataset: where to find the front end, labels, speakers and target.
 
 The command line's options are built from the fields of these classes.
 """
@@ -25,12 +25,13 @@ DEFAULT_MFCC_CONFIG = Path("conf/mfcc.conf")
 
 
 def _unset(text: str, metavar: str = "FILE", kind: type = Path) -> Any:
+    """Declare an option whose default is None, with `text` as its help."""
     return option(None, text, type=kind, metavar=metavar)
 
 
 @dataclass(frozen=True)
 class FrontEndOptions:
-    """Which front end made the features."""
+    """The options that say which front end made the features."""
 
     mfcc_config: Path | None = _unset(
         "options of compute-mfcc-feats (default: from <data-dir>/conf/ or conf/)"
@@ -54,12 +55,15 @@ class FrontEndOptions:
 
     @property
     def path(self) -> Path:
+        """The config that was named, or else the recipe's usual `conf/mfcc.conf`."""
         return next(iter(self.given.values()), DEFAULT_MFCC_CONFIG)
 
     def naming(self, kind: str, path: Path) -> "FrontEndOptions":
+        """Give a copy of these options that names this config in place of any other."""
         return replace(FrontEndOptions(pitch_dims=self.pitch_dims), **{f"{kind}_config": path})  # type: ignore[arg-type]
 
     def read(self) -> FeatureConfig:
+        """Read the config at `path`."""
         if not self.given:
             if not self.path.exists():
                 raise VtlnError(
@@ -71,13 +75,16 @@ class FrontEndOptions:
         return FeatureConfig(extractor.front_end, str(self.path), extractor.framing, self.pitch_dims)
 
     def read_with_pitch(self) -> FrontEnd:
-        """Where there are no features to find the pitch in."""
+        """Read the front end, with the columns of pitch that `pitch_dims` gives.
+
+        This is for commands that have no features whose width would show the pitch.
+        """
         return replace(self.read().front_end, pitch_dims=self.pitch_dims or 0)
 
 
 @dataclass(frozen=True)
 class LabelOptions:
-    """A Kaldi GMM system, and its alignments of the data."""
+    """The options that name a Kaldi GMM system, and its alignments of the dataset."""
 
     ali_dir: Path | None = _unset("has ali.*.gz; final.mdl and its options are there or in its parent", "DIR")
     lang: Path | None = _unset("lang or graph directory, for phones/silence.csl", "DIR")
@@ -100,13 +107,13 @@ class LabelOptions:
 
 
 def is_cut_manifest(path: Path) -> bool:
-    """By its name."""
+    """Tell by its name alone whether a path could be a manifest of lhotse's cuts."""
     return not path.is_dir() and path.name.removesuffix(".gz").endswith((".jsonl", ".json"))
 
 
 @dataclass(frozen=True)
 class SpeakerOptions:
-    """Who speaks in a folder of audio."""
+    """The option that says how to find the speakers of a corpus as it ships."""
 
     speakers: str | None = _unset(
         "auto (the default): from tables or turns beside the audio, else folder; folder or folder:N, "
@@ -118,13 +125,14 @@ class SpeakerOptions:
 
 
 def _own_defaults(voice: str) -> str:
+    """Say, for `--help`, which defaults a built-in voice brings with it."""
     flags = (f"--{name.replace('_', '-')}={value}" for name, value in traits_of(voice).defaults.items())
     return f"With {voice}, the defaults are {' '.join(flags)}"
 
 
 @dataclass(frozen=True)
 class TargetOptions:
-    """What speakers are normalised towards, besides the system in `LabelOptions`."""
+    """The options that name the target, if it is not the system in `LabelOptions`."""
 
     vtln_dir: Path | None = _unset("the directory that `train` or `evaluate` wrote", "DIR")
     model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
@@ -139,18 +147,21 @@ class TargetOptions:
 
     @cached_property
     def reference(self) -> ReferenceModel | None:
-        """The one in `vtln_dir`."""
+        """The reference in `vtln_dir`, or None if no such directory was named."""
         return load_reference(self.vtln_dir) if self.vtln_dir else None
 
     @property
     def defaults(self) -> Mapping[str, Any]:
-        """For `Options`. A built-in voice brings its own, also where Python has saved it in `vtln_dir`."""
+        """The defaults for `Options` that the target brings with it.
+
+        Only a built-in voice has any. It keeps them when it has been saved from Python into `vtln_dir`.
+        """
         return traits_of(self.reference.voice if self.reference else self.target).defaults
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the commands that estimate or train are told."""
+    """All that a command that estimates or trains is told: the path of its dataset, and its options."""
 
     data: Path
     options: Options = Options()
@@ -158,13 +169,16 @@ class Request:
     front_end: FrontEndOptions | None = None  # None for features that need not be mel-based
     labels: LabelOptions = LabelOptions()
     per_utt: bool = False
-    is_part: bool = False
+    is_part: bool = False  # whether the dataset is one job's part of a larger one
     num_workers: int = 1
-    speakers: str | None = None
+    speakers: str | None = None  # the value of `--speakers`
     target: TargetOptions = TargetOptions()
 
     def for_system(self, system: System | None) -> "Request":
-        """An aligner's model says what its front end is, unless a config was named."""
+        """Take the front end from a Montreal Forced Aligner's model, unless a config was named.
+
+        With any other system, the request stays as it is.
+        """
         if system and (meta := system.aligner_meta) and self.front_end and not self.front_end.given:
             return replace(self, front_end=self.front_end.naming("mfcc", meta))
         return self

@@ -9,7 +9,12 @@ _ARPABET_AND_TIMIT_VOWELS = "AA,AE,AH,AO,AW,AX,AX-H,AXR,AY,EH,ER,EY,IH,IX,IY,OW,
 
 
 def vowel_classes(names: Mapping[int, str], vowels: str) -> dict[int, str]:
-    """Each vowel phone's class: its name without stress (`AH0`) or word position (`AH_B`), in any case."""
+    """Give each vowel phone's class: its name without stress (`AH0`) or word position (`AH_B`).
+
+    `names` has each phone's name by its id. `vowels` lists the vowels, as `--vowels` does; one that it lists
+    with a stress or a position keeps that. If it is empty, they are those of ARPAbet and TIMIT, in upper or
+    lower case.
+    """
 
     def unplaced(name: str) -> str:
         return re.sub(r"_[BEIS]$", "", name)
@@ -38,7 +43,11 @@ def vowel_classes(names: Mapping[int, str], vowels: str) -> dict[int, str]:
 def vowel_of_phone(
     names: Mapping[int, str], named: str, classes: list[str]
 ) -> tuple[list[str], dict[int, int]]:
-    """These classes, or if there are none the phone set's; and each vowel phone's place among them."""
+    """Give the vowel classes, and the index among them of each vowel phone's class.
+
+    The classes are `classes`, as a reference has them, or if that is empty all that the phone set has.
+    `names` has each phone's name by its id, and `named` is the value of `--vowels`.
+    """
     try:
         found = vowel_classes(names, named)
     except VtlnError:

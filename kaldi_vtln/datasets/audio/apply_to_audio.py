@@ -32,7 +32,11 @@ def apply_to_audio(
     front_end: FrontEndOptions,
     labels: LabelOptions,
 ) -> None:
-    """The features are computed as they were for the estimate, and their config is saved with them."""
+    """Write a data directory of normalised features for the recordings at `path`.
+
+    `out_dir` has their transforms. The features are computed as they were for the estimate, unless
+    `front_end` names a config, and their config is saved with them in `new_dir`.
+    """
     stored, recordings = open_inputs(path, out_dir, new_dir, options)
     owned = replaceable_files(new_dir, recordings.data)
     config = front_end.read() if front_end.given else recorded_config(stored)

@@ -29,19 +29,27 @@ from kaldi_vtln.speech.tally import Tally
 from kaldi_vtln.speech.utterances import SpeakerInfo
 from kaldi_vtln.spool import Spool
 
-_ENOUGH_FRAMES, _ENOUGH_SHARE = 1000, 1 / 3  # either, of a speaker's at one rate, to estimate on those alone
-_MOST_WITH_FINE = 40  # utterances; the scorer is seldom asked about more
+# A speaker's recordings at one sample rate are enough to estimate on if they reach either of these.
+# Both were chosen by hand; no measurement is recorded.
+_ENOUGH_FRAMES = 1000  # 10 s at the usual frame shift
+_ENOUGH_SHARE = 1 / 3  # of the speaker's frames
+# A speaker with more utterances than this gets no fine features, since the learned scorer, which is for
+# little speech, is seldom asked about so many. Chosen by hand; no measurement is recorded.
+_MOST_WITH_FINE = 40
 
 
 class _Stored(NamedTuple):
+    """Where an utterance's features are in the spool, and what they were computed from."""
+
     offset: int
     frames: int
-    rate: int  # of the recording, up to that of the front end
-    channels: int
-    fine_offset: int | None
+    rate: int  # in Hz: the recording's, or the front end's if that is lower
+    channels: int  # of the recording
+    fine_offset: int | None  # of the same frames in `FrontEnd.finer`, if they were computed
 
 
 def extractor_of(config: FeatureConfig) -> Extractor:
+    """Make the extractor that computes a config's features. A config with pitch is an error."""
     if config.front_end.pitch_dims or config.pitch_dims:
         raise VtlnError(f"{config.name} has pitch, which is not computed here; make the features with Kaldi")
     return Extractor(config.front_end, config.framing or DEFAULT_EXTRACTOR.framing)
@@ -51,7 +59,11 @@ def extractor_of(config: FeatureConfig) -> Extractor:
 def open_channel(
     recordings: Recordings, key: str, configured: int = -1
 ) -> Iterator[tuple[Sound, int | None]]:
-    """Open an utterance's recording, and give it with the channel. A command or a mix may have left only one."""
+    """Open an utterance's recording, and yield it with the utterance's channel, or None for the mix.
+
+    `configured` is `Framing.channel`. A recording that has one channel serves for any that a segment names,
+    since a command in `wav.scp` or a mix may have left only that one.
+    """
     segment, channel = recordings.segments[key], recordings.channel_of(key, configured)
     with recordings.open(segment.recording) as sound:
         if sound.channels == 1 and segment.channel is not None:
@@ -63,7 +75,7 @@ def open_channel(
 
 @contextmanager
 def _mono(recordings: Recordings, key: str, extractor: Extractor) -> Iterator[tuple[SampleFile, Sound]]:
-    """The whole channel that an utterance is in."""
+    """Yield the whole channel that an utterance is in, at the extractor's rate, and its open recording."""
     with (
         open_channel(recordings, key, extractor.framing.channel) as (sound, channel),
         mono_file(sound.unit_blocks(), sound.rate, extractor.front_end, channel) as mono,
@@ -79,9 +91,9 @@ def _part(mono: SampleFile, segment: Segment, key: str, extractor: Extractor) ->
 
 
 class _Computed(NamedTuple):
-    """For the utterances of one channel."""
+    """The features of the utterances in one channel, with the recording's rate and number of channels."""
 
-    feats: dict[str, tuple[Array, Array | None]]  # and any fine ones
+    feats: dict[str, tuple[Array, Array | None]]  # each utterance's features, and any fine ones
     tally: Tally
     rate: int = 0
     channels: int = 0
@@ -90,6 +102,10 @@ class _Computed(NamedTuple):
 def _computed(
     recordings: Recordings, extractor: Extractor, fine: Container[str], keys: list[str]
 ) -> _Computed:
+    """Compute the features of utterances that lie in one channel, which is decoded only once.
+
+    Those in `fine` also get the finer features that the learned scorer takes.
+    """
     feats, tally = {}, Tally()
     try:
         with _mono(recordings, keys[0], extractor) as (mono, sound):
@@ -109,7 +125,11 @@ def _computed(
 
 
 def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dict[str, int]:
-    """One speaker has one band. So of their recordings, those count that have the best rate with enough."""
+    """Choose the utterances to leave out of the estimate for their sample rate, and count their frames.
+
+    One speaker has one band. So only a speaker's recordings at one rate count: the highest rate at which they
+    have enough frames.
+    """
     aside: dict[str, int] = {}
     for keys in spk2utt.values():
         own, frames = [key for key in keys if key in stored], Counter[int]()
@@ -123,7 +143,10 @@ def _set_aside(spk2utt: dict[str, list[str]], stored: dict[str, _Stored]) -> dic
 
 
 def _in_need_of_fine(utt2spk: dict[str, str], scope: Scope | None) -> Container[str]:
-    """The utterances that the learned scorer may hear. It does without, for those that this misses."""
+    """Choose the utterances to compute fine features for: those that the learned scorer may get.
+
+    For an utterance that this misses, the scorer does without them.
+    """
     if scope is None:
         return ()
     if scope.per_utt:
@@ -165,6 +188,7 @@ def computed_contents(
         return spool.get(stored[key].offset) if key in stored else None
 
     def voiced(key: str) -> Array | None:
+        """Give a VAD that finds no speech for an utterance that is set aside, and none for the rest."""
         return np.zeros(aside[key]) if key in aside else None
 
     def fine(key: str) -> Array | None:
@@ -197,7 +221,10 @@ def computed_contents(
 def _compute_all(
     recordings: Recordings, extractor: Extractor, spool: Spool, scope: Scope | None, num_workers: int
 ) -> tuple[dict[str, _Stored], Tally]:
-    """Put each utterance's features in the spool, a channel at a time. Say where they are, and what was bad."""
+    """Put each utterance's features in the spool, a channel at a time.
+
+    Returns where they are, and a tally of the audio that was bad or not whole.
+    """
     check_workers(num_workers)
     top = round(extractor.front_end.sample_rate_hz)
     places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
@@ -217,7 +244,11 @@ def _compute_all(
 def _chosen_config(
     options: FrontEndOptions, request: Request, own_configs: Mapping[str, Path]
 ) -> FeatureConfig:
-    """Choose the config that was named; a reference's; the dataset's own; a recipe's; or else our default."""
+    """Choose the config by which features are computed from audio.
+
+    It is the first that there is of these: the one that was named, a reference's, the dataset's own, the
+    recipe's if there is a Kaldi system, and the package's default.
+    """
     if options.given:
         return options.read()
     if (vtln_dir := request.target.vtln_dir) and (reference := request.target.reference):
@@ -244,7 +275,10 @@ def computed_dataset(
     stack: ExitStack,
     own_configs: Mapping[str, Path] | None = None,
 ) -> Dataset:
-    """Open recordings for a command. `own_configs` has any feature configs that go with them, by kind."""
+    """Make a dataset of recordings, by computing their features as the request says.
+
+    `own_configs` has any feature configs that go with the recordings, by kind.
+    """
     if request.front_end is None:
         raise VtlnError(f"--lvtln needs stored features, and {request.data} has no feats.scp")
     if recordings.are_warped():

@@ -23,7 +23,7 @@ class Recordings(ABC):
     data: DataDir
     sources: Mapping[str, str | Path]  # by recording: entries of wav.scp, or plain files
     segments: dict[str, Segment]  # of each utterance that has audio
-    speakers: Mapping[str, SpeakerInfo]  # those of whom anything is said
+    speakers: Mapping[str, SpeakerInfo]  # sex and age, for the speakers whose dataset gives them
     speakers_from: str = ""  # as in `Provenance`
 
     @cached_property

@@ -1,4 +1,4 @@
-"""`apply --audio`: recordings with their turns' warps, for a folder or a data directory."""
+"""The steps of `apply --audio` that folders and data directories share: giving each turn its warp."""
 
 import os
 import shutil
@@ -32,8 +32,10 @@ from kaldi_vtln.warp.warped_file import write_warped
 
 
 class NewFile(NamedTuple):
-    name: Path
-    recording: str
+    """A warped sound file that is to be written."""
+
+    name: Path  # within the new directory
+    recording: str  # the id of the recording that it is made from
     turns: dict[str, Turn]  # by utterance
     timing: Timing | None = None  # once it is written, if its times have moved
 
@@ -41,7 +43,10 @@ class NewFile(NamedTuple):
 def open_inputs(
     path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions
 ) -> tuple[OutputDir, Recordings]:
-    """The speakers are found as the estimate found them."""
+    """Open the estimate in `out_dir` and the recordings at `path`, and check that `new_dir` may be used.
+
+    The speakers are found as the estimate found them, unless the options give another rule.
+    """
     stored = OutputDir(out_dir)
     recordings = find_recordings(path, options.speakers or recorded_rule(stored.settings))
     if recordings.are_warped():
@@ -53,6 +58,7 @@ def open_inputs(
 
 
 def _turns(keys: Iterable[str], recordings: Recordings, stored: OutputDir) -> dict[str, Turn]:
+    """Give each of these utterances its warp and its place in its recording."""
     settings, turns = stored.settings, {}
     for key in keys:
         warp = stored.audio_warp(key if settings.per_utt else recordings.data.utt2spk[key])
@@ -62,7 +68,7 @@ def _turns(keys: Iterable[str], recordings: Recordings, stored: OutputDir) -> di
 
 
 def _within(recordings: Recordings, keys: Collection[str], length: int, sound: Sound) -> Tally:
-    """Which segments a recording with so many samples holds."""
+    """Tally which of these utterances lie within a recording of `length` samples, and in its channels."""
     tally = Tally()
     for key in keys:
         try:
@@ -79,13 +85,16 @@ def _within(recordings: Recordings, keys: Collection[str], length: int, sound: S
 def planned_turns(
     recordings: Recordings, stored: OutputDir, tally: Tally
 ) -> Iterator[tuple[str, dict[str, Turn]]]:
-    """Of each recording that has any."""
+    """Yield each recording that has turns to warp, with those turns by utterance.
+
+    Utterances that have no audio go into `tally`. So do those that have bad audio and no warp.
+    """
     lacking = kaldi_sorted(recordings.data.utt2spk.keys() - recordings.segments.keys())
     tally.absorb(Tally(missing=dict.fromkeys(lacking, "it has no audio")))
     for recording, keys in recordings.utterances.items():
         try:
             turns = _turns(keys, recordings, stored)
-        except VtlnError:  # a warp is missing, which is in order if the estimate could not read that either
+        except VtlnError:  # a warp is missing, which is no error if that utterance's audio is bad
             try:
                 with recordings.open(recording) as sound:
                     found = _within(recordings, keys, sum(map(len, sound.blocks())), sound)
@@ -98,7 +107,7 @@ def planned_turns(
 
 
 def distinct_names(choices: list[tuple[Path, Path]]) -> list[Path]:
-    """For each file, the first of its two names unless another wants that."""
+    """Choose each new file's name: the first of its two, unless another file could have that too."""
     counts = Counter(name for own in choices for name in set(own))
     names = [first if counts[first] == 1 else second for first, second in choices]
     if len(set(names)) < len(names):
@@ -109,6 +118,7 @@ def distinct_names(choices: list[tuple[Path, Path]]) -> list[Path]:
 
 
 def method_of(stored: OutputDir, options: ApplyOptions) -> AudioMethod:
+    """Choose how to warp the audio: as the options say, or else as the estimate recorded."""
     return audio_method_of(options.audio_method or stored.settings.audio_method)
 
 
@@ -119,6 +129,10 @@ def _write(
     method: AudioMethod,
     new: NewFile,
 ) -> tuple[Tally, Timing | None]:
+    """Write one warped file, and give the tally of its utterances and, if its times moved, its timing.
+
+    If none of its utterances can be used, no file is left.
+    """
     (stage / new.name).parent.mkdir(parents=True, exist_ok=True)
     turns, timing = list(new.turns.values()), None
     try:
@@ -149,13 +163,18 @@ def write_all(
     method: AudioMethod,
     num_workers: int,
 ) -> list[NewFile]:
-    """Those that could be read, with their timings."""
+    """Write warped files into `stage`, and give those that could be made, with their timings.
+
+    `encoding` chooses the format of each. Their utterances are counted in `tally`, and it is an error if most
+    are bad.
+    """
     check_workers(num_workers)
     written, write = [], partial(_write, recordings, stage, encoding, method)
     outcomes = map_with_progress(write, files, what="warping", num_workers=num_workers)
     for new, (own, timing) in zip(files, outcomes, strict=True):
         tally.absorb(own)
-        written += [new._replace(timing=timing)] * bool(own.used)
+        if own.used:
+            written.append(new._replace(timing=timing))
     tally.check(str(recordings.data.path))
     return written
 
@@ -188,6 +207,7 @@ def keep_others(
 
 
 def _in_the_way(file: Path) -> VtlnError:
+    """Make the error for a file of the user's that a rerun would replace."""
     return VtlnError(
         f"{file} is not from `apply --audio`, or has been changed since; "
         "move it away, remove it, or name another directory"

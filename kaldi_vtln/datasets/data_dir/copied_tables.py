@@ -1,4 +1,4 @@
-"""Everything in a new data directory except its features."""
+"""Copying all but the features to a new data directory, and checking what may be replaced there."""
 
 import os
 import shutil
@@ -12,10 +12,12 @@ from kaldi_vtln.formats.kaldi.data_dir import DataDir, DataDirWriter, is_split
 from kaldi_vtln.formats.kaldi.text import read_table, words
 from kaldi_vtln.progress import log
 
+# The files that are written anew, and so are never copied.
 _REMADE = ("feats.scp", "cmvn.scp", "feats.ark", "cmvn.ark", "utt2spk", "spk2utt", "spk2gender")
 
 
 def check_new_dir(data: DataDir, out_dir: Path, new_dir: Path) -> None:
+    """Refuse a new directory that is one of the inputs, or has warps that Kaldi would apply again."""
     if new_dir.resolve() in (data.path.resolve(), out_dir.resolve()):
         raise VtlnError(f"{new_dir} is an input, and inputs are never written to; name a new directory")
     if any((new_dir / name).exists() for name in ("spk2warp", "utt2warp")):
@@ -25,7 +27,11 @@ def check_new_dir(data: DataDir, out_dir: Path, new_dir: Path) -> None:
 
 
 def replaceable_files(new_dir: Path, data: DataDir, *, audio: bool = False) -> list[str]:
-    """What an earlier `apply` left, with the splits that Kaldi has made of it since."""
+    """List what an earlier `apply` left in `new_dir`, with the splits that Kaldi has made of it.
+
+    `audio` says whether this run is `apply --audio`. If the directory is not from the same kind of run, any
+    file that would be in the way is an error.
+    """
     names = os.listdir(new_dir) if new_dir.is_dir() else []
     ours = [name for name in names if _kind(name) or name in (*_REMADE, MARK_FILE, "conf") or is_split(name)]
     if MARK_FILE in names and bool(marked_audio(new_dir)) == audio:
@@ -44,7 +50,7 @@ def is_table(name: str) -> bool:
 
 
 def _kind(name: str) -> str | None:
-    """What a table is keyed by."""
+    """Tell by a file's name whether it is keyed by "utterance", "speaker" or "recording", or is no table."""
     if Path(name).suffix not in ("", ".scp"):
         return None
     if name.startswith("utt2") or name in ("text", "segments", "vad.scp"):
@@ -55,7 +61,10 @@ def _kind(name: str) -> str | None:
 
 
 def copy_tables(data: DataDir, new: DataDirWriter, utterances: Collection[str]) -> None:
-    """Tables come out clean and sorted, and cover just these utterances. Other files are copied."""
+    """Copy a data directory's tables to a new one, tidied, and cut down to these utterances.
+
+    Its other files and its configs are copied as they are, except for archives and hidden files.
+    """
     stage, speakers = new.stage, {data.utt2spk[utt] for utt in utterances}
     new.tables["utt2spk"] = {utt: data.utt2spk[utt] for utt in utterances}
     sexes = {name: info.sex for name, info in speakers_of(data).items() if info.sex}

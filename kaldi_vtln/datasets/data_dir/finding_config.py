@@ -1,7 +1,8 @@
-"""Which config made a data directory's features, where the user has not said.
+"""Finding which config made a data directory's features, where the user has not said.
 
-Kaldi's scripts save a copy in the data directory, but never remove an older one, and lose them all in a copy.
-So each candidate is tried against the features themselves, and the names of their archives.
+Kaldi's scripts save a copy in the data directory, but never remove an older one, and lose them all when they
+copy the directory. So each candidate is tried against the features themselves, and the names of their
+archives.
 """
 
 import re
@@ -22,32 +23,45 @@ from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.tally import fault_in
 
-_UTTERANCES = 6
+# How much of the features a config is tried against. Both were chosen by hand; no measurement is recorded.
+_UTTERANCES = 6  # at most, spread over the directory
+_FRAMES_OF_EACH = 2000
 
 
 def saved_configs(data_dir: Path) -> dict[str, Path]:
+    """Find the feature configs in a data directory's `conf/`, by kind. A split has those of the whole."""
     whole = data_dir.parent.parent if is_split(data_dir.parent.name) else data_dir
     return _configs_in(whole / "conf")
 
 
 def _configs_in(directory: Path) -> dict[str, Path]:
+    """Find which of `mfcc.conf`, `fbank.conf` and `plp.conf` a directory has, by kind."""
     return {kind: directory / f"{kind}.conf" for kind in KINDS if (directory / f"{kind}.conf").exists()}
 
 
-class _Evidence:
+class _FeatureClues:
+    """What stored features show of their front end: a few utterances, and their archives' names.
+
+    The attribute `named` has the kinds of front end in names such as `raw_mfcc_train.1.ark`.
+    """
+
     def __init__(self, feats: ScriptTable[Array]) -> None:
         keys = kaldi_sorted(feats.entries)
         self._utterances: list[Array] = []
         for key in keys[:: 1 + len(keys) // _UTTERANCES]:
-            with suppress(VtlnError):  # the corpus reports it, in its turn
-                matrix = np.asarray(feats.get(key))[:2000]
+            with suppress(VtlnError):  # the dataset reports it, when it comes to that utterance
+                matrix = np.asarray(feats.get(key))[:_FRAMES_OF_EACH]
                 if not fault_in(matrix) and matrix.shape[1] == next(iter(self._utterances), matrix).shape[1]:
                     self._utterances.append(matrix)
         names = (re.match(r"raw_([a-z]+)_", path.name) for path in archives_of(feats.entries.values()))
         self.named = {match[1] for match in names if match and match[1] in KINDS}
 
     def objection(self, options: FrontEndOptions) -> str:
-        """Empty if there is none; otherwise "width", or the kind that the features are instead."""
+        """Say why the config that `options` names cannot have made the features.
+
+        The answer is "width" for the wrong number of columns, or the kind that the features are instead. It
+        is empty if the config fits.
+        """
         (kind,), config = options.given, options.read()
         if not self._utterances:
             return ""
@@ -59,7 +73,12 @@ class _Evidence:
 
 
 def found_config(options: FrontEndOptions, data_dir: Path, feats: ScriptTable[Array]) -> FrontEndOptions:
-    """With a config named: the user's, or else the saved one or the recipe's that the features bear out."""
+    """Give options that name the config that made a data directory's features.
+
+    It is the user's, if they named one. Otherwise it is the one that fits the features, of those saved in the
+    directory or else of the recipe's. If none fits, it is an error when the features are plainly of another
+    kind, and otherwise left to the dataset's own checks.
+    """
     saved = [options.naming(*item) for item in saved_configs(data_dir).items()]
     if options.given:
         if saved and all(options.read().front_end.differences(each.read().front_end) for each in saved):
@@ -67,17 +86,15 @@ def found_config(options: FrontEndOptions, data_dir: Path, feats: ScriptTable[Ar
                 "using %s, though %s says that the features were made otherwise", options.path, saved[0].path
             )
         return options
-    evidence, in_recipe = (
-        _Evidence(feats),
-        [options.naming(*item) for item in _configs_in(Path("conf")).items()],
-    )
-    if len(evidence.named) > 1:
-        raise VtlnError(f"{data_dir} mixes {' and '.join(sorted(evidence.named))} features; separate them")
+    clues = _FeatureClues(feats)
+    in_recipe = [options.naming(*item) for item in _configs_in(Path("conf")).items()]
+    if len(clues.named) > 1:
+        raise VtlnError(f"{data_dir} mixes {' and '.join(sorted(clues.named))} features; separate them")
     objections: dict[FrontEndOptions, str] = {}
     for candidates, where in ((saved, "was saved with the data"), (in_recipe, "is the recipe's")):
         for each in candidates:
             try:
-                objections[each] = evidence.objection(each)
+                objections[each] = clues.objection(each)
             except VtlnError:
                 if len(candidates) == 1 or candidates is saved or each.mfcc_config:
                     raise
@@ -89,7 +106,7 @@ def found_config(options: FrontEndOptions, data_dir: Path, feats: ScriptTable[Ar
             )
         if fitting:
             (kind,), others = fitting[0].given, [str(each.path) for each, why in objections.items() if why]
-            but = f", unlike {' and '.join(others)}" * bool(others)
+            but = f", unlike {' and '.join(others)}" if others else ""
             log.info(
                 "taking the features for %s made by %s, which %s and fits them%s",
                 KINDS[kind],
@@ -101,7 +118,7 @@ def found_config(options: FrontEndOptions, data_dir: Path, feats: ScriptTable[Ar
         if "width" in objections.values() and not any(why in KINDS for why in objections.values()):
             break  # a saved config of the wrong width is a fault to report, not a reason to guess
     for each, why in objections.items():
-        if why in KINDS and (why != "fbank" or evidence.named):
+        if why in KINDS and (why != "fbank" or clues.named):
             raise VtlnError(
                 f"the features of {data_dir} seem to be {KINDS[why]}, which {each.path} does not describe; "
                 f"name the config that made them, as with --{why}-config"

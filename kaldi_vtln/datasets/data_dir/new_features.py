@@ -18,17 +18,22 @@ from kaldi_vtln.speech.utterances import Utterance
 from kaldi_vtln.warp.family import band_matrix
 from kaldi_vtln.warp.warp_functions import warped_edges_mel
 
+# If a speaker's band has fewer mel channels than this in another front end, the whole band is warped.
+# Chosen by hand; no measurement is recorded.
 _FEWEST_CHANNELS = 3
-_VALUES_AT_ONCE = 2**20  # of the matrices of a speaker's utterances, which are worked on side by side
+_VALUES_AT_ONCE = 2**20  # in one block of the matrices of a speaker's utterances, to bound the memory
 
-# For a speaker: what makes each utterance's new features, and their CMVN moments from their true ones.
+# Two functions for one speaker. The first makes an utterance's new features. The second turns the true
+# moments of all those features into the ones that the new `cmvn.scp` is to hold.
 Maker = tuple[Callable[[Utterance], Array], Callable[[Moments], Moments]]
 
 
 def by_matrix(
     stored: OutputDir, tables: dict[str, Table[Any]], dataset: Dataset, speaker: str, centres: bool
 ) -> Maker:
-    """`apply-cmvn` on the new directory gives what `apply-cmvn | transform-feats` gave on the old one.
+    """Normalise a speaker's stored features with the estimate's transforms, which `tables` holds.
+
+    `apply-cmvn` on the new directory gives what `apply-cmvn | transform-feats` gave on the old one.
 
     The new features keep a natural level: the speaker's mean spectrum, warped. For a system that `centres`
     them, they also get the transform's offset. The CMVN statistics lack that, or CMVN would remove it.
@@ -45,7 +50,10 @@ def by_matrix(
 
     @lru_cache(1)
     def read(block: int) -> tuple[Array, Array]:
-        """Its matrices for features less their mean, without CMVN's scaling; and their levels."""
+        """Read a block of keys' transforms `(N, D, D+1)` and levels `(N, 2, D)`.
+
+        The transforms are changed to take features less their mean, without CMVN's scaling.
+        """
         entries = [stored.entry(key) for key in blocks[block]]
         arrays = {name: np.array([table.get(key) for key in blocks[block]]) for name, table in tables.items()}
         matrices = arrays["raw_trans"] * np.append(scale, 1) / scale[:, None]
@@ -65,6 +73,7 @@ def by_matrix(
 
     @lru_cache(1)
     def columns(block: int) -> Array:
+        """Give a block's final matrices `(N, D+1, D)`, transposed to multiply rows of features."""
         matrices, levels = read(block)
         offsets = matrices[..., -1] + pipeline.shift(for_offset) if with_offset else levels[:, 0]
         whole = matrices.copy()
@@ -73,6 +82,7 @@ def by_matrix(
         return np.ascontiguousarray(whole.swapaxes(1, 2), np.float32)
 
     def make(utterance: Utterance) -> Array:
+        """Transform one utterance's features."""
         centred = np.empty((dataset.dim + 1, len(utterance.feats)), np.float32)
         np.subtract(utterance.feats.T, mean, out=centred[:-1])
         centred[-1] = 1
@@ -80,6 +90,7 @@ def by_matrix(
         return centred.T @ columns(block)[row]
 
     def for_cmvn(true: Moments) -> Moments:
+        """Give the moments to store, so that CMVN leaves the transform's offset in the features."""
         if not with_offset:
             return true
         wanted = [pipeline.normalised, pipeline.normalised & pipeline.norm_vars]
@@ -89,17 +100,22 @@ def by_matrix(
 
 
 def by_warp(stored: OutputDir, front_end: FrontEnd, speaker: str) -> Maker:
-    """The warp alone, on any front end. A band that was found to be narrow keeps its place in hertz."""
+    """Normalise a speaker's features with the plain matrix of the warp, which serves any front end.
+
+    A band that the estimate found to be narrow keeps its place in hertz.
+    """
     settings = stored.settings
 
     @lru_cache(1)
     def matrix(key: str) -> Array:
+        """Give the transposed matrix of a key's warp, over that key's band."""
         entry, band, hz = stored.entry_for_warp(key), front_end.whole_band, front_end.centres_hz
         if settings.family and (found := entry.band):
             own = settings.family.front_end
             low, high = own.centres_hz[[found.first, found.end - 1]] * [0.99, 1.01]
-            inside = Band(int((hz < low).sum()) * (found.first > 0), int((hz <= high).sum()))
-            inside = inside._replace(end=band.end) if found.end == own.num_mel_bins else inside
+            first = int((hz < low).sum()) if found.first > 0 else 0
+            end = band.end if found.end == own.num_mel_bins else int((hz <= high).sum())
+            inside = Band(first, end)
             band = inside if inside.size >= _FEWEST_CHANNELS else band
         method, function = settings.options.form, settings.options.warp_function
         return band_matrix(front_end, band, entry.warp, method, function).T.astype(np.float32)
@@ -108,7 +124,11 @@ def by_warp(stored: OutputDir, front_end: FrontEnd, speaker: str) -> Maker:
 
 
 def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Maker:
-    """Through the warped filterbank: the FFT's spectrum as in Kaldi, or the formant paper's LPC spectrum."""
+    """Compute a speaker's features again from the audio, through a warped filterbank.
+
+    `spectrum` is "fft" for the FFT's spectrum, as in Kaldi, or "lpc" for the LPC spectrum of the formant
+    method. `which` says which frames are warped: "all", "vowels" or "none".
+    """
     front_end, function = stored.settings.warping.front_end, stored.settings.warping.function
     order, own = lpc.default_order(front_end.sample_rate_hz), front_end.dim - front_end.pitch_dims
 
@@ -118,6 +138,7 @@ def from_audio(stored: OutputDir, speaker: str, spectrum: str, which: str) -> Ma
         return extractor.filterbanks(edges, lpc.SPECTRUM_POINTS if spectrum == "lpc" else 0)
 
     def make(utterance: Utterance) -> Array:
+        """Compute one utterance's features. Any columns of pitch stay as they were stored."""
         feats, labels, extractor = utterance.feats.copy(), utterance.labels, utterance.extractor
         entry = stored.entry(utterance.key if stored.settings.per_utt else speaker)
         warp = entry.warp

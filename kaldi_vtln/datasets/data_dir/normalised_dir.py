@@ -29,7 +29,7 @@ from kaldi_vtln.warp.audio_methods import AUDIO_METHOD_HELP, AUDIO_METHODS, DEFA
 
 @dataclass(frozen=True)
 class ApplyOptions(SpeakerOptions):
-    """What is written."""
+    """The options of `apply`, which say what it writes."""
 
     audio: bool = option(False, "write warped audio, not features")
     audio_format: str = option(
@@ -65,6 +65,7 @@ class ApplyOptions(SpeakerOptions):
 
 
 def check_config(config: FeatureConfig, stored: OutputDir) -> None:
+    """Refuse a config whose front end is not the one that the transforms were estimated for."""
     theirs = stored.settings.warping.front_end
     if differences := replace(config.front_end, pitch_dims=theirs.pitch_dims).differences(theirs):
         raise VtlnError(
@@ -74,7 +75,10 @@ def check_config(config: FeatureConfig, stored: OutputDir) -> None:
 
 
 def spectrum_of(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) -> str:
-    """What the new features are made from."""
+    """Choose what the new features are made from, and refuse options that do not go with that.
+
+    It is "stored" for the features themselves, or "fft" or "lpc" for that spectrum of the audio.
+    """
     settings, which = stored.settings, options.warp_frames
     spectrum = options.spectrum or (
         "fft" if settings.options.form.from_audio and not options.warp_only else "stored"
@@ -93,6 +97,7 @@ def spectrum_of(stored: OutputDir, options: ApplyOptions, labels: LabelOptions) 
 
 
 def recorded_config(stored: OutputDir) -> FeatureConfig:
+    """Give the feature config that an estimate recorded."""
     settings = stored.settings
     return FeatureConfig(
         settings.warping.front_end, f"the front end recorded in {stored.path}", settings.framing
@@ -108,7 +113,11 @@ def write_features(
     labels: LabelOptions,
     ids: Mapping[str, str],
 ) -> Tally:
-    """And their CMVN statistics and mark. `ids` has any new names of utterances."""
+    """Write every utterance's normalised features to `new`, with their CMVN statistics and mark.
+
+    `ids` has the new ids of any utterances that are renamed. The result is the tally of the utterances that
+    were used and skipped.
+    """
     spectrum, which = spectrum_of(stored, options, labels), options.warp_frames
     if spectrum != "stored" and (
         stored.settings.options.form.full or stored.settings.options.form.shift_basis
@@ -161,6 +170,7 @@ def apply_to_data_dir(
     front_end: FrontEndOptions,
     labels: LabelOptions,
 ) -> None:
+    """Write a copy of a data directory to `new_dir`, normalised by the estimate in `out_dir`."""
     stored = OutputDir(out_dir)
     data = read_data_dir(data_path, needs_speakers=not stored.settings.per_utt)
     if has_normalised_features(data_path):

@@ -1,4 +1,4 @@
-"""The times in a data directory whose recordings were resampled."""
+"""Moving the times in a data directory whose recordings `--audio-method=resample` has changed in speed."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -20,7 +20,11 @@ from kaldi_vtln.warp.speed_change import TimeMap
 
 
 def move_times(path: Path, new: DataDirWriter, written: dict[str, NewFile]) -> None:
-    """Tables of frames are left out, as they are no longer true."""
+    """Move the times in a new data directory's tables, and in copied files such as `stm` and `ctm`.
+
+    `path` is the old directory, and `written` has the new sound files by their keys in `wav.scp`. Tables of
+    frames are left out, as they are no longer true. So is a file whose times cannot be moved.
+    """
     tables, timings = new.tables, {key: file.timing for key, file in written.items() if file.timing}
     for name in ("utt2num_frames", "vad.scp"):
         tables.pop(name, None)
@@ -40,13 +44,20 @@ def move_times(path: Path, new: DataDirWriter, written: dict[str, NewFile]) -> N
             with open_text(source := path / file.name) as old:
                 moved = retimed(source, old.read(), partial(locate, source))
                 coding = old.encoding, old.errors or "strict"
-            file.unlink() if moved is None else file.write_bytes(moved.encode(*coding))
+            if moved is None:
+                file.unlink()
+            else:
+                file.write_bytes(moved.encode(*coding))
 
 
 def _located(
     tables: dict[str, dict[str, str]], written: dict[str, NewFile], source: Path, stamps: list[Stamp]
 ) -> Iterator[tuple[Timing | None, int | None]]:
-    """A row names a recording, its file and side as in `reco2file_and_channel`, or an utterance."""
+    """Yield the timing and the channel for each stamp of a file in a data directory.
+
+    A row may name a recording, its file and side as in `reco2file_and_channel`, or an utterance. An
+    utterance's times count from its own start. Any other row gets no timing.
+    """
     rows = tables.get("reco2file_and_channel", {}).items()
     sides = {tuple(row.split()[:2]): written[key].recording for key, row in rows if key in written}
     has_copies = {file.recording for key, file in written.items() if key != file.recording}
@@ -67,6 +78,7 @@ def _located(
 def _move_duration(
     tables: dict[str, dict[str, str]], name: str, key: str, timing: Timing, start: float, channel: int | None
 ) -> None:
+    """Update the duration of `key`, which begins at `start` seconds, if the table `name` has one."""
     if key in (table := tables.get(name, {})):
         end = start + seconds(table[key], f"{name}, key {key}")
         table[key] = f"{timing.moved(end, channel) - timing.moved(start, channel):.4f}"

@@ -26,7 +26,7 @@ class ListedRecordings(Recordings):
         return open_recording(self.sources[recording])
 
     def channel_of(self, key: str, configured: int) -> int | None:
-        """As in Kaldi, it is the first, unless the segment or the config names another."""
+        """Give the first channel, as Kaldi does, unless the segment or the config names another."""
         named = self.segments[key].channel
         return max(configured, 0) if named is None else named
 
@@ -35,12 +35,13 @@ class ListedRecordings(Recordings):
 
 
 def _sides(data: DataDir) -> dict[str, int]:
-    """The recordings that `reco2file_and_channel` puts in the second channel of a call."""
+    """Give channel 1 to the recordings that `reco2file_and_channel` puts on the second side of a call."""
     rows = data.optional_table("reco2file_and_channel").items()
     return {recording: 1 for recording, row in rows if words(row)[1:2] in (["B"], ["b"], ["2"])}
 
 
 def data_dir_recordings(path: Path) -> Recordings:
+    """Read a data directory's `wav.scp`, with its segments, channels and speakers."""
     table, sources = path / "segments", read_table(path / "wav.scp")
     data = read_data_dir(path, needs_speakers=False, index=table.name if table.exists() else "wav.scp")
     if table.exists():

@@ -24,7 +24,7 @@ from kaldi_vtln.speech.utterances import SpeakerInfo, speaker_info
 
 
 def has_normalised_features(data_dir: Path) -> bool:
-    """By their own mark, or by that of the audio that they were made from."""
+    """Tell whether a data directory's features, or the audio behind them, are marked as normalised."""
     with suppress(VtlnError):  # the features need no wav.scp
         if is_marked_audio(archives_of(read_table(data_dir / "wav.scp").values(), "wav")):
             return True
@@ -32,7 +32,7 @@ def has_normalised_features(data_dir: Path) -> bool:
 
 
 def _fake_dims(stats: Array | None) -> tuple[int, ...]:
-    """The columns that `compute_cmvn_stats.sh --fake` or `--fake-dims` keeps CMVN from changing."""
+    """Find the columns that `compute_cmvn_stats.sh --fake` or `--fake-dims` keeps CMVN from changing."""
     if stats is None or stats.shape[0] != 2 or not stats[0, -1] > 0:
         return ()
     return tuple(np.flatnonzero((stats[0, :-1] == 0) & (stats[1, :-1] == stats[0, -1])).tolist())
@@ -45,7 +45,13 @@ def speakers_of(data: DataDir) -> dict[str, SpeakerInfo]:
 
 
 def data_dir_contents(data: DataDir, stack: ExitStack, audio_for: FeatureConfig | None = None) -> Contents:
+    """Open the features, CMVN statistics and VAD of a data directory. `stack` closes them.
+
+    With `audio_for`, the config of the features, their audio can be read too.
+    """
+
     def table(name: str, parser: Any) -> Any:
+        """Open one of the directory's scp files, or give None if it is not there."""
         return (
             stack.enter_context(ScriptTable(data.path / name, parser))
             if (data.path / name).exists()
@@ -84,6 +90,7 @@ def data_dir_contents(data: DataDir, stack: ExitStack, audio_for: FeatureConfig 
 
 
 def config_of(data: DataDir, options: FrontEndOptions) -> FeatureConfig:
+    """Find and read the config that made a data directory's features."""
     feats = ScriptTable(data.path / "feats.scp", read_matrix)
     with feats:
         return found_config(options, data.path, feats).read()

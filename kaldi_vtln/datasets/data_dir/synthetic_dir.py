@@ -12,7 +12,11 @@ LENGTHS_FILE = "spk2tract_cm"
 
 
 def make_data_dir(path: Path, tracts_cm: dict[str, float], *, utterances_each: int, seed: int = 0) -> None:
-    """With audio, features and their config: in `conf/`, where it is found, and at the top, for scripts."""
+    """Write a data directory of synthetic speech, with its audio, its MFCCs and their config.
+
+    `tracts_cm` has each speaker's vocal tract length. The config is written twice: in `conf/`, where the
+    commands find it, and at the top, for scripts.
+    """
     import soundfile
 
     random = np.random.default_rng(seed)

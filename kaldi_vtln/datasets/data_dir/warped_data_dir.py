@@ -32,19 +32,25 @@ from kaldi_vtln.speech.tally import Tally
 from kaldi_vtln.warp.envelope import Turn
 
 _AUDIO_DIR = "wav"
-_SHORTEST_OVERLAP = 0.05  # seconds; rounded times overlap by less
+# Turns that overlap by no more than this are taken to meet, as their times are rounded.
+# Chosen by hand; no measurement is recorded.
+_SHORTEST_OVERLAP_SECONDS = 0.05
 
 
 def _clash(one: Turn, other: Turn) -> bool:
+    """Tell whether two turns need different warps at the same time in the same channel."""
     same_channel = None in (one.channel, other.channel) or one.channel == other.channel
     overlap = min(one.end, other.end) - max(one.start, other.start)
-    return same_channel and one.warp != other.warp and overlap > _SHORTEST_OVERLAP
+    return same_channel and one.warp != other.warp and overlap > _SHORTEST_OVERLAP_SECONDS
 
 
 def _copies(
     recording: str, turns: dict[str, Turn], recordings: Recordings
 ) -> Iterator[tuple[str, dict[str, Turn]]]:
-    """With their keys in the new wav.scp. There are several if people with different warps speak at once."""
+    """Share out a recording's turns among copies of it, and yield each copy's `wav.scp` key and turns.
+
+    There is more than one copy only if people with different warps speak at once.
+    """
     layers: list[tuple[dict[str, Turn], list[Turn]]] = []  # each with the turns that have not ended
     for key, turn in sorted(turns.items(), key=lambda item: item[1].start):
         for _, going in layers:
@@ -62,7 +68,11 @@ def _copies(
 
 
 def _names(key: str, recording: str, recordings: Recordings) -> tuple[Path, Path]:
-    """A file keeps its stem where that is its own."""
+    """Give the two names that a new sound file could have: by its source's stem, and by its key.
+
+    The stem serves only for the first copy of a plain file with no spaces in its name. Otherwise both names
+    are by the key.
+    """
     source, escaped = Path(recordings.sources[recording]), quote(key, safe="+@,=", errors="surrogateescape")
     by_key = Path(_AUDIO_DIR, escaped.replace("..", "%2E%2E") + ".wav")
     is_plain = os.path.isfile(source) and source.stem.split() == [source.stem] and key == recording
@@ -70,7 +80,7 @@ def _names(key: str, recording: str, recordings: Recordings) -> tuple[Path, Path
 
 
 def _index(new: DataDirWriter, new_dir: Path, written: dict[str, NewFile]) -> None:
-    """Point the tables at the new files."""
+    """Point `wav.scp` at the new files, and add any further copies to `segments` and the `reco2` tables."""
     new.tables["wav.scp"] = {key: str(new_dir.resolve() / file.name) for key, file in written.items()}
     by_recording = [table for name, table in new.tables.items() if name.startswith("reco2")]
     for key, (_, recording, turns, _) in written.items():
@@ -83,11 +93,13 @@ def _index(new: DataDirWriter, new_dir: Path, written: dict[str, NewFile]) -> No
 
 
 def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions) -> None:
+    """Write a copy of the data directory at `path`, with its audio warped as `out_dir` says."""
     if os.path.isdir(path) and not (path / "wav.scp").exists():
         raise VtlnError(f"{path} has no wav.scp, and --audio needs the audio")
     if options.audio_format != ApplyOptions.audio_format:
         raise VtlnError("Kaldi reads only WAV files, so --audio-format is for a folder, not a data directory")
-    (stored, recordings), tally = open_inputs(path, out_dir, new_dir, options), Tally()
+    stored, recordings = open_inputs(path, out_dir, new_dir, options)
+    tally = Tally()
     method = method_of(stored, options)
     copies = [
         (key, recording, own)

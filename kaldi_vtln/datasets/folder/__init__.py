@@ -1,1 +1,12 @@
-"""Corpora as they ship: a folder of audio, a manifest or one sound file."""
+"""Corpora as they ship: a folder of audio, a manifest or one sound file.
+
+Reading:
+- folder_recordings.py finds the recordings and their speakers.
+- origins.py serves the check for several voices in one speaker.
+
+Writing:
+- warped_folder.py writes the same tree with warped audio. companions.py copies its other files, and
+  retiming.py moves the times in them if need be.
+- prepared_dir.py writes a Kaldi data directory that points to the corpus, with the speakers and transcripts
+  from folder_tables.py.
+"""

@@ -1,4 +1,4 @@
-"""The files among a corpus's recordings, copied so that the names and times in them stay true."""
+"""Copying the other files among a corpus's recordings, so that the names and times in them stay true."""
 
 import io
 import json
@@ -17,15 +17,20 @@ from kaldi_vtln.formats.annotations.time_stamps import may_have_times
 from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE
 from kaldi_vtln.progress import log
 
-# These hold the unwarped speech, or would have Kaldi warp it again.
+# These are left out, since they hold the unwarped speech or would have Kaldi warp it again.
 _LEFT_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".7z", ".ark")
 _LEFT_NAMES = ("feats.scp", "cmvn.scp", "spk2warp", "utt2warp", MARK_FILE)
 _BEFORE_A_NAME = re.compile(r"""[\t,;|"'=<>(\[ \ufeff]|file://""")
-_LONGEST_NAME, _MOST_STARTS = 1024, 24
+_LONGEST_NAME = 1024  # characters before a sound file's suffix that are searched for the start of its name
+_MOST_STARTS = 24  # places that are tried as that start
 
 
 def companions_of(listing: Listing, data: Path) -> dict[str, Path]:
-    """By their new names. A manifest that lies outside the tree of its files goes at the top."""
+    """List the files to copy along with a corpus's recordings, by their paths in the new folder.
+
+    `data` is the corpus as the user named it. If that is a manifest outside the tree of its files, it goes at
+    the top.
+    """
     left = {
         name
         for name in listing.others
@@ -44,13 +49,18 @@ def companions_of(listing: Listing, data: Path) -> dict[str, Path]:
 
 
 def _from_json(text: str) -> str:
+    """Undo the escapes in a piece of a JSON string, if they are valid."""
     with suppress(ValueError):
         return str(json.loads(f'"{text}"'))
     return text
 
 
 class Renamer:
-    """`new_names` has the new path of each sound. All else in a file stays, byte for byte."""
+    """A copier of files that brings the names of the recordings in them up to date.
+
+    `new_names` has each sound file's path within `new_dir`, by its path in the listing. All else in a file
+    stays, byte for byte.
+    """
 
     def __init__(self, listing: Listing, new_names: dict[str, str], new_dir: Path) -> None:
         self._listing, self._new_names, self._new_dir = listing, new_names, new_dir.resolve()
@@ -59,7 +69,10 @@ class Renamer:
         self._suffix = re.compile(rf"(?:{'|'.join(suffixes) or '$^'})(?!\w|\.\w)")
 
     def _moved(self, name: str, source: Path, folder: str) -> str | None:
-        """The new file's whole path, for a path that would otherwise still lead to the old tree."""
+        """Give the new file's absolute path, if `name` would otherwise still lead into the old tree.
+
+        `source` is the file that holds the name, and `folder` is where its copy goes within the new tree.
+        """
         if any(posixpath.normpath(posixpath.join(start, name)) in self._new_names for start in (folder, "")):
             return None
         for whole in (os.path.abspath(os.path.join(start, name)) for start in (source.parent, "")):
@@ -69,13 +82,18 @@ class Renamer:
         return None
 
     def _new_suffix(self, name: str, folder: str) -> str | None:
+        """Give what replaces a name's suffix, or None if it names no recording that was written."""
         suffix = posixpath.splitext(name)[1]
         found = (each for each in self._listing.find(name, folder) if each.endswith(suffix))
         old = next((each for each in found if each in self._new_names), None)
         return old and self._new_names[old].removeprefix(stem_of(old))
 
     def _renamed(self, line: str, source: Path, folder: str) -> str:
-        """A name may hold spaces and commas, so each place where it could start is tried."""
+        """Replace the old names of recordings in one line with their new ones.
+
+        A name is found by its suffix. It may hold spaces and commas, so each place where it could start is
+        tried.
+        """
         parts, done, is_json = [""], 0, source.suffix.lower() in (".json", ".jsonl")
         for suffix in self._suffix.finditer(line):
             first = max(done, suffix.start() - _LONGEST_NAME)
@@ -97,7 +115,11 @@ class Renamer:
         return "".join(parts) + line[done:]
 
     def copy(self, source: Path, stage: Path, name: str, timings: Mapping[str, Timing]) -> bool:
-        """`timings` are of the sounds whose times have moved. False if the file had to be left out."""
+        """Copy `source` to `name` below `stage`, with its names and times brought up to date.
+
+        `timings` has those of the sound files whose times have moved. The result is False if the file was
+        left out, because its times could not be moved.
+        """
         (target := stage / name).parent.mkdir(parents=True, exist_ok=True)
         with open_text(source) as text:
             is_text = "\0" not in text.read(4096) and text.seek(0) == 0

@@ -39,12 +39,13 @@ from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Origins, speaker_info
 
+# What the log calls each rule's source of speakers.
 _WORDS = {FOLDER: "the folders", "file": "the files", "channel": "the channels", "regex": "the pattern"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class FolderRecordings(Recordings):
-    """Those of a folder, a manifest or one file."""
+    """The recordings of a corpus as it ships, with its files and the turns that were found in them."""
 
     listing: Listing
     turns: dict[str, SpeakerTurn]  # by utterance
@@ -68,7 +69,7 @@ class FolderRecordings(Recordings):
         return open_sound(Path(self.sources[recording]), str(self.sources[recording]))
 
     def channel_of(self, key: str, configured: int) -> int | None:
-        """It is the mix of all the channels, unless the turn or the config names one."""
+        """Give None, for the mix of all channels, unless the turn or the config names one."""
         named = self.segments[key].channel
         return configured if named is None and configured >= 0 else named
 
@@ -87,7 +88,10 @@ def _utterance_names(recording: str, turn: SpeakerTurn) -> list[str]:
 
 
 def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]:
-    """List the files of a corpus, and find who speaks in them. Also give the rule that would do the same again."""
+    """List the files of a corpus, and find who speaks in them by `rule`.
+
+    Returns the listing, the turns, and the rule that would find the same speakers again.
+    """
     rows = None
     if path.is_dir():
         listing = Listing.of_files(path, walk(path))
@@ -103,13 +107,12 @@ def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]
             claims = tables_beside(listing)
         elif rows and any(row.speaker for row in rows):
             claims = {path: rows}
-        rule = AUTO if claims else FOLDER if rows is None else "file"
+        if not claims:
+            rule = FOLDER if rows is None else "file"
     kind, _, argument = rule.partition(":")
     if claims:
-        turns, source = (
-            completed_turns(listing, merged(claims), names_of_tables(claims)),
-            names_of_tables(claims),
-        )
+        source = names_of_tables(claims)
+        turns = completed_turns(listing, merged(claims), source)
     elif kind in PATH_RULES and (kind in (FOLDER, "regex") or not argument):
         unnamed = (
             merged({path: [row._replace(speaker="") for row in rows]})
@@ -118,7 +121,8 @@ def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]
         )
         turns, source = PATH_RULES[kind](listing.root, list(unnamed), argument), _WORDS[kind]
     else:
-        source, (turns, rule) = rule, by_named_table(listing, rule)
+        source = rule
+        turns, rule = by_named_table(listing, rule)
     turns = [turn._replace(speaker=table_key(turn.speaker)) for turn in turns]
     count = len({turn.speaker for turn in turns})
     log.info("%d speaker%s, from %s", count, "" if count == 1 else "s", source)
@@ -126,7 +130,10 @@ def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]
 
 
 def folder_recordings(path: Path, rule: str = AUTO) -> FolderRecordings:
-    """Read a corpus by `rule`, a value of `--speakers`. A file's stem is its id, if no other file has it."""
+    """Read the recordings of a corpus, and find their speakers by `rule`, a value of `--speakers`.
+
+    A file's stem is its id, if no other file has that stem.
+    """
     listing, found, rule = _find_turns(path, rule)
     files = list(dict.fromkeys(turn.file for turn in found))
     ids = dict(zip(files, unique_keys(list(map(names_of, files))), strict=True))

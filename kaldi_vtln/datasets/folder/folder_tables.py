@@ -8,12 +8,15 @@ from kaldi_vtln.speech.utterances import SpeakerInfo
 
 
 def _words(text: str | None) -> str:
-    """On one line, and with nothing that Kaldi's validator refuses."""
+    """Put a transcript on one line, without the unprintable characters that Kaldi's validator refuses."""
     return " ".join("".join(each if each.isprintable() else " " for each in text or "").split())
 
 
 def add_speakers(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
-    """Of the utterances in `ids`, which has their new names."""
+    """Add `utt2spk` to a new data directory, and `spk2gender` and `spk2age` if they are known for all.
+
+    `ids` has the new id of each utterance to include.
+    """
     new.tables["utt2spk"] = {ids[key]: recordings.data.utt2spk[key] for key in ids}
     speakers = {
         speaker: recordings.speakers.get(speaker, SpeakerInfo()) for speaker in new.tables["utt2spk"].values()
@@ -25,6 +28,10 @@ def add_speakers(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str
 
 
 def add_text(new: DataDirWriter, recordings: FolderRecordings, ids: dict[str, str]) -> None:
+    """Add `text` to a new data directory, if the corpus has any transcripts.
+
+    `ids` has the new id of each utterance to include.
+    """
     turns = with_transcripts(recordings.listing, [recordings.turns[key] for key in ids])
     if (lacking := sum(turn.text is None for turn in turns)) < len(turns):
         new.tables["text"] = {name: _words(turn.text) for name, turn in zip(ids.values(), turns, strict=True)}

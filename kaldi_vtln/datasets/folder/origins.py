@@ -11,18 +11,21 @@ from kaldi_vtln.features.extraction import Extractor
 from kaldi_vtln.features.samples import mono_file
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 
-_CALL_FILES = 2  # of a speaker's files, in which the channels are compared
-_CALL_BLOCKS = 100  # of samples, from the start of each of those
-_TURN_SECONDS = 0.25  # over which the channels' power is compared
-_DOMINANCE = 4.0  # times the power of any other, for a channel to lead
-_LEAST_TURNS = 0.1  # of the time in which a channel must lead, to be a side of a call
+_CALL_FILES = 2  # how many of a speaker's files have their channels compared
+_CALL_BLOCKS = 100  # blocks of `BLOCK_SAMPLES` that are read from the start of each of those files
+
+# These four were chosen by hand; no measurement is recorded.
+_TURN_SECONDS = 0.25  # the window in which the channels' power is compared
+_LOUD_RANGE = 300  # a ratio of powers (25 dB); windows that are further below the loudest are pauses
+_DOMINANCE = 4.0  # a ratio of powers (6 dB), by which a channel must exceed every other to lead
+_LEAST_TURNS = 0.1  # the share of the loud windows in which a channel must lead, to be a side of a call
 
 
 def _take_turns(samples: Array, rate: int) -> list[int]:
-    """The channels that are each well above all the others for a while, as the sides of a call are."""
+    """Find the channels that are each well above all the others for a while, as the sides of a call are."""
     size = int(_TURN_SECONDS * rate)
     power = samples[: len(samples) // size * size].reshape(-1, size, samples.shape[1]).var(1)
-    loud = power[power.max(1) > power.max(initial=0) / 300]
+    loud = power[power.max(1) > power.max(initial=0) / _LOUD_RANGE]
     ordered = np.sort(loud, axis=1)
     leaders = loud.argmax(1)[ordered[:, -1] > _DOMINANCE * ordered[:, -2]]
     return np.flatnonzero(np.bincount(leaders, minlength=1) > _LEAST_TURNS * len(loud)).tolist()
@@ -31,7 +34,7 @@ def _take_turns(samples: Array, rate: int) -> list[int]:
 def sides_of_calls(
     open_each: Iterable[AbstractContextManager[Sound]], extractor: Extractor
 ) -> Iterator[list[Array]]:
-    """For the first few recordings, give the features of each channel, if the channels take turns."""
+    """Yield the features of each side of the first few recordings, if their channels take turns."""
     for opened in islice(open_each, _CALL_FILES):
         try:
             with opened as sound:
@@ -44,12 +47,16 @@ def sides_of_calls(
 
 
 def _features_of(samples: Array, rate: int, channel: int, extractor: Extractor) -> Array:
+    """Compute the features of one channel of some samples `(N, channels)`."""
     with mono_file([samples], rate, extractor.front_end, channel) as mono:
         return extractor.compute(mono)
 
 
 def way_to_separate(files: Iterable[str]) -> tuple[str, str]:
-    """Say what the parts of a speaker in these files are to the user, and the options that tell them apart."""
+    """Say how to split a speaker who is in these files, for the warning of several voices.
+
+    Returns what the speaker's parts are to the user, such as "files", and the options that tell them apart.
+    """
     paths = [file.split("/") for file in files]
     level = next((n for n, names in enumerate(zip(*paths, strict=False), 1) if len(set(names)) > 1), 0)
     by_name = "`speakers=regex:PATTERN`, `speakers=file` or a table as `speakers=FILE`"

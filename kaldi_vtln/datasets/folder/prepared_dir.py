@@ -16,12 +16,13 @@ from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.speech.tally import Tally
 
-_CLAIM = "vtln_prepared.json"
+_CLAIM = "vtln_prepared.json"  # the file that says that `prepare` made a directory
 _TABLES = ("wav.scp", "segments", "utt2spk", "spk2utt", "text", "spk2gender", "spk2age")
 _PLAIN_PATH = re.compile(r"[\w/.+@,=-]+\.wav", re.ASCII | re.IGNORECASE)
 
 
 def _check_new_dir(path: Path, new_dir: Path) -> None:
+    """Refuse a new directory that is the input, or has any file that `prepare` did not write."""
     if new_dir.resolve() == path.resolve():
         raise VtlnError(f"{new_dir} is an input, and inputs are never written to; name a new directory")
     names = {name for name in (os.listdir(new_dir) if new_dir.is_dir() else ()) if not name.startswith(".")}
@@ -30,7 +31,10 @@ def _check_new_dir(path: Path, new_dir: Path) -> None:
 
 
 def _entry(file: Path, channel: int | None, rate: int, needs_length: bool) -> tuple[str, float]:
-    """For `wav.scp`: the file if Kaldi can read it as it is, or else a command. And its length, if needed."""
+    """Give a sound file's entry in `wav.scp`, and its length in seconds if `needs_length`, or else 0.
+
+    The entry is the file's path if Kaldi can read it as it is, and otherwise a command that converts it.
+    """
     name = os.path.abspath(file)
     if re.search(r"[\n\r]", name):
         raise UnreadableSound(f"{name!r} has a line break in its name, which wav.scp cannot hold")
@@ -40,20 +44,22 @@ def _entry(file: Path, channel: int | None, rate: int, needs_length: bool) -> tu
         length = 0.0 if not needs_length else sum(map(len, sound.blocks())) / sound.rate
     if is_plain and form == ("WAV", "PCM_16", 1, rate):
         return name, length
-    options = [
-        "--print-args=false",
-        f"--sample-frequency={rate}",
-        *[f"--channel={channel}"] * (channel is not None),
-    ]
+    options = ["--print-args=false", f"--sample-frequency={rate}"]
+    if channel is not None:
+        options.append(f"--channel={channel}")
     return shlex.join(["kaldi-vtln", "to-wav", *options, name, "-"]) + " |", length
 
 
 def _index(recordings: FolderRecordings, rate: int, tally: Tally) -> tuple[dict[str, str], dict[str, str]]:
-    """`wav.scp`, with a recording for each channel that has turns; and `segments`, if there are times."""
+    """Make the tables `wav.scp` and `segments`, and count the utterances in `tally`.
+
+    If any turn has times, `wav.scp` has a recording for each channel that has turns. Otherwise it is keyed by
+    utterance, and `segments` is empty.
+    """
     segments = recordings.segments
     has_times = any(each.start or each.end >= 0 for each in segments.values())
     sides = {
-        key: each.recording + f"-ch{(each.channel or 0) + 1}" * (each.channel is not None)
+        key: each.recording if each.channel is None else f"{each.recording}-ch{each.channel + 1}"
         for key, each in segments.items()
     }
     groups, times = by_speaker(sides), {}
@@ -68,15 +74,21 @@ def _index(recordings: FolderRecordings, rate: int, tally: Tally) -> tuple[dict[
             tally.absorb(Tally(bad=dict.fromkeys(keys, str(error))))
             continue
         tally.used.update(keys)
-        entries |= {side: entry} if has_times else dict.fromkeys(keys, entry)
-        for key in keys * has_times:
+        if not has_times:
+            entries |= dict.fromkeys(keys, entry)
+            continue
+        entries[side] = entry
+        for key in keys:
             start, end = segments[key].start, length if segments[key].end < 0 else segments[key].end
             times[key] = f"{side} {start:.3f} {max(end, start + 1e-3):.3f}"
     return entries, times
 
 
 def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int) -> None:
-    """Its speakers have the names that `estimate` gives them on the corpus itself."""
+    """Write a Kaldi data directory that reads the corpus at `path` where it lies, at `rate` Hz.
+
+    Its speakers are found by `rule`, and have the names that `estimate` gives them on the corpus itself.
+    """
     _check_new_dir(path, new_dir)
     recordings, tally = folder_recordings(path, rule), Tally()
     entries, times = _index(recordings, rate, tally)

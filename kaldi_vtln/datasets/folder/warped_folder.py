@@ -29,13 +29,18 @@ from kaldi_vtln.speech.tally import Tally
 
 
 def _encoding(audio_format: str, sound: Sound) -> Encoding:
+    """Choose the format of a recording's warped copy, by the value of `--audio-format`."""
     if audio_format == "same":
         return Encoding.of(sound, sound.container if sound.container in LOSSLESS else "WAV")
     return Encoding.of(sound, audio_format.upper())
 
 
 def _names(root: Path, file: str, audio_format: str) -> tuple[Path, Path]:
-    """With the new suffix in place of the old or, for when two files share a stem, after it."""
+    """Give the two names that a recording's warped copy could have.
+
+    The first has the new suffix in place of the old. The second, for when two files share a stem, has it
+    after the old.
+    """
     name, suffix = Path(file), ".flac" if audio_format == "flac" else ".wav"
     if audio_format == "same":
         with suppress(UnreadableSound), open_sound(root / file, file) as sound:
@@ -46,6 +51,7 @@ def _names(root: Path, file: str, audio_format: str) -> tuple[Path, Path]:
 
 
 def _check_folder(new_dir: Path) -> None:
+    """Refuse a new folder that is named like a sound file, or is neither empty nor an earlier result."""
     if not new_dir.is_dir() and is_sound_file(new_dir):
         raise VtlnError(f"the result is a folder, so do not call it {new_dir}; `warp-audio` writes one file")
     is_ours = marked_audio(new_dir) and not (new_dir / "wav.scp").exists()
@@ -56,7 +62,10 @@ def _check_folder(new_dir: Path) -> None:
 
 
 def _unclaimed(companions: dict[str, Path], new_dir: Path, ours: dict[str, str]) -> dict[str, Path]:
-    """Less those that the user has put there, or changed since they were copied."""
+    """Leave out of the files to copy any that the user has put in `new_dir`, or has changed there.
+
+    `ours` has the earlier copies that are unchanged, and so may be replaced.
+    """
     theirs = [name for name in companions if name not in ours and os.path.lexists(new_dir / name)]
     if theirs:
         log.warning(
@@ -66,12 +75,12 @@ def _unclaimed(companions: dict[str, Path], new_dir: Path, ours: dict[str, str])
 
 
 def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions) -> None:
-    """Transcripts, tables and all else among the recordings are copied, with the new names in them."""
-    (stored, found), tally, audio_format = (
-        open_inputs(path, out_dir, new_dir, options),
-        Tally(),
-        options.audio_format,
-    )
+    """Write a copy of the corpus at `path`, with its audio warped as `out_dir` says.
+
+    Transcripts, tables and all else among the recordings are copied, with the new names in them.
+    """
+    stored, found = open_inputs(path, out_dir, new_dir, options)
+    tally, audio_format = Tally(), options.audio_format
     recordings = cast(FolderRecordings, found)
     _check_folder(new_dir)
     listing, planned = recordings.listing, dict(planned_turns(recordings, stored, tally))

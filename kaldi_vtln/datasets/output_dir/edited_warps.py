@@ -11,6 +11,7 @@ from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 
 def _warp(text: str, where: str) -> float:
+    """Parse a warp that the user may have typed, with a decimal point or comma, and check its range."""
     try:
         warp = float(text.replace(",", "."))
     except ValueError:
@@ -21,7 +22,10 @@ def _warp(text: str, where: str) -> float:
 
 
 def edited_warps(path: Path, estimated: Mapping[str, float]) -> dict[str, float]:
-    """Those in the file that are not as they were estimated."""
+    """Find the warps in a `spk2warp` or `utt2warp` that differ from the `estimated` ones.
+
+    A difference that rounding explains is no edit. A line that was added or removed is an error.
+    """
     if not path.exists():
         return {}
     table = read_table(path)

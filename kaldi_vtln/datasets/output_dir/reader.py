@@ -33,9 +33,9 @@ from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.envelope import AudioWarp
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
-_OF_THE_WARP = (*TRANSFORMS, "levels")
+_OF_THE_WARP = (*TRANSFORMS, "levels")  # the archives that depend on the warp
 _SPEED_PREFIX = re.compile(r"^sp[0-9.]+-")  # from utils/perturb_data_dir_speed.sh
-HUGE = 1e15
+HUGE = 1e15  # a number of this size in the results is damage
 REMEDY = "run `kaldi-vtln estimate` again"
 
 
@@ -134,7 +134,7 @@ class OutputDir:
 
     @contextmanager
     def checking(self) -> Iterator[None]:
-        """Whatever goes wrong in the block is blamed on the summary."""
+        """Report an error of type or value in the `with` block as damage to summary.json."""
         try:
             yield
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
@@ -144,7 +144,7 @@ class OutputDir:
             ) from error
 
     def record_for(self, data: Path | str) -> dict[str, Any]:
-        """For the mark of what these transforms make of that data."""
+        """Make the record for the mark of `data` once these transforms have normalised it."""
         augments = {"augments": True} if self.settings.augments else {}
         return {"data": str(data), "transforms": str(self.path), **augments}
 
@@ -159,7 +159,10 @@ class OutputDir:
         return self.entries[key]
 
     def entry_for_warp(self, key: str) -> Result:
-        """Give the result whose warp a key gets. A copy at another speed that has none gets its original's."""
+        """Give the result whose warp a key gets.
+
+        A speed-perturbed copy, such as `sp0.9-anna`, that has no result of its own gets its original's.
+        """
         original = _SPEED_PREFIX.sub("", key)
         return self.entry(original if key not in self.entries and original in self.entries else key)
 
@@ -171,11 +174,12 @@ class OutputDir:
         return replace(family, band=entry.band).on_audio(entry.warp)
 
     def archive(self, name: str) -> Generator[tuple[str, Array], None, None]:
-        """Its records, checked against the summary, in whose order they are."""
-        path, dim = (
-            self.path / f"{name}.ark",
-            self.settings.family.front_end.dim if self.settings.family else 0,
-        )
+        """Yield the keys and arrays of `name.ark` in the summary's order, checked against the summary.
+
+        For a warp that the user has corrected, the array is made anew.
+        """
+        path = self.path / f"{name}.ark"
+        dim = self.settings.family.front_end.dim if self.settings.family else 0
         shape = {
             "raw_trans": (dim, dim + 1),
             "curves": (len(self.settings.options.grid),),
@@ -199,10 +203,15 @@ class OutputDir:
 
     @cached_property
     def _edited_means(self) -> dict[str, Array]:
+        """The mean features of each key whose warp the user has corrected."""
         return {key: mean.astype(float) for key, mean in self.archive("means") if key in self._edited}
 
     def _for_edited_warp(self, name: str, key: str) -> Array:
-        """The plain matrix of the warp: whatever was fitted beside the old one does not suit it."""
+        """Make the record of `name.ark` for a corrected warp, from the warp's plain matrix.
+
+        Whatever was fitted beside the old warp does not suit the new one, so a record that needs that is an
+        error.
+        """
         settings, family, entry = self.settings, self.settings.warping, self.entries[key]
         if name == "levels":
             return settings.warped_levels([entry], self._edited_means[key])[0].astype(np.float32)
@@ -216,7 +225,10 @@ class OutputDir:
         return with_offset(settings.warp_matrices([entry])[0]).astype(np.float32)
 
     def results(self, *names: str) -> Iterator[Result]:
-        """With these archives, or all that it has. They are closed before the last result is given."""
+        """Yield each result with its arrays from the named archives, or from all that there are.
+
+        The archives are read to their ends and closed before the last result is given.
+        """
         names = names or tuple(name for name in Archives._fields if (self.path / f"{name}.ark").exists())
         if "means" in names and "levels" not in names and self.settings.has_levels:
             names += ("levels",)

@@ -19,8 +19,10 @@ from kaldi_vtln.keys import encode
 from kaldi_vtln.options import WARP_DECIMALS
 from kaldi_vtln.targets.reference_files import REFERENCE_FILE
 
-SUMMARY_FILE, EVALUATION_FILE = "summary.json", "evaluation.json"
-TRANSFORMS = ("raw_trans", "trans", "mean_trans")
+SUMMARY_FILE = "summary.json"
+EVALUATION_FILE = "evaluation.json"
+TRANSFORMS = ("raw_trans", "trans", "mean_trans")  # the archives that get an scp file
+# The files of an earlier run that go, whether or not they are written again.
 _OWNED = (
     "spk2warp",
     "utt2warp",
@@ -28,7 +30,8 @@ _OWNED = (
     *(f"{n}.ark" for n in Archives._fields),
     *(f"{n}.scp" for n in TRANSFORMS),
 )
-ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")  # of the front end. Formats 1 and 2 have them only there
+# Fields of the front end that summary.json repeats under `framing`. Formats 1 and 2 have them only there.
+ALSO_IN_FRAMING = ("frame_shift_ms", "use_power")
 
 
 def header_of(settings: Settings) -> dict[str, Any]:
@@ -58,6 +61,7 @@ def header_of(settings: Settings) -> dict[str, Any]:
 
 
 def _given(**values: Any) -> dict[str, Any]:
+    """Keep only the values that are not empty, false or None."""
     return {name: value for name, value in values.items() if value}
 
 
@@ -87,12 +91,13 @@ def _entry_of(result: Result) -> dict[str, Any]:
 
 
 def _cox_entry(alpha: Array, beta: Array, gamma: Array, eta: Array) -> dict[str, list[float]]:
+    """Turn the weights of Cox's shift in each band into their entry in summary.json."""
     named = {"alpha": alpha, "beta": beta, "gamma": gamma, "eta": eta}
     return {name: value.round(4).tolist() for name, value in named.items()}
 
 
 class OutputWriter:
-    """Writes results as they come, so that memory does not grow with their number.
+    """A writer that stores results as they come, so that memory does not grow with their number.
 
     Attributes:
         stage: Where the files are until they are all finished. A caller may add a reference there.
@@ -117,6 +122,7 @@ class OutputWriter:
         self._summary.write("{\n" + "".join(lines) + '"speakers": {')
 
     def add(self, result: Result) -> None:
+        """Write one result to the archives, the table of warps and the summary, and count it."""
         for name, array in zip(Archives._fields, result.archives, strict=True):
             if array is None:
                 continue
@@ -136,6 +142,7 @@ class OutputWriter:
         self.totals["poor_fit"] += Flag.POOR_FIT in result.flags
 
     def finish(self) -> None:
+        """End the summary with the totals."""
         self.totals["frames"] = round(self.totals["frames"], 1)
         self._summary.write(f'\n}},\n"totals": {json.dumps(self.totals)}\n}}\n')
 
@@ -144,7 +151,11 @@ class OutputWriter:
 def write_output_dir(
     out_dir: Path, settings: Settings, *, with_reference: bool = False, also_owned: Collection[str] = ()
 ) -> Iterator[OutputWriter]:
-    """Earlier results in `out_dir` stay until the block succeeds. The summary is the last file to appear."""
+    """Yield a writer whose results replace those in `out_dir` if the block succeeds.
+
+    The summary is the last file to appear. With `with_reference`, an earlier reference goes too, as do any
+    files in `also_owned`.
+    """
     owned = (*_OWNED, REFERENCE_FILE) if with_reference else _OWNED
     with (
         new_files(
@@ -162,6 +173,7 @@ def write_output_dir(
 
 
 def check_output(out: Path, inputs: list[Path | None]) -> None:
+    """Refuse an output directory that is one of the inputs, or is a data directory."""
     if any(path and path.resolve() == out.resolve() for path in inputs):
         raise VtlnError(f"{out} is an input, and inputs are never written to; name another output directory")
     if (out / "feats.scp").exists() or (out / "wav.scp").exists():
