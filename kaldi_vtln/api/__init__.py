@@ -1,1 +1,1 @@
-"""The public names of the package. `kaldi_vtln` exports them."""
+"""The Python interface, which works on numpy arrays. `kaldi_vtln` exports its public names."""

@@ -1,4 +1,4 @@
-"""Vocal tract length perturbation (VTLP) of samples, for making training data."""
+"""Vocal tract length perturbation (VTLP), which warps audio at random to make training data."""
 
 import random
 from numbers import Real
@@ -21,12 +21,15 @@ from kaldi_vtln.warp.audio_methods import DEFAULT_AUDIO_METHOD, audio_method_of
 from kaldi_vtln.warp.envelope import AudioWarp
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
-MIN_WARP, MAX_WARP = 0.9, 1.1
-_DECIMALS = 3
-_SHORTEST_SECONDS = 0.1  # of a sound whose own warp is looked for
+# These were chosen by hand; no measurement of them is recorded.
+MIN_WARP = 0.9  # the lowest random warp by default, as a factor on frequencies
+MAX_WARP = 1.1  # the highest random warp by default, as a factor on frequencies
+_DECIMALS = 3  # decimal places to which a sound's warp is rounded
+_SHORTEST_SECONDS = 0.1  # a shorter sound gets only the random warp, with no estimate of its speaker's
 
 
 def check_draws(min_warp: float, max_warp: float, p: float) -> None:
+    """Refuse a range of random warps, or a probability `p` of warping, that cannot be drawn from."""
     for warp in (min_warp, max_warp):
         AudioWarp(warp).checked()
     if min_warp > max_warp:
@@ -41,10 +44,10 @@ class RandomAudioWarp:
     The draws are those of Python's `random`, so they follow `random.seed`.
 
     Args:
-        min_warp, max_warp: The range of the draw. Above 1 raises the formants.
-        target: A voice such as "children", as in `estimate_warp`. Each sound is then taken for one
-            speaker, and moved from their voice to that one, where the draw scatters it. Without speech it
-            gets only the draw.
+        min_warp, max_warp: The range from which the warp is drawn. Above 1 raises the formants.
+        target: A voice such as "children", as in `estimate_warp`. Each sound is then taken to have one
+            speaker, whose warp towards that voice is multiplied by the random one. A sound with no speech
+            gets only the random warp.
         audio_method: As in `warp_audio`. "envelope+pitch" moves the pitch too, and keeps the length.
         p: The chance that a sound is changed.
 
@@ -95,11 +98,11 @@ class RandomAudioWarp:
         return warp_audio(samples, sample_rate, warp, audio_method=self.audio_method)
 
     def warp_for(self, samples: ArrayLike, sample_rate: int, draw: float) -> AudioWarp:
-        """Find the whole warp that a sound gets for one draw.
+        """Find the warp that a sound gets: its speaker's warp towards any target, times a random one.
 
         Args:
-            samples, sample_rate: As in a call.
-            draw: The warp before any target's.
+            samples, sample_rate: The sound, as for `__call__`.
+            draw: The random warp. Without a target, it is the whole warp.
 
         Returns:
             The warp and the band that it moves, for `warp_audio`.
@@ -114,7 +117,7 @@ class RandomAudioWarp:
         return own._replace(warp=round(float(np.clip(own.warp * draw, *WARP_LIMITS)), _DECIMALS))
 
     def to_dict_private(self) -> dict[str, Any]:
-        """Return its settings, which audiomentations asks for when it prints a composition."""
+        """Return the settings, which audiomentations asks for when it prints a composition."""
         settings = {name: getattr(self, name) for name in ("min_warp", "max_warp", "audio_method", "p")}
         voice = self.target.model.voice if isinstance(self.target, Reference) else ""
         return {
@@ -128,20 +131,24 @@ class RandomAudioWarp:
         return f"RandomAudioWarp({', '.join(settings)})"
 
     def randomize_parameters(self, samples: object = None, sample_rate: object = None) -> None:
-        """Draw `parameters` anew: "should_apply", and the "warp" before any target's."""
+        """Draw whether the next sound is warped, and its random warp.
+
+        They are kept in `parameters`, as "should_apply" and "warp". The arguments are those that
+        audiomentations passes, and are not used.
+        """
         self.parameters = {
             "should_apply": random.random() < self.p,
             "warp": random.uniform(self.min_warp, self.max_warp),
         }
 
     def serialize_parameters(self) -> dict[str, Any]:
-        """Return the last draw, as JSON can hold it."""
+        """Return a copy of the last random draw, in types that JSON can hold."""
         return dict(self.parameters)
 
     def freeze_parameters(self) -> None:
-        """Keep the last draw for the next sounds."""
+        """Use the last random draw for all the sounds that follow."""
         self.are_parameters_frozen = True
 
     def unfreeze_parameters(self) -> None:
-        """Draw for each sound again."""
+        """Make a new random draw for each sound again, after `freeze_parameters`."""
         self.are_parameters_frozen = False

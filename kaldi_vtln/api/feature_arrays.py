@@ -1,4 +1,4 @@
-"""A caller's features, checked, as the dataset that estimation works on."""
+"""Checking a caller's arrays of features, and making a dataset of them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ from kaldi_vtln.speech.contents import Contents, FeatureConfig, Readers, Scope
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Labels
 
-MAX_CLASSES = 100_000
+MAX_CLASSES = 100_000  # classes of label; a guard against bad input, chosen by hand
 
 
 @dataclass(frozen=True)
 class Speech:
-    """An utterance's features, with what is known of each frame.
+    """This holds an utterance's features, with a VAD decision or a label for each frame.
 
     Args:
         feats: `(T, D)`, before any mean normalisation.
@@ -35,18 +35,23 @@ class Speech:
     labels: ArrayLike | None = None
 
 
-Utterances: TypeAlias = Array | Speech | Iterable[Array | Speech]  # one speaker's
+Utterances: TypeAlias = Array | Speech | Iterable[Array | Speech]  # the features of one speaker
 
 
 def checked_feats(values: Any, dim: int, name: str = "the features", *, batched: bool = False) -> Array:
-    """`(T, dim)`; if `batched`, `(..., dim)`."""
+    """Return features as an array `(T, dim)`, or `(..., dim)` if `batched`, and refuse anything else.
+
+    `name` is what an error calls them.
+    """
     feats = as_array(values, name, "fiu", "real numbers")
     if feats.shape[-1:] != (dim,) or not (batched or feats.ndim == 2):
         raise VtlnError(f"{name}: the shape is {feats.shape}, but the front end gives (frames, {dim})")
-    return feats.astype(np.float32) if feats.dtype == np.float16 else feats  # it cannot hold MAX_FEATURE
+    # float16 cannot hold `MAX_FEATURE`, the limit that features are later compared with.
+    return feats.astype(np.float32) if feats.dtype == np.float16 else feats
 
 
 def checked_voiced(values: Any, num_frames: int, name: str = "voiced") -> Array:
+    """Return VAD decisions as booleans `(num_frames,)`, and refuse values other than 0 and 1."""
     voiced = _per_frame(as_array(values, name, "bfiu", "booleans"), num_frames, name)
     if not ((voiced == 0) | (voiced == 1)).all():
         raise VtlnError(f"{name} must be true or false for each frame; put a threshold on probabilities")
@@ -54,12 +59,14 @@ def checked_voiced(values: Any, num_frames: int, name: str = "voiced") -> Array:
 
 
 def _per_frame(array: Array, num_frames: int, name: str) -> Array:
+    """Return an array once it is known to have one value for each frame."""
     if array.shape != (num_frames,):
         raise VtlnError(f"{name} has the shape {array.shape}, but there are {num_frames} frames")
     return array
 
 
 def _labels(values: Any, num_frames: int, voiced: Array | None, name: str) -> Labels:
+    """Check an utterance's labels, and keep those of the frames that are neither silence nor unvoiced."""
     labels = _per_frame(as_array(values, name, "iu", "integers"), num_frames, name)
     if labels.max(initial=0) >= MAX_CLASSES:
         raise VtlnError(f"{name} go up to {labels.max()}; number the classes from 0, below {MAX_CLASSES}")
@@ -68,6 +75,7 @@ def _labels(values: Any, num_frames: int, voiced: Array | None, name: str) -> La
 
 
 def _listed(utterances: Any, speaker: str) -> list[Speech]:
+    """Turn one speaker's utterances, in any of the forms that are accepted, into a list of `Speech`."""
     if isinstance(utterances, Speech) or getattr(utterances, "ndim", 3) != 3:
         utterances = [utterances]
     if isinstance(utterances, (str, bytes, Mapping)) or not isinstance(utterances, Iterable):
@@ -78,7 +86,10 @@ def _listed(utterances: Any, speaker: str) -> list[Speech]:
 def array_dataset(
     speakers: Mapping[str, Utterances], front_end: FrontEnd, scope: Scope
 ) -> tuple[Dataset, int]:
-    """Also the number of classes, or 0 without labels. Utterance n of a speaker has the key "speaker-n"."""
+    """Make a dataset of each speaker's features, and count the classes of their labels.
+
+    The count is 0 if there are no labels. Utterance n of a speaker gets the key "speaker-n".
+    """
     if not isinstance(front_end, FrontEnd):
         raise VtlnError(f"the front end must be a FrontEnd, not {type(front_end).__name__}")
     if not isinstance(speakers, Mapping) or not all(isinstance(name, str) and name for name in speakers):

@@ -1,4 +1,4 @@
-"""The matrix of a warp that the caller already knows."""
+"""Making the matrix for a warp that the caller already knows."""
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
@@ -19,7 +19,7 @@ def warp_matrix(
 
     Args:
         front_end: What made the features.
-        warp: From 0.5 to 2, or an array of such. Warp 1 gives exactly the identity.
+        warp: From 0.5 to 2, or an array of warps. Warp 1 gives exactly the identity.
         method: "bli" or "lilt".
         function: The shape of the warp: "kaldi" or "paper".
 

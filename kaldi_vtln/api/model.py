@@ -1,4 +1,4 @@
-"""A Kaldi GMM system as the target, with no alignments."""
+"""Estimating towards a Kaldi GMM system, from speech that has no alignments."""
 
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,11 @@ from kaldi_vtln.targets.resolve import TargetChoice
 
 
 class Model(Towards):
-    """A Kaldi or Montreal Forced Aligner model as the target, in the place of a `Reference`.
+    """This makes a Kaldi or Montreal Forced Aligner model the target, in the place of a `Reference`.
 
     Args:
-        model_dir: It has `final.mdl` or `final.dubm`. Or it is the aligner's model, zipped or not.
-        front_end: What made the features that it was trained on. The aligner's model has its own.
+        model_dir: A directory with `final.mdl` or `final.dubm`, or the aligner's model, zipped or not.
+        front_end: What made the features that it was trained on. The aligner's model records its own.
         lang: A lang or graph directory, which says which phones are silence. Only Kaldi's `final.mdl`
             needs it.
 
@@ -46,17 +46,17 @@ class Model(Towards):
 
     @property
     def front_end(self) -> FrontEnd:
-        """The `FrontEnd` of the features that it takes."""
+        """The `FrontEnd` of the features that the model was trained on."""
         return self._front_end
 
     def options(self, **changes: Any) -> Options:
-        """Give the options with which `estimate` would run: the usual defaults.
+        """Give the options with which `estimate` would run. A model has the package's defaults.
 
         Args:
-            **changes: Those to change, as for `estimate`.
+            **changes: The options to change, as for `estimate`.
 
         Returns:
-            A frozen dataclass with a field for each.
+            A frozen dataclass with a field for each option.
 
         Example:
             assert model.options(method="lilt").method == "lilt"
@@ -65,8 +65,10 @@ class Model(Towards):
 
     @property
     def choice(self) -> TargetChoice:
+        """This model as `resolve_target` takes it. It is not part of the public interface."""
         return TargetChoice(system=self._system, silence=self._silence, model_front_end=self._front_end)
 
     def _check_labels(self, num_classes: int) -> None:
+        """Refuse labelled speech, since a caller's classes are not the model's pdfs."""
         if num_classes:
             raise VtlnError("a Model takes speech with no labels")

@@ -19,13 +19,14 @@ from kaldi_vtln.training.trainer import Classes, Training
 
 
 def training_options(given: dict[str, Any]) -> tuple[Options, TrainOptions]:
+    """Divide the keyword arguments of `fit` into the options of estimation and those of training."""
     options, train_options = changed_options(given, Options(), TrainOptions())
     check_no_audio_needed(options)
     return options, train_options
 
 
 class Reference(Towards):
-    """The voice that speakers are normalised towards. `fit`, `built_in` and `load` make one.
+    """A reference is the voice that speakers are normalised towards. `fit`, `built_in` and `load` make one.
 
     Example:
         warp = kaldi_vtln.Reference.built_in("adults", front_end).estimate(feats).warp
@@ -39,17 +40,19 @@ class Reference(Towards):
 
     @property
     def front_end(self) -> FrontEnd:
-        """The `FrontEnd` of the features that it takes."""
+        """The `FrontEnd` of the features that the reference can score."""
         return self.model.front_end
 
     def options(self, **changes: Any) -> Options:
-        """Give the options with which `estimate` would run: those of its fitting, less any that need audio.
+        """Give the options with which `estimate` would run.
+
+        They are those that the reference was fitted with, but for any method or search that needs audio.
 
         Args:
-            **changes: Those to change, as for `estimate`.
+            **changes: The options to change, as for `estimate`.
 
         Returns:
-            A frozen dataclass with a field for each.
+            A frozen dataclass with a field for each option.
 
         Example:
             assert reference.options(method="lilt").method == "lilt"
@@ -58,16 +61,18 @@ class Reference(Towards):
 
     @property
     def choice(self) -> TargetChoice:
+        """This reference as `resolve_target` takes it. It is not part of the public interface."""
         return TargetChoice(reference=self.model)
 
     def _check_labels(self, num_classes: int) -> None:
+        """Refuse speech with more classes of label than the reference has Gaussians for."""
         known = len(self.model.pdfs.weights) if self.model.pdfs else 0
         if num_classes > known:
             fitted = f"labels up to {known - 1}" if known else "no labels"
             raise VtlnError(f"there is a label {num_classes - 1}, but the reference was fitted with {fitted}")
 
     def save(self, path: Path | str) -> None:
-        """Write it where `load` and `kaldi-vtln estimate --vtln-dir` can read it.
+        """Write the reference where `load` and `kaldi-vtln estimate --vtln-dir` can read it.
 
         Args:
             path: A name that ends in `.npz`, or else a directory.
@@ -86,11 +91,11 @@ class Reference(Towards):
 
     @classmethod
     def built_in(cls, voice: str, front_end: FrontEnd) -> "Reference":
-        """Take a voice that ships with the package.
+        """Make a reference of a voice that ships with the package.
 
         Args:
             voice: "adults", "men", "women" or "children".
-            front_end: That of the features to be normalised.
+            front_end: What made the features that are to be normalised.
 
         Returns:
             A `Reference` that needed no training.
@@ -106,8 +111,9 @@ class Reference(Towards):
 
         Args:
             path: The file, or its directory.
-            front_end: That of the features to be normalised. A trained reference checks it against its own.
-                One from `evaluate` serves any; without this it is for audio, or MFCCs at 16 kHz.
+            front_end: What made the features that are to be normalised. A trained reference checks it
+                against its own. A reference from `evaluate` serves any front end; if none is given, it is
+                for audio, or for MFCCs at 16 kHz.
 
         Returns:
             The `Reference`.
@@ -121,6 +127,7 @@ class Reference(Towards):
 
 
 def check_reference(reference: Reference) -> None:
+    """Refuse an argument that is not a `Reference`."""
     if not isinstance(reference, Reference):
         raise VtlnError(f"expected the Reference that `fit` returns, not a {type(reference).__name__}")
 

@@ -1,4 +1,4 @@
-"""A caller's samples: to a warp, and to warped samples."""
+"""Estimating a warp from a caller's arrays of samples, and warping such arrays."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -29,12 +29,12 @@ from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import TimeMap
 
 WarpLike = float | Transform | AudioWarp
-_MOST_CHANNELS = 64
+_MOST_CHANNELS = 64  # channels; an array with more is taken for a mistake. Chosen by hand
 _SPEAKER = "speaker"  # what warnings call the one speaker
 
 
 def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
-    """The array, a view of it as `(N, channels)`, and its full scale."""
+    """Check a caller's samples, and return the array, a view of it as `(N, channels)`, and its full scale."""
     array = as_array(samples, "the samples", "fi", "floats or signed integers")
     if array.ndim not in (1, 2) or (array.ndim == 2 and min(array.shape) > _MOST_CHANNELS):
         raise VtlnError(
@@ -52,10 +52,12 @@ def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
 
 
 def _upright(array: Array) -> Array:
+    """View samples as `(N, channels)`, taking the shorter axis for the channels."""
     return array[:, None] if array.ndim == 1 else array.T if 0 < array.shape[0] < array.shape[1] else array
 
 
 def _blocks(columns: Array, scale: float) -> Iterator[Array]:
+    """Give samples `(N, channels)` a block at a time, as floats whose full scale is 1."""
     return (
         columns[start : start + BLOCK_SAMPLES].astype(float) / scale
         for start in range(0, len(columns), BLOCK_SAMPLES)
@@ -73,12 +75,12 @@ def estimate_warp(
     Args:
         samples: One recording or a list of them, each `(N,)`, `(N, channels)` or `(channels, N)`, in floats
             or signed integers.
-        sample_rate: In Hz. Any will do.
+        sample_rate: In Hz. The audio is resampled if the target needs another rate.
         target: A built-in voice, the directory that `evaluate` wrote, a `Reference` or a `Model`.
         **options: Those of `Reference.estimate`.
 
     Returns:
-        Their `Transform`. Look at its `flags` before you trust its `warp`.
+        The speaker's `Transform`. Look at its `flags` before you trust its `warp`.
 
     Example:
         found = kaldi_vtln.estimate_warp(samples, 16000, target="men")
@@ -101,7 +103,7 @@ def estimate_warp(
 
 
 def _speaker(samples: Any, rate: int, extractor: Extractor, options: Options) -> Speaker:
-    """Compute the features of one speaker's recordings. Any that is shorter than a frame is left out."""
+    """Make a `Speaker` by computing their recordings' features. Any shorter than a frame is left out."""
 
     def mono(recording: ArrayLike) -> AbstractContextManager[SampleFile]:
         return mono_file(_blocks(*_columns(recording)[1:]), rate, extractor.front_end)
@@ -130,6 +132,7 @@ def _speaker(samples: Any, rate: int, extractor: Extractor, options: Options) ->
 
 
 def audio_warp_of(warp: WarpLike) -> AudioWarp:
+    """Turn a number or a `Transform` into an `AudioWarp`, which also has the band to be warped."""
     if isinstance(warp, AudioWarp):
         return warp
     if isinstance(warp, Transform):
@@ -138,7 +141,7 @@ def audio_warp_of(warp: WarpLike) -> AudioWarp:
 
 
 def method_name_of(warp: WarpLike, audio_method: str | None) -> str:
-    """The one that was asked for; or a transform's own; or the default."""
+    """Choose the audio method: the one that was asked for, or else a transform's own, or the default."""
     own = warp.audio_method if isinstance(warp, Transform) else DEFAULT_AUDIO_METHOD
     return own if audio_method is None else audio_method
 

@@ -1,4 +1,4 @@
-"""A warp that is estimated while the speaker talks."""
+"""Estimating a warp while the speaker talks."""
 
 from typing import Any, cast
 
@@ -17,16 +17,20 @@ from kaldi_vtln.speech.tally import fault_in
 from kaldi_vtln.targets.reference_target import ReferenceTarget
 from kaldi_vtln.targets.resolve import resolve_target
 
-_FEWEST_WINDOW_FRAMES = 100
+# These were chosen by hand. docs/accuracy.md has the accuracy of a stream, but no comparison of other values.
+_UPDATE_FRAMES = 25  # frames between estimates, by default
+_WINDOW_FRAMES = 1000  # frames in which speech is found afresh, by default
+_FEWEST_WINDOW_FRAMES = 100  # frames in the shortest window that is allowed
 
 
 class StreamingEstimator:
-    """Follow one speaker's warp as their features arrive. Until there is speech, it is 1.
+    """Follow one speaker's warp as their features arrive. Until there is speech, the warp is 1.
 
     Args:
         reference: The voice to normalise towards.
         update_frames: Frames between one estimate and the next.
-        window_frames: The latest frames, in which speech is found afresh. Earlier speech is sampled.
+        window_frames: How many of the latest frames are searched for speech at each update. Of earlier
+            speech, only a sample is kept.
         **options: Those of `Reference.estimate`. The search is always "ml", and there is no fMLLR.
 
     Example:
@@ -34,7 +38,12 @@ class StreamingEstimator:
     """
 
     def __init__(
-        self, reference: Reference, *, update_frames: int = 25, window_frames: int = 1000, **options: Any
+        self,
+        reference: Reference,
+        *,
+        update_frames: int = _UPDATE_FRAMES,
+        window_frames: int = _WINDOW_FRAMES,
+        **options: Any,
     ) -> None:
         check_reference(reference)
         if not isinstance(window_frames, int) or window_frames < _FEWEST_WINDOW_FRAMES:
@@ -65,7 +74,7 @@ class StreamingEstimator:
         vars(self).update(state)
 
     def accept(self, chunk: ArrayLike, voiced: ArrayLike | None = None) -> None:
-        """Take the next frames, in a chunk of any size. One that is refused leaves the estimator as it was.
+        """Take the next chunk of frames, of any size. A chunk that is refused changes nothing.
 
         Args:
             chunk: `(T, D)`, before any mean normalisation.

@@ -1,4 +1,4 @@
-"""What a reference and a model share: estimating speakers' transforms towards them."""
+"""Estimating speakers' transforms towards a target, which `Reference` and `Model` do in the same way."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.targets.resolve import TargetChoice, resolve_target
 
-_LONE_SPEAKER = "speaker"
+_LONE_SPEAKER = "speaker"  # the key of a speaker who is given without a name
 PER_UTT_NEEDS = 'per_utt needs a mapping from speakers to utterances, like {"anna": [feats, ...]}'
 
 
@@ -33,17 +33,17 @@ def estimate_dataset(
 
 
 class Towards(ABC):
-    """What `Reference` and `Model` have in common: features can be estimated towards either."""
+    """This is the base of `Reference` and `Model`, the targets that features can be estimated towards."""
 
     @property
     @abstractmethod
     def front_end(self) -> FrontEnd:
-        """The `FrontEnd` of the features that it takes."""
+        """The `FrontEnd` of the features that the target can score."""
 
     @property
     @abstractmethod
     def choice(self) -> TargetChoice:
-        """The same target as the rest of the package takes it. This is not part of the public interface."""
+        """This target as `resolve_target` takes it. It is not part of the public interface."""
 
     @abstractmethod
     def options(self, **changes: Any) -> Options:
@@ -51,7 +51,7 @@ class Towards(ABC):
 
     @abstractmethod
     def _check_labels(self, num_classes: int) -> None:
-        """Refuse speech that has so many classes of label, if they are more than the target knows."""
+        """Refuse speech whose labels have more classes than the target knows. Unlabelled speech has 0."""
 
     @overload
     def estimate(

@@ -1,4 +1,4 @@
-"""What estimation finds: a transform for each speaker."""
+"""The results of estimation as Python users get them: a transform for each speaker."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -25,29 +25,50 @@ from kaldi_vtln.warp.family import WarpFamily
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """One speaker's normalisation, from `estimate`. With no usable speech, it changes nothing.
+    """A transform normalises one speaker's features or audio. `estimate` and `estimate_warp` return one.
+
+    If the speaker had no usable speech, it changes nothing.
+
+    Attributes:
+        warp: The warp in Kaldi's sense, so that of a shorter vocal tract is below 1.
+        uncertainty: The warp's standard deviation.
+        frames: How many frames of speech were used.
+        gain: The log-likelihood per frame that is gained over no transform.
+        at_limit: Whether the warp is at `min_warp` or `max_warp`.
+        mean: The mean `(D,)` of the speaker's features.
+        level: That mean after warping, `(D,)`.
+        raw: The matrix `(D, D+1)`, offset last, for features less `mean`, as in Kaldi's `raw_trans`.
+        flags: The reasons to doubt the warp: "no_speech", "poor_fit", "half_rate", "at_limit" or
+            "several_voices".
+        fit: How well the speech fits the target. It is above 0 for most speech.
+        band_hz: The frequencies that were scored and warped, if the speaker's band was looked for.
+        fmllr_share: With fMLLR, the weight of the speaker's frames against the warp.
+        trans: The matrix `(M, M+1)` for a model's features, as in trans.ark. Only a transform from a `Model`,
+            or with fMLLR, has one.
+        audio_warp: The warp and band that `warp_audio` applies for this transform.
+        audio_method: The method that `warp_audio` uses for it, unless another is asked for.
+        augments: Whether the transform makes a child's voice, whose speech may yet be normalised.
 
     Example:
         print(f"{found.warp:.2f} +- {found.uncertainty:.2f}", *found.flags)
     """
 
-    warp: float  # in Kaldi's sense: a shorter vocal tract is below 1
-    uncertainty: float  # the warp's standard deviation
-    frames: float  # of speech
-    gain: float  # log-likelihood per frame over no transform
+    warp: float
+    uncertainty: float
+    frames: float
+    gain: float
     at_limit: bool
-    mean: Array = field(repr=False)  # `(D,)` of the speaker's features
-    level: Array = field(repr=False)  # `(D,)`: that mean, warped
-    raw: Array = field(repr=False)  # `(D, D+1)`, offset last, for features less `mean`: Kaldi's `raw_trans`
-    flags: tuple[str, ...] = ()  # "no_speech", "poor_fit", "half_rate", "at_limit" or "several_voices"
-    fit: float | None = None  # to the reference; above 0 for most speech
-    band_hz: tuple[float, float] | None = None  # that was scored and warped, where it was looked for
-    fmllr_share: float | None = None  # with fMLLR: the weight of the speaker's frames against the warp
-    # `(M, M+1)`, for a model's features, as in trans.ark. It is there from a `Model`, or with fMLLR.
+    mean: Array = field(repr=False)
+    level: Array = field(repr=False)
+    raw: Array = field(repr=False)
+    flags: tuple[str, ...] = ()
+    fit: float | None = None
+    band_hz: tuple[float, float] | None = None
+    fmllr_share: float | None = None
     trans: Array | None = field(default=None, repr=False)
-    audio_warp: AudioWarp | None = field(default=None, repr=False)  # what `warp_audio` does with it
-    audio_method: str = field(default=DEFAULT_AUDIO_METHOD, repr=False)  # and how, unless it is told
-    augments: bool = field(default=False, repr=False)  # it makes a child, whose speech may yet be normalised
+    audio_warp: AudioWarp | None = field(default=None, repr=False)
+    audio_method: str = field(default=DEFAULT_AUDIO_METHOD, repr=False)
+    augments: bool = field(default=False, repr=False)
 
     @classmethod
     def of(cls, result: Result, settings: Settings) -> "Transform":
@@ -108,14 +129,14 @@ class Transform:
 
 
 class Transforms(Mapping[str, Transform]):
-    """A mapping from each speaker, or with `per_utt` each utterance, to their `Transform`.
+    """This maps each speaker, or with `per_utt` each utterance, to their `Transform`.
 
     Example:
         normalised = {name: transforms[name].transform(own[0]) for name, own in speakers.items()}
     """
 
     def __init__(self, settings: Settings, results: Iterable[Result], totals: dict[str, int]) -> None:
-        """The parts of an output directory. `Reference.estimate` and `load` call this."""
+        """Hold what an output directory holds. Users get this from `estimate` or `load` instead."""
         self.settings = settings
         self.front_end, self.options, self.per_utt = (
             settings.warping.front_end,
@@ -149,11 +170,11 @@ class Transforms(Mapping[str, Transform]):
 
     @property
     def warps(self) -> dict[str, float]:
-        """A dictionary from each key to its warp."""
+        """A dictionary from each speaker or utterance to its warp."""
         return {key: transform.warp for key, transform in self.items()}
 
     def save(self, out_dir: Path | str) -> None:
-        """Write what `kaldi-vtln estimate` does, for `load`, `apply` and `report`.
+        """Write the directory that `kaldi-vtln estimate` would write, for `load`, `apply` and `report`.
 
         Args:
             out_dir: A new directory, or one with earlier results to replace.

@@ -1,4 +1,4 @@
-"""VTLN on lhotse's cuts. docs/lhotse.md is its manual."""
+"""Vocal tract length normalisation of lhotse's cuts. docs/lhotse.md is the manual of these names."""
 
 try:
     import lhotse  # noqa: F401

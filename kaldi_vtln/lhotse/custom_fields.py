@@ -1,4 +1,4 @@
-"""What cuts and supervisions carry in `custom`, and how each finds its transform."""
+"""Finding the transform of each cut and supervision, and recording its warp in their `custom` fields."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -15,15 +15,19 @@ from kaldi_vtln.lhotse.spans import NOISE, Span, spans_of
 from kaldi_vtln.lhotse.tracks import speech_tracks
 
 WARP = "vtln_warp"
-KEY = "vtln_key"  # of a transform that is not a speaker's: lhotse changes ids as it truncates or perturbs
+# This field holds the key of a transform that belongs to a cut or a supervision, and not to a speaker. Their
+# ids will not do, because lhotse changes them as it truncates or perturbs.
+KEY = "vtln_key"
 
 
 def check_transforms(transforms: Transforms) -> None:
+    """Refuse an argument that is not a `Transforms`."""
     if not isinstance(transforms, Transforms):
         raise VtlnError(f"expected the Transforms that `estimate` returns, not a {type(transforms).__name__}")
 
 
 def _key_of(span: Span, transforms: Transforms) -> str:
+    """Find the key of a span's transform: its speaker or utterance, or else the key in its `custom`."""
     key = span.utterance if transforms.per_utt else span.speaker
     if key in transforms:
         return key
@@ -35,19 +39,25 @@ def _key_of(span: Span, transforms: Transforms) -> str:
 
 
 def transform_of(span: Span, transforms: Transforms) -> Transform:
+    """Find the transform for a span, and raise an error if none was estimated."""
     return transforms[_key_of(span, transforms)]
 
 
-def _with_marks(item: Any, marks: dict[str, Any], **changes: Any) -> Any:
+def _with_fields(item: Any, fields: dict[str, Any], **changes: Any) -> Any:
+    """Copy a cut or a supervision, with `fields` in the place of any earlier warp and key in `custom`."""
     others = {name: value for name, value in (item.custom or {}).items() if name not in (WARP, KEY)}
-    return fastcopy(item, custom=others | marks or None, **changes)
+    return fastcopy(item, custom=others | fields or None, **changes)
 
 
 def marked(cut: Cut, transforms: Transforms) -> Cut:
-    """A copy with warps on its supervisions, and on the cut or its tracks where all of it has one warp."""
+    """Copy a cut, recording the warp on each supervision, and on each cut or track that has just one warp.
+
+    Pickles of lazy cut sets name this function and its arguments, so do not rename them.
+    """
     spans, speech = spans_of(cut), {id(track.cut) for track in speech_tracks(cut)}
 
-    def marks(chosen: list[Span]) -> dict[str, Any]:
+    def fields_of(chosen: list[Span]) -> dict[str, Any]:
+        """Give the custom fields for some spans, or none unless they have the same transform."""
         keys = {_key_of(span, transforms) for span in chosen}
         if len(keys) != 1:
             return {}
@@ -56,15 +66,16 @@ def marked(cut: Cut, transforms: Transforms) -> Cut:
         return {WARP: transforms[key].warp} | ({} if by_speaker else {KEY: key})
 
     def rebuilt(part: Cut) -> Cut:
+        """Copy a cut or one of its tracks with those fields, and note which supervisions are noise."""
         if isinstance(part, PaddingCut):
             return part
         if isinstance(part, MixedCut):
             return fastcopy(part, tracks=[fastcopy(track, cut=rebuilt(track.cut)) for track in part.tracks])
         own = [span for span in spans if span.cut is part]
-        by_supervision = {id(span.supervision): marks([span]) for span in own}
+        by_supervision = {id(span.supervision): fields_of([span]) for span in own}
         other = {} if id(part) in speech else {NOISE: True}
-        supervisions = [_with_marks(each, by_supervision.get(id(each), other)) for each in part.supervisions]
-        return _with_marks(part, marks(own), supervisions=supervisions)
+        supervisions = [_with_fields(each, by_supervision.get(id(each), other)) for each in part.supervisions]
+        return _with_fields(part, fields_of(own), supervisions=supervisions)
 
     return rebuilt(cut)
 

@@ -1,4 +1,4 @@
-"""What `evaluate` does with a cut manifest or a Shar directory."""
+"""Making the clips that `evaluate` gives a recogniser, from a cut manifest or a Shar directory."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,17 +16,25 @@ from kaldi_vtln.lhotse.faults import blaming
 from kaldi_vtln.lhotse.manifests import read_cuts
 from kaldi_vtln.lhotse.spans import Span, spans_of
 
+_MOST_OVERHANG_SECONDS = 0.05  # of a supervision that may lie outside its cut; chosen by hand
+
 
 def _supervised(path: Path) -> Iterator[tuple[str, Any, Span]]:
-    """A supervision that reaches beyond its cut has words that are not in the audio."""
+    """Give the key, cut and span of each supervision that lies within its cut.
+
+    A supervision that reaches beyond its cut has words that are not in the audio.
+    """
     for cut in read_cuts(path):
         for span in spans_of(cut):
-            if span.supervision and span.end - span.start > span.supervision.duration - 0.05:
+            if (
+                span.supervision
+                and span.end - span.start > span.supervision.duration - _MOST_OVERHANG_SECONDS
+            ):
                 yield table_key(span.utterance), cut, span
 
 
 def clips_of_cuts(path: Path, _rule: str, most_seconds: float, folder: Path) -> Transcribed:
-    """One for each supervision that has text."""
+    """Choose among the supervisions that have text, and write a clip of each one's audio in `folder`."""
     rows = {
         key: (table_key(span.speaker), getattr(span.supervision, "text", "") or "", span.end - span.start)
         for key, _, span in _supervised(path)

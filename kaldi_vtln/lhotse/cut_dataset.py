@@ -1,4 +1,4 @@
-"""Cuts as the dataset that estimation works on. They are iterated once, so any lazy set will do."""
+"""Making a dataset of cuts. They are iterated only once, so any lazy set will do."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -23,8 +23,10 @@ from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import SpeakerInfo
 from kaldi_vtln.spool import Spool
 
-_Piece = Callable[[], Array]
-_SHORTEST_SECONDS = 0.025  # extractors fail on less than a frame, which cutting into windows can leave
+_Piece = Callable[[], Array]  # reads the features of the part of an utterance that lies in one cut
+# Extractors fail on less than a frame, which cutting into windows can leave. This is not tuned: it is the
+# usual length of a frame.
+_SHORTEST_SECONDS = 0.025
 
 
 def _stored_rows(cut: Cut, rows: slice) -> Array:
@@ -32,7 +34,10 @@ def _stored_rows(cut: Cut, rows: slice) -> Array:
 
 
 def _highest_hz(cut: Cut) -> float:
-    """What its audio can hold: less than its rate says, if lhotse resamples it upwards."""
+    """Find the highest frequency that a cut's audio can hold after lhotse has resampled it.
+
+    Upsampled audio holds less than its rate says. The result is infinite if nothing is known to limit it.
+    """
     if not isinstance(cut, (MonoCut, MultiCut)) or not cut.has_recording:
         return np.inf
     highest = np.inf
@@ -55,7 +60,11 @@ def _with_span(known: SpeakerInfo, span: Span, cut: Cut) -> SpeakerInfo:
 
 
 def _pieces(cut: Cut, spans: list[Span], source: CutFeatures, spool: Spool, aligned: bool) -> list[_Piece]:
-    """Overlaps are left out, unless there are alignments, which have a label for every frame."""
+    """Make a reader of features for each span of a cut.
+
+    Frames in which speakers overlap are left out, unless there are alignments, which have a label for every
+    frame. Features that are costly to get again are kept in `spool`.
+    """
     source.check(cut)
     if not cut.has_features and cut.duration < _SHORTEST_SECONDS:
         return [partial(np.zeros, (0, source.front_end.dim), np.float32)] * len(spans)
@@ -77,10 +86,18 @@ def cut_dataset(
     key_of: Callable[[str], str] = str,
     kaldi_snips: Callable[[], bool] = lambda: True,
 ) -> Dataset:
-    """An utterance is a supervision, in however many cuts it lies, or a cut that has none.
+    """Make a dataset in which an utterance is a supervision, or a cut that has none.
 
-    `describe` gives the extractor, from the first cut. `key_of` makes keys of speakers' and utterances' ids.
-    `kaldi_snips` says whether features imported from Kaldi were made with `--snip-edges`.
+    A supervision that lies in several cuts is still one utterance.
+
+    Args:
+        cuts: Any finite iterable of cuts.
+        describe: Gives the extractor, from the first cut.
+        stack: Closes the temporary file of features, once the dataset is no longer needed.
+        scope: Which utterances are used, whether each gets its own transform, and any labels.
+        name: What errors call the cuts.
+        key_of: Turns the id of a speaker or an utterance into its key.
+        kaldi_snips: Says whether features imported from Kaldi were made with `--snip-edges`.
     """
     source, spool, warned = None, stack.enter_context(closing(Spool())), False
     from_lhotse = False

@@ -1,4 +1,4 @@
-"""A cut's features, stored or computed, and checked against the front end that they are said to have."""
+"""Loading or computing a cut's features, and checking them against their front end."""
 
 from dataclasses import dataclass
 
@@ -22,13 +22,17 @@ from kaldi_vtln.progress import log
 
 @dataclass(frozen=True)
 class CutFeatures:
-    """Stored features are used where a cut has them. For the others, `config` computes them."""
+    """This gives the features of cuts. It loads those that are stored, and `config` computes the others."""
 
     front_end: FrontEnd
     config: ExtractorConfig | None
 
     @classmethod
     def of(cls, extractor: ExtractorLike | None, first: Cut) -> "CutFeatures":
+        """Settle the front end from the caller's extractor and the first cut.
+
+        With no extractor, it warns and takes lhotse's defaults for the type of the cut's stored features.
+        """
         _check_content(first)
         if isinstance(extractor, FrontEnd):
             return cls(with_shift_of(first, extractor), None)
@@ -48,6 +52,7 @@ class CutFeatures:
         return cls(front_end, None)
 
     def check(self, cut: Cut) -> None:
+        """Refuse a cut that cannot give features of this front end."""
         _check_content(cut)
         check_rate(cut, self.front_end)
         if cut.has_features:
@@ -56,7 +61,7 @@ class CutFeatures:
             raise _no_features(cut)
 
     def read(self, cut: Cut) -> tuple[Array, float]:
-        """The features, and their frame shift in seconds."""
+        """Return a cut's features `(T, D)`, and their frame shift in seconds."""
         self.check(cut)
         if self.config and not cut.has_features:
             hop = hop_samples(self.config.frame_shift, cut.sampling_rate)

@@ -1,4 +1,4 @@
-"""For lhotse's datasets: an input strategy that normalises."""
+"""An input strategy for lhotse's PyTorch datasets, which normalises each batch of features."""
 
 from typing import Any
 
@@ -24,7 +24,10 @@ from kaldi_vtln.lhotse.tracks import tracks_of
 
 
 def _rows_in_batch(cut: Cut, length: int, num_frames: int, pad_direction: str) -> slice:
-    """Where lhotse puts a cut's frames. It pads by time, so rounding can move them by one."""
+    """Find the rows of a padded batch in which lhotse has put a cut's `length` frames.
+
+    lhotse pads by time, so rounding can move the frames by one.
+    """
     if pad_direction == "right":
         return slice(length)
     padded = cut.pad(num_frames=num_frames, direction=pad_direction)
@@ -60,7 +63,7 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
             )
 
     def _padding(self, direction: str) -> dict[str, str]:
-        """The option for the wrapped strategy."""
+        """Check a direction of padding, and give the keyword arguments that pass it to `strategy`."""
         if direction not in ("left", "right", "both"):
             raise VtlnError(f"pad_direction must be left, right or both, not {direction!r}")
         if direction != "right" and not isinstance(self.strategy, PrecomputedFeatures):
@@ -68,6 +71,7 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
         return {} if direction == "right" else {"pad_direction": direction}
 
     def __call__(self, cuts: CutSet, pad_direction: str = "right", **options: Any) -> tuple[Any, ...]:
+        """Return the batch that `strategy` gives for the cuts, with each cut's features normalised."""
         stored = isinstance(self.strategy, PrecomputedFeatures)
         for cut in filter(spans_of, cuts):
             check_rate(cut, self.transforms.front_end)
@@ -77,9 +81,8 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
                 check_stored(cut, self.transforms.front_end)
             refuse_normalised(cut if stored else cut.drop_features())
         batch = self.strategy(cuts, **self._padding(pad_direction), **options)
-        kept = (
-            batch[-1] if isinstance(batch[-1], CutSet) else cuts
-        )  # fault_tolerant drops what it cannot read
+        # With `fault_tolerant`, the strategy drops the cuts that it cannot read, and returns the others last.
+        kept = batch[-1] if isinstance(batch[-1], CutSet) else cuts
         for feats, length, cut in zip(batch[0], batch[1].tolist(), kept, strict=True):
             if spans_of(cut):
                 frame_shift = cut.frame_shift if stored else self.extractor.frame_shift
@@ -90,9 +93,11 @@ class NormalisedFeatures(BatchIO):  # type: ignore[misc]
         return batch
 
     def supervision_intervals(self, cuts: CutSet, pad_direction: str = "right") -> dict[str, torch.Tensor]:
+        """Give the frames of each supervision in the batch, as `strategy` does."""
         return self.strategy.supervision_intervals(cuts, **self._padding(pad_direction))
 
     def supervision_masks(
         self, cuts: CutSet, use_alignment_if_exists: str | None = None, pad_direction: str = "right"
     ) -> torch.Tensor:
+        """Give the mask of the batch's supervised frames, as `strategy` does."""
         return self.strategy.supervision_masks(cuts, use_alignment_if_exists, **self._padding(pad_direction))

@@ -1,4 +1,7 @@
-"""Cuts as a Kaldi data directory. `lhotse kaldi export` writes no features, spk2utt or speaker tables."""
+"""Writing cuts as a Kaldi data directory.
+
+lhotse's own `lhotse kaldi export` writes no features, spk2utt or speaker tables.
+"""
 
 import re
 import shlex
@@ -25,9 +28,10 @@ from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_info_of
 from kaldi_vtln.lhotse.storage import stored_features
 from kaldi_vtln.progress import log
 
-_MARKER = ".exported_from_cuts"
+_MARKER = ".exported_from_cuts"  # this file shows that a directory is an export, which another may replace
 _AUDIO_DIR = "exported_audio"
-# What an export writes, and what Kaldi's scripts derive from that and would otherwise be left stale.
+_EDGE_SECONDS = 1e-4  # an utterance this near both ends of its recording is all of it; chosen by hand
+# An export replaces the files that it writes, and those that Kaldi's scripts derive, which would go stale.
 _REPLACED = re.compile(
     rf"(utt|spk|reco)2\w+|\w+\.scp|(feats|cmvn)\.ark|text|segments|frame_shift|split\d+(utt)?|{_AUDIO_DIR}"
     rf"|{re.escape(MARK_FILE)}"
@@ -35,6 +39,7 @@ _REPLACED = re.compile(
 
 
 def _replaceable(data_dir: Path) -> list[str]:
+    """List the files of a directory that an export replaces, and refuse if no export wrote them."""
     names = [path.name for path in data_dir.iterdir()] if data_dir.is_dir() else []
     replaced = [name for name in names if _REPLACED.fullmatch(name)]
     if replaced and _MARKER not in names:
@@ -64,7 +69,8 @@ def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
 
 
 def export_parts(parts: Manifests, data_root: Path) -> None:
-    for part in parts:  # refuse before either is written
+    """Write a data directory under `data_root` for each part of a corpus, such as "train" and "test"."""
+    for part in parts:  # so that no part is written if any would be refused
         _replaceable(data_root / part)
     for part, manifests in parts.items():
         export_data_dir(CutSet.from_manifests(**manifests), data_root / part)
@@ -72,7 +78,7 @@ def export_parts(parts: Manifests, data_root: Path) -> None:
 
 
 def _audio_in_place(cut: Cut) -> str | None:
-    """The entry of wav.scp for a cut's whole recording, if Kaldi can read that as lhotse does."""
+    """Give the entry of wav.scp for a cut's whole recording, if Kaldi can read that as lhotse does."""
     if isinstance(cut, MixedCut) or cut.recording.transforms or cut.recording.num_channels > 1:
         return None
     source = cut.recording.sources[0]
@@ -87,13 +93,16 @@ def _audio_in_place(cut: Cut) -> str | None:
 
 
 class _Export:
+    """This gathers the tables of a data directory, and writes its features and audio, a cut at a time."""
+
     def __init__(self, new: DataDirWriter, target: Path) -> None:
         self._new, self._stage, self._stats, self._target = new, new.stage, new.stats, target
         self._tables: dict[str, dict[str, str]] = defaultdict(dict)
-        self._recordings: dict[str, str] = {}  # as wav.scp is when there are segments
+        self._recordings: dict[str, str] = {}  # wav.scp by recording, in case there are segments
         self._whole = True  # whether every utterance is a whole recording
 
     def add(self, cut: Cut) -> None:
+        """Add an utterance for each span of a cut."""
         spans = spans_of(cut)
         feats = stored_features(cut) if spans and cut.has_features else None
         if feats is not None and not self._new.normalised_by and is_normalised(cut):
@@ -118,10 +127,11 @@ class _Export:
                 self._add_features(key, speaker, feats[span.rows(cut.frame_shift)])
 
     def _add_audio(self, key: str, cut: Cut, span: Span) -> None:
+        """Enter an utterance in wav.scp and segments, and write its audio unless Kaldi can read it."""
         entry, recording, start, end = _audio_in_place(cut), key, 0.0, span.end - span.start
         if entry:
             recording, start, end = table_key(cut.recording_id), cut.start + span.start, cut.start + span.end
-            self._whole &= start < 1e-4 and end > cut.recording.duration - 1e-4
+            self._whole &= start < _EDGE_SECONDS and end > cut.recording.duration - _EDGE_SECONDS
         else:
             with blaming(f"cannot read the audio of cut {cut.id}"):
                 samples = cut.truncate(offset=span.start, duration=end).load_audio()
@@ -138,6 +148,7 @@ class _Export:
         self._tables["segments"][key] = f"{recording} {start:.7f} {end:.7f}"
 
     def _add_features(self, key: str, speaker: str, feats: Array) -> None:
+        """Write an utterance's features, and add them to its speaker's CMVN statistics."""
         stats = cmvn_stats(feats)
         if not len(feats):
             raise VtlnError(f"utterance {key} is shorter than a frame; filter it out")
@@ -148,6 +159,7 @@ class _Export:
         self._tables["utt2num_frames"][key] = str(len(feats))
 
     def finish(self) -> None:
+        """Check that the tables make a valid data directory, and hand them to the writer."""
         tables, utt2spk = self._tables, self._tables["utt2spk"]
         spk2utt = by_speaker(utt2spk)
         for key, other in zip(chain(*spk2utt.values()), kaldi_sorted(utt2spk), strict=True):

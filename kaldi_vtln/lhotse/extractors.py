@@ -1,4 +1,4 @@
-"""Front ends from the configs of lhotse's extractors. Only the config is read, so kaldifeat can be absent."""
+"""Describing lhotse's extractors as front ends. Only their configs are read, so kaldifeat can be absent."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ from kaldi_vtln.progress import log
 # An extractor, its config, the YAML file that its `to_yaml` wrote, or for stored features a `FrontEnd`.
 ExtractorLike: TypeAlias = Any
 
-# lhotse's name: the kind of front end, and the library that computes it.
+# For lhotse's name of each extractor: the kind of front end, and the library that computes it.
 SUPPORTED = {
     "kaldi-fbank": ("fbank", "lhotse"),
     "kaldi-mfcc": ("mfcc", "lhotse"),
@@ -30,8 +30,9 @@ SUPPORTED = {
     "kaldifeat-fbank": ("fbank", "kaldifeat"),
     "kaldifeat-mfcc": ("mfcc", "kaldifeat"),
 }
-FROM_KALDI = "kaldi_native_io"
-_PITCH_DIMS = 3
+FROM_KALDI = "kaldi_native_io"  # the type that is given to features imported from Kaldi
+_PITCH_DIMS = 3  # columns that Kaldi's pitch features have by default
+# For each option in the extractors' configs: the field of `FrontEnd` that it sets.
 _FIELDS = {
     "sampling_rate": "sample_rate_hz",
     "num_filters": "num_mel_bins",
@@ -47,7 +48,8 @@ _FIELDS = {
     "htk_compat": "htk_compat",
     "use_power": "use_power",
 }
-_REQUIRED = {  # option: the only value that is supported, and why
+# For some other options: the only value that is supported, and why another is not.
+_REQUIRED = {
     "vtln_warp": (1, "its features are already warped"),
     "use_log_fbank": (True, "warps act on log channels"),
     "htk_mode": (False, "it floors the channels at 1"),
@@ -63,7 +65,7 @@ def _unsupported(name: str) -> VtlnError:
 
 @dataclass(frozen=True)
 class ExtractorConfig:
-    """An extractor's name and config."""
+    """This holds the name and config of a supported extractor, and the extractor itself if it was `given`."""
 
     name: str
     config: Any
@@ -71,6 +73,7 @@ class ExtractorConfig:
 
     @classmethod
     def of(cls, source: ExtractorLike) -> "ExtractorConfig":
+        """Take the config from an extractor, a config or a YAML file, and refuse what is not supported."""
         if isinstance(source, (str, Path)):
             with blaming(f"{source} is not the YAML config of a lhotse extractor"):
                 return cls.from_dict(load_yaml(source))
@@ -87,6 +90,7 @@ class ExtractorConfig:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "ExtractorConfig":
+        """Read a config from the dictionary that `to_dict` gives, or that an extractor's YAML file holds."""
         name = values["feature_type"]
         if name not in SUPPORTED:
             raise _unsupported(f"the extractor {name}")
@@ -94,15 +98,20 @@ class ExtractorConfig:
         return cls(name, FEATURE_EXTRACTORS[name].config_type.from_dict(options))
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the config as summary.json records it, without the device that it ran on."""
         options = {key: value for key, value in self.config.to_dict().items() if key != "device"}
         return options | {"feature_type": self.name}
 
     @property
     def frame_shift(self) -> float:
+        """The extractor's frame shift in seconds."""
         return getattr(self.config, "frame_opts", self.config).frame_shift
 
     def front_end(self, sampling_rate: float | None) -> FrontEnd:
-        """`sampling_rate` serves the torchaudio configs, which have none."""
+        """Translate the config to a `FrontEnd`, and refuse options whose features cannot be warped.
+
+        `sampling_rate`, in Hz, is used only for the torchaudio configs, which have none.
+        """
         (kind, library), options = SUPPORTED[self.name], dict(vars(self.config))
         for group in ("frame_opts", "mel_opts"):
             options |= vars(options.pop(group)) if group in options else {}
@@ -133,6 +142,7 @@ class ExtractorConfig:
         return self.given or FEATURE_EXTRACTORS[self.name](self.config)
 
     def compute(self, cut: Cut) -> Array:
+        """Compute the features `(T, D)` of a cut that has one channel."""
         if getattr(cut, "num_channels", 1) > 1:
             raise VtlnError(f"cut {cut.id} has several channels; split it with to_mono()")
         with blaming(f"cannot compute the features of cut {cut.id}"):
@@ -160,12 +170,15 @@ def front_end_of(extractor: ExtractorLike, sampling_rate: float | None = None) -
 
 
 def stored_type(cut: Cut) -> str:
-    """The extractor's name, or FROM_KALDI: `lhotse kaldi import` calls even MFCCs "kaldi-fbank"."""
+    """Name the extractor of a cut's stored features, or give `FROM_KALDI` if they were imported.
+
+    The recorded type of imported features says nothing: `lhotse kaldi import` calls even MFCCs "kaldi-fbank".
+    """
     return FROM_KALDI if is_from_kaldi(cut) else cut.features_type
 
 
 def with_pitch_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
-    """With Kaldi's pitch, if it names none and the cut's stored features have just that many columns more."""
+    """Add Kaldi's pitch to a front end that has none, if a cut's features have three columns more."""
     found = cut.has_features and not front_end.pitch_dims and cut.num_features == front_end.dim + _PITCH_DIMS
     if not found:
         return front_end
@@ -174,14 +187,20 @@ def with_pitch_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
 
 
 def with_known_pitch(extractor: ExtractorLike, known: FrontEnd) -> ExtractorLike:
-    """A `FrontEnd` need not name the pitch that a reference or transforms are known to have."""
+    """Give a `FrontEnd` that names no pitch the pitch columns of `known`, and leave other extractors alone.
+
+    So a caller need not name the pitch that a reference or transforms are known to have.
+    """
     if isinstance(extractor, FrontEnd) and not extractor.pitch_dims:
         return replace(extractor, pitch_dims=known.pitch_dims)
     return extractor
 
 
 def default_front_end(cut: Cut) -> FrontEnd:
-    """The defaults of the extractor that a cut's stored features name, with their size and rates."""
+    """Guess the front end of a cut's stored features from the defaults of the extractor that they name.
+
+    The number of columns, the sample rate and the frame shift are the cut's own.
+    """
     name = _checked_type(cut)
     if name not in SUPPORTED:
         raise VtlnError(f"the features of cut {cut.id} are of the type {name}; describe their front end")
@@ -192,7 +211,7 @@ def default_front_end(cut: Cut) -> FrontEnd:
 
 
 def with_shift_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
-    """With the frame shift of the cut's stored features, which a manifest does record."""
+    """Give a front end the frame shift of a cut's stored features, which a manifest does record."""
     return (
         replace(front_end, frame_shift_ms=round(1000.0 * cut.frame_shift, 6))
         if cut.has_features
@@ -201,7 +220,10 @@ def with_shift_of(cut: Cut, front_end: FrontEnd) -> FrontEnd:
 
 
 def _checked_type(cut: Cut) -> str:
-    """A type that names no extractor may be anything."""
+    """Return the type of a cut's stored features, and refuse that of an unsupported extractor.
+
+    A type that names none of lhotse's extractors is let through, since its features may be anything.
+    """
     name = stored_type(cut)
     if name in FEATURE_EXTRACTORS and name not in SUPPORTED:
         raise _unsupported(
@@ -211,7 +233,10 @@ def _checked_type(cut: Cut) -> str:
 
 
 def check_stored(cut: Cut, front_end: FrontEnd) -> None:
-    """As far as a manifest tells: it records the extractor's name, but not its config."""
+    """Refuse a cut whose stored features differ from a front end in their kind or number of columns.
+
+    No more can be checked: a manifest records the extractor's name, but not its config.
+    """
     name = _checked_type(cut)
     kind = SUPPORTED[name][0] if name in SUPPORTED else front_end.kind
     if (kind, cut.num_features) != (front_end.kind, front_end.dim):
@@ -222,6 +247,7 @@ def check_stored(cut: Cut, front_end: FrontEnd) -> None:
 
 
 def check_rate(cut: Cut, front_end: FrontEnd) -> None:
+    """Refuse a cut whose sample rate is not that of a front end."""
     if cut.sampling_rate != front_end.sample_rate_hz:
         raise VtlnError(
             f"cut {cut.id} is sampled at {cut.sampling_rate} Hz, but the front end is for "

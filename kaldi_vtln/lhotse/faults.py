@@ -1,4 +1,4 @@
-"""lhotse reports bad data with assertions and a dozen kinds of exception. These become one."""
+"""Turning the assertions and many kinds of exception with which lhotse reports bad data into `VtlnError`."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,20 +8,26 @@ from lhotse.cut import Cut
 
 from kaldi_vtln.errors import VtlnError
 
+_LONGEST_CAUSE = 300  # characters of lhotse's message that an error repeats; chosen by hand
+
 
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
+    """Turn any failure in the block, but for a lack of memory, into a `VtlnError` that starts with `what`."""
     try:
         yield
     except (VtlnError, MemoryError):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0][:300]
+        cause = str(error).strip().partition("\n")[0][:_LONGEST_CAUSE]
         raise VtlnError(f"{what}: {type(error).__name__}: {cause}") from error
 
 
 def checked_cuts(cuts: Iterable[Cut], name: str = "the cut set") -> Iterator[Cut]:
-    """One pass, in which a lazy manifest may turn out to be damaged, empty or not of cuts at all."""
+    """Iterate once over cuts, and raise a `VtlnError` if they are damaged, empty or not cuts at all.
+
+    A lazy manifest shows such faults only as it is read. `name` is what the error calls it.
+    """
     if isinstance(cuts, (str, Path, Cut)):
         raise VtlnError(f"expected a CutSet, not a {type(cuts).__name__}; see CutSet.from_file and from_cuts")
     empty = True

@@ -1,4 +1,4 @@
-"""`fit` and `estimate` on cuts."""
+"""Fitting a reference to cuts, and estimating their speakers' transforms."""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -30,6 +30,7 @@ from kaldi_vtln.training.trainer import Training
 
 
 def _described(extractor: ExtractorLike | None, first: Cut) -> ExtractorLike | None:
+    """Return the caller's extractor, adding pitch to a `FrontEnd` if features imported from Kaldi have it."""
     imported = isinstance(extractor, FrontEnd) and first.has_features and stored_type(first) == FROM_KALDI
     return with_pitch_of(first, extractor) if imported and extractor else extractor
 
@@ -41,8 +42,8 @@ def fit(
 
     Args:
         cuts: A `CutSet`, or any finite iterable of cuts.
-        extractor: It describes the stored features, and computes those of cuts that have none. Without it,
-            stored features are taken to have lhotse's default config.
+        extractor: What made the stored features. It also computes those of cuts that have none. Without
+            it, stored features are taken to have lhotse's default config.
         num_workers: Processes to fork.
         **options: Those of `kaldi_vtln.fit`.
 

@@ -1,4 +1,4 @@
-"""Recordings and cuts whose audio is warped as it is loaded."""
+"""Warping the audio of recordings and cuts as it is loaded."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,10 +30,12 @@ from kaldi_vtln.warp.envelope import DEFAULT_BAND_HZ, AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import speed_of
 from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION
 
+_EDGE_SECONDS = 1e-3  # a cut that is this near its recording's length is all of it; chosen by hand
+
 
 @dataclass
 class WarpAudio(AudioTransform):  # type: ignore[misc]
-    """What `warp_audio` adds to `Recording.transforms`.
+    """This transform warps a recording as it is loaded. `warp_audio` adds it to `Recording.transforms`.
 
     To read a manifest that has one, import `kaldi_vtln.lhotse`.
 
@@ -42,7 +44,8 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
         low_freq_hz, high_freq_hz: The band that is warped; its ends stay.
         function: Where the warp bends, as in `--warp-function`.
         normalises: Whether the warp is the speaker's own, and not an augmentation.
-        sampling_rate: In Hz, at this step. lhotse passes the rate after any later resampling.
+        sampling_rate: The audio's rate in Hz when it reaches this transform. The rate that lhotse passes
+            is the one after any later resampling.
 
     Example:
         assert isinstance(vtln.warp_audio(cuts[0].recording, 0.9).transforms[0], vtln.WarpAudio)
@@ -86,6 +89,7 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
     def reverse_timestamps(
         self, offset: float, duration: float | None, sampling_rate: int
     ) -> tuple[Any, Any]:
+        """Convert an offset and a duration in the warped audio to those in the original, in seconds."""
         speed = _speed(self.warp, self.audio_method)
         return (
             (offset, duration)
@@ -95,14 +99,17 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
 
 
 def _speed(warp: WarpLike, method: str) -> float:
+    """Give the factor by which a warp speeds audio up, which is 1 if the method keeps the length."""
     return speed_of(audio_warp_of(warp).warp) if audio_method_of(method).moves_times else 1.0
 
 
 def _normalises(warp: object) -> bool:
+    """Say whether a warp normalises its speaker. A plain number, or a warp to a child's voice, augments."""
     return isinstance(warp, Transform) and not warp.augments
 
 
 def _recording(recording: Recording, warp: WarpLike, method: str) -> Recording:
+    """Copy a recording, adding a `WarpAudio` to its transforms and giving it the length that will result."""
     own, normalises = audio_warp_of(warp), _normalises(warp)
     if isinstance(warp, Transform) and has_normalised_audio(recording):
         raise VtlnError(f"the audio of {recording.id} is already normalised; use the original")
@@ -114,14 +121,20 @@ def _recording(recording: Recording, warp: WarpLike, method: str) -> Recording:
 
 
 def _warped_part(part: Cut, warp: WarpLike, method: str, *, is_only_warp: bool) -> Cut:
-    """Others may get other warps of its recording, and lhotse takes recordings with one id for the same."""
+    """Copy a cut that is not mixed, with a warped recording and no stored features.
+
+    lhotse takes recordings with one id for the same, and other cuts may get other warps of this one. So the
+    recording gets a new id, unless the cut is all of it, or `is_only_warp` says that all cuts get this warp.
+    """
     if isinstance(warp, Transform) and is_audio_normalised(part):
         raise VtlnError(f"the audio of {part.id} is already normalised ({AUDIO_APPLIED}); use the original")
     recording = _recording(part.recording, warp, method)
-    if (speed := _speed(warp, method)) != 1:  # lhotse moves the times, and the sound is ours
+    if (speed := _speed(warp, method)) != 1:  # lhotse moves the times; `WarpAudio` resamples
         part = fastcopy(part, features=None).perturb_speed(speed, affix_id=False)
     supervisions = part.supervisions
-    is_whole = part.duration > recording.duration - 1e-3 and np.size(part.channel) == recording.num_channels
+    is_whole = (
+        part.duration > recording.duration - _EDGE_SECONDS and np.size(part.channel) == recording.num_channels
+    )
     if not (is_whole or is_only_warp):
         recording = fastcopy(recording, id=f"{recording.id}_vtln{audio_warp_of(warp).warp:.4f}")
         supervisions = [fastcopy(each, recording_id=recording.id) for each in supervisions]
@@ -132,6 +145,10 @@ def _warped_part(part: Cut, warp: WarpLike, method: str, *, is_only_warp: bool) 
 def _cut(
     cut: Cut, warp: WarpLike | Transforms, audio_method: str | None, *, is_only_warp: bool = False
 ) -> Cut:
+    """Copy a cut of any kind with warped audio. With `Transforms`, each track gets its own speaker's warp.
+
+    Pickles of lazy cut sets name this function and its arguments, so do not rename them.
+    """
     spans = spans_of(cut) if isinstance(warp, Transforms) else []
 
     def rebuilt(part: Cut) -> Cut:

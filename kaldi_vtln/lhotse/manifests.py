@@ -1,4 +1,4 @@
-"""What `train`, `estimate` and `apply` do with a cut manifest or a Shar directory."""
+"""Taking a cut manifest or a Shar directory as the input of `train`, `estimate` and `apply`."""
 
 import gzip
 import json
@@ -39,7 +39,10 @@ _DEFAULT_MANIFEST = "cuts.jsonl.gz"
 
 
 def read_cuts(path: Path) -> Iterator[Cut]:
-    """lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left."""
+    """Iterate over the cuts of a manifest or a Shar directory.
+
+    lhotse's own reader stops at a byte-order mark or a blank line, which an editor may have left.
+    """
     if path.is_dir():
         return checked_cuts(read_shar(path), str(path))
     if not path.is_file():
@@ -55,11 +58,15 @@ def read_cuts(path: Path) -> Iterator[Cut]:
 
 
 def _has_lines(manifest: Path) -> bool:
+    """Say whether a manifest's name calls for JSON Lines, with one cut to a line, and not one JSON list."""
     return manifest.name.removesuffix(".gz").endswith(".jsonl")
 
 
 def open_manifest(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
-    """A config is an extractor's YAML file, or Kaldi's own for stored features."""
+    """Open the cuts that a command names as a dataset.
+
+    The config of their features is an extractor's YAML file, or Kaldi's own config for stored features.
+    """
     path, source = request.data, request.front_end
     if source is None:
         raise VtlnError("--lvtln needs a Kaldi data directory, not a cut manifest")
@@ -86,7 +93,11 @@ def open_manifest(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
 
 
 def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyOptions, *_: object) -> None:
-    """Write the manifest `new_path`, or `cuts.jsonl.gz` in it, and beside that `<its name>.feats/`."""
+    """Normalise a manifest's features by the transforms in `out_dir`, and write a new manifest.
+
+    That is `new_path`, or `cuts.jsonl.gz` if `new_path` is a directory. The features go beside it, in `<its
+    name>.feats/`.
+    """
     if options.spectrum not in (None, "stored") or options.warp_frames != "all":
         raise VtlnError("--spectrum and --warp-frames need the audio of a Kaldi data directory")
     if options.warp_only:
@@ -116,6 +127,7 @@ def apply_to_manifest(path: Path, out_dir: Path, new_path: Path, options: ApplyO
         final_storage = str(final / Path(writer.storage_path).relative_to(stage))
 
         def moved() -> Iterator[Cut]:
+            """Store each cut's features, and give the cut with the path that they will have when finished."""
             nonlocal count, stripped
             for whole in stored_cuts(cuts, transforms, writer, config):
                 cut = without_held_data(whole)

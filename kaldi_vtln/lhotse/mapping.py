@@ -1,4 +1,4 @@
-"""A change to each of some cuts."""
+"""Applying a function to each cut of a set, whether the set is lazy or not."""
 
 from collections.abc import Callable, Iterable
 
@@ -9,7 +9,10 @@ from kaldi_vtln.lhotse.faults import checked_cuts
 
 
 def map_cuts(change: Callable[[Cut], Cut], cuts: Iterable[Cut]) -> CutSet:
-    """A lazy set stays lazy. Any other is changed now, so that a fault shows at once."""
+    """Apply `change` to each cut.
+
+    A lazy set stays lazy. Any other is changed now, so that a fault shows at once.
+    """
     if isinstance(cuts, CutSet) and cuts.is_lazy:
         return cuts.map(change)
     return CutSet.from_cuts(map(change, checked_cuts(cuts)))

@@ -1,4 +1,4 @@
-"""Normalised features of cuts, and cuts that store them."""
+"""Normalising the features of cuts, and storing the result."""
 
 from collections.abc import Iterable, Iterator
 from uuid import uuid4
@@ -28,12 +28,13 @@ from kaldi_vtln.lhotse.spans import frame_owners, spans_of
 
 
 def check_extractor(source: CutFeatures, transforms: Transforms) -> None:
+    """Refuse features of another front end than the one that the transforms were estimated with."""
     if differences := source.front_end.differences(transforms.front_end):
         raise VtlnError(f"the transforms were estimated with another front end ({'; '.join(differences)})")
 
 
 def transformed(cut: Cut, feats: Array, frame_shift: float, transforms: Transforms) -> Array:
-    """Each frame of a cut's features `(T, D)` through its speaker's transform. Padding stays as it is."""
+    """Put each frame of a cut's features `(T, D)` through its speaker's transform. Padding stays as it is."""
     spans, out = spans_of(cut), feats.astype(np.float32)
     owners = frame_owners(cut, spans, len(feats), frame_shift)
     chosen = [transform_of(span, transforms) for span in spans]
@@ -44,6 +45,7 @@ def transformed(cut: Cut, feats: Array, frame_shift: float, transforms: Transfor
 
 
 def _source(cut: Cut, transforms: Transforms, extractor: ExtractorLike | None) -> CutFeatures:
+    """Make the reader of cuts' features, and check that it has the front end of the transforms."""
     check_transforms(transforms)
     known = transforms.front_end
     source = CutFeatures.of(known if extractor is None else with_known_pitch(extractor, known), cut)
@@ -55,9 +57,9 @@ def load_normalised(cut: Cut, transforms: Transforms, extractor: ExtractorLike |
     """Load one cut's features, normalised.
 
     Args:
-        cut: Any but one of several channels.
+        cut: A cut of any kind that has one channel.
         transforms: From `estimate`.
-        extractor: It computes the features of a cut that has none.
+        extractor: What computes the features of a cut that has none.
 
     Returns:
         `(T, D)`, as from `cut.load_features()`.
@@ -74,7 +76,7 @@ def load_normalised(cut: Cut, transforms: Transforms, extractor: ExtractorLike |
 
 
 def _flattened(cut: MixedCut) -> MonoCut:
-    """As lhotse stores the features of a mixed cut."""
+    """Turn a mixed cut into a `MonoCut`, as lhotse does when it stores a mixed cut's features."""
     supervisions = [fastcopy(each, recording_id=cut.id) for each in cut.supervisions]
     custom = cut.custom
     warps = {((span.supervision or span.cut).custom or {}).get(WARP) for span in spans_of(cut)}
@@ -86,7 +88,10 @@ def _flattened(cut: MixedCut) -> MonoCut:
 
 
 def _recording_id(cut: MonoCut) -> str:
-    """Never None, which would say that lhotse had computed the features again."""
+    """Choose the recording id of a cut's normalised features.
+
+    It is never None, which applied.py would take to mean that lhotse had computed the features again.
+    """
     own = cut.recording_id if cut.has_recording or cut.has_features else None
     return str(own or (cut.supervisions[0].recording_id if cut.supervisions else cut.id))
 
@@ -94,6 +99,7 @@ def _recording_id(cut: MonoCut) -> str:
 def stored_cuts(
     cuts: Iterable[Cut], transforms: Transforms, writer: FeaturesWriter, extractor: ExtractorLike | None
 ) -> Iterator[Cut]:
+    """Write each cut's normalised features, and give a copy of the cut with them, its warps and the mark."""
     source = None
     for cut in cuts:
         if not spans_of(cut):
@@ -141,8 +147,8 @@ def store_normalised(
     Args:
         cuts: A `CutSet`, or any finite iterable of cuts.
         transforms: From `estimate`.
-        writer: Any of lhotse's.
-        extractor: It computes the features of cuts that have none.
+        writer: Any of lhotse's writers of features, already open.
+        extractor: What computes the features of cuts that have none.
 
     Returns:
         Cuts with the new features, and their warps. As in lhotse, a mixed cut becomes a `MonoCut`.

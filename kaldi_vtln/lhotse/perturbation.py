@@ -26,7 +26,7 @@ class RandomWarp:
 
     Args:
         extractor: What made the features.
-        min_warp, max_warp: The range of the draw.
+        min_warp, max_warp: The range from which the warp is drawn.
         p: The chance that a sequence is changed.
         sampling_rate: In Hz, for the torchaudio extractors.
 
@@ -74,7 +74,8 @@ class RandomWarp:
 
 
 def _check_one_speaker_each(cut: Cut) -> None:
-    first_speakers: dict[int, str] = {}  # of each track
+    """Refuse a cut that has several speakers in one track, since a track's audio gets only one warp."""
+    first_speakers: dict[int, str] = {}  # by the `id` of each track's cut
     for span in spans_of(cut):
         if span.has_speaker and first_speakers.setdefault(id(span.cut), span.speaker) != span.speaker:
             raise VtlnError(
@@ -87,7 +88,7 @@ class RandomAudioWarp:
     """Give each cut's audio a random warp, as an entry of `cut_transforms`.
 
     A warped cut loses its stored features, so use `OnTheFlyFeatures`. With a `target`, its audio is read once
-    more, to find its own warp. Each track of a mixed cut has its own, and must have one speaker.
+    more, to find its speaker's warp. Each track of a mixed cut gets its own, and must have one speaker.
 
     Args:
         **options: Those of `kaldi_vtln.RandomAudioWarp`.
@@ -116,6 +117,7 @@ class RandomAudioWarp:
         return map_cuts(self._warped, cuts)
 
     def _warped(self, cut: Cut) -> Cut:
+        """Draw for one cut, and warp it if the draw says so. Pickles of lazy cut sets name this method."""
         draws = self._draws
         if draws.target:
             _check_one_speaker_each(cut)
@@ -123,6 +125,7 @@ class RandomAudioWarp:
         return self._with_draw(cut, draws.parameters["warp"]) if draws.parameters["should_apply"] else cut
 
     def _with_draw(self, cut: Cut, draw: float) -> Cut:
+        """Warp a cut by the random warp `draw`, times its speaker's warp towards any target."""
         draws = self._draws
         if isinstance(cut, PaddingCut):
             return cut.drop_features() if cut.has_recording else cut

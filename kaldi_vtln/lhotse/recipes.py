@@ -1,4 +1,4 @@
-"""AN4 and speechocean762 as lhotse manifests, in the style of `lhotse.recipes`."""
+"""Making lhotse manifests of AN4 and speechocean762, in the style of `lhotse.recipes`."""
 
 import re
 from collections.abc import Iterator
@@ -20,6 +20,8 @@ _AN4_RECORDING = re.compile(r"\(([a-z0-9]+)-([fm][a-z0-9]+)-b\)")
 
 
 class _Entry(NamedTuple):
+    """This is one utterance as its corpus lists it."""
+
     name: str
     speaker: str
     sex: str
@@ -36,7 +38,7 @@ def prepare_an4(corpus_dir: Path | str, output_dir: Path | str | None = None) ->
         output_dir: Where to save them too, as `an4_recordings_train.jsonl.gz` and so on.
 
     Returns:
-        For "train" and "test", the "recordings" and the "supervisions". Those have `gender`.
+        For "train" and "test", the "recordings" and the "supervisions", which have `gender`.
 
     Example:
         train = CutSet.from_manifests(**vtln.prepare_an4("corpora/an4")["train"])
@@ -62,12 +64,14 @@ def prepare_speechocean762(corpus_dir: Path | str, output_dir: Path | str | None
 
 
 def _existing(corpus: Path, name: str) -> Path:
+    """Give the path of a file in a corpus, and raise an error if it is missing."""
     if not (corpus / name).is_file():
         raise VtlnError(f"there is no {corpus / name}; is {corpus} the top directory of the corpus?")
     return corpus / name
 
 
 def _an4(corpus: Path, part: str) -> Iterator[_Entry]:
+    """Read the utterances of one part of AN4. The first letter of a speaker's name is their sex."""
     path = _existing(corpus, f"etc/an4_{part}.transcription")
     for number, line in read_lines(path):
         *spoken, last = words(decode(line))
@@ -80,10 +84,12 @@ def _an4(corpus: Path, part: str) -> Iterator[_Entry]:
 
 
 def _speechocean762(corpus: Path, part: str) -> Iterator[_Entry]:
+    """Read the utterances of one part of speechocean762 from its Kaldi tables."""
     names = ("utt2spk", "wav.scp", "text", "spk2gender", "spk2age")
     tables = {name: read_table(_existing(corpus, f"{part}/{name}")) for name in names}
 
     def entry(table: str, key: str, form: str = ".*") -> str:
+        """Look a key up in a table, and check its value against the regular expression `form`."""
         if key not in tables[table]:
             raise VtlnError(f"{corpus / part / table} has no entry for {key}")
         if not re.fullmatch(form, tables[table][key]):
@@ -97,6 +103,7 @@ def _speechocean762(corpus: Path, part: str) -> Iterator[_Entry]:
 
 
 def _manifests(entries: Iterator[_Entry], what: str) -> dict[str, Any]:
+    """Make the recordings and supervisions of some utterances. `what` is what errors call their list."""
     recordings, supervisions = {}, {}
     for entry in entries:
         key = f"{entry.speaker}-{entry.name}"  # Kaldi needs utterances to sort by speaker
@@ -128,6 +135,7 @@ def _manifests(entries: Iterator[_Entry], what: str) -> dict[str, Any]:
 
 
 def _prepare(corpus: str, parts: dict[str, Iterator[_Entry]], output_dir: Path | str | None) -> Manifests:
+    """Make the manifests of each part of a corpus, and save them if there is an `output_dir`."""
     manifests = {part: _manifests(entries, f"the {part} part of {corpus}") for part, entries in parts.items()}
     if output_dir is not None:
         with new_files(Path(output_dir), owned=(), marker=f"{corpus}_supervisions_train.jsonl.gz") as stage:

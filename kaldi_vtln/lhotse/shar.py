@@ -1,4 +1,4 @@
-"""A Shar directory as the commands' input."""
+"""Reading a directory in lhotse's Shar format as the input of a command."""
 
 import re
 from collections import defaultdict
@@ -16,7 +16,10 @@ _ADDED_BY_READER = ("shard_origin", "shar_epoch")
 
 
 def _fields(directory: Path) -> dict[str, list[str]]:
-    """lhotse would take any other file in the directory, such as a config, for a field."""
+    """List the shards of each field of a Shar directory, such as its cuts and its features.
+
+    Left to itself, lhotse would take any other file in the directory, such as a config, for a field.
+    """
     matches = [match for path in sorted(directory.iterdir()) if (match := _SHARD.fullmatch(path.name))]
     numbered = any(match[1] == "cuts" and match[2] for match in matches)
     shards: dict[str, dict[str, str]] = defaultdict(dict)
@@ -31,6 +34,7 @@ def _fields(directory: Path) -> dict[str, list[str]]:
 
 
 def read_shar(directory: Path) -> Iterator[Cut]:
+    """Iterate over the cuts of a Shar directory, and raise an error at the end if a shard was cut short."""
     fields = _fields(directory)
     cuts, count = CutSet.from_shar(fields=fields), 0
     for cut in cuts:
@@ -43,11 +47,15 @@ def read_shar(directory: Path) -> Iterator[Cut]:
 
 
 def _is_held(value: object) -> bool:
+    """Say whether a recording or an array has its data in memory or in a shard, and not in its own file."""
     return bool(getattr(value, "is_in_memory", False) or getattr(value, "is_placeholder", False))
 
 
 def without_held_data(cut: Cut) -> Cut:
-    """A manifest can only point to data, so it cannot keep the audio and arrays that lie inside shards."""
+    """Drop from a cut the audio and custom arrays that lie inside shards.
+
+    A manifest can only point to data, so it cannot keep them. A cut that has none is returned itself.
+    """
     if not hasattr(cut, "recording"):
         return cut
     custom = {name: value for name, value in (cut.custom or {}).items() if not _is_held(value)}

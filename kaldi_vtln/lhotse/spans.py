@@ -1,4 +1,4 @@
-"""Who speaks in which frames of a cut."""
+"""Finding who speaks in which frames of a cut."""
 
 from typing import NamedTuple
 
@@ -11,40 +11,52 @@ from kaldi_vtln.lhotse.frames import rows_of
 from kaldi_vtln.lhotse.tracks import speech_tracks, tracks_of
 from kaldi_vtln.speech.utterances import SpeakerInfo, speaker_info
 
-NOISE = "vtln_noise"  # on a supervision of noise, which a mixture that is stored as one cut no longer shows
+# This custom field says that a supervision is of added noise. Once a mixture is stored as one cut, it has no
+# tracks to show that.
+NOISE = "vtln_noise"
 
 
 class Span(NamedTuple):
-    """A supervision, or a cut that has none. Times are seconds from the start of the outermost cut."""
+    """A span is the part of a supervision that lies in a cut, or all of a cut that has no supervision.
 
-    cut: Cut  # its track's
+    Its times are in seconds from the start of the outermost cut.
+    """
+
+    cut: Cut  # the cut that it lies in; in a mixed cut, that of its track
     supervision: SupervisionSegment | None
     start: float
     end: float
 
     @property
     def utterance(self) -> str:
+        """The id of the span's supervision, or of its cut if it has none."""
         return str((self.supervision or self.cut).id)
 
     @property
     def has_speaker(self) -> bool:
+        """Whether the span has a supervision that names a speaker."""
         return self.supervision is not None and self.supervision.speaker not in (None, "")
 
     @property
     def speaker(self) -> str:
+        """The name of the span's speaker, or the id of its cut if none is named."""
         return str(self.supervision.speaker if self.supervision and self.has_speaker else self.cut.id)
 
     @property
     def elapsed(self) -> float:
-        """How much of the supervision lies before this cut."""
+        """The seconds of the span's supervision that lie before the start of its cut."""
         return max(-self.supervision.start, 0.0) if self.supervision else 0.0
 
     def rows(self, frame_shift: float) -> slice:
+        """Find the span's frames in the features of the outermost cut. `frame_shift` is in seconds."""
         return rows_of(self.start, self.end - self.start, frame_shift, self.cut.sampling_rate)
 
 
 def spans_of(cut: Cut) -> list[Span]:
-    """In order of their start. In a mixed cut, a track with no supervision beside one with some is noise."""
+    """List the spans of speech in a cut, in the order in which they start.
+
+    In a mixed cut, a track with no supervision is taken for noise if another track has one.
+    """
     tracks, spans = speech_tracks(cut), []
     for track, offset, _ in tracks:
         for supervision in track.supervisions:
@@ -57,7 +69,7 @@ def spans_of(cut: Cut) -> list[Span]:
 
 
 def solo_rows(spans: list[Span], num_frames: int, frame_shift: float) -> list[Array]:
-    """For each span, its frames in which nobody else speaks."""
+    """Find the frames of each span in which nobody else speaks."""
     speaking = {span.speaker: np.zeros(num_frames, bool) for span in spans}
     for span in spans:
         speaking[span.speaker][span.rows(frame_shift)] = True
@@ -66,7 +78,7 @@ def solo_rows(spans: list[Span], num_frames: int, frame_shift: float) -> list[Ar
 
 
 def frame_owners(cut: Cut, spans: list[Span], num_frames: int, frame_shift: float) -> Array:
-    """`(T,)`: the span whose transform each frame gets, or -1 for padding.
+    """Give each frame of a cut the index of the span whose transform it gets, or -1 for padding: `(T,)`.
 
     An overlap goes to the span that starts last, and a frame outside all spans to the nearest.
     """

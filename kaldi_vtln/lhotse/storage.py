@@ -1,4 +1,4 @@
-"""Reading stored features through lhotse, in any process."""
+"""Reading stored features through lhotse, safely in forked workers too."""
 
 import os
 
@@ -12,11 +12,12 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.faults import blaming
 
 # lhotse keeps Kaldi and HDF5 files open once it has read them. Forks, ours or a DataLoader's, would share one
-# file offset, and each read what another had sought.
+# file offset, so one could read from the place that another had moved it to.
 os.register_at_fork(after_in_child=close_cached_file_handles)
 
 
 def stored_features(cut: Cut) -> Array:
+    """Load a cut's stored features as float32 `(T, D)`, or raise a `VtlnError` that names the cut."""
     if isinstance(features := getattr(cut, "features", None), Features) and features.is_placeholder:
         raise VtlnError(f"the features of cut {cut.id} are in a Shar archive; give the whole Shar directory")
     with blaming(f"cannot load the features of cut {cut.id}"):
@@ -27,5 +28,8 @@ def stored_features(cut: Cut) -> Array:
 
 
 def is_imported(features: Features) -> bool:
-    """`lhotse kaldi import` points into an archive, whereas lhotse's `KaldiWriter` points to its scp file."""
+    """Say whether stored features come from `lhotse kaldi import`.
+
+    Those point into an archive, whereas the features of lhotse's `KaldiWriter` point to its scp file.
+    """
     return features.storage_type == "kaldiio" and not str(features.storage_path).endswith(".scp")
