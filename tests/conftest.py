@@ -1,21 +1,26 @@
+"""The fixtures that tests in several folders share."""
+
 import importlib.util
 import os
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import STORED, TARGET, put, read, small_recipe, train_on_men, warps
 from hypothesis import HealthCheck, settings
-from vowel_corpus import write_audio
 
+from kaldi_vtln import Model, Reference, fit
 from kaldi_vtln.cli.main import main
 from kaldi_vtln.datasets.data_dir.synthetic_dir import make_data_dir
 from kaldi_vtln.progress import log
-
-SHARED = Path(os.environ.get("KALDI_VTLN_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-TRACTS_CM = {"a": 14.5, "b": 15.5, "c": 16.5, "d": 17.5}
+from tests.support.an4_speech import FBANK, MFCC
+from tests.support.constants import SHARED, STORED, TARGET, TRACTS_CM
+from tests.support.helpers import matrices, put, read, rows, save, small_recipe, train_on_men, warps
+from tests.support.synthetic_speech import FRONT_ENDS, everyone
+from tests.vowel_corpus import MEN_CM, write_audio
 
 settings.register_profile(
     "seeded",
@@ -181,3 +186,47 @@ def recipe(vowels, tmp_path, monkeypatch):
 def male_reference(vowels, tmp_path_factory):
     """A reference of the synthetic men."""
     return train_on_men(vowels, tmp_path_factory.mktemp("male") / "vtln")
+
+
+@pytest.fixture
+def talk(takes):
+    """The turns of `in/talk.wav`, with a pause before each."""
+    parts = [each for n in range(3) for name in "ad" for each in (np.zeros(4000), takes[name][n])]
+    save("in/talk.wav", np.concatenate(parts))
+    ends = (np.cumsum(list(map(len, parts))) / 16000).round(3).tolist()
+    return [(["anna", "dan"][n % 2], ends[2 * n], ends[2 * n + 1], f"turn {n}") for n in range(6)]
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    """`tmp_path`, made the current directory."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def fitted_men():
+    """Gives a reference of the synthetic men, by a name in `FRONT_ENDS` and one in `CHANGES`."""
+
+    @cache
+    def reference(name="mfcc", change="tight"):
+        return fit(everyone(MEN_CM, change, name), FRONT_ENDS[name], num_gauss=16)
+
+    return reference
+
+
+@pytest.fixture(scope="session")
+def an4_target(shared):
+    """Gives a target for AN4's speakers, by a name in `an4_speech.TARGETS`."""
+
+    @cache
+    def target(name):
+        if name == "model":
+            return Model(shared / "an4/exp/tri_all", MFCC, shared / "an4/data/lang")
+        if name == "reference":
+            with pytest.MonkeyPatch.context() as patch:
+                patch.chdir(shared / "an4")
+                feats, speakers = matrices("scp:data/male/feats.scp"), rows("data/male/spk2utt")
+            return fit({key: [feats[utt] for utt in own[:4]] for key, own in speakers.items()}, MFCC)
+        return Reference.built_in("adults", FBANK if name == "filterbank" else MFCC)
+
+    return target

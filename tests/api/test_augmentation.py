@@ -1,0 +1,71 @@
+"""`RandomAudioWarp`, which gives training data a random voice."""
+
+import json
+import pickle
+import random
+
+import numpy as np
+import pytest
+
+from kaldi_vtln import RandomAudioWarp, VtlnError, estimate_warp, warp_audio
+from tests.support.an4_speech import takes
+from tests.support.sounds import WITH_PITCH, vowel
+
+
+def test_the_callable_makes_a_child_of_each_sentence(an4):
+    augment = RandomAudioWarp(target="children", min_warp=1, max_warp=1, **WITH_PITCH)
+    for name in ("fash", "marh"):
+        childlike = [augment(each / 32768, 16000) for each in takes(name)]
+        assert estimate_warp(childlike, 16000).warp == pytest.approx(0.8, abs=0.04)
+    assert (
+        augment(np.zeros(20, np.float32), 16000).shape == (20,) and not augment(np.zeros(9000), 16000).any()
+    )
+
+
+def test_it_does_not_fill_a_training_log(caplog):
+    RandomAudioWarp(target="children")(np.zeros(9000), 16000)
+    assert not caplog.records
+    estimate_warp(np.zeros(9000), 16000)
+    assert "no usable frames" in caplog.text
+
+
+def test_its_draws_follow_the_seed_the_range_and_the_chance():
+    augment, samples, drawn = pickle.loads(pickle.dumps(RandomAudioWarp(p=0.3))), vowel(120, seconds=0.1), []
+    random.seed(0)
+    for _ in range(200):
+        new = augment(samples, 16000)
+        should_apply, warp = augment.parameters.values()
+        assert (new == (warp_audio(samples, 16000, round(warp, 3)) if should_apply else samples)).all()
+        drawn += [warp] * should_apply
+    assert 40 < len(drawn) < 80 and 0.9 <= min(drawn) < 0.92 and 1.08 < max(drawn) <= 1.1
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        ({"min_warp": 0.2}, "from 0.5 to 2"),
+        ({"min_warp": 1.2}, "must not be above"),
+        ({"p": "half"}, "p must be"),
+        ({"target": "kids"}, "adults, men, women, children"),
+        ({"audio_method": "psola"}, "envelope"),
+    ],
+)
+def test_bad_options_are_refused_before_any_sound(options, cause):
+    with pytest.raises(VtlnError, match=cause):
+        RandomAudioWarp(**options)
+
+
+def test_it_fits_audiomentations(needs):
+    needs("audiomentations")
+    from audiomentations import Compose, OneOf, PolarityInversion
+
+    ours, stereo = RandomAudioWarp(min_warp=1.1, max_warp=1.3), np.array([vowel(120), vowel(200)], np.float32)
+    both = Compose([OneOf([ours]), PolarityInversion(p=1)])
+    first = both(samples=stereo, sample_rate=16000)
+    warp = json.loads(json.dumps(ours.serialize_parameters()))["warp"]
+    assert first.dtype == np.float32 and (first == -warp_audio(stereo, 16000, round(warp, 3))).all()
+    both.freeze_parameters()
+    assert (both(stereo, 16000) == first).all()
+    both.unfreeze_parameters()
+    assert any((both(stereo, 16000) != first).any() for _ in range(3))
+    assert "RandomAudioWarp(min_warp=1.1" in str(both)

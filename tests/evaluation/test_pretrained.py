@@ -1,0 +1,88 @@
+"""The real PocketSphinx, and real models from Hugging Face."""
+
+import json
+from pathlib import Path
+
+import pytest
+from scipy.signal import resample_poly
+
+from kaldi_vtln import VtlnError
+from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.evaluation.word_errors import tokens_of
+from tests.support.helpers import put, read, rows, save, warps
+
+
+@pytest.fixture
+def spoken(shared, tmp_path, monkeypatch):
+    """The file and the words of each of AN4's women's utterances that are only digits."""
+    monkeypatch.chdir(tmp_path)
+    digits = {"ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE", "ZERO", "OH"}
+    put({"digits.gram": f"#JSGF V1.0;\ngrammar d;\npublic <d> = ({' | '.join(sorted(digits)).lower()})+;\n"})
+    texts = rows(shared / "an4/data/female/text")
+    return {
+        shared / f"an4/audio/{key.split('-')[0]}/{key}.flac": own
+        for key, own in texts.items()
+        if set(own) <= digits
+    }
+
+
+def test_pocketsphinx_gains_on_small_voices(needs, spoken, cli):
+    needs("pocketsphinx")
+    for file, words in spoken.items():
+        save(f"in/{file.parent.name}/{file.stem}.wav", resample_poly(read(file, "float64"), 10, 13))
+        put({f"in/{file.parent.name}/{file.stem}.txt": " ".join(words)})
+    cli(
+        "evaluate",
+        "--recogniser=pocketsphinx:digits.gram",
+        "--max-passes=6",
+        "--max-minutes=0.8",
+        "in",
+        "out",
+    )
+    record = json.loads(Path("out/evaluation.json").read_text())
+    assert record["helps"] and record["gains"]["all"]["after"] < record["gains"]["all"]["before"] / 2
+
+
+@pytest.mark.parametrize(
+    ("spec", "language", "package"),
+    [
+        ("pocketsphinx", "", "pocketsphinx"),
+        ("hf:facebook/wav2vec2-base-960h", "", "transformers"),
+        ("hf:openai/whisper-tiny", "en", "transformers"),
+    ],
+)
+def test_each_hears_a_sentence_at_any_rate(needs, shared, tmp_path, spec, language, package):
+    needs(package)
+    samples = read(shared / "an4/audio/fbbh/fbbh-cen8.flac", "float64")
+    files = {"narrow": tmp_path / "a.wav", "wide": tmp_path / "b.wav", "tiny": tmp_path / "c.wav"}
+    save(files["narrow"], samples)
+    save(files["wide"], samples, 44100)
+    save(files["tiny"], samples[:50])
+    heard = dict(Recogniser.of(spec, language).recognise(files, 600))
+    assert tokens_of(heard["narrow"])[0] == "march" and tokens_of(heard["wide"]) == tokens_of(heard["narrow"])
+
+
+def test_a_model_that_cannot_be_loaded_is_one_line(needs, spoken):
+    needs("pocketsphinx")
+    put({"digits.gram": "#JSGF V1.0;\ngrammar d;\npublic <d> = zzyzxq;\n"})
+    with pytest.raises(VtlnError, match=r"(?s)exit status 1.*zzyzxq") as raised:
+        list(Recogniser.of("pocketsphinx:digits.gram").recognise({"a": next(iter(spoken))}, 60))
+    assert "Traceback" not in str(raised.value)
+
+
+@pytest.mark.parametrize("model", ["facebook/wav2vec2-base-960h", "openai/whisper-tiny"])
+def test_a_network_is_surest_of_a_small_voice_when_it_is_slowed(
+    needs, shared, tmp_path, monkeypatch, cli, model
+):
+    needs("transformers")
+    monkeypatch.chdir(tmp_path)
+    samples = read(shared / "an4/audio/fbbh/fbbh-cen8.flac", "float64")
+    save("in/small.wav", resample_poly(samples, 10, 15))
+    search = "estimate", "--target=adults", "--search=confidence"
+    cli(*search, f"--recogniser=hf:{model}", "--language=en", "in", "out")
+    assert (warp := warps("out")["small"]) in (0.82, 0.88)
+    cli("apply", "--audio", "in", "out", "new")
+    assert len(read("new/small.wav")) == round(len(read("in/small.wav")) / warp)
+    assert "needs a model" in cli(*search, "in", "x", status=1).err
+    assert "cannot load" in cli(*search, "--recogniser=hf:in", "in", "x", status=1).err
+    assert "goes with" in cli("estimate", "--recogniser=pocketsphinx", "in", "x", status=1).err

@@ -1,0 +1,21 @@
+"""Counting word errors, in any script."""
+
+import pytest
+
+from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
+
+
+@pytest.mark.parametrize(
+    ("said", "heard", "errors", "tokens"),
+    [
+        ("Don't stop, Straße!", "DON\u2019T  stop strasse", 0, 3),
+        ("a well-known <unk> word [loud noise] {COUGH}", "A well known word.", 0, 4),
+        ("one two three", "two tree four", 3, 3),
+        ("我喜欢 WiFi。", "我 喜 欢wifi", 0, 4),
+        ("ねこです", "ねごです", 1, 4),
+        ("cafe\u0301", "café", 0, 1),
+        ("नमस्ते दुनिया।", "नमस्ते दुनिया", 0, 2),
+    ],
+)
+def test_what_counts_as_an_error(said, heard, errors, tokens):
+    assert (count_errors(tokens_of(said), tokens_of(heard)), len(tokens_of(said))) == (errors, tokens)

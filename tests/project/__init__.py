@@ -1,0 +1,1 @@
+"""Tests of the whole project: its layout, manual and wheel, and the files of earlier releases."""

@@ -1,0 +1,67 @@
+"""The examples of the Python manuals, run as they are written."""
+
+import importlib.util
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from kaldi_vtln.cli.main import main
+from tests.support.constants import ROOT
+
+DOCS = ROOT / "docs"
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    path = tmp_path_factory.mktemp("docs") / "vtln-demo"
+    assert main(["demo", str(path)]) == 0
+    return path
+
+
+def run_examples(page, cli):
+    """Returns the names that they define."""
+    text, names = (DOCS / page).read_text(), {}
+    for block in re.finditer(r"^```(\w*)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
+        if block[1] == "python":
+            exec(compile("\n" * text.count("\n", 0, block.start(2)) + block[2], DOCS / page, "exec"), names)
+            continue
+        for program, *arguments in map(shlex.split, block[2].splitlines()):
+            assert program == "kaldi-vtln"
+            cli(*arguments)
+    return names
+
+
+@pytest.fixture
+def workdir(demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("vtln-demo").symlink_to(demo)
+    return tmp_path
+
+
+def test_python(workdir, cli):
+    assert run_examples("python.md", cli)["stream"].warp < 0.9
+    assert (workdir / "exp/vtln_demo/report.html").exists()
+
+
+@pytest.mark.skipif(
+    os.environ.get("CI") != "true" and not importlib.util.find_spec("lhotse"),
+    reason="the lhotse extra is not installed",
+)
+def test_lhotse(workdir, synthetic, cli):
+    from lhotse import load_manifest
+
+    from tests.support.corpora import write_an4
+
+    write_an4(workdir / "corpora/an4", synthetic)
+    from_python = run_examples("lhotse.md", cli)["normalised"]["spk01-1"].load_features()
+    from_commands = load_manifest("cuts_vtln.jsonl.gz")["spk01-1"].load_features()
+    assert abs(from_python - from_commands).max() < 0.2  # both the input and the output were compressed
+
+
+def test_the_readme(workdir):
+    (code,) = re.findall(r"^```python\n(.*?)^```$", (DOCS.parent / "README.md").read_text(), re.M | re.S)
+    exec(code, names := {})
+    assert names["found"].warp < 0.9 and names["normalised"].shape == names["feats"]["spk01-1"].shape

@@ -1,0 +1,1 @@
+"""Tests of the shell scripts in local/, with real Kaldi."""
