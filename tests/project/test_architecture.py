@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -29,8 +30,13 @@ FRAGMENT = re.compile(
 )
 
 
+@cache
+def all_nodes(path):
+    return list(ast.walk(ast.parse(path.read_text())))
+
+
 def nodes(path, kind):
-    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind)]
+    return [node for node in all_nodes(path) if isinstance(node, kind)]
 
 
 def place(path, node):
