@@ -1,1 +1,1 @@
-"""`evaluate`: what VTLN does for a recogniser that is a black box, and the tuning that does most."""
+"""Measuring what VTLN does for a recogniser that is a black box, and finding the tuning that helps most."""

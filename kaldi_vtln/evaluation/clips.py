@@ -24,11 +24,14 @@ from kaldi_vtln.keys import by_speaker, encode
 from kaldi_vtln.progress import log, progress
 from kaldi_vtln.speech.tally import Tally
 
-_MOST_SPEAKERS = 150  # at a time; each then has enough speech for a warp
-_LONGEST_NAME = 200
+# Speakers who share the time limit at once, so that each has enough speech for a warp. Chosen by hand.
+_MOST_SPEAKERS = 150
+_LONGEST_NAME = 200  # characters of a key that go into a file's name, which file systems limit
 
 
 class Clip(NamedTuple):
+    """One utterance as a mono WAV file, with its speaker and its transcript."""
+
     key: str
     speaker: str
     text: str
@@ -37,12 +40,18 @@ class Clip(NamedTuple):
 
 
 class Transcribed(NamedTuple):
+    """The utterances that were chosen for an evaluation."""
+
     clips: list[Clip]
-    recordings: Recordings  # of just those, to estimate their speakers' warps from
+    recordings: Recordings  # of just those utterances, from which their speakers' warps are estimated
 
 
 def write_clip(folder: Path, key: str, speaker: str, text: str, samples: Array, rate: int) -> Clip:
-    """Its file is named by its key, in letters that no shell or file system gives a meaning."""
+    """Write an utterance's samples to a WAV file in `folder`, and describe it as a clip.
+
+    The file is named by the key, escaped so that no shell or file system gives a character a meaning. A name
+    that is too long, or is taken, ends in a checksum of the key.
+    """
     stem, checksum = quote(encode(key), safe="").replace("~", "%7E"), f"{zlib.crc32(encode(key)):08x}"
     if len(stem) > _LONGEST_NAME or (folder / f"{stem}.wav").exists():
         stem = f"{stem[:_LONGEST_NAME]}-{checksum}"
@@ -57,7 +66,11 @@ def chosen_keys(
     seconds: Callable[[str], float],
     most: float,
 ) -> set[str]:
-    """Those with words, up to `most` seconds. Speakers take turns, in a shuffled order."""
+    """Choose utterances that have a transcript, until they last `most` seconds in all.
+
+    Speakers take turns, in a shuffled order that is the same on every run. `seconds` gives the duration of an
+    utterance, and `path` names the dataset in an error.
+    """
     said = {key: speaker for key, speaker in utt2spk.items() if tokens_of(texts.get(key, ""))}
     if not said:
         raise VtlnError(
@@ -82,6 +95,7 @@ def chosen_keys(
 
 
 def _texts(recordings: Recordings) -> dict[str, str]:
+    """Read the transcripts by utterance, from a data directory's `text` or from a folder's own files."""
     if not isinstance(recordings, FolderRecordings):
         return recordings.data.optional_table("text")
     turns = with_transcripts(recordings.listing, list(recordings.turns.values()))
@@ -89,7 +103,11 @@ def _texts(recordings: Recordings) -> dict[str, str]:
 
 
 def _cut_out(recordings: Recordings, keys: list[str], tally: Tally) -> Iterator[tuple[str, Array, int]]:
-    """The utterances of one channel of a recording, with their rate. Part of a file has no transcript."""
+    """Cut utterances out of one channel of a recording, and give each one's key, samples and rate.
+
+    An utterance that cannot be read is counted in `tally`. So is one that runs to the end of a truncated
+    file, since its transcript would not match the part that is left.
+    """
     with (
         open_channel(recordings, keys[0]) as (sound, channel),
         sample_file(one_channel(block, channel) for block in sound.unit_blocks()) as mono,
@@ -107,13 +125,21 @@ def _cut_out(recordings: Recordings, keys: list[str], tally: Tally) -> Iterator[
 
 
 def _only(recordings: Recordings, keys: Iterable[str]) -> Recordings:
+    """Narrow a dataset's recordings to some of its utterances."""
     utt2spk = {key: recordings.data.utt2spk[key] for key in keys}
     data = DataDir(recordings.data.path, utt2spk, by_speaker(utt2spk))
     return replace(recordings, data=data, segments={key: recordings.segments[key] for key in utt2spk})
 
 
 def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path) -> Transcribed:
-    """From a corpus as it ships or a data directory. The files are written to `folder`."""
+    """Choose transcribed utterances from a folder of audio or a data directory, and write them as clips.
+
+    Args:
+        path: The dataset.
+        rule: How its speakers are found, as in `--speakers`.
+        most_seconds: How much speech to take.
+        folder: Where the WAV files are written.
+    """
     if (path / "feats.scp").exists() and not (path / "wav.scp").exists():
         raise VtlnError(f"{path} has no wav.scp, and a recogniser needs the audio")
     recordings, tally, clips = find_recordings(path, rule), Tally(), []
@@ -126,7 +152,7 @@ def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path
             if end < 0:
                 with recordings.open(recording) as sound:
                     end = (sound.claimed or sum(map(len, sound.blocks()))) / sound.rate
-        except UnreadableSound:  # which is said when it is read
+        except UnreadableSound:  # it is reported later, when the samples are read
             return 0.0
         return end - start
 

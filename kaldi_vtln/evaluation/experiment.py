@@ -1,4 +1,8 @@
-"""The passes of an evaluation: as it is, then trials, then each speaker with a tuning chosen without them."""
+"""The design of an evaluation: a baseline pass, trials of many warps, and a cross-validated pass.
+
+A pass is one run of the recogniser over the clips. In the last, each speaker gets the tuning that was chosen
+without them, so the reported gain is not biased by the choice.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
@@ -11,30 +15,46 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.gains import TRACTS, Gain, gain_of
 from kaldi_vtln.evaluation.passes import Treatment
-from kaldi_vtln.evaluation.response import METHODS, Trials, best_tuning, trial_warps
+from kaldi_vtln.evaluation.response import TRIED_AUDIO_METHODS, Trials, best_tuning, trial_warps
 from kaldi_vtln.evaluation.word_errors import count_errors, is_unspaced, tokens_of
 from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log
 from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.envelope import AudioWarp
 
-FEWEST_PASSES = 2 + 2 * len(METHODS)
-FEWEST_SPEAKERS = 5  # to hold out whole speakers; with fewer, it is parts of their speech
-_FOLDS, _PARTS = 10, 20
+FEWEST_PASSES = 2 + 2 * len(TRIED_AUDIO_METHODS)  # the baseline, the held-out pass, and two trials a method
+
+# These three were chosen by hand; no measurement is recorded.
+FEWEST_SPEAKERS = 5  # for whole speakers to be held out; with fewer, parts of their speech are
+_FOLDS = 10  # of the cross-validation
+_PARTS = 20  # at most, into which all the speech is divided if there are too few speakers
+
 Run = Callable[[Sequence[Clip], Mapping[str, Treatment], str], dict[str, str]]  # as `Passes.run`
 
 
 class Outcome(NamedTuple):
-    tuning: Tuning  # which does nothing unless the gain is real
+    """What an evaluation concludes."""
+
+    tuning: Tuning  # the best one if its gain is significant, and otherwise the one that does nothing
     record: dict[str, Any]  # for evaluation.json
 
 
 def planned_passes(most: int) -> int:
-    return 2 + (most - 2) // len(METHODS) * len(METHODS)
+    """Count the passes that fit within `most`, given that every audio method gets as many trials."""
+    return 2 + (most - 2) // len(TRIED_AUDIO_METHODS) * len(TRIED_AUDIO_METHODS)
 
 
 class Experiment:
-    """`voices` has the warp of each speaker who has one. The others are never moved."""
+    """Measures a recogniser's errors on some clips with and without VTLN, and chooses a tuning.
+
+    Clips that are held out together form a unit. That is a speaker or, if there are fewer than
+    `FEWEST_SPEAKERS`, a part of a speaker's clips.
+
+    Args:
+        clips: The transcribed utterances.
+        voices: The measured warp of each speaker who has one. The others are never warped.
+        run: Makes one pass of the recogniser.
+    """
 
     def __init__(self, clips: Sequence[Clip], voices: Mapping[str, AudioWarp], run: Run) -> None:
         if len(clips) < FEWEST_SPEAKERS:
@@ -53,7 +73,7 @@ class Experiment:
         self._units = self._held_out_together()
 
     def _held_out_together(self) -> Array:
-        """A number for each clip, in order of warp."""
+        """Give each clip the number of its unit. Units are numbered by warp, so each fold spans the range."""
         parts = np.zeros(len(self._clips), int)
         if len(self._names) < FEWEST_SPEAKERS:
             places = {clip.key: place for place, clip in enumerate(self._clips)}
@@ -65,7 +85,10 @@ class Experiment:
     def _pass(
         self, warps: Array, methods: Sequence[str], what: str, others: Mapping[str, str]
     ) -> dict[str, str]:
-        """With a warp and a method for each clip. Those at warp 1 take their words from `others`."""
+        """Recognise the clips, each with its own warp and audio method, and give the words by key.
+
+        Clips at warp 1 are not recognised again, and take their words from `others`. `what` is for the log.
+        """
         treatments = {
             clip.key: Treatment(self._voices[clip.speaker]._replace(warp=warp), method)
             for clip, warp, method in zip(self._clips, warps.tolist(), methods, strict=True)
@@ -75,13 +98,17 @@ class Experiment:
         return {**others, **(self._run(asked, treatments, what) if asked else {})}
 
     def _errors(self, heard: Mapping[str, str]) -> Array:
+        """Count the word errors in each clip, given the words that were heard by key."""
         pairs = zip(self._said, self._clips, strict=True)
         return np.array([count_errors(said, tokens_of(heard[clip.key])) for said, clip in pairs])
 
     def _trials(self, baseline: Mapping[str, str], each_method: int) -> tuple[Trials, Array]:
-        """A row for each unit that has a warp; and their numbers.
+        """Run the trial passes, and sum their errors by unit. The baseline is the first pass of the result.
 
         An utterance counts for no more errors than it has words, or one runaway answer would decide.
+
+        Returns:
+            The trials, with a row for each unit that has a warp, and the numbers of those units.
         """
         has_warp = ~np.isnan(self._measured)
         units, first, rows = np.unique(self._units[has_warp], return_index=True, return_inverse=True)
@@ -90,16 +117,16 @@ class Experiment:
         for column, method in zip(applied.T, methods, strict=True):
             warps, centres = np.ones(len(self._clips)), measured / column
             warps[has_warp] = column[rows]
-            what = f"{METHODS[method]}, towards voices near {np.median(centres):.2f}"
-            heard.append(self._pass(warps, [METHODS[method]] * len(warps), what, baseline))
+            what = f"{TRIED_AUDIO_METHODS[method]}, towards voices near {np.median(centres):.2f}"
+            heard.append(self._pass(warps, [TRIED_AUDIO_METHODS[method]] * len(warps), what, baseline))
         capped = (np.minimum(self._errors(each), self._words)[has_warp] for each in heard)
         errors = np.column_stack([np.bincount(rows, each) for each in capped])
         words, applied = np.bincount(rows, self._words[has_warp]), np.insert(applied, 0, 1.0, axis=1)
         return Trials(measured, words, applied, np.insert(methods, 0, 0), errors), units
 
     def _held_out_warps(self, trials: Trials, units: Array) -> tuple[Array, list[str]]:
-        """For each clip, from the trials of the other folds alone."""
-        warps, methods = np.ones(len(self._clips)), np.full(len(self._clips), METHODS[0], object)
+        """Choose each clip's warp and audio method, by the best tuning for the other folds alone."""
+        warps, methods = np.ones(len(self._clips)), np.full(len(self._clips), TRIED_AUDIO_METHODS[0], object)
         for fold in range(_FOLDS):
             if (own := (self._units % _FOLDS == fold) & ~np.isnan(self._measured)).any():
                 tuning = best_tuning(trials.of(units % _FOLDS != fold))
@@ -107,6 +134,7 @@ class Experiment:
         return warps, methods.tolist()
 
     def _gains(self, before: Array, after: Array) -> dict[str, Gain]:
+        """Compare the clips' errors before and after VTLN, overall and for each group in `TRACTS`."""
         groups = {"all": np.ones(len(before), bool)}
         groups |= {
             name: (low <= self._measured) & (self._measured < high) for name, (low, high) in TRACTS.items()
@@ -120,6 +148,7 @@ class Experiment:
         }
 
     def run(self, most_passes: int) -> Outcome:
+        """Make at most `most_passes` passes, and keep the best tuning if its gain's interval is above zero."""
         baseline = self._run(self._clips, {}, "the speech as it is")
         before = self._errors(baseline)
         log.info("as it is, the speech gets %.1f%% errors", 100 * before.sum() / self._words.sum())
@@ -130,7 +159,7 @@ class Experiment:
             )
         trials, best, warps, heard = None, Tuning(), np.ones(len(before)), baseline
         if before.any():
-            trials, units = self._trials(baseline, (most_passes - 2) // len(METHODS))
+            trials, units = self._trials(baseline, (most_passes - 2) // len(TRIED_AUDIO_METHODS))
             best, (warps, methods) = best_tuning(trials), self._held_out_warps(trials, units)
             heard = self._pass(warps, methods, "each speaker as the others' trials advise", baseline)
         after = self._errors(heard)
@@ -158,6 +187,7 @@ class Experiment:
         return Outcome(best if helps else Tuning(), record)
 
     def _speaker_rows(self, before: Array, after: Array) -> dict[str, dict[str, Any]]:
+        """Give each speaker's warp, words and errors, as evaluation.json has them."""
         sums = [
             np.bincount(self._speakers, each).astype(int).tolist() for each in (self._words, before, after)
         ]

@@ -22,17 +22,32 @@ from kaldi_vtln.warp.warped_file import write_warped
 from kaldi_vtln.workers import forked_map
 
 PASSES_FILE = "unfinished_passes.json"
-_START_SECONDS, _SLOWEST = 120, 10  # what a first pass is allowed: to start, and for each second of audio
-_SLACK = 4  # a later pass may take so many times the longest so far
+
+# These set the default timeout. They were chosen by hand; no measurement is recorded.
+_START_SECONDS = 120  # that any pass is allowed for the recogniser to start
+_SLOWEST = 10  # seconds that the first pass is allowed for each second of audio
+_SLACK = 4  # times the longest pass so far, which a later pass is allowed
 
 
 class Treatment(NamedTuple):
+    """How one clip is warped in a pass."""
+
     warp: AudioWarp
     audio_method: str
 
 
 class Passes:
-    """`scratch` takes the warped files of one pass at a time. A `timeout` of 0 follows the work."""
+    """Runs a recogniser over warped clips, a pass at a time, and keeps each pass's words in `PASSES_FILE`.
+
+    Args:
+        recogniser: What is run.
+        out_dir: Where that file is. Passes that an unfinished run left in it are not made again.
+        scratch: A folder for the warped files of one pass at a time.
+        planned: How many passes there will be, for the log.
+        timeout: Seconds that the recogniser may go without an answer. With 0, the limit follows from the
+            length of the audio, and then from how long the earlier passes took.
+        num_workers: How many processes warp the clips.
+    """
 
     def __init__(
         self,
@@ -53,7 +68,10 @@ class Passes:
             self._kept = {name: {key: str(words) for key, words in own.items()} for name, own in kept}
 
     def run(self, clips: Sequence[Clip], treatments: Mapping[str, Treatment], what: str) -> dict[str, str]:
-        """The words heard in each clip. `treatments` are by clip; one that has none is as it was."""
+        """Make one pass, and give the words that were heard in each clip, by key.
+
+        `treatments` are by key too, and a clip that has none is not warped. `what` is for the log.
+        """
         self.count += 1
         digest = hashlib.sha256(ascii((self._fingerprint, sorted(treatments.items()))).encode())
         for clip in clips:
@@ -77,19 +95,23 @@ class Passes:
         return self._kept[name]
 
     def _time_left(self) -> str:
+        """Estimate how long the remaining passes will take, as the end of a line of the log."""
         if not self._durations:
             return ""
         each = sum(self._durations) / len(self._durations)
         return f"; about {timedelta(seconds=round(each * (self._planned - self.count + 1)))} left"
 
     def _patience(self, clips: Sequence[Clip]) -> float:
-        """A program may print nothing until it has finished."""
+        """Choose the default timeout in seconds. It covers a whole pass, as all answers may come last."""
         if self._durations:
             return _START_SECONDS + _SLACK * max(self._durations)
         return _START_SECONDS + _SLOWEST * sum(clip.seconds for clip in clips)
 
     def _warped(self, clips: Sequence[Clip], treatments: Mapping[str, Treatment]) -> dict[str, Path]:
-        """Each pass has new paths and its own copies, in case a recogniser caches or changes its files."""
+        """Write this pass's audio files, warped or copied, and give their paths by key.
+
+        Each pass has new paths and its own copies, in case a recogniser caches or changes its files.
+        """
         shutil.rmtree(self._scratch / f"pass{self.count - 1}", ignore_errors=True)
         (folder := self._scratch / f"pass{self.count}").mkdir()
 

@@ -15,12 +15,18 @@ from kaldi_vtln.features.resampling import ZERO_CROSSINGS, resample
 from kaldi_vtln.formats.hugging_face import load_speech_model
 from kaldi_vtln.keys import decode, encode
 
-_Recogniser = tuple[Callable[[Array], str], int]  # from samples to words; and the rate that it takes
-_WHOLE_SECONDS = 30  # a longer utterance is recognised in pieces
-_MOST_TOKENS, _MOST_TOKENS_A_SECOND = 400, 15  # a decoder that loops is stopped
+_Recogniser = tuple[Callable[[Array], str], int]  # a function from samples to words, and its rate in Hz
+_WHOLE_SECONDS = 30  # a longer utterance is recognised in pieces of this length, which is Whisper's window
+# These stop a decoder that loops. They were chosen by hand; no measurement is recorded.
+_MOST_TOKENS = 400  # for an utterance
+_MOST_TOKENS_A_SECOND = 15  # of audio
 
 
 def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
+    """Load PocketSphinx's US English model, with a JSGF grammar or a language model if a file is named.
+
+    A `.dic` or `.dict` file with the same stem replaces its pronunciation dictionary.
+    """
     from pocketsphinx import Decoder
 
     kind = "jsgf" if language_model.lower().endswith((".gram", ".jsgf")) else "lm"
@@ -44,6 +50,7 @@ def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
 
 
 def _hugging_face(name: str, language: str) -> _Recogniser:
+    """Load a Hugging Face model. One that has a decoder searches greedily, and is told any `language`."""
     pipeline, rate, has_decoder = load_speech_model(name)
 
     def recognise(samples: Array) -> str:
@@ -63,6 +70,10 @@ _LOADERS = {"pocketsphinx": _pocketsphinx, "hf": _hugging_face}
 
 
 def main(kind: str, model: str, language: str) -> None:
+    """Recognise the file on each line of `id path` on standard input, and print a line of `id words`.
+
+    `kind` is a key of `_LOADERS`. `model` and `language` may be empty. Any failure exits with one line.
+    """
     import soundfile
 
     with os.fdopen(os.dup(1), "wb", buffering=0) as results:

@@ -21,21 +21,27 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.threads import users_environment
 
-_PACKAGES = {"pocketsphinx": ("pocketsphinx",), "hf": ("transformers", "torch")}  # by the name of their extra
+# What each built-in kind of recogniser imports. The kind is also the name of the extra that installs it.
+_PACKAGES = {"pocketsphinx": ("pocketsphinx",), "hf": ("transformers", "torch")}
+# A file with one of these suffixes, if a command names it, is part of the recogniser's fingerprint.
 _SCRIPTS = (".py", ".sh", ".pl", ".rb", ".js", ".gram", ".jsgf", ".lm", ".arpa")
-_LONGEST_LINE, _QUOTED_LINES, _QUOTED_BYTES = 2**20, 5, 1500
-_POLL_SECONDS = 0.5
+_LONGEST_LINE = 2**20  # bytes of the recogniser's output that are read as one line
+_QUOTED_LINES = 5  # at most, from the end of its standard error, are quoted in an error
+_QUOTED_BYTES = 1500  # at most, of the same
+_POLL_SECONDS = 0.5  # between checks of whether it has ended
 
 
 @dataclass(frozen=True)
 class Recogniser:
-    spec: str
+    """A command that reads lines of `id path` and prints lines of `id words`."""
+
+    spec: str  # the value of `--recogniser`
     command: str | list[str]  # a string is the user's own, for a shell. Nothing is ever added to it
     language: str = ""
 
     @classmethod
     def of(cls, spec: str, language: str = "") -> "Recogniser":
-        """`spec` is pocketsphinx, pocketsphinx:FILE, hf:NAME or a command."""
+        """Make the recogniser that `spec` names: pocketsphinx, pocketsphinx:FILE, hf:NAME or a command."""
         kind, _, model = spec.strip().partition(":")
         if language and kind != "hf":
             raise VtlnError("`language` is for a Hugging Face model that knows several, such as Whisper")
@@ -55,7 +61,10 @@ class Recogniser:
 
     @property
     def fingerprint(self) -> str:
-        """It changes with the text of a script or grammar that it names, but not with what those read."""
+        """A string that identifies the recogniser, so that another one's kept passes are not reused.
+
+        It changes with the text of a script or grammar that the command names, but not with what those read.
+        """
         words = list(self.command)
         if isinstance(self.command, str):
             try:
@@ -73,9 +82,13 @@ class Recogniser:
     def recognise(
         self, files: Mapping[str, Path], patience: float, *, must_hear: bool = False
     ) -> Iterator[tuple[str, str]]:
-        """Each id with its words, as they come. It may be silent for `patience` seconds at a time.
+        """Run the recogniser on some files, and yield each id with its words as the answers come.
 
-        A loop in a shell hides a failure. So with `must_hear`, it is one to give only messages, and no words.
+        Args:
+            files: The WAV files, by id.
+            patience: Seconds that it may go without an answer.
+            must_hear: Whether it is an error to hear no word at all while printing to standard error. A loop
+                in a shell hides the exit status of what it runs, so that may be the only sign of a failure.
         """
         with tempfile.TemporaryFile() as asked, tempfile.TemporaryFile() as messages:
             asked.writelines(encode(f"{key} {file}\n") for key, file in files.items())
@@ -103,7 +116,10 @@ class Recogniser:
 
 
 def _lines(process: "subprocess.Popen[bytes]", patience: float) -> Iterator[str]:
-    """Until it ends, even if something that it started still holds its output open."""
+    """Yield the lines that a process prints, and raise an error if it is silent for `patience` seconds.
+
+    This stops when the process ends, even if something that it started still holds its output open.
+    """
     lines: queue.Queue[bytes] = queue.Queue()
 
     def read(stream: IO[bytes]) -> None:
@@ -134,6 +150,7 @@ def _lines(process: "subprocess.Popen[bytes]", patience: float) -> Iterator[str]
 def _answers(
     process: "subprocess.Popen[bytes]", keys: set[str], patience: float
 ) -> Iterator[tuple[str, str]]:
+    """Yield each id with its words, and check that the process answers every key once and exits with 0."""
     waiting = set(keys)
     for line in filter(None, _lines(process, patience)):
         key, *words = line.split()
@@ -158,17 +175,18 @@ def _answers(
 
 
 def _last_messages(messages: IO[bytes]) -> str:
+    """Quote the end of the recogniser's standard error. A traceback is cut down to its last line."""
     messages.seek(max(messages.seek(0, os.SEEK_END) - _QUOTED_BYTES, 0))
     text = messages.read().decode(errors="replace")
     lines = [line for line in text.splitlines() if line.strip()]
     if "Traceback (most recent call last)" in text or any(line.startswith('  File "') for line in lines):
         lines = lines[-1:]
     shown = ("".join(filter(str.isprintable, line)) for line in lines[-_QUOTED_LINES:])
-    return ". It said:" * bool(lines) + "".join(f"\n  {line}" for line in shown)
+    return (". It said:" if lines else "") + "".join(f"\n  {line}" for line in shown)
 
 
 def _stop(process: "subprocess.Popen[bytes]") -> None:
-    """With whatever it started, unless it has ended by itself."""
+    """Kill a process and whatever it started, unless it has ended by itself."""
     if process.poll() is None:
         with suppress(OSError):
             os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()

@@ -1,4 +1,4 @@
-"""Transcripts as tokens, and the errors of one against another."""
+"""Splitting transcripts into tokens, and counting the errors of a hypothesis against its reference."""
 
 import re
 import unicodedata
@@ -14,6 +14,7 @@ _APOSTROPHES = "'`\u2018\u2019\u02bc"
 
 
 def _plain(character: str) -> str:
+    """Drop an apostrophe or a format character, and turn punctuation or a word separator into a space."""
     kind = unicodedata.category(character)
     if character in _APOSTROPHES or kind == "Cf":
         return ""
@@ -21,15 +22,19 @@ def _plain(character: str) -> str:
 
 
 def tokens_of(text: str) -> list[str]:
-    """Its words, or its characters where a script has no spaces, with no case, punctuation or tags."""
+    """Split a transcript into words, or into characters where its script has no spaces.
+
+    Case, punctuation and tags such as `<unk>` are removed.
+    """
     folded = unicodedata.normalize("NFKC", text).casefold().replace("i\u0307", "i")
     return _TOKEN.findall("".join(map(_plain, _TAG.sub(" ", folded))))
 
 
 def is_unspaced(token: str) -> bool:
+    """Tell whether a token is a character of a script that is written without spaces."""
     return bool(re.match(f"[{_UNSPACED}]", token))
 
 
 def count_errors(reference: list[str], heard: list[str]) -> int:
-    """The fewest substitutions, deletions and insertions that turn one into the other."""
+    """Count the fewest substitutions, deletions and insertions that turn `reference` into `heard`."""
     return Levenshtein.distance(reference, heard)

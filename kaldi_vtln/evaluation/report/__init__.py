@@ -1,1 +1,1 @@
-"""The pages of charts, and the tables for a terminal."""
+"""Reports on an estimate or an evaluation: HTML pages of charts, and tables for a terminal."""

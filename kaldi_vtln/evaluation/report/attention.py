@@ -1,4 +1,4 @@
-"""Tables of speakers: those to look at, and all of them where they are few."""
+"""The report's tables of speakers: those who need a look, and all of them where they are few."""
 
 import numpy as np
 
@@ -6,10 +6,13 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.evaluation.report.findings import Findings
 from kaldi_vtln.evaluation.report.markup import counted, note, table
 
-SPEAKER_FRAMES, UTTERANCE_FRAMES = 300, 50  # below these, there is little speech
+# With less speech than this, the report lists a warp as less certain. No measurement is recorded for either.
+SPEAKER_FRAMES = 300  # of a speaker
+UTTERANCE_FRAMES = 50  # of an utterance, after `--per-utt`
 
 
 def _table(found: Findings, rows: Array) -> str:
+    """Make a table of some speakers' figures, without the columns that would be empty."""
     columns = {
         found.noun: found.names(rows),
         "frames": [f"{frames:,.0f}" for frames in found.frames[rows]],
@@ -25,6 +28,11 @@ def _table(found: Findings, rows: Array) -> str:
 
 
 def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
+    """Make the section that lists the speakers whose warps are in doubt, with advice for each cause.
+
+    A table has at most `max_rows`, those with least speech first. Fewer than `min_frames` count as little
+    speech, and None stands for `SPEAKER_FRAMES` or `UTTERANCE_FRAMES`.
+    """
     if min_frames is None:
         min_frames = SPEAKER_FRAMES if found.noun == "speaker" else UTTERANCE_FRAMES
     frames, parts = found.frames, []
@@ -84,6 +92,7 @@ def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
 
 
 def everyone(found: Findings) -> str:
+    """Make the section that lists every speaker, in order of warp."""
     return _table(found, np.argsort(found.warps, kind="stable")) + note(
         "In order of warp. &plusmn; is its standard deviation, and the gain is in log-likelihood per frame."
     )

@@ -1,4 +1,4 @@
-"""Convergence and drift of the training that made the reference."""
+"""The report's charts of convergence and drift in the training that made the reference."""
 
 from itertools import groupby
 
@@ -13,6 +13,7 @@ _MODELS = {"ubm": "UBM", "pdfs": "pdf Gaussians"}
 
 
 def _stage(model: str, stage: Stage) -> str:
+    """Draw the likelihood, the share of speakers who moved and their warps, over one model's iterations."""
     steps, across = np.arange(len(stage.moved)) + 1, Axis("iteration", whole=True)
     likelihood = Chart(across, Axis("log-likelihood per frame"))
     likelihood.trace(Series("", "a"), steps, stage.log_likelihood)
@@ -46,6 +47,7 @@ def _stage(model: str, stage: Stage) -> str:
 
 
 def convergence(found: Findings) -> str:
+    """Make the section on training, with a row of charts for each model of the reference."""
     if not found.stages:
         return note("No reference was trained for these results, so there are no iterations to show.")
     drawn = "".join(_stage(text(_MODELS.get(name, name)), stage) for name, stage in found.stages.items())

@@ -1,4 +1,4 @@
-"""The page of an evaluation: its verdict, and errors against warp."""
+"""The HTML page of an evaluation: its verdict, its gains, and charts of errors against warp."""
 
 import shlex
 from typing import Any
@@ -9,18 +9,20 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.evaluation.report.markup import code, document, figure, figures, note, table, text
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series
 from kaldi_vtln.evaluation.report.verdict import gain_table, next_commands, verdict
-from kaldi_vtln.evaluation.response import METHODS, Trials
+from kaldi_vtln.evaluation.response import TRIED_AUDIO_METHODS, Trials
 
-_GROUPS, _FEWEST_IN_A_GROUP = 6, 3
+_GROUPS = 6  # of speakers, at most; each is a point on a line of pooled error rates
+_FEWEST_IN_A_GROUP = 3  # speakers
 
 
 def _pooled(x: Array, errors: Array, words: Array) -> tuple[list[float], list[float]]:
-    """The mean place and the error rate of a few groups, in order of `x`."""
+    """Pool speakers into a few groups in order of `x`, and give each one's mean `x` and error rate in %."""
     groups = np.array_split(np.argsort(x, kind="stable"), min(_GROUPS, max(len(x) // _FEWEST_IN_A_GROUP, 1)))
     return [x[own].mean() for own in groups], [100 * errors[own].sum() / words[own].sum() for own in groups]
 
 
 def _before_and_after(record: dict[str, Any]) -> str:
+    """Draw each speaker's error rate against their warp, with and without VTLN."""
     rows = {name: row for name, row in record["speakers"].items() if row["warp"] is not None}
     warps, words = (np.array([row[name] for row in rows.values()]) for name in ("warp", "words"))
     chart = Chart(Axis("the speaker's warp"), Axis("% errors", covers=[0]))
@@ -36,6 +38,7 @@ def _before_and_after(record: dict[str, Any]) -> str:
 
 
 def _search(record: dict[str, Any]) -> str:
+    """Draw each trial's error rate against the median voice that it moved speakers to, by audio method."""
     if not record["trials"]:
         return ""
     trials = Trials(**{name: np.array(each) for name, each in record["trials"].items()})
@@ -45,7 +48,7 @@ def _search(record: dict[str, Any]) -> str:
     )
     rates = 100 * trials.errors.sum(0) / trials.words.sum()
     places = np.median(centres, axis=0)
-    for method, (name, style) in enumerate(zip(METHODS, "ab", strict=True)):
+    for method, (name, style) in enumerate(zip(TRIED_AUDIO_METHODS, "ab", strict=True)):
         own = 1 + np.flatnonzero(trials.methods[1:] == method)
         chart.trace(Series(name, style), places[own], rates[own])
     chart.add("line", Series("as it is", "c"), [places[1:].min(), places[1:].max()], [rates[0]] * 2)
@@ -54,6 +57,7 @@ def _search(record: dict[str, Any]) -> str:
 
 
 def evaluation_page(record: dict[str, Any], out_dir: str) -> str:
+    """Make the whole page from the contents of evaluation.json. The suggested commands name `out_dir`."""
     headings, *rows = gain_table(record)
     commands = "".join(f"<p>{code(shlex.join(command))}</p>" for command in next_commands(record, out_dir))
     head = f"<p>With {code(record['recogniser'])}.</p>" + "".join(

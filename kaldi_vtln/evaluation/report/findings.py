@@ -1,4 +1,4 @@
-"""An output directory, read into arrays and checked, so that the sections can trust it."""
+"""An output directory, read into arrays and checked, so that the report's sections can trust it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,71 +16,79 @@ from kaldi_vtln.options import Options
 from kaldi_vtln.warp.cox import band_of_channel
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
-MAX_POINTS = 1000  # of a scatter
-_MAX_AGE = 150
+MAX_POINTS = 1000  # in a scatter plot, to keep the page small
+_MAX_AGE = 150  # years; a greater age is taken as unknown
 
 
 class Stage(NamedTuple):
-    """The iterations that trained one model of the reference."""
+    """The iterations that trained one model of the reference. Each array has a row for each iteration."""
 
-    gaussians: Array
-    log_likelihood: Array
+    gaussians: Array  # how many the model had
+    log_likelihood: Array  # per frame
     mean_warp: Array
-    moved: Array
-    drifted: Array
+    moved: Array  # the share of speakers whose warp changed from the previous iteration
+    drifted: Array  # the share whose warp changed from the first
     spread: Array  # `(iterations, 2)`: the 10th and 90th percentiles of the warps
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Arrays have a row for each of N keys, which are speakers or utterances."""
+    """What an estimate found, as arrays with a row for each of N keys, which are speakers or utterances."""
 
     stored: OutputDir
-    grid: Array
+    grid: Array  # `(W,)`: the warps that were scored
     keys: list[str]
     frames: Array
     warps: Array
     uncertainties: Array
-    gains: Array
-    at_limit: Array
+    gains: Array  # in log-likelihood per frame
+    at_limit: Array  # whether the warp is at an end of the grid
     poor: Array  # whether the fit was too poor to transform by
     pooled: Array  # whether they seem to be several people
     bands_hz: Array  # `(N, 2)`: the usable band where it is narrow, and otherwise zeros
     sexes: Array  # "f", "m" or ""
     ages: Array  # NaN where unknown
-    shifts: dict[str, Array]  # by side: `(N, 2, num_bands)`, alpha and gamma
-    stages: dict[str, Stage]
-    curves: Array
-    means: Array  # empty without a front end
+    shifts: dict[str, Array]  # Cox's alpha and gamma `(N, 2, num_bands)`, on the "features" or "means"
+    stages: dict[str, Stage]  # by the model that was trained
+    curves: Array  # `(N, W)`: the gain per frame at each warp
+    means: Array  # `(N, D)`: of the stored features; empty without a front end
 
     @property
     def settings(self) -> Settings:
+        """How the results were estimated."""
         return self.stored.settings
 
     @property
     def options(self) -> Options:
+        """The options of the estimate."""
         return self.settings.options
 
     @property
     def noun(self) -> str:
+        """The word for what a key is: "speaker" or "utterance"."""
         return "utterance" if self.settings.per_utt else "speaker"
 
     @property
     def usable(self) -> Array:
-        """The rows whose speech fitted. The others' warp of 1 is no measurement, so charts leave them out."""
+        """The rows whose speech fitted the target, which are those that the charts show.
+
+        The others have a warp of 1, which is no measurement.
+        """
         return np.flatnonzero((self.frames > 0) & ~self.poor)
 
     def by_sex(self, rows: Array) -> list[tuple[Series, Array]]:
+        """Split some rows by sex, and give each group that is not empty with the series that draws it."""
         rest = "sex not given" if (self.sexes != "").any() else f"all {self.noun}s"
         kinds = {"f": Series("female", "b"), "m": Series("male", "a"), "": Series(rest, "c")}
         groups = ((series, rows[self.sexes[rows] == sex]) for sex, series in kinds.items())
         return [(series, members) for series, members in groups if len(members)]
 
     def names(self, rows: Array) -> list[str]:
+        """Give the keys of some rows."""
         return [self.keys[row] for row in rows]
 
     def sample(self, rows: Array) -> tuple[Array, str]:
-        """Few enough for a scatter, and a sentence to say so."""
+        """Draw at most `MAX_POINTS` of some rows, with a sentence for the caption if any are left out."""
         if len(rows) <= MAX_POINTS:
             return rows, ""
         chosen = np.sort(np.random.default_rng(0).choice(rows, MAX_POINTS, replace=False))
@@ -88,6 +96,7 @@ class Findings:
 
 
 def _numbers(values: Any, *shape: int) -> Array:
+    """Convert values to floats, and check their range and shape. With no `shape`, a vector is expected."""
     array = np.array(values, float)
     if array.shape != (shape or (len(values),)) or not (np.abs(array) < HUGE).all():
         raise ValueError("numbers are missing or out of range")
@@ -95,6 +104,7 @@ def _numbers(values: Any, *shape: int) -> Array:
 
 
 def _warps(values: Any) -> Array:
+    """Convert values to warps, and check that there are some and that they are within `WARP_LIMITS`."""
     warps = _numbers(values)
     if not len(warps) or warps.min() < WARP_LIMITS[0] or warps.max() > WARP_LIMITS[1]:
         raise ValueError("warps are missing or out of range")
@@ -102,6 +112,7 @@ def _warps(values: Any) -> Array:
 
 
 def _stages(history: Sequence[Mapping[str, Any]]) -> dict[str, Stage]:
+    """Group the iterations of a reference's training by the model that they trained."""
     stages = {}
     for target in dict.fromkeys(str(entry["target"]) for entry in history):
         entries = [entry for entry in history if str(entry["target"]) == target]
@@ -112,7 +123,7 @@ def _stages(history: Sequence[Mapping[str, Any]]) -> dict[str, Stage]:
 
 
 def _parse(stored: OutputDir) -> dict[str, Any]:
-    """The fields of `Findings` that come from the summary."""
+    """Read and check the fields of `Findings` that come from summary.json."""
     options, family, entries = stored.settings.options, stored.settings.family, list(stored.entries.values())
     _numbers([value + 0 for value in stored.totals.values()])
     shifts = {}
@@ -145,6 +156,7 @@ def _parse(stored: OutputDir) -> dict[str, Any]:
 
 
 def read_findings(out_dir: Path) -> Findings:
+    """Read an output directory's summary, curves and means. A corrupt one raises `VtlnError`."""
     stored = OutputDir(out_dir)
     with stored.checking():
         parsed = _parse(stored)

@@ -1,4 +1,4 @@
-"""Pieces of HTML. Arguments are markup unless they are said to be text, which goes through `text`."""
+"""Pieces of HTML for the reports. An argument is markup, unless it is said to be text, which is escaped."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,7 @@ from importlib.resources import files
 
 
 def _visible(character: str) -> str:
+    """Spell a character as an escape sequence if it is not printable."""
     if character.isprintable():
         return character
     if "\udc80" <= character <= "\udcff":  # a byte that was not UTF-8
@@ -14,32 +15,40 @@ def _visible(character: str) -> str:
 
 
 def text(value: object) -> str:
-    """Anything from a user's files. What cannot be seen or encoded is spelled out, as in `\\xe9`."""
+    """Escape any value from a user's files for HTML.
+
+    What cannot be seen or encoded is spelled out, as in `\\xe9`.
+    """
     return html.escape("".join(map(_visible, str(value))))
 
 
 def code(value: object) -> str:
+    """Set a value, which is text, in the font for code."""
     return f"<code>{text(value)}</code>"
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Write a number with its noun, as in "1 speaker" or "1,200 speakers"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def note(sentence: str) -> str:
+    """Make a paragraph that is styled as a note."""
     return f'<p class="note">{sentence}</p>'
 
 
 def figure(title: str, drawing: str, how_to_read: str) -> str:
+    """Make a figure of a drawing, with a title above it and a caption below."""
     return f"<figure><h3>{title}</h3>{drawing}<figcaption>{how_to_read}</figcaption></figure>\n"
 
 
 def figures(*parts: str) -> str:
+    """Lay some figures out together."""
     return f'<div class="figures">{"".join(parts)}</div>'
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """The cells are text. The first column names the row."""
+    """Make a table whose first column names the rows. The cells are text, and the headings are markup."""
     head = "".join(f"<th>{heading}</th>" for heading in headings)
     body = "".join(
         f"<tr><th><bdi>{text(name)}</bdi></th>{''.join(f'<td>{text(cell)}</td>' for cell in cells)}</tr>\n"
@@ -49,7 +58,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def document(name: object, headline: str, sections: dict[str, str]) -> str:
-    """A whole page about the data that has this name, which is text."""
+    """Make a whole page, with a link to each section. `name` is the dataset's, and is text."""
     links = " ".join(f'<a href="#s{number}">{title}</a>' for number, title in enumerate(sections))
     body = "".join(
         f'<section id="s{number}"><h2>{title}</h2>{content}</section>\n'

@@ -1,4 +1,4 @@
-"""Mean spectra before and after the warp."""
+"""The report's charts of mean spectra before and after the warp."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from kaldi_vtln.evaluation.report.markup import code, figure, figures, note
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel
 
-_TICKS_HZ = (200, 500, 1000, 2000, 4000, 7000, 12000, 20000)
+_TICKS_HZ = (200, 500, 1000, 2000, 4000, 7000, 12000, 20000)  # that the frequency axis may label
 
 
 def _shapes_db(front_end: FrontEnd, means: Array) -> Array:
-    """`(N, num_mel_bins)`, without level and tilt.
+    """Turn mean features `(N, D)` into log mel spectra `(N, num_mel_bins)` in dB, without level and tilt.
 
     Those are mostly gain, pre-emphasis and the microphone, and with `--use-energy` the level is not stored.
     """
@@ -23,7 +23,10 @@ def _shapes_db(front_end: FrontEnd, means: Array) -> Array:
 
 
 def before_and_after(found: Findings) -> tuple[Array, Array]:
-    """Each `(N, num_mel_bins)`. Warps are rounded to 0.001, so that many keys share a matrix."""
+    """Compute every key's mean spectrum in dB `(N, num_mel_bins)`, before its warp and after it.
+
+    Warps are rounded to 0.001, so that many keys share a matrix.
+    """
     settings, means, entries = found.settings, found.means, list(found.stored.entries.values())
     warped, rounded = np.empty_like(means), found.warps.round(3)
     _, firsts, kinds = np.unique(
@@ -39,6 +42,7 @@ def before_and_after(found: Findings) -> tuple[Array, Array]:
 
 
 def _drawing(front_end: FrontEnd, lines: dict[Series, Array], covers: Array) -> str:
+    """Draw some spectra on a mel axis. The vertical axis takes in the values in `covers` too."""
     centres = front_end.centres_hz
     ticks = {float(hz_to_mel(hz)): f"{hz / 1000:g}" for hz in _TICKS_HZ if centres[0] <= hz <= centres[-1]}
     chart = Chart(
@@ -51,6 +55,7 @@ def _drawing(front_end: FrontEnd, lines: dict[Series, Array], covers: Array) -> 
 
 
 def _thirds(found: Findings, front_end: FrontEnd, before: Array, after: Array) -> list[str]:
+    """Compare the mean spectra of the thirds with the lowest and highest warps, before and after warping."""
     ordered = found.usable[np.argsort(found.warps[found.usable], kind="stable")]
     size = max(1, len(ordered) // 3)
     groups = {
@@ -77,6 +82,7 @@ def _thirds(found: Findings, front_end: FrontEnd, before: Array, after: Array) -
 
 
 def spectra(found: Findings) -> str:
+    """Make the section on spectra: short against long vocal tracts, and one strongly warped speaker."""
     if not found.settings.family:
         return note(
             "These results came from <code>--lvtln</code>, which has no front end to give a spectrum."
@@ -89,13 +95,14 @@ def spectra(found: Findings) -> str:
         Series("before", "c"): before[row],
         Series(f"after warp {found.warps[row]:.3f}", "a"): after[row],
     }
+    whose = "" if found.noun == "speaker" else "the speaker of "
     one = figure(
         f"One strongly warped {found.noun}",
         _drawing(front_end, lines, before[row]),
-        f"The mean spectrum of {'the speaker of ' * (found.noun != 'speaker')}{code(found.keys[row])}. "
+        f"The mean spectrum of {whose}{code(found.keys[row])}. "
         "A warp below 1 moves the peaks to lower frequencies, and one above 1 to higher.",
     )
     drawn = figures(*(_thirds(found, front_end, before, after) if len(rows) > 1 else []), one)
     if not found.options.form.warps:
         return drawn + note("This is what the warps would do. <code>--method=cox</code> does not apply them.")
-    return drawn + note("This is the warp alone, without Cox's shift.") * bool(found.shifts)
+    return drawn + (note("This is the warp alone, without Cox's shift.") if found.shifts else "")

@@ -1,4 +1,4 @@
-"""The page: its headline figures, its sections in order, and the file."""
+"""Putting report.html together: its headline figures, its sections in order, and the file."""
 
 import json
 from dataclasses import asdict
@@ -20,7 +20,8 @@ from kaldi_vtln.evaluation.report.warp_charts import histograms, likelihoods
 from kaldi_vtln.progress import log
 
 REPORT_FILE = "report.html"
-MAX_ROWS = 25
+MAX_ROWS = 25  # in a table of speakers, by default
+# The sections that need usable speech, by title and in their order on the page.
 _CHARTS = {
     "Warps": histograms,
     "Likelihood against warp": likelihoods,
@@ -30,6 +31,7 @@ _CHARTS = {
 
 
 def _headline(found: Findings) -> str:
+    """Make the head of the page, which names the target and the method and gives the main figures."""
     totals, rows = found.stored.totals, found.usable
     facts = {f"{found.noun}s": f"{len(found.keys):,}", "frames of speech": f"{found.frames.sum():,.0f}"}
     if len(rows):
@@ -45,6 +47,7 @@ def _headline(found: Findings) -> str:
 
 
 def _settings(found: Findings) -> str:
+    """Make the section that lists the options of the estimate as flags, with the program's version."""
     options = asdict(found.options).items()
     flags = " ".join(code(f"--{name.replace('_', '-')}={str(value).lower()}") for name, value in options)
     return f'<p class="flags">{flags}</p>' + note(
@@ -53,6 +56,7 @@ def _settings(found: Findings) -> str:
 
 
 def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
+    """Make the whole page about an estimate."""
     if len(found.usable):
         sections = {title: draw(found) for title, draw in _CHARTS.items()}
     else:
@@ -66,6 +70,7 @@ def _page(found: Findings, min_frames: int | None, max_rows: int) -> str:
 
 
 def _evaluation(out_dir: Path) -> str:
+    """Make the whole page about an evaluation, from the evaluation.json in its directory."""
     try:
         record = json.loads((file := out_dir / EVALUATION_FILE).read_bytes())
         return evaluation_page(record, str(out_dir))
@@ -74,7 +79,10 @@ def _evaluation(out_dir: Path) -> str:
 
 
 def write_report(out_dir: Path, *, min_frames: int | None = None, max_rows: int = MAX_ROWS) -> Path:
-    """An earlier report stays if this one fails."""
+    """Write report.html in the directory of an estimate or an evaluation, and give its path.
+
+    An earlier report stays if this one fails. `min_frames` and `max_rows` are those of `to_look_at`.
+    """
     if max_rows < 1:
         raise VtlnError(f"--max-rows must be 1 or more, not {max_rows}")
     if min_frames is not None and min_frames < 0:

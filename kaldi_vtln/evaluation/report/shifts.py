@@ -1,4 +1,4 @@
-"""Cox's shift, as in his figures 1 and 2."""
+"""The report's charts of Cox's spectral shift, as in figures 1 and 2 of his paper."""
 
 import math
 
@@ -9,11 +9,13 @@ from kaldi_vtln.evaluation.report.markup import figure, figures, note
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, side_by_side
 from kaldi_vtln.warp.cox import band_of_channel
 
-_MAX_TICKS = 6
+_MAX_TICKS = 6  # labels on the axis of bands
+# What the shift moves, by the side that it was fitted on.
 _MOVED = {"features": "the speaker's spectrum", "means": "the model's spectrum"}
 
 
 def _scatter(found: Findings, side: str) -> str:
+    """Draw each speaker's gamma against their alpha, for the shift on the "features" or on the "means"."""
     rows, sampled = found.sample(found.usable)
     pairs = found.shifts[side].mean(2)
     ends = [min(pairs[rows].min(), 0), max(pairs[rows].max(), 0)]
@@ -21,7 +23,7 @@ def _scatter(found: Findings, side: str) -> str:
     chart.guide(ends, ends)
     for series, members in found.by_sex(rows):
         chart.add("dots", series, pairs[members, 0], pairs[members, 1], found.names(members))
-    averaged = ", averaged over the bands" * (found.options.num_bands > 1)
+    averaged = ", averaged over the bands" if found.options.num_bands > 1 else ""
     return figure(
         f"Alpha and gamma, on the {side}",
         chart.draw(),
@@ -31,6 +33,7 @@ def _scatter(found: Findings, side: str) -> str:
 
 
 def _bands(found: Findings, side: str) -> str:
+    """Draw the median and the spread of eta, which is alpha less gamma, in each band and for each sex."""
     front_end = found.settings.warping.front_end
     count, centres = found.options.num_bands, front_end.centres_hz
     band, places = band_of_channel(front_end, count), np.arange(count)
@@ -56,10 +59,11 @@ def _bands(found: Findings, side: str) -> str:
 
 
 def shifts(found: Findings) -> str:
+    """Make the section on Cox's shift, or a note that the method has none."""
     if not found.shifts or not found.settings.family:
         return note("There is none: it comes with <code>--method=cox</code>, or a warp <code>+cox</code>.")
     drawn = "".join(figures(_scatter(found, side), _bands(found, side)) for side in found.shifts)
     if found.options.form.warps:
         return drawn + note("The shift follows the warp, so it shows only what the warp left.")
     both = "The features move towards the model and the means towards the speaker, so expect opposite signs."
-    return drawn + note(both) * (len(found.shifts) > 1)
+    return drawn + (note(both) if len(found.shifts) > 1 else "")

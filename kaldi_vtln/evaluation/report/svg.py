@@ -11,27 +11,34 @@ from numpy.typing import ArrayLike
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.evaluation.report.markup import text
 
-_WIDTH, _LEFT, _RIGHT, _TOP = 360, 54, 346, 8  # a phone's width, so that the lettering stays legible on one
-_MAX_NAMED = 200  # points of a series that show their names under the pointer
-_SHAPES = {"a": "m-3 0a3 3 0 106 0a3 3 0 10-6 0", "b": "m0-4l4 7h-8z"}
-_SQUARE = "m-2.5-2.5h5v5h-5z"
+_WIDTH = 360  # SVG pixels of a chart: a phone's width, so that the lettering stays legible on one
+_LEFT = 54  # pixels from the chart's left edge to the start of the plot
+_RIGHT = 346  # pixels from the same edge to the end of the plot
+_TOP = 8  # pixels above the plot
+_MAX_NAMED = 200  # points; a series with more does not show their names under the pointer
+_SHAPES = {"a": "m-3 0a3 3 0 106 0a3 3 0 10-6 0", "b": "m0-4l4 7h-8z"}  # SVG paths: a circle and a triangle
+_SQUARE = "m-2.5-2.5h5v5h-5z"  # the point of any other style
 
 
 class Series(NamedTuple):
+    """The name and the look of one set of data in a chart."""
+
     label: str  # for the legend; empty for none
     style: str  # "a", "b" or "c": a colour and a dash in style.css, and a shape of point
 
 
 @dataclass
 class Axis:
+    """An axis of a chart, whose range is fitted to the data when the chart is drawn."""
+
     label: str
     covers: Sequence[float] = ()  # values to include besides the data
     ticks: dict[float, str] | None = None  # by default, round numbers
-    whole: bool = False  # whether those are integers
-    margin: float = 0.05
+    whole: bool = False  # whether the default ticks are integers
+    margin: float = 0.05  # the share of the range that is added at each end
 
     def fit(self, values: list[Array]) -> tuple[float, float, dict[float, str]]:
-        """The ends and the ticks."""
+        """Fit the axis to some values, and give its low end, its high end and its ticks' labels by value."""
         everything = np.concatenate([self.covers, *values])
         low, high = float(everything.min()), float(everything.max())
         room = (high - low) * self.margin if high - low > 1e-6 * max(abs(high), 1) else abs(high) / 100 + 0.5
@@ -47,11 +54,13 @@ class Axis:
 
 
 def side_by_side(count: int, spacing: float) -> Array:
-    """Offsets around zero, for series that would otherwise hide each other."""
+    """Give `count` evenly spaced offsets around zero, for series that would otherwise hide each other."""
     return (np.arange(count) - (count - 1) / 2) * spacing
 
 
 class _Mark(NamedTuple):
+    """One line, polygon or set of points in a chart."""
+
     kind: str  # a class in style.css
     series: Series
     x: Array
@@ -61,32 +70,39 @@ class _Mark(NamedTuple):
 
 @dataclass
 class Chart:
-    """Labels are markup; `names` are text."""
+    """A plot that marks are added to, and that is then drawn. Labels are markup, and `names` are text."""
 
     x: Axis
     y: Axis
-    height: int = 200  # of the plot, without its axes
+    height: int = 200  # pixels of the plot, without its axes
     _marks: list[_Mark] = field(default_factory=list)
 
     def add(self, kind: str, series: Series, x: ArrayLike, y: ArrayLike, names: Sequence[str] = ()) -> None:
-        """`kind` is "line", "thin", "guide", "dots", or the polygons "band" and "bars"."""
+        """Add a mark of the kind "line", "thin", "guide" or "dots", or a polygon: "band" or "bars".
+
+        `names` show under the pointer. There is one for each dot, or one for a whole line.
+        """
         self._marks.append(_Mark(kind, series, np.asarray(x, float), np.asarray(y, float), names))
 
     def trace(self, series: Series, x: ArrayLike, y: ArrayLike) -> None:
-        """A line with its points marked."""
+        """Add a line with its points marked."""
         self.add("line", series, x, y)
         self.add("dots", series, x, y)
 
     def band(self, series: Series, x: Array, low: Array, high: Array) -> None:
+        """Shade the area between a low and a high curve."""
         self.add("band", series, np.append(x, x[::-1]), np.append(low, high[::-1]))
 
     def bars(self, series: Series, edges: Array, counts: Array) -> None:
+        """Add a histogram, which has one more edge than it has counts."""
         self.add("bars", series, edges.repeat(4)[2:-2], np.outer(counts, [0, 1, 1, 0]).ravel())
 
     def guide(self, x: ArrayLike, y: ArrayLike) -> None:
+        """Add a line of reference, which is not in the legend."""
         self.add("guide", Series("", "c"), x, y)
 
     def _legend(self) -> str:
+        """Make the legend, which shows a sample of the marks of each series that has a label."""
         samples: dict[Series, dict[str, str]] = {}
         for kind, series, *_ in self._marks:
             x, y = {"dots": ([14], [6]), "band": ([0, 28, 28, 0], [0, 0, 12, 12])}.get(
@@ -103,6 +119,7 @@ class Chart:
         return f'<ul class="legend">{items}</ul>' if items else ""
 
     def draw(self) -> str:
+        """Fit the axes to the marks, and give the legend and the chart as markup."""
         x_low, x_high, x_ticks = self.x.fit([mark.x for mark in self._marks])
         y_low, y_high, y_ticks = self.y.fit([mark.y for mark in self._marks])
         bottom = _TOP + self.height
@@ -133,13 +150,13 @@ class Chart:
 
 
 def _draw(mark: _Mark) -> str:
-    """A mark that is in the drawing's own units."""
+    """Write a mark as SVG paths. Its coordinates must be in pixels already."""
     points = [f"{x:.1f} {y:.1f}" for x, y in zip(mark.x, mark.y, strict=True)]
     if mark.kind != "dots":
         paths = ["M" + "L".join(points)]
     else:
         paths = [f"M{point}{_SHAPES.get(mark.series.style, _SQUARE)}" for point in points]
-    start = f'<path class="{mark.kind} {mark.series.style}{" many" * (len(paths) > _MAX_NAMED)}"'
+    start = f'<path class="{mark.kind} {mark.series.style}{" many" if len(paths) > _MAX_NAMED else ""}"'
     if not mark.names or len(paths) > _MAX_NAMED:
         return f'{start} d="{"".join(paths)}"/>'
     return "".join(

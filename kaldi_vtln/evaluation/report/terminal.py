@@ -3,17 +3,18 @@
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.estimation.results import Result
 
-_MOST_ROWS = 24
+_MOST_ROWS = 24  # speakers or utterances in the table
 
 
 def _row(result: Result, frame_seconds: float) -> list[str]:
+    """Format a result's key, warp, uncertainty, seconds of speech and flags."""
     name = "".join(char if char.isprintable() else "?" for char in result.key)
     seconds, flags = result.frames * frame_seconds, ", ".join(flag.value for flag in result.flags)
     return [name, f"{result.warp:.3f}", f"{result.uncertainty:.3f}", f"{seconds:.1f}", flags]
 
 
 def warp_table(stored: OutputDir) -> str:
-    """If there are many, those with flags are the ones that are shown."""
+    """Format an output directory's warps as a table. Where not all fit, those with flags are shown."""
     settings, entries = stored.settings, stored.entries
     kind, seconds = "utterance" if settings.per_utt else "speaker", 0.01
     if settings.family:

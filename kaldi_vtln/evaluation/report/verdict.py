@@ -1,4 +1,4 @@
-"""What `evaluate` found, in plain words."""
+"""What `evaluate` found, in plain words. A `record` is the contents of evaluation.json."""
 
 import shlex
 from typing import Any
@@ -7,14 +7,18 @@ from kaldi_vtln.evaluation.gains import CONFIDENCE, TRACTS, Gain
 from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
-_WORTH_HAVING = 0.05  # share of the errors; an interval that reaches beyond it leaves the question open
+# The share of the errors that would be worth removing. If a gain is not significant but its interval reaches
+# beyond this, the verdict says that more speakers could settle it. Chosen by hand.
+_WORTH_HAVING = 0.05
 
 
 def gains_of(record: dict[str, Any]) -> dict[str, Gain]:
+    """Read an evaluation's gains, by group of speakers."""
     return {name: Gain(**gain) for name, gain in record["gains"].items()}
 
 
 def _group(name: str) -> str:
+    """Label a group of speakers, with its range of warps if it is one of `TRACTS`."""
     if name not in TRACTS:
         return name
     low, high = TRACTS[name]
@@ -29,7 +33,7 @@ def _group(name: str) -> str:
 
 
 def gain_table(record: dict[str, Any]) -> list[list[str]]:
-    """With its headings first."""
+    """Format an evaluation's gains as rows of cells: the headings, and then each group of speakers."""
     rows = [
         [
             _group(name),
@@ -49,8 +53,10 @@ def gain_table(record: dict[str, Any]) -> list[list[str]]:
 
 
 def _in_words(tuning: Tuning) -> str:
-    sides = [f"below {tuning.known_from:.2f}"] * (tuning.known_from > WARP_LIMITS[0])
-    sides += [f"above {tuning.known_to:.2f}"] * (tuning.known_to < WARP_LIMITS[1])
+    """Say which speakers a tuning moves, how far, and by which audio method."""
+    sides = [f"below {tuning.known_from:.2f}"] if tuning.known_from > WARP_LIMITS[0] else []
+    if tuning.known_to < WARP_LIMITS[1]:
+        sides.append(f"above {tuning.known_to:.2f}")
     way = "all the way" if tuning.strength == 1 else f"{tuning.strength:.0%} of the way"
     return (
         f"Speakers with a warp {' or '.join(sides)} are moved {way} to {tuning.centre:.2f}, "
@@ -59,7 +65,7 @@ def _in_words(tuning: Tuning) -> str:
 
 
 def verdict(record: dict[str, Any]) -> list[str]:
-    """Sentences, as text."""
+    """Say whether VTLN helps the recogniser, and with what caveats, in sentences of plain text."""
     gains, said = gains_of(record), []
     whole, tuning = gains["all"], Tuning(**record["best_tuning"])
     if record["helps"]:
@@ -89,16 +95,22 @@ def verdict(record: dict[str, Any]) -> list[str]:
 
 
 def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
-    """After "do nothing", they would change nothing, so there are none."""
-    rule = [f"--speakers={record['speakers_from']}"] * bool(record["speakers_from"])
+    """Give the commands that put the tuning in `out_dir` to use, each as a list of words.
+
+    If VTLN does not help, they would change nothing, so there are none.
+    """
+    if not record["helps"]:
+        return []
+    rule = [f"--speakers={record['speakers_from']}"] if record["speakers_from"] else []
     commands = [
         ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], "warps"],
         ["kaldi-vtln", "apply", "--audio", record["data"], "warps", "normalised"],
     ]
-    return commands[: 2 if record["applies_audio"] else 1] * record["helps"]
+    return commands if record["applies_audio"] else commands[:1]
 
 
 def terminal_text(record: dict[str, Any], out_dir: str, page: str) -> str:
+    """Format what `evaluate` prints: the gains, the verdict and the next step. `page` is report.html."""
     rows = gain_table(record)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows]
@@ -112,5 +124,5 @@ def terminal_text(record: dict[str, Any], out_dir: str, page: str) -> str:
         if commands
         else "Next, run your recogniser on the speech as it is."
     )
-    more = ["Then give those transforms to kaldi_vtln.lhotse.warp_audio."] * (len(commands) == 1)
+    more = ["Then give those transforms to kaldi_vtln.lhotse.warp_audio."] if len(commands) == 1 else []
     return "\n".join([*lines, *verdict(record), advice, *commands, *more])

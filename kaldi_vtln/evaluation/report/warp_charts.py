@@ -1,4 +1,4 @@
-"""The warps by sex and age, and the likelihood curves that they were chosen from."""
+"""The report's charts of the warps by sex and age, and of the likelihood curves that they came from."""
 
 from itertools import pairwise
 
@@ -10,17 +10,22 @@ from kaldi_vtln.evaluation.report.findings import Findings
 from kaldi_vtln.evaluation.report.markup import counted, figure, figures, note
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series, side_by_side
 
-_BIN_WIDTH, _MIN_BINS = 0.02, 10
-_AGE_GROUPS = 3
-_MAX_CURVES = 12
+_BIN_WIDTH = 0.02  # in warp, of a histogram's bins before they are rounded to whole steps of the grid
+_MIN_BINS = 10  # a narrow range of warps gets narrower bins, so as to have about this many
+_AGE_GROUPS = 3  # at most, each with its own histogram
+_MAX_CURVES = 12  # speakers whose likelihood curves are drawn singly
 
 
 def _warp_axis(found: Findings) -> Axis:
+    """Make an axis that spans the grid of warps."""
     return Axis("warp", covers=found.grid[[0, -1]].tolist(), margin=0.02)
 
 
 def _histograms(found: Findings, groups: list[tuple[Series, Array]]) -> str:
-    """One above another. Bins are centred on the grid's points, where a vote's warps lie."""
+    """Draw a histogram of warps for each group of rows, one above another.
+
+    Bins are centred on the grid's points, where the warps of `--search=vote` lie.
+    """
     low, high, step = found.grid[0], found.grid[-1], found.grid[1] - found.grid[0]
     width = step * max(1, round(min(_BIN_WIDTH, (high - low) / _MIN_BINS) / step))
     edges = low + width * (np.arange(round((high - low) / width) + 2) - 0.5)
@@ -37,19 +42,20 @@ def _histograms(found: Findings, groups: list[tuple[Series, Array]]) -> str:
 
 
 def _age_groups(found: Findings, rows: Array) -> list[tuple[Series, Array]]:
-    """Of about equal size, but one age is never split."""
+    """Split some rows by age into groups of about equal size. Those of one age are never parted."""
     ages = found.ages[rows]
     distinct, counts = np.unique(ages, return_counts=True)
     shares = (np.cumsum(counts) - counts / 2) / len(ages)  # of the rows below the middle of each age
     groups = []
     for low, high in pairwise(np.linspace(0, 1, _AGE_GROUPS + 1)):
         if len(own := distinct[(low <= shares) & (shares < high)]):
-            label = f"age {own[0]:g}" + f" to {own[-1]:g}" * (len(own) > 1)
+            label = f"age {own[0]:g} to {own[-1]:g}" if len(own) > 1 else f"age {own[0]:g}"
             groups.append((Series(label, "c"), rows[np.isin(ages, own)]))
     return groups
 
 
 def _age_figures(found: Findings, rows: Array) -> list[str]:
+    """Draw the warps of the rows that have an age: as histograms by age group, and as a scatter plot."""
     chart, (shown, sampled) = Chart(Axis("age (years)", whole=True), Axis("warp")), found.sample(rows)
     groups = found.by_sex(shown)
     for (series, members), offset in zip(groups, side_by_side(len(groups), 0.2), strict=True):
@@ -60,7 +66,7 @@ def _age_figures(found: Findings, rows: Array) -> list[str]:
             "By age",
             _histograms(found, _age_groups(found, rows)),
             "The vocal tract grows until adulthood, so younger children should lie further left."
-            + f" Left out for want of an age: {counted(unknown, found.noun)}." * bool(unknown),
+            + (f" Left out for want of an age: {counted(unknown, found.noun)}." if unknown else ""),
         ),
         figure(
             "Warp against age",
@@ -72,6 +78,7 @@ def _age_figures(found: Findings, rows: Array) -> list[str]:
 
 
 def histograms(found: Findings) -> str:
+    """Make the section on the warps, by sex and by age where the dataset gives those."""
     rows = found.usable
     aged, sexed = rows[np.isfinite(found.ages[rows])], bool((found.sexes[rows] != "").any())
     overall = figure(
@@ -86,6 +93,7 @@ def histograms(found: Findings) -> str:
 
 
 def likelihoods(found: Findings) -> str:
+    """Make the section on likelihood against warp: a few speakers' curves, and the median of them all."""
     grid, rows = found.grid, found.usable
     each, overall = (Chart(_warp_axis(found), Axis("log-likelihood gain per frame")) for _ in range(2))
     ranks = np.linspace(0, len(rows) - 1, min(len(rows), _MAX_CURVES)).round().astype(int)
@@ -105,7 +113,9 @@ def likelihoods(found: Findings) -> str:
         else f"<code>--search={found.options.search}</code> does not use these curves, so they check it: "
         "the point should be near the peak."
     )
-    spread = f" These {len(shown)} are spread from the lowest warp to the highest." * (len(shown) < len(rows))
+    spread = ""
+    if len(shown) < len(rows):
+        spread = f" These {len(shown)} are spread from the lowest warp to the highest."
     return figures(
         figure(
             f"Single {found.noun}s",
