@@ -1,4 +1,4 @@
-"""`apply`."""
+"""The `apply` command, which writes normalised features or warped audio."""
 
 from kaldi_vtln.cli.input_kinds import imported, kind_of
 from kaldi_vtln.cli.parser import Parser

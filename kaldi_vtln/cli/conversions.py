@@ -1,4 +1,4 @@
-"""Matrices for given warps, with no features and no audio; and a speaker's adapted model."""
+"""The commands that need no features and no audio: `make-lvtln`, `warp-to-trans` and `adapt-model`."""
 
 import argparse
 from dataclasses import replace
@@ -24,11 +24,15 @@ from kaldi_vtln.targets.kaldi_system import System, silence_phones
 from kaldi_vtln.targets.spaces import Candidates, warp_candidates
 from kaldi_vtln.warp.methods import PLAIN_METHODS
 
-_KALDI_WARP_STEP = 0.01  # Kaldi does not refine between classes, so they must be closer than our grid
+# The default spacing of the warps in final.lvtln. Kaldi does not refine between its classes, so they must be
+# closer than the points of our grid. No measurement is recorded for the value.
+_KALDI_WARP_STEP = 0.01
+# What `--copy-system` copies besides the model, where the system has it.
 _SYSTEM_FILES = ("tree", "final.mat", "cmvn_opts", "splice_opts", "delta_opts", "phones.txt")
 
 
 def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
+    """Add the options that say how a warp becomes a matrix, and parse. `more` names further `Options`."""
     parser.option("method", str, "interpolation", default=Options.method, choices=PLAIN_METHODS)
     parser.option("lang", Path, "leave silence out of the variances that are kept", metavar="DIR")
     parser.option(
@@ -42,7 +46,10 @@ def _parse_warps(parser: Parser, *more: str) -> argparse.Namespace:
 
 
 def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Candidates, dict[str, Moments]]:
-    """What `estimate` would search, and each speaker's moments where the matrices depend on them."""
+    """Build the transforms that `estimate` would search for the system in `args.model_dir`.
+
+    Each speaker's CMVN moments come with them, if the matrices depend on those.
+    """
     front_end, system = parser.read(FrontEndOptions).read_with_pitch(), System(args.model_dir)
     pipeline, moments = system.pipeline(front_end.dim), {}
     pdfs = system.pdfs(pipeline, silence_phones(args.lang) if args.lang else [])
@@ -63,7 +70,10 @@ def _system_warps(parser: Parser, args: argparse.Namespace) -> tuple[Candidates,
 
 
 def _files_for_decoding(system: System, new_dir: Path) -> dict[str, bytes]:
-    """What `steps/decode_lvtln.sh` reads beside `final.lvtln`. A plain model is its own `final.alimdl`."""
+    """Read the files of a system that `steps/decode_lvtln.sh` needs beside `final.lvtln`, by their names.
+
+    A plain model is its own `final.alimdl`. It is an error if `new_dir` holds another system.
+    """
     source, options = system.model_dir, system.feature_options()
     if not (source / "tree").exists():
         raise VtlnError(f"{source} has no tree, which steps/decode_lvtln.sh requires")

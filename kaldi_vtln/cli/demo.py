@@ -1,4 +1,4 @@
-"""`demo`."""
+"""The `demo` command, which recovers the known warps of synthetic speakers."""
 
 import os
 from pathlib import Path
@@ -13,8 +13,8 @@ from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.datasets.request import FrontEndOptions, LabelOptions, Request
 from kaldi_vtln.errors import VtlnError
 
-_TRACTS_CM = np.linspace(13.5, 18.5, 12)
-_UTTERANCES_EACH = 6
+_TRACTS_CM = np.linspace(13.5, 18.5, 12)  # the vocal tract lengths of the synthetic speakers
+_UTTERANCES_EACH = 6  # that each of them says
 
 
 def demo(parser: Parser) -> None:

@@ -1,4 +1,4 @@
-"""`gmm-est-lvtln-trans` and `gmm-global-est-lvtln-trans`, with their answers."""
+"""Stand-ins for Kaldi's `gmm-est-lvtln-trans` and `gmm-global-est-lvtln-trans`, which give their results."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -24,12 +24,12 @@ from kaldi_vtln.targets.gaussians import Shares, sum_by_frame
 from kaldi_vtln.targets.gmm import Gmm
 
 SPK2UTT_HELP = "each speaker's utterances; without it, a transform for each utterance"
-_ENTRIES_AT_ONCE = 4096
-_Group = tuple[str, Iterable[tuple[str, Array | None]]]
+_ENTRIES_AT_ONCE = 4096  # Gaussian posteriors that are accumulated together, which bounds the memory
+_Group = tuple[str, Iterable[tuple[str, Array | None]]]  # a speaker, and their utterances' keys and features
 
 
 def _groups(feats: str, spk2utt: str | None, stack: ExitStack) -> Iterator[_Group]:
-    """A lone utterance is a speaker with one utterance."""
+    """Read the features by speaker. With no `spk2utt`, each utterance is a speaker of its own."""
     if not spk2utt:
         yield from ((key, [(key, matrix)]) for key, matrix in read_in_order(feats, read_matrix))
         return
@@ -39,6 +39,10 @@ def _groups(feats: str, spk2utt: str | None, stack: ExitStack) -> Iterator[_Grou
 
 
 def _shares(key: str, feats: Array | None, table: Table[Any], mixtures: Mixtures) -> tuple[Array, Shares]:
+    """Look up an utterance's Gaussian posteriors in `table`, and give them with its features.
+
+    Both are checked against each other and the model. An utterance to be skipped raises `BadUtterance`.
+    """
     post = table.get(key)
     if feats is None or post is None:
         raise MissingUtterance("it has no features" if feats is None else "it has no posteriors")
@@ -59,6 +63,7 @@ def _shares(key: str, feats: Array | None, table: Table[Any], mixtures: Mixtures
 def _usable(
     utterances: Iterable[tuple[str, Array | None]], table: Table[Any], mixtures: Mixtures, tally: Tally
 ) -> Iterator[tuple[Array, Shares]]:
+    """Yield the features and posteriors of each good utterance, and count the good and the bad in `tally`."""
     for key, feats in utterances:
         try:
             usable = _shares(key, feats, table, mixtures)
@@ -70,10 +75,10 @@ def _usable(
 
 
 def _speaker_stats(gmm: Gmm, utterances: Iterable[tuple[Array, Shares]], *, is_ubm: bool) -> Stats:
-    """Of all the frames but the last, which is what it takes to match Kaldi.
+    """Accumulate a speaker's fMLLR statistics over all their frames but the last, as Kaldi does.
 
-    Its `FmllrDiagGmmAccs` holds each frame back until a different one comes, and its LVTLN programs never
-    commit the final one. With a UBM, a frame that has no posteriors counts as coming.
+    Kaldi's `FmllrDiagGmmAccs` holds each frame back until a different one comes, and its LVTLN programs never
+    commit the final one. With a UBM, even a frame that has no posteriors commits the one before it.
     """
     stats = Stats.zeros(1, gmm.means.shape[1])
 
@@ -96,6 +101,7 @@ def _speaker_stats(gmm: Gmm, utterances: Iterable[tuple[Array, Shares]], *, is_u
 
 
 def _est_lvtln(parser: Parser, *, is_ubm: bool) -> None:
+    """Run either stand-in: choose each speaker's class of `final.lvtln`, and write its transform and warp."""
     names = ["model-in", "lvtln-in", "feature-rspecifier", "gpost-rspecifier", "lvtln-trans-wspecifier"]
     for name in names:
         parser.positional(name, str)
@@ -147,7 +153,9 @@ def _est_lvtln(parser: Parser, *, is_ubm: bool) -> None:
 
 
 def est_lvtln_trans(parser: Parser) -> None:
-    """gmm-est-lvtln-trans: its arguments, its defaults and its answer. Posteriors are gmm-post-to-gpost's.
+    """Stand in for Kaldi's gmm-est-lvtln-trans, with the same arguments, defaults and results.
+
+    The posteriors are those of gmm-post-to-gpost.
 
     e.g.: kaldi-vtln est-lvtln-trans --spk2utt=ark:spk2utt final.mdl final.lvtln "$feats" ark:- ark:trans.1
     """
@@ -155,7 +163,9 @@ def est_lvtln_trans(parser: Parser) -> None:
 
 
 def global_est_lvtln_trans(parser: Parser) -> None:
-    """gmm-global-est-lvtln-trans: the model is a UBM, and the posteriors are gmm-global-get-post's.
+    """Stand in for Kaldi's gmm-global-est-lvtln-trans, with the same arguments, defaults and results.
+
+    The model is a UBM, and the posteriors are those of gmm-global-get-post.
 
     e.g.: kaldi-vtln global-est-lvtln-trans final.dubm final.lvtln "$feats" ark:- ark:trans.1 ark,t:warp.1
     """

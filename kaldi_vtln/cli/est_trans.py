@@ -1,4 +1,4 @@
-"""`est-trans`: our own estimator, on rspecifiers."""
+"""The `est-trans` command, which runs this package's estimator on rspecifiers and wspecifiers."""
 
 from contextlib import ExitStack
 from itertools import islice
@@ -29,6 +29,7 @@ from kaldi_vtln.targets.resolve import TargetChoice, resolve_target
 
 
 def _warn_unless_centred(dataset: Dataset) -> None:
+    """Warn if the first utterances do not look mean-normalised: some column's mean exceeds its deviation."""
     some = islice((key for keys in dataset.spk2utt.values() for key in keys), 20)
     stats = sum((cmvn_stats(feats) for _, feats in dataset.readable(some)), np.zeros((2, dataset.dim + 1)))
     mean, variance = Moments.from_stats(stats)
@@ -39,7 +40,9 @@ def _warn_unless_centred(dataset: Dataset) -> None:
 
 
 def est_trans(parser: Parser) -> None:
-    """`estimate --ali-dir` on tables. The features come after apply-cmvn and before deltas or LDA.
+    """Estimate transforms as `estimate --ali-dir` does, but read and write Kaldi's tables.
+
+    The features come after apply-cmvn and before deltas or LDA.
 
     e.g.: lattice-to-post --acoustic-scale=0.08 "ark:gunzip -c lat.1.gz |" ark:- |
             kaldi-vtln est-trans --input=post --spk2utt=ark:spk2utt tri1 lang "$feats" ark:- ark:trans.1

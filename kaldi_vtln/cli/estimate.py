@@ -1,4 +1,4 @@
-"""`train` and `estimate`, with the options that the commands for jobs and stages share with them."""
+"""The `train` and `estimate` commands, and the options that they share with those for jobs and stages."""
 
 import argparse
 import sys
@@ -60,6 +60,7 @@ def estimate(parser: Parser) -> None:
 
 
 def add_options(parser: Parser) -> None:
+    """Add the options of estimation and training, except those that name the target."""
     parser.option("per-utt", bool, "a transform for each utterance", default=False)
     parser.option("num-threads", int, "cores to use", default=1)
     parser.options_of(SpeakerOptions, "a folder of audio")
@@ -70,6 +71,13 @@ def add_options(parser: Parser) -> None:
 
 
 def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, argparse.Namespace]:
+    """Parse the command line of a command that estimates or trains, and give its request and arguments.
+
+    Args:
+        parser: The command's, with any options of its own added already.
+        output: The name of the positional argument that follows <data-dir>.
+        *targets: The fields of `TargetOptions` that it takes besides `model_dir`.
+    """
     parser.positionals("data-dir", output)
     parser.options_of(TargetOptions, "the target", only=("model_dir", *targets))
     add_options(parser)
@@ -79,7 +87,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
             raise VtlnError(f"--target={args.target} is the target, so leave out --ali-dir and --vtln-dir")
         if args.target == "model":
             args.target_lang, args.lang = args.lang, None
-    # `train`'s output is called vtln_dir too
+    # `train` calls its output `vtln_dir`, which must not be read as the target of that name.
     target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
     parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
@@ -139,11 +147,12 @@ def start_training(request: Request, dataset: Dataset, alignments: Alignments | 
 
 
 def _learn(request: Request, dataset: Dataset, alignments: Alignments | None) -> ReferenceModel:
+    """Train a reference on the dataset, from start to finish."""
     return start_training(request, dataset, alignments).finish(dataset, request.num_workers)
 
 
 def _system(request: Request, lang: Path | None) -> tuple[System | None, list[int]]:
-    """Open the Kaldi system that a request names, if any. With `--target=model`, read its silence phones too."""
+    """Open the Kaldi system that a request names, if any. With `--target=model`, give its silence phones."""
     model_dir, ali_dir = request.target.model_dir, request.labels.ali_dir
     if request.target.target == "model":
         return target_system(model_dir, lang)

@@ -1,4 +1,4 @@
-"""`evaluate`."""
+"""The `evaluate` command, which measures what VTLN does for a recogniser and tunes to it."""
 
 import json
 import os
@@ -52,10 +52,15 @@ def evaluate(parser: Parser) -> None:
     )
     parser.option("recogniser", str, kinds, metavar="SPEC")
     parser.option("language", str, "for a Hugging Face model that would otherwise guess it, as in en")
-    parser.option("max-passes", int, "of the recogniser over the speech", default=12)
-    parser.option("max-minutes", float, "of speech to use, spread over the speakers", default=20.0)
+    parser.option("max-passes", int, "most runs of the recogniser over the speech", default=12)
     parser.option(
-        "timeout", float, "seconds that it may go without an answer; 0 to follow the work", default=0.0
+        "max-minutes", float, "most minutes of speech to use, spread over the speakers", default=20.0
+    )
+    parser.option(
+        "timeout",
+        float,
+        "seconds that the recogniser may go without an answer; with 0, it depends on the amount of speech",
+        default=0.0,
     )
     parser.option("num-threads", int, "cores to use for warping", default=1)
     parser.options_of(SpeakerOptions, "a folder of audio")
@@ -107,7 +112,7 @@ def evaluate(parser: Parser) -> None:
 
 
 def _check_out_dir(out_dir: Path, data: Path) -> None:
-    """Before the hours of work, not after them."""
+    """Refuse an output directory that holds other results or cannot be written, before the hours of work."""
     check_output(out_dir, [data])
     is_ours = (out_dir / EVALUATION_FILE).exists() or (out_dir / PASSES_FILE).exists()
     if (out_dir / SUMMARY_FILE).exists() or (
@@ -120,7 +125,7 @@ def _check_out_dir(out_dir: Path, data: Path) -> None:
 
 
 def _voices(voice: Reference, recordings: Recordings, num_workers: int) -> dict[str, AudioWarp]:
-    """The warps that `estimate` would find, of the speakers whom it would move."""
+    """Estimate warps towards `voice` as `estimate` would, and keep the speakers whom it would move."""
     with ExitStack() as stack:
         contents = computed_contents(
             recordings, DEFAULT_EXTRACTOR, stack, scope=Scope(), num_workers=num_workers

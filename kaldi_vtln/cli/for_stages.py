@@ -1,4 +1,4 @@
-"""What the recipe stages ask of the program, so that they need not know it themselves."""
+"""Small commands for the recipe stages in local/, so that those need not repeat the package's rules."""
 
 import sys
 
@@ -16,9 +16,12 @@ from kaldi_vtln.options import Options
 def needs(parser: Parser) -> None:
     """Print what the search in these options of `estimate` needs, a word on each line.
 
-    "audio"; "reference", for a model of its own that `train` learns; "alignments", to learn it. And
-    "trans", if the method's whole transform is only in trans.ark; "model", if that is the target;
-    and any --target as "target=NAME".
+    audio        the method or the search reads the audio
+    reference    the search has a model of its own, which `train` learns
+    alignments   that model is learned from alignments
+    trans        the method's whole transform is only in trans.ark
+    model        the target is a Kaldi model
+    target=NAME  --target=NAME was given
 
     e.g.: kaldi-vtln needs --search=formant
     """
@@ -63,7 +66,9 @@ def discard(parser: Parser) -> None:
 
 
 def warp_config(parser: Parser) -> None:
-    """Print a feature config with the knees that `estimate` uses. Kaldi cannot warp by one outside the band.
+    """Print a feature config whose --vtln-low and --vtln-high are the knees that `estimate` uses.
+
+    Kaldi cannot warp with a knee that lies outside the band of the filterbank.
 
     e.g.: kaldi-vtln warp-config --mfcc-config=conf/mfcc.conf > data/test_warped/mfcc.conf
     """
@@ -72,4 +77,5 @@ def warp_config(parser: Parser) -> None:
     given = parser.read(FrontEndOptions)
     low, high = given.read().front_end.knees_hz
     options = read_options(given.path) | {"vtln-low": f"{low:.9g}", "vtln-high": f"{high:.9g}"}
-    sys.stdout.writelines(f"--{name}{'=' * bool(value)}{value}\n" for name, value in options.items())
+    for name, value in options.items():
+        print(f"--{name}={value}" if value else f"--{name}")

@@ -1,4 +1,4 @@
-"""The table of what `train`, `estimate`, `apply` and `evaluate` take as their data."""
+"""The table of the kinds of dataset that `train`, `estimate`, `apply` and `evaluate` take."""
 
 import importlib
 import os
@@ -20,23 +20,26 @@ from kaldi_vtln.speech.dataset import Dataset
 
 
 class InputKind(NamedTuple):
-    """Functions are named as "module:function", so that only those that are used are imported."""
+    """How the commands recognise, read and write one kind of dataset.
 
-    recognises: Callable[[Path], bool]
-    open: str  # with the arguments of `open_data_dir`
-    apply: str  # with those of `apply_to_data_dir`
-    apply_audio: str | None  # with those of `write_warped_folder`
-    clips: str = "evaluation.clips:clips_of_recordings"  # for `evaluate`
-    has_speakers: bool = True  # of its own, so that `--speakers` has no part
+    Functions are named as "module:function", so that only those that are used are imported.
+    """
+
+    recognises: Callable[[Path], bool]  # tells whether a path is of this kind
+    open: str  # opens the dataset, with the arguments of `open_data_dir`
+    apply: str  # writes normalised features, with those of `apply_to_data_dir`
+    apply_audio: str | None  # writes warped audio, with those of `write_warped_folder`
+    clips: str = "evaluation.clips:clips_of_recordings"  # cuts out transcribed utterances for `evaluate`
+    has_speakers: bool = True  # whether the dataset says who speaks, so that `--speakers` does not apply
 
 
 def _is_cuts(path: Path) -> bool:
-    """NeMo's manifests have the same suffixes."""
+    """Tell whether a path is a manifest of lhotse's cuts. NeMo's manifests have the same suffixes."""
     return is_cut_manifest(path) and not (os.path.isfile(path) and has_json_rows(path))
 
 
 def is_shar_dir(path: Path) -> bool:
-    """Whether it has lhotse's numbered shards, or the archives that lhotse writes with no `shard_size`."""
+    """Tell whether a directory holds lhotse's Shar: numbered shards, or archives with no `shard_size`."""
     if not os.path.isdir(path) or any(os.path.exists(path / name) for name in ("utt2spk", "feats.scp")):
         return False
     unsharded = any(os.path.exists(path / f"{field}.tar") for field in ("features", "recording"))
@@ -44,11 +47,12 @@ def is_shar_dir(path: Path) -> bool:
 
 
 def is_audio_data_dir(path: Path) -> bool:
+    """Tell whether a path is a Kaldi data directory that has audio and no features."""
     return os.path.exists(path / "wav.scp") and not os.path.exists(path / "feats.scp")
 
 
 def is_folder(path: Path) -> bool:
-    """Whether it is anything but a data directory: a file, or a folder that may have recordings."""
+    """Tell whether a path is a file, or a folder that may have recordings, and not a data directory."""
     if not os.path.isdir(path):
         return os.path.exists(path)
     if os.path.exists(path / "feats.scp") or os.path.exists(path / "wav.scp"):
@@ -87,7 +91,7 @@ INPUT_KINDS = [  # the first that recognises a path takes it
 
 
 def kind_of(path: Path, speakers: str | None = None) -> InputKind:
-    """`speakers` is the value of `--speakers`."""
+    """Find which kind of dataset a path is, and check that the value of `--speakers` suits it."""
     kind = next(kind for kind in INPUT_KINDS if kind.recognises(path))
     if kind.has_speakers and speakers not in (None, AUTO) and os.path.exists(path):
         raise VtlnError(f"{path} says who speaks itself; `speakers` is for a folder of audio with no wav.scp")
@@ -95,10 +99,11 @@ def kind_of(path: Path, speakers: str | None = None) -> InputKind:
 
 
 def imported(function: str) -> Any:
+    """Import a function that is named as "module:function", with the module's path inside the package."""
     module, name = function.split(":")
     try:
         return getattr(importlib.import_module(f"kaldi_vtln.{module}"), name)
-    except ImportError as error:  # of an extra, which says how to install it
+    except ImportError as error:  # an extra is missing, and the message says how to install it
         raise VtlnError(str(error)) from error
 
 

@@ -1,4 +1,4 @@
-"""`install-local`: the recipe stages, for those who have the package and no checkout."""
+"""The `install-local` command, which copies the recipe stages for those who have no checkout."""
 
 from pathlib import Path
 

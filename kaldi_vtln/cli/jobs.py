@@ -42,10 +42,13 @@ from kaldi_vtln.training import accumulators
 from kaldi_vtln.training.accumulators import Accumulator
 from kaldi_vtln.training.trainer import Training
 
-_STATE, _ACCUMULATOR = "training state", "accumulator"
+# The kinds of .npz file that pass between jobs.
+_STATE = "training state"
+_ACCUMULATOR = "accumulator"
 
 
 def _save_state(path: Path, training: Training, job: dict[str, Any]) -> None:
+    """Save a training between passes. `job` has what `train-init` was told, which later commands need."""
     meta, arrays = pack_reference(training.reference)
     progress = {
         item.name: getattr(training, item.name) for item in fields(training) if item.name != "reference"
@@ -54,6 +57,7 @@ def _save_state(path: Path, training: Training, job: dict[str, Any]) -> None:
 
 
 def _load_state(path: Path) -> tuple[Training, dict[str, Any]]:
+    """Load a training that has not finished, with the `job` that was saved with it."""
     with load_npz(path, _STATE) as (meta, arrays):
         training = Training(unpack_reference(meta, arrays), **meta["progress"])
         if not training.stages:
@@ -62,11 +66,12 @@ def _load_state(path: Path) -> tuple[Training, dict[str, Any]]:
 
 
 def _stamp(training: Training) -> str:
-    """Tells one state from another, so that an accumulator from a different pass is not taken."""
+    """Make a string that identifies a state of training, so that another pass's accumulator is refused."""
     return f"{training.passes} {training.log_likelihood!r}"
 
 
 def _sum(paths: list[Path]) -> tuple[str, Accumulator]:
+    """Sum accumulator files of one state and of different speakers, and give their stamp with the sum."""
     stamps = []
 
     def read() -> Iterator[Accumulator]:
@@ -88,7 +93,10 @@ def _sum(paths: list[Path]) -> tuple[str, Accumulator]:
 def _open(
     request: Request, stack: ExitStack, vowels: list[str] | None = None
 ) -> tuple[Dataset, Alignments | None]:
-    """With the front end that `train` would choose. No trans.ark is made, so the model's may be unknown."""
+    """Open a job's dataset and alignments, with the front end that `train` would choose.
+
+    No trans.ark is made here, so the front end of a model in `model_dir` may be unknown.
+    """
     path = request.target.model_dir or request.labels.ali_dir
     system = System.open(path) if path else None  # a zip stays unpacked while this lives
     request = request.for_system(system)

@@ -1,4 +1,4 @@
-"""Finds the command, and turns bad input into one line and exit status 1."""
+"""The program's entry point, which finds the command and turns bad input into one line and exit status 1."""
 
 import importlib
 import os
@@ -15,7 +15,8 @@ from kaldi_vtln.threads import limit_threads
 if TYPE_CHECKING:
     from kaldi_vtln.cli.parser import Parser
 
-# name: (module of kaldi_vtln.cli, summary). Only the module that is used is imported.
+# The commands under their headings in the usage, each with its module in kaldi_vtln.cli and its summary.
+# Only the module that is used is imported. Its function has the command's name, with `_` for `-`.
 GROUPS = {
     "Everyday commands": {
         "demo": ("demo", "try it: find the known warps of synthetic speakers"),
@@ -56,6 +57,7 @@ COMMANDS = {name: module for group in GROUPS.values() for name, (module, _) in g
 
 
 def _usage() -> str:
+    """Format the program's help, which lists every command."""
     rows = "\n".join(
         f"{title}:\n" + "".join(f"  {name:24}{summary}\n" for name, (_, summary) in group.items())
         for title, group in GROUPS.items()
@@ -83,6 +85,7 @@ def _command(name: str, arguments: list[str]) -> Iterator[tuple[Callable[["Parse
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command in `argv`, or by default in the process's own arguments, and give the exit status."""
     name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
     if name in ("-h", "--help", "help", "--version"):
         print(f"kaldi-vtln {__version__}" if name == "--version" else _usage())

@@ -1,4 +1,4 @@
-"""argparse with Kaldi's habits: `_` for `-`, booleans with values, `--config` and `--verbose`."""
+"""A command-line parser with Kaldi's habits: `_` for `-`, booleans with values, `--config`, `--verbose`."""
 
 import argparse
 import inspect
@@ -25,11 +25,21 @@ def _flag_name(name: str) -> str:
 
 
 class _Argparse(argparse.ArgumentParser):
+    """An argparse parser that raises `VtlnError` where it would otherwise exit."""
+
     def error(self, message: str) -> NoReturn:
         raise VtlnError(f"{message}\nusage: {self.usage}\n`{self.prog} --help` lists the options.")
 
 
 class Parser:
+    """The command line of one command, which declares its arguments and options and then calls `parse`.
+
+    Args:
+        name: The command's, such as "estimate".
+        description: What `--help` says of it.
+        arguments: The words that follow its name.
+    """
+
     def __init__(self, name: str, description: str | None, arguments: Sequence[str]) -> None:
         self._name, self._arguments = f"kaldi-vtln {name}", list(arguments)
         self._argparse = _Argparse(
@@ -46,7 +56,7 @@ class Parser:
     def positional(
         self, name: str, kind: type = Path, *, count: str | None = None, default: Any = None
     ) -> None:
-        """`count` is "?" for an optional argument, or "+" for one or more."""
+        """Add a positional argument. `count` is "?" for an optional one, or "+" for one or more."""
         shown = f"<{name}>"
         self._argparse.usage = (
             f"{self._argparse.usage} " + {None: shown, "?": f"[{shown}]", "+": f"{shown}..."}[count]
@@ -68,6 +78,7 @@ class Parser:
         )
 
     def positionals(self, *names: str, kind: type = Path) -> None:
+        """Add several required positional arguments of one type."""
         for name in names:
             self.positional(name, kind)
 
@@ -81,6 +92,8 @@ class Parser:
         choices: Collection[str] | None = None,
         metavar: str | None = None,
     ) -> None:
+        """Add the option `--name`, whose value has the type `kind` and whose help is `text`."""
+
         def convert(value: str) -> Any:
             if kind in (Path, str):
                 return kind(value) if value or default is not None else None
@@ -105,7 +118,15 @@ class Parser:
         choices: Any = None,
         **defaults: Any,
     ) -> None:
-        """An option for each field of a dataclass, which `read` makes from them."""
+        """Add an option for each field of a dataclass. `read` later makes an instance from their values.
+
+        Args:
+            kind: The dataclass. Each field's metadata has its help.
+            title: The heading of these options in `--help`.
+            only: The fields to add, if not all.
+            choices: The values that are allowed, by field, where its metadata does not list them.
+            **defaults: Those that differ from the dataclass's own.
+        """
         self._group = self._argparse.add_argument_group(title)
         for item in fields(kind):
             if only is None or item.name in only:
@@ -120,17 +141,21 @@ class Parser:
         self._group = self._argparse
 
     def change_defaults(self, defaults: Mapping[str, Any]) -> None:
-        """After `parse`, for those that depend on another option."""
+        """Replace the values of options that were not given, after `parse`.
+
+        This is for defaults that depend on another option.
+        """
         vars(self._parsed).update(
             {name: defaults[name] for name in defaults if _flag_name(name) not in self._given}
         )
 
     def read(self, kind: type[_T]) -> _T:
+        """Make an instance of a dataclass from the parsed options that are named as its fields are."""
         given = vars(self._parsed)
         return kind(**{item.name: given[item.name] for item in fields(kind) if item.name in given})  # type: ignore[arg-type]
 
     def with_flags(self, message: str) -> str:
-        """The library writes an option as `min_warp`, in backticks. Here it is --min-warp."""
+        """Rewrite the options in a message as flags: the library's `min_warp` becomes --min-warp."""
 
         def flag(match: re.Match[str]) -> str:
             name = _flag_name(match[1]).replace("num-workers", "num-threads")
@@ -139,10 +164,12 @@ class Parser:
         return re.sub(r"`(\w+)(=[^`]*|)`", flag, message)
 
     def _show_flags(self, record: logging.LogRecord) -> bool:
+        """Rewrite the options in a log record as flags. As a logging filter, it passes every record."""
         record.msg, record.args = self.with_flags(record.getMessage()), ()
         return True
 
     def _split(self) -> tuple[list[tuple[str, str]], list[str]]:
+        """Split the command line into options, as names and values, and positionals. `--help` exits here."""
         options: list[tuple[str, str]] = []
         positionals: list[str] = []
         waiting = self._arguments[::-1]
@@ -169,6 +196,7 @@ class Parser:
         return options, positionals
 
     def parse(self) -> argparse.Namespace:
+        """Parse the command line and any `--config` files, and set up logging in Kaldi's style."""
         self._group = self._argparse.add_argument_group("as in every Kaldi program")
         self.option(
             "config", str, "a file of options, one a line; the command line overrides it", metavar="FILE"
@@ -183,7 +211,7 @@ class Parser:
                 self._argparse.error(f"there is no option --{name}")
         self._given = {name for name, _ in options}
         flags = [f"--{name}={value}" for name, value in options]
-        self._parsed = self._argparse.parse_args(flags + ["--"] * bool(positionals) + positionals)
+        self._parsed = self._argparse.parse_args([*flags, "--", *positionals] if positionals else flags)
         handler = logging.StreamHandler()
         handler.addFilter(self._show_flags)
         handler.setFormatter(logging.Formatter(f"%(levelname)s ({self._name}) %(message)s"))

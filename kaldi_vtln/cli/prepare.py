@@ -1,4 +1,4 @@
-"""`prepare`."""
+"""The `prepare` command, which writes a corpus of audio as a Kaldi data directory."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from kaldi_vtln.features.extraction import DEFAULT_RATE_HZ
 from kaldi_vtln.features.samples import checked_rate
 from kaldi_vtln.formats.annotations.rules import AUTO
 
-_CORPORA = ("an4", "speechocean762")
+_CORPORA = ("an4", "speechocean762")  # that have a recipe in lhotse/recipes.py
 
 
 def prepare(parser: Parser) -> None:
@@ -25,7 +25,9 @@ def prepare(parser: Parser) -> None:
     """
     parser.positional("name", str, count="?")
     parser.positionals("corpus-dir", "data-dir")
-    parser.option("sample-frequency", int, "that wav.scp gives, in Hz", default=DEFAULT_RATE_HZ)
+    parser.option(
+        "sample-frequency", int, "the sample rate that wav.scp gives, in Hz", default=DEFAULT_RATE_HZ
+    )
     parser.options_of(SpeakerOptions, "a folder of audio")
     args = parser.parse()
     if args.name is None:
@@ -43,6 +45,7 @@ def prepare(parser: Parser) -> None:
 
 
 def _check_corpus(path: Path) -> None:
+    """Refuse a path that is missing, or that is a data directory or a set of cuts already."""
     if not path.exists():
         raise VtlnError(f"{path}: no such folder or file")
     if kind_of(path).has_speakers:

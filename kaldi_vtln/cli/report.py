@@ -1,4 +1,4 @@
-"""The `report` command."""
+"""The `report` command, which writes a page of charts about an output directory."""
 
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.evaluation.report.attention import SPEAKER_FRAMES, UTTERANCE_FRAMES

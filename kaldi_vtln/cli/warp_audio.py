@@ -1,4 +1,4 @@
-"""`warp-audio` and `to-wav`: filters for one recording."""
+"""The `warp-audio` and `to-wav` commands, which are filters for one recording."""
 
 import shutil
 from collections.abc import Callable
@@ -25,15 +25,19 @@ from kaldi_vtln.warp.warped_file import write_warped
 def warp_audio(parser: Parser) -> None:
     """Warp one recording by a given warp, to a WAV file. It serves as a filter in wav.scp.
 
-    A pipe gets 16-bit samples, as Kaldi needs. A file gets those of the input.
+    A pipe gets 16-bit samples, as Kaldi needs. A file keeps the sample format of the input.
 
     e.g.: kaldi-vtln warp-audio --warp=0.85 child.mp3 warped.wav
           flac -c -d -s utt1.flac | kaldi-vtln warp-audio --warp=0.85 - - |
     """
     parser.positionals("audio-in", "wav-out", kind=str)
     parser.option("warp", float, "as in spk2warp: below 1 lowers the formants")
-    parser.option("low-freq", float, "what lies below this, in Hz, stays", default=DEFAULT_BAND_HZ[0])
-    parser.option("high-freq", float, "what lies above this stays", default=DEFAULT_BAND_HZ[1])
+    parser.option(
+        "low-freq", float, "frequencies below this, in Hz, are not warped", default=DEFAULT_BAND_HZ[0]
+    )
+    parser.option(
+        "high-freq", float, "frequencies above this, in Hz, are not warped", default=DEFAULT_BAND_HZ[1]
+    )
     parser.option("audio-method", str, AUDIO_METHOD_HELP, default=DEFAULT_AUDIO_METHOD, choices=AUDIO_METHODS)
     parser.options_of(Options, "the warp", only=("warp_function",))
     args = parser.parse()
@@ -56,8 +60,8 @@ def to_wav(parser: Parser) -> None:
     e.g.: kaldi-vtln to-wav --channel=1 call.m4a - |
     """
     parser.positionals("audio-in", "wav-out", kind=str)
-    parser.option("sample-frequency", int, "in Hz", default=DEFAULT_RATE_HZ)
-    parser.option("channel", int, "from 0; -1 for the mix of them all", default=-1)
+    parser.option("sample-frequency", int, "the sample rate to write, in Hz", default=DEFAULT_RATE_HZ)
+    parser.option("channel", int, "the channel to take, from 0; -1 for the mix of them all", default=-1)
     args = parser.parse()
     rate = checked_rate(args.sample_frequency)
 
@@ -72,17 +76,19 @@ def to_wav(parser: Parser) -> None:
 
 
 def _is_pipe(wxfilename: str) -> bool:
+    """Tell whether a Kaldi wxfilename is the standard output or a command."""
     return wxfilename.strip() == "-" or wxfilename.strip().startswith("|")
 
 
 def _filter(source: str, target: str, write: Callable[[Sound, IO[bytes]], object]) -> None:
+    """Open the recording `source`, let `write` make a WAV file of it, and copy that to `target`."""
     if not (source and target):
         raise VtlnError("a file name is empty; write - for the standard input or output")
     if not _is_pipe(target) and Path(target).suffix.lower() in SOUND_SUFFIXES - {".wav", ".wave"}:
         raise VtlnError(f"the result is a WAV file, so do not call it {target}")
     if not _is_pipe(target) and Path(target).resolve() == Path(source).resolve():
         raise VtlnError(f"{target} is the input, and inputs are never written to; name a new file")
-    with open_recording(source) as sound, scratch_file() as whole:  # its header needs its length
+    with open_recording(source) as sound, scratch_file() as whole:  # a WAV header needs the length
         write(sound, whole)
         whole.seek(0)
         with open_output(target) as stream:
