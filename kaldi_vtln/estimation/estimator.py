@@ -21,6 +21,7 @@ from kaldi_vtln.speech.contents import Provenance
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import Speaker
 from kaldi_vtln.targets.target import Target, TargetView
+from kaldi_vtln.targets.voices import traits_of
 
 _BATCH_VALUES = 2**18  # numbers in the statistics of one batch, whose speakers share their matrix products
 _MOST_BANDS = 32  # bands whose `_Steps` are cached
@@ -110,6 +111,7 @@ class Estimator:
             audio_method=(target.tuning or self._search).audio_method,
             model_checksum=target.system.checksum if target.system and target.kind == "model" else "",
             voice=target.voice,
+            augments=traits_of(target.voice).augments,
             tuning=target.tuning,
             history=target.reference.history if target.reference else [],
             data=dataset.name if dataset else None,

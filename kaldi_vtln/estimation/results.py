@@ -20,7 +20,6 @@ from kaldi_vtln.formats.npz import FORMAT_VERSION
 from kaldi_vtln.options import Options
 from kaldi_vtln.speech.contents import Provenance
 from kaldi_vtln.targets.tuning import Tuning
-from kaldi_vtln.targets.voices import traits_of
 from kaldi_vtln.warp.family import WarpFamily
 
 
@@ -73,6 +72,7 @@ class Settings:
         audio_method: How the warps reach audio, unless the user says otherwise.
         model_checksum: A checksum of the model's means, if a model is the target.
         voice: The name of a built-in voice that is the target.
+        augments: Whether that voice makes new speakers, whose speech may yet be normalised.
         tuning: What `evaluate` chose.
         history: An entry for each iteration of the reference's training.
         data: The name of the dataset.
@@ -90,6 +90,7 @@ class Settings:
     audio_method: str
     model_checksum: str = ""
     voice: str = ""
+    augments: bool = False
     tuning: Tuning | None = None
     history: Sequence[Mapping[str, Any]] = ()
     data: str | None = None
@@ -108,11 +109,6 @@ class Settings:
                 "use its trans.ark with transform-feats"
             )
         return self.family
-
-    @property
-    def augments(self) -> bool:
-        """Whether the target voice makes new speakers, whose speech may yet be normalised."""
-        return traits_of(self.voice).augments
 
     @property
     def format_version(self) -> int:

@@ -30,6 +30,7 @@ from kaldi_vtln.formats.npz import FORMAT_VERSION, check_version
 from kaldi_vtln.options import Options
 from kaldi_vtln.speech.contents import Provenance
 from kaldi_vtln.targets.tuning import Tuning
+from kaldi_vtln.targets.voices import traits_of
 from kaldi_vtln.warp.envelope import AudioWarp
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
@@ -56,6 +57,7 @@ def settings_from(header: Mapping[str, Any], name: str) -> Settings:
         audio_method=(tuning or search).audio_method,
         model_checksum=header.get("model_checksum", ""),
         voice=header.get("voice", ""),
+        augments=traits_of(header.get("voice")).augments,
         tuning=tuning,
         history=header.get("training", []),
         data=header.get("data"),
