@@ -148,7 +148,7 @@ class Experiment:
         }
 
     def run(self, most_passes: int) -> Outcome:
-        """Make at most `most_passes` passes, and keep the best tuning if its gain's interval is above zero."""
+        """Make at most `most_passes` passes, and keep the best tuning if its gain is significant."""
         baseline = self._run(self._clips, {}, "the speech as it is")
         before = self._errors(baseline)
         log.info("as it is, the speech gets %.1f%% errors", 100 * before.sum() / self._words.sum())
