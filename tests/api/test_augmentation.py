@@ -12,6 +12,7 @@ from tests.support.an4_speech import takes
 from tests.support.sounds import WITH_PITCH, vowel
 
 
+@pytest.mark.slow
 def test_the_callable_makes_a_child_of_each_sentence(an4):
     augment = RandomAudioWarp(target="children", min_warp=1, max_warp=1, **WITH_PITCH)
     for name in ("fash", "marh"):

@@ -45,6 +45,7 @@ def test_every_form_of_input_gives_the_same_warp(speakers, reference):
     assert reference.estimate(feats.astype(np.float16)).warp == pytest.approx(warp, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_python_and_the_commands_share_references_and_results(cli, synthetic, speakers, reference, tmp_path):
     config = f"--mfcc-config={synthetic}/mfcc.conf"
     cli("train", config, synthetic, tmp_path / "trained")
@@ -104,6 +105,7 @@ def test_transforms_for_a_system_without_cmn_are_loaded_as_they_act(cli, synthet
     assert found.transform(feats, subtract_mean=True) + found.level == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_per_utterance_and_in_workers(speakers, reference):
     found = reference.estimate(speakers, per_utt=True)
     assert list(found) == [f"{name}-{number}" for name in TRACTS_CM for number in range(4)]
@@ -128,6 +130,7 @@ def test_a_vad_chooses_the_frames(speakers, reference):
     assert short.warp < long.warp - 0.08
 
 
+@pytest.mark.slow
 def test_labels_give_each_class_a_gaussian(in_vowels, reference, tmp_path):
     label_of, speech = np.array([PHONES.index(p) if p in PHONES else -1 for p in transitions("tri")[0]]), {}
     for part in ("female", "male"):

@@ -80,6 +80,7 @@ def test_chunk_sizes_make_no_difference_and_the_callers_buffer_may_be_reused(spe
     assert (stream.current.raw == streamed(reference, feats, window_frames=150).current.raw).all()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow(speakers, reference):
     stream, sizes = StreamingEstimator(reference, window_frames=200, update_frames=50), []
     for _ in range(24):
@@ -88,6 +89,7 @@ def test_memory_does_not_grow(speakers, reference):
     assert stream.current.frames > 4 * SAMPLE_FRAMES and max(sizes[12:]) < 1.05 * max(sizes[:12])
 
 
+@pytest.mark.slow
 def test_long_pauses_do_not_move_the_warp(speakers, reference):
     first, second, pause = speakers["a"][:500], speakers["a"][500:], room(speakers, 3000)
     paused = streamed(reference, pause, first, pause, second, pause)
@@ -116,6 +118,7 @@ def test_bad_options_are_named(reference, options):
         StreamingEstimator(reference, **options)
 
 
+@pytest.mark.slow
 def test_five_seconds_of_a_new_speaker_come_within_two_hundredths(an4):
     def read(part):
         feats, speakers = kaldiio.load_scp(f"data/{part}/feats.scp"), {}

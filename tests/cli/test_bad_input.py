@@ -198,6 +198,7 @@ def test_inputs_and_other_peoples_directories_are_never_written_to(cli, recipe, 
     assert snapshot(recipe) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [("estimate", *SMALL_PASS, "--per-utt", "data", "out"), ("apply", "data", "out", "new")]
 )
@@ -230,6 +231,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("renames", [1, 2, 9, 16])
 def test_a_killed_run_never_looks_finished_and_can_be_run_again(cli, recipe, renames):
     cli("estimate", *SMALL_PASS, "--method=lilt", "data", "out")
@@ -240,6 +242,7 @@ def test_a_killed_run_never_looks_finished_and_can_be_run_again(cli, recipe, ren
     assert snapshot("out").keys() == old.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("renames", [1, 2, 6, 12, 18])
 def test_a_killed_apply_can_be_run_again(cli, recipe, renames):
     cli("estimate", *SMALL_PASS, "data", "out")

@@ -28,6 +28,7 @@ def assert_same(first, second):
     assert summary(first)["totals"] == summary(second)["totals"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), SMALL_PASS, ("--search=hierarchical",)])
 def test_training_in_jobs_is_train(cli, splits, options):
     cli("train", *options, "data", "whole")
@@ -46,6 +47,7 @@ def test_training_in_jobs_is_train(cli, splits, options):
     assert Path("vtln/reference.npz").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), SMALL_PASS])
 def test_two_cores_give_what_one_does(cli, recipe, options):
     for threads in (1, 2):
@@ -85,6 +87,7 @@ def test_a_part_with_no_alignments_is_judged_with_the_others(cli, splits):
     assert "no utterance" in cli("merge", "alone", "job1", status=1).err
 
 
+@pytest.mark.slow
 def test_merge_keeps_one_jobs_files_open_at_a_time(cli, recipe):
     jobs = list(rows("data/spk2utt"))
     for speaker in jobs:
@@ -108,6 +111,7 @@ def test_the_stages_can_ask_what_a_search_needs(cli, options, needs):
     assert cli("needs", *options).out.split() == needs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("described_in, channels", [("conf", 30), ("zip", 26), (None, 23)])
 def test_jobs_on_audio_take_the_front_end_of_the_model(
     cli, synthetic, tmp_path, monkeypatch, described_in, channels

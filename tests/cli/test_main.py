@@ -18,6 +18,7 @@ from tests.support.constants import PROGRAM, SMALL_PASS, TARGET
 from tests.support.helpers import column, save, summary
 
 
+@pytest.mark.slow
 def test_demo_recovers_the_planted_warps_and_can_run_again(cli, tmp_path):
     first = cli("demo", tmp_path / "a demo").out
     table = np.array(re.findall(r"^spk\d+ +\S+ +(\S+) +(\S+)$", first, re.MULTILINE), float)
@@ -55,6 +56,7 @@ def test_every_command_has_help_with_an_example(cli, capfd, command):
     assert re.search(f"e.g.:.*kaldi-vtln {command} ", capfd.readouterr().out, re.DOTALL)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(recipe):
     ours, theirs = pty.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
@@ -67,6 +69,7 @@ def test_a_terminal_gets_a_progress_bar(recipe):
     os.close(ours), os.close(theirs)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_table(plain, cli):
     save("plain/hiss.wav", 0.1 * np.random.default_rng(0).standard_normal(32000))
     assert not cli("estimate", TARGET, "plain", "found").out

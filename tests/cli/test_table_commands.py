@@ -109,6 +109,7 @@ def test_est_lvtln_trans_matches_kaldis_stored_outputs(cli, lda_recipe, name):
     assert len(matrices("ark:trans")) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--spk2utt=ark:data/spk2utt --norm-type=diag --logdet-scale=0.3", ""])
 @pytest.mark.parametrize("ubm", [False, True])
 def test_drop_in_commands_match_real_kaldi_in_a_pipeline(kaldi, lda_recipe, options, ubm):
@@ -183,6 +184,7 @@ def test_make_lvtln_holds_the_matrices_that_estimate_searches(cli, in_vowels, tm
     np.testing.assert_allclose(column(tmp_path / "file"), column(tmp_path / "direct"), atol=0.005)
 
 
+@pytest.mark.slow
 def test_real_kaldi_takes_what_we_write(kaldi, cli, recipe):
     cli("make-lvtln", "exp", "lvtln")
     estimate = f"gmm-est-lvtln-trans --logdet-scale=0 --spk2utt=ark:data/spk2utt exp/final.mdl lvtln {FEATS}"

@@ -40,6 +40,7 @@ def clips(takes):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("audio_format", "suffixes"),
     [("wav", "wav wav wav"), ("flac", "flac flac flac"), ("same", "wav flac wav")],
@@ -62,6 +63,7 @@ def test_the_tree_comes_back_with_true_names(clips, cli, audio_format, suffixes)
     assert warps("left") == pytest.approx({"a": 1, "d": 1}, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_second_run_keeps_a_transcript_that_was_corrected(clips, cli):
     cli("estimate", TARGET, "in", "found")
     cli("apply", "--audio", "in", "found", "new")
@@ -85,6 +87,7 @@ def as_released(directory):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "file"),
     [
@@ -112,6 +115,7 @@ def test_a_second_run_stops_at_any_changed_byte_until_the_file_is_removed(plain,
     cli(*command.split(), "new")
 
 
+@pytest.mark.slow
 def test_a_long_transcript_that_was_changed_at_its_end_is_kept_by_every_run(plain, cli):
     put({"plain/a/notes.md": "so on\n" * 20000})
     cli("apply", "--audio", "plain", "out", "new")
@@ -122,6 +126,7 @@ def test_a_long_transcript_that_was_changed_at_its_end_is_kept_by_every_run(plai
         assert Path("new/a/notes.md").read_bytes() == edited
 
 
+@pytest.mark.slow
 def test_a_table_that_was_added_stays_and_one_that_kaldi_recomputes_is_saved(plain, cli):
     cli("apply", "plain", "out", "new")
     put({"new/utt2lang": "mine", "new/cmvn.scp": "computed again", "new/split2/1/utt2spk": ""})
@@ -143,6 +148,7 @@ def test_a_table_of_an_earlier_release_is_saved_if_it_differs(plain, cli):
     assert snapshot("new/.vtln_backup") == {"new/.vtln_backup/1/text": b"mine"}
 
 
+@pytest.mark.slow
 def test_recordings_of_an_earlier_release_are_replaced_but_never_lost(plain, cli):
     command = ("apply", "--audio", "plain", "out", "new")
     cli(*command)
@@ -170,6 +176,7 @@ def talk(takes):
     return [(["anna", "dan"][n % 2], ends[n], ends[n + 1], f"turn {n}") for n in range(8)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["rttm", "TextGrid"])
 def test_each_turn_gets_its_speakers_warp(talk, plain, cli, suffix):
     put({f"in/talk.{suffix}": rttm("talk", talk) if suffix == "rttm" else textgrid(talk)})
@@ -194,6 +201,7 @@ def edit(out, key, warp):
     )
 
 
+@pytest.mark.slow
 def test_every_kind_of_apply_uses_a_corrected_warp(plain, synthetic, cli):
     cli("estimate", TARGET, f"--mfcc-config={synthetic}/mfcc.conf", synthetic, "stored")
     for out in ("out", "stored"):
@@ -228,6 +236,7 @@ def test_a_correction_that_makes_no_sense_is_refused(plain, cli, key, warp, caus
     assert not os.path.exists("new")
 
 
+@pytest.mark.slow
 def test_a_full_matrix_cannot_follow_a_correction(takes, cli):
     cli("estimate", TARGET, "--method=bli+fmllr", "plain", "out")
     edit("out", "a", "0.8")
@@ -245,6 +254,7 @@ def prepared(clips, talk, cli, monkeypatch):
     cli("prepare", "in", "data")
 
 
+@pytest.mark.slow
 def test_a_prepared_directory_gives_the_same_warps(prepared, cli):
     cli("estimate", TARGET, "data", "found")
     assert warps("found") == pytest.approx(warps("direct"), abs=0.003) and not list(Path().rglob("owned"))
@@ -257,6 +267,7 @@ def test_a_prepared_directory_gives_the_same_warps(prepared, cli):
     assert snapshot("data") == before
 
 
+@pytest.mark.slow
 def test_kaldi_takes_a_prepared_directory(kaldi_scripts, prepared, cli):
     script = "utils/validate_data_dir.sh --no-feats --non-print data && steps/make_mfcc.sh --nj 2 data"
     subprocess.run(script, shell=True, check=True)

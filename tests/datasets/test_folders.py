@@ -41,6 +41,7 @@ def messy(takes):
     return {"a": "Zoë%20B", "b": "b", "c": "c.d", "d": "b.wav"}
 
 
+@pytest.mark.slow
 def test_files_as_people_have_them(messy, plain, cli):
     log = cli("estimate", TARGET, "--num-threads=2", "in", "found").err
     assert warps("found") == pytest.approx({messy[key]: warp for key, warp in plain.items()}, abs=0.015)
@@ -60,6 +61,7 @@ def test_files_as_people_have_them(messy, plain, cli):
     assert column("left") == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_features_from_a_folder_are_in_kaldis_order_with_their_config(messy, cli):
     cli("estimate", TARGET, "in", "found")
     cli("apply", "in", "found", "new")
@@ -70,6 +72,7 @@ def test_features_from_a_folder_are_in_kaldis_order_with_their_config(messy, cli
     assert column("left") == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_features_from_a_folder_have_its_transcripts(takes, cli):
     for file in Path("plain").rglob("*.wav"):
         file.with_suffix(".txt").write_bytes(f"take\t{file.stem}\r\n".encode())
@@ -91,6 +94,7 @@ def test_a_stem_is_an_utterance_and_a_lone_file_is_compared_with_adults(takes, c
     assert np.abs(read("new/a-1.wav") - expected).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_narrow_recording_does_not_pull_its_speakers_others(takes, plain, cli):
     save("plain/a/phone.wav", np.concatenate(takes["a"][:2]), 8000)
     save("plain/phone.wav", np.concatenate(takes["a"]), 8000, subtype="ULAW")
@@ -102,6 +106,7 @@ def test_a_narrow_recording_does_not_pull_its_speakers_others(takes, plain, cli)
     )
 
 
+@pytest.mark.slow
 def test_train_computes_features_once_and_estimate_follows_its_front_end(takes, cli, monkeypatch):
     calls, real = [], Extractor.frames
     monkeypatch.setattr(Extractor, "frames", lambda *given, **named: calls.append(0) or real(*given, **named))
@@ -142,6 +147,7 @@ def meeting(takes):
     return spans
 
 
+@pytest.mark.slow
 def test_each_speaker_of_a_recording_gets_their_own_warp(meeting, plain, cli):
     assert "1 bad" in cli("estimate", TARGET, "data", "found").err
     found = warps("found")
@@ -156,6 +162,7 @@ def test_each_speaker_of_a_recording_gets_their_own_warp(meeting, plain, cli):
         assert len(new) == len(old) and np.abs(new - warp_audio(old, 16000, found[key[0]]))[own].max() <= 2
 
 
+@pytest.mark.slow
 def test_kaldi_makes_normalised_features_of_a_copy_of_the_result(kaldi_scripts, meeting, cli):
     cli("estimate", TARGET, "data", "found")
     cli("apply", "--audio", "data", "found", "new")
@@ -185,6 +192,7 @@ def test_a_wav_scp_alone_and_the_recipes_config(takes, cli):
     assert sorted(os.listdir("new/wav")) == ["a-1.wav", "d-1.wav"]
 
 
+@pytest.mark.slow
 def test_nothing_of_the_users_is_lost_and_nothing_is_warped_twice(plain, cli):
     cli("apply", "--audio", "plain", "out", "plain/new")
     Path("plain/new/a/a-1.lab").write_text("AH")

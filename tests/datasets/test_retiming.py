@@ -182,6 +182,7 @@ def test_a_data_directorys_times_follow_its_sound(talk, resampled_dir):
     assert not Path("new/utt2num_frames").exists()
 
 
+@pytest.mark.slow
 def test_kaldi_finds_no_warp_left_in_it(kaldi_scripts, resampled_dir, cli):
     script = "utils/validate_data_dir.sh --no-feats --no-text new && steps/make_mfcc.sh --nj 1 new"
     subprocess.run(script, shell=True, check=True)

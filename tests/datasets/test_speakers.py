@@ -134,6 +134,7 @@ def flatten():
         shutil.copy(file, "flat")
 
 
+@pytest.mark.slow
 def test_the_rule_is_said_and_recorded_for_apply(plain, cli):
     flatten()
     assert (
@@ -170,6 +171,7 @@ def call(takes):
     save("call/x.wav", np.concatenate(parts))
 
 
+@pytest.mark.slow
 def test_each_channel_gets_its_own_warp(call, plain, cli):
     cli("estimate", TARGET, "--speakers=channel", "call", "found")
     assert warps("found") == pytest.approx({"x-ch1": plain["a"], "x-ch2": plain["d"]}, abs=0.015)
@@ -180,6 +182,7 @@ def test_each_channel_gets_its_own_warp(call, plain, cli):
         assert np.corrcoef(new, warp_audio(old, 16000, warp))[0, 1] > 0.999
 
 
+@pytest.mark.slow
 def test_side_b_of_a_call_is_its_second_channel(call, plain, cli):
     put({"data/wav.scp": "p call/x.wav\nq call/x.wav\n", "data/reco2file_and_channel": "p x A\nq x B\n"})
     cli("estimate", TARGET, "data", "found")

@@ -10,6 +10,8 @@ from kaldi_vtln.speech.bursts import find_bursts, levels
 from tests.support.helpers import column, matrices, rows, subset, summary, train_on_men
 from tests.support.synthetic_speech import CHANGES, MFCC, NOT_SPEECH, features, hiss
 
+pytestmark = pytest.mark.slow
+
 FIRST_PASS = ("--ali-dir=exp/tri_male/first_pass", "--lang=data/lang")
 LDA_PASS = ("--ali-dir=exp/lda_male/first_pass", "--lang=data/lang")
 

@@ -164,6 +164,7 @@ def test_no_frames_give_the_identity(target, method):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.permutations(range(5)), st.sampled_from(TARGETS))
 def test_the_order_of_utterances_does_not_matter(order, target):

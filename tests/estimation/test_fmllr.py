@@ -74,6 +74,7 @@ def test_the_priors_own_best_transform_is_the_identity():
     np.testing.assert_allclose(FullStats.expected(RANDOM_GMM).best(), np.eye(6, 7), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["tri", "lda"])
 def test_with_no_prior_it_is_kaldis_fmllr_after_the_warp(kaldi, in_vowels, cli, tmp_path, system):
     labels = (f"--ali-dir=exp/{system}/first_pass", "--lang=data/lang")
@@ -105,6 +106,7 @@ def test_with_no_prior_it_is_kaldis_fmllr_after_the_warp(kaldi, in_vowels, cli, 
         np.testing.assert_allclose(ours, compose(kaldis, warp), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bli", "lilt"])
 @pytest.mark.parametrize("target", ["model", "alignments", "posteriors", "reference", "average"])
 def test_every_target_gains_on_its_warp(in_vowels, cli, tmp_path, male_reference, target, method):

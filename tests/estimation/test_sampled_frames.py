@@ -36,6 +36,7 @@ def test_a_warp_is_not_overshot_where_the_posteriors_do_not_hold_it_back(
     assert found.warp == pytest.approx(whole.warp, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_real_warps_are_near_the_exhaustive_ones(an4, cli, tmp_path):
     for name in ("false", "true"):
         cli("estimate", "--target=adults", f"--exhaustive={name}", "data/train", tmp_path / name)

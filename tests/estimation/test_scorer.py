@@ -47,6 +47,7 @@ def errors(towards, estimate, change=np.asarray):
     return np.array(found).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["voice", "filterbank", "reference", "model", *FRONT_ENDS])
 def test_it_halves_the_error_of_a_second(an4, name, an4_target):
     towards = Reference.built_in("women", FRONT_ENDS[name]) if name in FRONT_ENDS else an4_target(name)
@@ -57,15 +58,18 @@ def test_it_halves_the_error_of_a_second(an4, name, an4_target):
     assert np.mean(wrong < 2 * uncertainties) > 0.85 and np.median(uncertainties) < 0.06
 
 
+@pytest.mark.slow
 def test_so_it_does_at_8_khz(an4, an4_target):
     assert errors(an4_target("voice"), an4_target("voice").estimate, stored_at(8000))[0].mean() < 0.04
 
 
+@pytest.mark.slow
 def test_features_with_no_mean_get_no_confident_wrong_warp(an4, an4_target):
     wrong, uncertainties = errors(an4_target("voice"), lambda x: an4_target("voice").estimate(x - x.mean(0)))
     assert np.mean(wrong < 2 * uncertainties) > 0.8
 
 
+@pytest.mark.slow
 def test_a_stream_has_it_from_its_first_second(an4, an4_target):
     def streamed(feats):
         stream = StreamingEstimator(an4_target("reference"), window_frames=100)
@@ -75,6 +79,7 @@ def test_a_stream_has_it_from_its_first_second(an4, an4_target):
     assert errors(an4_target("reference"), streamed)[0].mean() < 0.04
 
 
+@pytest.mark.slow
 def test_audio_shows_it_the_pitch_from_arrays_and_from_a_folder(an4, cli, tmp_path, an4_target):
     seconds = [a_second_of(own[0]).round().astype(np.int16) for own in speakers()]
     for number, samples in enumerate(seconds):
@@ -92,6 +97,7 @@ def test_audio_shows_it_the_pitch_from_arrays_and_from_a_folder(an4, cli, tmp_pa
     assert np.abs(found - [estimate_warp(own, 16000).warp for own in speakers()]).mean() < 0.04
 
 
+@pytest.mark.slow
 def test_it_has_no_say_on_much_speech(an4, an4_target):
     feats = [Extractor(MFCC, Framing()).compute(each) for each in takes("fash") * 2]
     with_it, without = (an4_target("voice").estimate(feats, scorer=on) for on in (True, False))
@@ -113,6 +119,7 @@ def test_gain_makes_no_difference_and_a_narrow_prior_still_holds(an4):
     assert estimate_warp(samples, 16000, warp_prior=0.001).warp > 0.95
 
 
+@pytest.mark.slow
 def test_it_is_small_and_needs_no_torch(synthetic):
     code = (
         "import sys, soundfile, kaldi_vtln; samples, rate = soundfile.read(sys.argv[1]); "
@@ -123,6 +130,7 @@ def test_it_is_small_and_needs_no_torch(synthetic):
     assert scorer.WEIGHTS_FILE.stat().st_size < 1e6
 
 
+@pytest.mark.slow
 def test_the_script_trains_a_network_that_numpy_runs_as_torch_does(needs, monkeypatch):
     needs("torch")
     monkeypatch.syspath_prepend(ROOT / "egs/networks")

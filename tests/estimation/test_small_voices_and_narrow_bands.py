@@ -27,6 +27,7 @@ def mp3(samples):
     return 32768 * soundfile.read(io.BytesIO(file.getvalue()))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_faster_speech_gets_its_own_warp_over_the_speed(an4, caplog, name, an4_target):
     own, small = (
@@ -36,6 +37,7 @@ def test_faster_speech_gets_its_own_warp_over_the_speed(an4, caplog, name, an4_t
     assert "do not fit" not in caplog.text
 
 
+@pytest.mark.slow
 def test_so_it_does_in_a_stream_and_from_a_folder(an4, cli, tmp_path, an4_target):
     wanted = warps(an4_target("voice"), features()) / 1.4
     for (key, feats), warp in zip(features(faster).items(), wanted, strict=True):
@@ -47,12 +49,14 @@ def test_so_it_does_in_a_stream_and_from_a_folder(an4, cli, tmp_path, an4_target
     assert column(tmp_path / "out") == pytest.approx(wanted, abs=0.02)
 
 
+@pytest.mark.slow
 def test_training_places_small_voices_among_adults(shared):
     small = {f"small-{key}": feats for key, feats in features(faster).items()}
     found = warps(fit(features() | small, MFCC, max_warp=1.5), features() | small)
     assert found[len(small) :] == pytest.approx(found[: len(small)] / 1.4, abs=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("change", [mp3, stored_at(8000), stored_at(11025)], ids=["mp3", "8 kHz", "11 kHz"])
 def test_losing_the_top_of_the_band_hardly_moves_a_warp(an4, name, change, an4_target):
@@ -62,6 +66,7 @@ def test_losing_the_top_of_the_band_hardly_moves_a_warp(an4, name, change, an4_t
     assert np.abs(found - own).mean() < 0.01 and np.abs(found - own).max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"use_power": False}, {"frame_shift_ms": 30}, {"frame_shift_ms": 5}])
 def test_magnitudes_and_other_frame_shifts_give_the_usual_warps(shared, given):
     usual, found = (
@@ -73,16 +78,19 @@ def test_magnitudes_and_other_frame_shifts_give_the_usual_warps(shared, given):
         assert found[key].uncertainty == pytest.approx(usual[key].uncertainty, rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_filterbank_at_48_khz_gives_the_usual_warps(shared, an4_target):
     wide = FrontEnd.fbank(sample_rate_hz=48000, num_mel_bins=80)
     found = warps(Reference.built_in("adults", wide), features(lambda x: resample_poly(x, 3, 1), wide))
     assert found == pytest.approx(warps(an4_target("voice"), features()), abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_reference_of_four_gaussians_gives_adults_no_childs_warp(shared):
     assert warps(fit(features(), MFCC, num_gauss=4), features()).min() > 0.8
 
 
+@pytest.mark.slow
 def test_features_in_decibels_are_flagged(shared, an4_target):
     found = an4_target("voice").estimate(
         {key: [4.34 * each for each in own] for key, own in features().items()}

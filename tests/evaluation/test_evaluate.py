@@ -84,6 +84,7 @@ def tuned(data):
     return folder / "tuned", said
 
 
+@pytest.mark.slow
 def test_the_commands_that_it_prints_bring_speakers_to_the_planted_voice(tuned, truth, cli):
     Path("tuned").symlink_to(tuned[0])
     assert "VTLN helps" in tuned[1] and "no gain" not in tuned[1]
@@ -106,6 +107,7 @@ def test_the_commands_that_it_prints_bring_speakers_to_the_planted_voice(tuned, 
     assert "first run" in cli("apply", "--audio", "in", "tuned", "x", status=1).err
 
 
+@pytest.mark.slow
 def test_python_stored_features_and_streams_follow_the_tuning(tuned, truth, data, cli):
     cli("estimate", f"--vtln-dir={tuned[0]}", "in", "found")
     cli("apply", "--audio", "in", "found", "new")
@@ -129,6 +131,7 @@ def test_python_stored_features_and_streams_follow_the_tuning(tuned, truth, data
     assert stream.warp == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_lhotse_follows_the_tuning_and_its_cuts_can_be_evaluated(lhotse, tuned, truth, cli):
     from kaldi_vtln import lhotse as vtln
 
@@ -148,6 +151,7 @@ def test_lhotse_follows_the_tuning_and_its_cuts_can_be_evaluated(lhotse, tuned, 
     assert record()["gains"] == record(tuned[0])["gains"]
 
 
+@pytest.mark.slow
 def test_a_data_directory_and_turns_give_what_a_folder_gives(tuned, truth, data, cli):
     cli(*EVALUATE, data, "tuned")
     assert record()["gains"] == record(tuned[0])["gains"]
@@ -172,6 +176,7 @@ def test_a_data_directory_and_turns_give_what_a_folder_gives(tuned, truth, data,
     }
 
 
+@pytest.mark.slow
 def test_after_no_gain_the_samples_are_unchanged(truth, cli):
     put({"fault": "deaf 0"})
     assert "no gain" in cli(*EVALUATE, "--max-passes=6", "in", "tuned").out
@@ -198,6 +203,7 @@ def test_a_recogniser_at_fault(truth, cli, fault, cause):
     assert cause in log and "Traceback" not in log and not os.path.exists("tuned")
 
 
+@pytest.mark.slow
 def test_it_resumes_after_an_interrupt_but_not_after_it_has_finished(tuned, truth, cli):
     put({"fault": "hang 4", "runs": ""})
     with subprocess.Popen([*PROGRAM, *EVALUATE, "in", "tuned"], stderr=subprocess.PIPE, text=True) as process:
@@ -214,6 +220,7 @@ def test_it_resumes_after_an_interrupt_but_not_after_it_has_finished(tuned, trut
     assert "no gain" in cli(*EVALUATE, "in", "tuned").out
 
 
+@pytest.mark.slow
 def test_names_and_transcripts_never_reach_a_shell(truth, cli):
     name = "$(touch owned);`touch owned` <b>"
     shutil.move("in/a", f"in/{name}")
@@ -225,6 +232,7 @@ def test_names_and_transcripts_never_reach_a_shell(truth, cli):
     assert "<b>" not in Path("tuned/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_only_so_many_minutes_are_used_and_few_speakers_are_said_to_be_few(truth, cli):
     assert "using 9 of 16" in cli(*EVALUATE, "--max-passes=6", "--max-minutes=0.36", "in", "tuned").err
     assert record()["gains"]["all"]["speakers"] == 8
@@ -241,6 +249,7 @@ def test_a_tier_of_words_is_a_transcript(truth, cli):
     assert "no errors" in cli("evaluate", "--recogniser=sed 's/ .*/ one two/'", "in", "tuned").out
 
 
+@pytest.mark.slow
 def test_what_is_refused_before_any_pass(truth, cli):
     cli("estimate", "in", "found")
     before = snapshot("found")

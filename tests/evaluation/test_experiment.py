@@ -29,6 +29,7 @@ def simulated(seed, rate_of):
     return Experiment(clips, voices, run).run(12)
 
 
+@pytest.mark.slow
 def test_a_recogniser_that_ignores_the_audio_gets_no_gain_19_times_in_20():
     assert sum(simulated(seed, lambda *_: 0.4).record["helps"] for seed in range(20)) <= 1
 

@@ -26,6 +26,7 @@ def spoken(shared, tmp_path, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_pocketsphinx_gains_on_small_voices(needs, spoken, cli):
     needs("pocketsphinx")
     for file, words in spoken.items():
@@ -43,6 +44,7 @@ def test_pocketsphinx_gains_on_small_voices(needs, spoken, cli):
     assert record["helps"] and record["gains"]["all"]["after"] < record["gains"]["all"]["before"] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "language", "package"),
     [
@@ -70,6 +72,7 @@ def test_a_model_that_cannot_be_loaded_is_one_line(needs, spoken):
     assert "Traceback" not in str(raised.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["facebook/wav2vec2-base-960h", "openai/whisper-tiny"])
 def test_a_network_is_surest_of_a_small_voice_when_it_is_slowed(
     needs, shared, tmp_path, monkeypatch, cli, model

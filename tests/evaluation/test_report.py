@@ -205,6 +205,7 @@ def test_curves_of_another_grid_are_refused(tmp_path, cli):
     assert "curves.ark, key ann: does not match" in cli("report", out, status=1).err
 
 
+@pytest.mark.slow
 def test_the_page_stays_small(tmp_path, report):
     warps = np.random.default_rng(0).uniform(0.7, 1.3, 5000).round(4).tolist()
     speakers = {

@@ -30,6 +30,7 @@ def plp(recipe):
     Path("plp.conf").write_text("--sample-frequency=16000\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"use_energy": False, "cepstral_scale": 10.0, "htk_compat": True}])
 def test_plp_gives_the_planted_warps(options):
     front_end = FrontEnd.plp(**options)
@@ -58,6 +59,7 @@ def test_plps_other_options_match_real_kaldi(kaldi, in_vowels, tmp_path, options
     assert left < 0.25 * np.square(plain - warped).sum()
 
 
+@pytest.mark.slow
 def test_plp_is_applied_by_matrix_and_from_the_audio(cli, plp):
     cli("train", "--plp-config=plp.conf", "data", "out")
     assert summary("out")["front_end"]["kind"] == "plp"

@@ -54,6 +54,7 @@ def test_a_manifest_gives_the_rows_that_were_written(rows, as_list, saved):
     assert parsed("m.json", text, *saved) == [SpeakerTurn(a, b, text=c) for a, b, c in rows]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(NAMES, MILLISECONDS, MILLISECONDS, NAMES)), st.sampled_from([" ", "\t", "  "]), SAVED
 )
@@ -162,6 +163,7 @@ def test_an_error_names_the_line(name, text, cause):
         parsed(name, text)
 
 
+@pytest.mark.slow
 def test_limits_are_refused_before_the_work():
     with pytest.raises(VtlnError, match=f"limit of {text_files.MOST_LINES} lines"):
         parsed("t.csv", "path,speaker\n" + "a,b\n" * text_files.MOST_LINES)

@@ -93,6 +93,7 @@ SEEDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 @given(edits=EDITS)
 def test_damaged_files(tmp_path, name, edits):

@@ -44,6 +44,7 @@ def assert_tables_close(found, expected, **tolerance):
         np.testing.assert_allclose(found[key], expected[key], **tolerance)
 
 
+@pytest.mark.slow
 @given(MATRICES, st.sampled_from(["ark", "ark,t"]))
 def test_matrices_go_both_ways_between_us_and_kaldis_table_code(tmp_path, table, form):
     files = f"{form},scp:{tmp_path}/a.ark,{tmp_path}/a.scp"

@@ -70,6 +70,7 @@ def test_the_pauses_of_an_amr_file_keep_their_length(tmp_path):
     assert len(heard(tmp_path / "x.amr")[0]) == 16000
 
 
+@pytest.mark.slow
 def test_a_file_is_known_by_its_contents(takes, plain, cli):
     for name, file in {"a": "1.m4a", "b": "1.wav", "c": "1.rec", "d": "1"}.items():
         encode(f"in/{name}/{file}", np.concatenate(takes[name]), "aac", container="mp4")
@@ -107,6 +108,7 @@ def test_chained_ogg_may_change_its_rate(speech):
     assert likeness(samples[len(speech) :], speech) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "mp3", "m4a"])
 def test_a_file_that_was_cut_is_a_warning_and_a_count(speech, cli, suffix):
     file = Path(f"plain/a/cut.{suffix}")
@@ -128,6 +130,7 @@ def test_a_playlist_does_not_lead_to_other_files(speech, cli):
     assert "list.mp4 does not give audio" in cli("estimate", TARGET, "plain", "found").err
 
 
+@pytest.mark.slow
 def test_pyav_is_not_imported_for_plain_files(speech):
     for name in ("x.flac", "x.ogg", "x.mp3"):
         save(f"plain/a/{name}", speech)
@@ -136,6 +139,7 @@ def test_pyav_is_not_imported_for_plain_files(speech):
     subprocess.run([sys.executable, "-c", script, "estimate", TARGET, "plain", "found"], check=True)
 
 
+@pytest.mark.slow
 def test_to_wav_gives_one_channel_at_the_rate_asked_for(speech, cli):
     save("x.flac", np.stack([0 * speech, speech], 1), 48000)
     content = subprocess.check_output([*PROGRAM, "to-wav", "--channel=1", "x.flac", "-"])

@@ -118,6 +118,7 @@ def test_exported_features_give_the_warps_that_the_cuts_do(cli, cuts, tmp_path):
     assert found == pytest.approx(vtln.estimate(cuts, reference).warps, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_mfccs_imported_from_kaldi_are_known_by_their_config(cli, synthetic, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(synthetic, "data")
@@ -158,6 +159,7 @@ def test_what_kaldi_could_not_use_is_not_exported(cuts, tmp_path):
     assert not (tmp_path / "data").exists()
 
 
+@pytest.mark.slow
 def test_kaldi_validates_the_exports(kaldi, cuts, ocean, tmp_path):
     recipe = Path(os.environ.get("KALDI_ROOT", "")) / "egs/wsj/s5"
     if not recipe.is_dir():
@@ -175,6 +177,7 @@ def test_kaldi_validates_the_exports(kaldi, cuts, ocean, tmp_path):
         subprocess.run(["utils/validate_data_dir.sh", *options, "data"], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_the_example_goes_from_the_corpus_to_normalised_cuts(small_an4, tmp_path, capsys):
     example = runpy.run_path(str(ROOT / "egs/lhotse/run.py"))
     example["run"]("an4", small_an4, tmp_path / "exp")
@@ -184,6 +187,7 @@ def test_the_example_goes_from_the_corpus_to_normalised_cuts(small_an4, tmp_path
     assert cuts[0].vtln_warp < 1 < cuts[5].vtln_warp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extractor", [Mfcc, Fbank])
 def test_warps_of_real_speech_follow_sex_kaldi_and_resampling(an4, extractor):
     """On every third speaker's first five utterances; benchmarks/lhotse_warps.py takes them all."""

@@ -39,6 +39,7 @@ def test_planted_warps_are_found(transforms):
     assert transforms.warps == near(PLANTED, 0.025)
 
 
+@pytest.mark.slow
 def test_every_form_of_the_same_cuts_gives_the_same_warps(audio, cuts, reference, transforms, tmp_path):
     forms = {
         "on the fly": audio,
@@ -193,6 +194,7 @@ def test_a_random_warp_is_that_of_the_matrix_and_needs_no_audio(cuts):
     assert same(warped[0], feats[0].numpy() @ matrix.T) and torch.equal(warped[1, 5:], feats[1, 5:])
 
 
+@pytest.mark.slow
 def test_random_warps_cover_their_range_differ_between_workers_and_follow_the_seed(cuts, reference):
     copies = CutSet.from_cuts(cuts["b-1"].with_id(str(number)) for number in range(16))
 
@@ -306,6 +308,7 @@ def test_bad_input_is_named(cuts, reference, transforms, call, message):
         call(cuts, reference, transforms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [True, False])
 def test_the_commands_take_a_manifest(cli, audio, cuts, transforms, tmp_path, monkeypatch, stored):
     monkeypatch.chdir(tmp_path)
@@ -355,6 +358,7 @@ def test_a_manifest_saved_on_windows_gives_the_same_warps(cli, cuts, reference, 
     assert Transforms.load(tmp_path / "out").warps == near(transforms.warps)
 
 
+@pytest.mark.slow
 def test_without_lhotse_the_error_says_how_to_install_it(tmp_path):
     (tmp_path / "cuts.jsonl").touch()
     script = (

@@ -55,6 +55,7 @@ def test_speech_at_a_set_level_is_a_speaker(cuts):
     assert speakers(first.drop_supervisions().mix(second, snr=-10)) == ["d"]
 
 
+@pytest.mark.slow
 def test_frames_are_lhotses_at_22050_hz(audio, tmp_path):
     fbank = Fbank(FbankConfig(sampling_rate=22050))
     soundfile.write(tmp_path / "long.wav", np.random.default_rng(0).normal(0, 0.1, 22050 * 60), 22050)

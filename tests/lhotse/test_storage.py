@@ -83,6 +83,7 @@ def refusals(cuts, transforms):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer_type", [NumpyFilesWriter, LilcomChunkyWriter, io.KaldiWriter, *HDF5])
 def test_the_mark_follows_the_features(cuts, transforms, writer_type):
     new = normalised(cuts, transforms, writer_type)
@@ -112,6 +113,7 @@ def test_the_mark_follows_the_features(cuts, transforms, writer_type):
         assert refusals(form, transforms) == {True}, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer_type", [NumpyFilesWriter, LilcomChunkyWriter])
 def test_features_computed_again_are_plain(cuts, transforms, writer_type):
     new = normalised(cuts, transforms, writer_type)
@@ -154,6 +156,7 @@ def _exit_with_open_files():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer_type", [io.KaldiWriter, *HDF5])
 def test_forks_open_their_own_files(cuts, reference, writer_type):
     stored = copied(cuts, writer_type, "feats")
@@ -165,6 +168,7 @@ def test_forks_open_their_own_files(cuts, reference, writer_type):
     assert child.exitcode == 0
 
 
+@pytest.mark.slow
 def test_imported_cuts_keep_their_type_and_their_front_end(audio):
     mfcc = through_kaldi(audio.compute_and_store_features(Mfcc(), "mfcc", progress_bar=False), "data")
     reference = vtln.fit(mfcc, vtln.front_end_of(Mfcc()))
@@ -174,6 +178,7 @@ def test_imported_cuts_keep_their_type_and_their_front_end(audio):
     assert list(vtln.estimate(new, reference).warps.values()) == near([1.0] * 4, 0.03)
 
 
+@pytest.mark.slow
 def test_imported_cuts_that_were_made_childlike_can_be_normalised_once(audio):
     mfcc = through_kaldi(audio.compute_and_store_features(Mfcc(), "mfcc", progress_bar=False), "data")
     front_end = vtln.front_end_of(Mfcc())
@@ -191,6 +196,7 @@ def test_imported_cuts_that_were_made_childlike_can_be_normalised_once(audio):
         vtln.estimate(again, "adults", front_end)
 
 
+@pytest.mark.slow
 def test_the_pitch_of_imported_cuts_is_found(cli, cuts):
     vtln.export_data_dir(cuts, "data")
     rng, front_end = np.random.default_rng(0), vtln.front_end_of(Fbank())
@@ -211,6 +217,7 @@ def test_the_pitch_of_imported_cuts_is_found(cli, cuts):
         vtln.fit(in_memory(pitched), front_end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shard_size", [5, None])
 def test_the_commands_take_a_shar_directory(cli, cuts, reference, transforms, shard_size):
     through_shar(cuts, "shar", "numpy", shard_size)

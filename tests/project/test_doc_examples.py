@@ -11,6 +11,8 @@ import pytest
 from kaldi_vtln.cli.main import main
 from tests.support.constants import ROOT
 
+pytestmark = pytest.mark.slow
+
 DOCS = ROOT / "docs"
 
 

@@ -5,9 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import kaldi_vtln
 from tests.support.constants import SMALL_PASS, TARGET
 from tests.support.helpers import warps
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_package_loads_numpy_on_first_use_and_never_lhotse():

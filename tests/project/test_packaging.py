@@ -6,9 +6,12 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.support.constants import ROOT
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_outside_the_checkout(tmp_path, cli):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("kaldi_vtln", "local"):

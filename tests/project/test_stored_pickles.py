@@ -284,6 +284,7 @@ def run_python(code, *arguments):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["audio_warp", "options", "speech", "model", "transforms", "stream"])
 def test_a_pickle_loads_in_a_process_that_has_not_imported_the_package(name):
     run_python("import gzip, pickle, sys; pickle.load(gzip.open(sys.argv[1]))", STORED / f"{name}.pickle.gz")
@@ -378,14 +379,17 @@ def assert_survives_copying(objects):
                 np.testing.assert_equal(use(each), expected)
 
 
+@pytest.mark.slow
 def test_new_objects_survive_copying():
     assert_survives_copying(new_objects())
 
 
+@pytest.mark.slow
 def test_new_objects_for_lhotse_survive_copying(lhotse):
     assert_survives_copying(new_objects_for_lhotse(lhotse))
 
 
+@pytest.mark.slow
 def test_a_spawned_worker_can_estimate_towards_a_reference():
     reference = kaldi_vtln.Reference.built_in("adults", kaldi_vtln.FrontEnd.mfcc(use_energy=False))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:

@@ -34,6 +34,7 @@ def here(tmp_path, monkeypatch, fitted_men):
     fitted_men().save("men")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FRONT_ENDS)
 @pytest.mark.parametrize("change", ["pauses", "digital silence", "hum", "gain", "slams", "crosstalk"])
 def test_what_happens_between_the_speech_does_not_move_the_warp(name, change, fitted_men):
@@ -43,6 +44,7 @@ def test_what_happens_between_the_speech_does_not_move_the_warp(name, change, fi
     assert found.frames == pytest.approx(tight.frames, rel=0.1)
 
 
+@pytest.mark.slow
 def test_training_and_streaming_are_as_steady_and_so_is_a_reference_of_format_1(fitted_men):
     feats, expected = speech("fann", "pauses"), fitted_men().estimate(speech("fann")).warp
     assert fitted_men("mfcc", "pauses").estimate(feats).warp == pytest.approx(expected, abs=0.006)
@@ -104,6 +106,7 @@ def test_an_empty_band_is_found_and_neither_scored_nor_moved(name, change, low, 
         np.testing.assert_allclose(found.raw[~outside][:, :-1][:, outside], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrow", [list(TRACTS_CM), ["fann", "fcat", "mdan", "mfox"]])
 def test_training_on_narrow_or_mixed_bands_keeps_the_spread_and_tells_the_band(cli, here, narrow):
     write_data("data", everyone(TRACTS_CM) | everyone(narrow, "upsampled"))
@@ -117,6 +120,7 @@ def test_training_on_narrow_or_mixed_bands_keeps_the_spread_and_tells_the_band(c
     assert f"Narrow band: {len(narrow)} speakers" in Path("out/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", ["--method=fft", "--search=vote", "--search=hierarchical", "--method=bli+cox"]
 )
@@ -131,6 +135,7 @@ def test_every_search_copes_with_pauses_and_a_narrow_band(cli, here, options):
     assert column("out") == pytest.approx(PLANTED_WARPS["fann"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_steady_noise_moves_the_warp_little_and_is_not_taken_for_a_filterbank(fitted_men):
     noisy = {
         key: [features(say(f"{key}-{n}")[0] + hiss(9, 400)[: len(say(f"{key}-{n}")[0])]) for n in (1, 2, 3)]
@@ -155,6 +160,7 @@ def test_what_is_not_speech_is_left_alone_and_named_everywhere(cli, here, name, 
     assert (stream.warp, stream.current.flags) == (1, (flag,))
 
 
+@pytest.mark.slow
 def test_features_unlike_the_reference_are_given_their_likely_cause(cli, here):
     whole = np.concatenate(speech("fann") + speech("mdan"))
     waves = {key: [say(f"{key}-{n}")[0].astype(float) for n in (1, 2, 3)] for key in ("fann", "fbea")}

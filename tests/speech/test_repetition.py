@@ -13,6 +13,8 @@ from kaldi_vtln.features.extraction import Extractor, Framing
 from tests.support.an4_speech import FBANK, MFCC, SPEAKERS, TARGETS, features, takes
 from tests.support.helpers import column, matrices, rows
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def said_again(speaker, times=40):

@@ -89,6 +89,7 @@ def surveyed(feats, front_end=MFCC, voiced=None):
     return speech.conditions, rows * front_end.frame_shift_ms / 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUNDS)
 def test_a_sound_moves_no_warp_wherever_it_is_and_alone_it_gets_none(name):
     waves = sentences()
@@ -143,6 +144,7 @@ def test_bursts_last_as_long_at_any_frame_shift(shift_ms):
     np.testing.assert_allclose(*seconds, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ringback", "keypad", "melody"])
 def test_a_stream_waits_for_the_speech(name):
     stream, speech = StreamingEstimator(men(), update_frames=25), features(np.concatenate(sentences()))

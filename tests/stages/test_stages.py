@@ -15,6 +15,8 @@ import pytest
 from tests.support.helpers import rows
 from tests.support.recipe import Recipe
 
+pytestmark = pytest.mark.slow
+
 SEARCH = "--beam 10 --lattice-beam 2 --max-active 500"
 
 

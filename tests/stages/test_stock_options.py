@@ -10,6 +10,8 @@ import pytest
 from tests.support.constants import ROOT
 from tests.support.recipe import Recipe
 
+pytestmark = pytest.mark.slow
+
 DECODE = "local/vtln/decode.sh --nj 1 --skip-scoring true"
 WOMEN = "exp/tri/graph data/female"
 TRAIN = "local/vtln/train.sh --vtln-dir exp/ref --num-iters 2"

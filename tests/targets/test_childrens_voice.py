@@ -9,6 +9,8 @@ from kaldi_vtln import FrontEnd, Reference, estimate_warp
 from tests.support.an4_speech import takes
 from tests.support.helpers import column
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_voice_has_its_own_range_unless_one_is_given(an4, cli, tmp_path):
     said = cli("estimate", "--target=children", "--per-utt", "data/test", tmp_path / "own").err

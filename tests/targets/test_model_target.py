@@ -56,6 +56,7 @@ def test_a_ubm_needs_no_lang(in_vowels, cli, tmp_path, method):
     assert matrices(tmp_path / "female/trans.ark")["fann"].shape == (20, 21)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_jobs_and_python_give_the_commands_transforms(in_vowels, cli, tmp_path, model, method):
     options = (*MODEL, f"--method={method}")
@@ -78,6 +79,7 @@ def test_jobs_and_python_give_the_commands_transforms(in_vowels, cli, tmp_path, 
         np.testing.assert_allclose(loaded[key].trans, expected, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, most",
     [("pauses", 0.006), ("hum", 0.01), ("slams", 0.006), ("upsampled", 0.03), ("telephone", 0.04)],

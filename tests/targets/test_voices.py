@@ -29,6 +29,7 @@ def features(files, front_end):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "front_end",
     [
@@ -58,6 +59,7 @@ def test_a_voice_streams_and_is_saved_like_any_reference(synthetic, tmp_path):
     assert np.abs(found.raw[:, -1]).max() < 1e-3  # it cannot know where a user's model has its speech
 
 
+@pytest.mark.slow
 def test_the_script_trains_a_voice_whose_men_get_a_warp_of_1(synthetic, tmp_path):
     script = ROOT / "egs/voices/train.py"
     subprocess.run([sys.executable, script, synthetic, f"--out={tmp_path}/voice.npz"], check=True)
@@ -75,6 +77,7 @@ def test_six_front_ends_agree_on_real_speech(an4):
     assert len(found) == 6 and np.median(np.ptp(found, axis=0)) <= 0.03
 
 
+@pytest.mark.slow
 def test_women_on_a_model_of_men(an4, cli, wer, tmp_path):
     cli("estimate", "--target=women", "data/female", tmp_path / "women")
     cli("estimate", "--target=men", "data/female", tmp_path / "men")
@@ -82,6 +85,7 @@ def test_women_on_a_model_of_men(an4, cli, wer, tmp_path):
     assert wer("female", tmp_path / "men/trans.ark") <= 12.0
 
 
+@pytest.mark.slow
 def test_their_warped_audio_on_that_model(an4, shared, cli, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(shared)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

@@ -9,6 +9,7 @@ from kaldi_vtln.training import sampling, trainer
 from tests.support.helpers import column, rows, subset, summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2])
 def test_a_tiny_reference_settles_on_the_exhaustive_warps(an4, cli, tmp_path, size):
     for name in ("false", "true"):
@@ -17,6 +18,7 @@ def test_a_tiny_reference_settles_on_the_exhaustive_warps(an4, cli, tmp_path, si
     assert len(summary(tmp_path / "false")["training"]) <= len(summary(tmp_path / "true")["training"]) < 10
 
 
+@pytest.mark.slow
 def test_training_samples_the_same_speakers_however_the_work_is_split(in_vowels, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "_SPEAKERS", 3)
     monkeypatch.setattr(sampling, "_UTTERANCES", 1)

@@ -23,6 +23,7 @@ def test_the_formants_move_by_the_warp_alone():
     assert formant_of(new) == pytest.approx(1.25 * formant_of(vowel(90)), rel=0.04)
 
 
+@pytest.mark.slow
 def test_each_turn_has_its_own_pitch_through_a_long_recording():
     old = np.c_[vowel(120, seconds=15), vowel(200, seconds=15)].astype(np.float32)
     turns = [Turn(AudioWarp(1.3), 1, 7, 0), Turn(AudioWarp(0.9), 8, 15, 0), Turn(AudioWarp(1.1), 0, 15, 1)]

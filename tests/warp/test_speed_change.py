@@ -34,6 +34,7 @@ def test_the_type_and_the_layout_stay_and_nothing_wraps_round(kind):
         warp_audio(square, 16000, 0.8, audio_method="fast")
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(
