@@ -59,6 +59,7 @@ class Estimator:
         speeches = analyse_each(speakers, self.target.analysis)
 
         # 2. Ask each source of evidence for its curve, which is a score for every warp of the grid.
+        # These two steps are lazy: they run for one speaker after another as a batch fills.
         evidence = (self._steps_for(speech).sources.evidence(speech) for speech in speeches)
         for steps, batch in self._in_batches(evidence):
             # The last curve is that of the whole band. Its statistics will also give the transform.

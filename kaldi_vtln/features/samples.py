@@ -34,7 +34,8 @@ def one_channel(block: Array, channel: int | None) -> Array:
 def checked_rate(rate: Any) -> int:
     """Give a user's sample rate as an integer. It must be a whole number of Hz within `RATES_HZ`."""
     if not isinstance(rate, Real) or not RATES_HZ[0] <= float(rate) <= RATES_HZ[1] or float(rate) % 1:
-        raise VtlnError(f"the sample rate must be a whole number of Hz from {RATES_HZ[0]} up, not {rate!r}")
+        low, high = RATES_HZ
+        raise VtlnError(f"the sample rate must be a whole number of Hz from {low} to {high}, not {rate!r}")
     return round(float(rate))
 
 

@@ -6,8 +6,10 @@ import kaldiio
 import numpy as np
 import pytest
 
-from kaldi_vtln import FrontEnd, Speech, StreamingEstimator, VtlnError, fit
+from kaldi_vtln import FrontEnd, Reference, Speech, StreamingEstimator, VtlnError, fit
+from kaldi_vtln.features.front_end import Band
 from kaldi_vtln.speech.analysis import SAMPLE_FRAMES
+from kaldi_vtln.targets.reference_target import narrowed
 from tests.support.constants import TRACTS_CM
 
 FRONT_END = FrontEnd.mfcc(use_energy=False)
@@ -133,3 +135,9 @@ def test_five_seconds_of_a_new_speaker_come_within_two_hundredths(an4):
         for utterances in read("test").values()
     ]
     assert np.median(np.abs(errors)) <= 0.02
+
+
+def test_a_reference_of_a_narrow_band_serves_a_stream_as_it_does_a_batch(speakers, reference):
+    narrow = Reference(narrowed(reference.model, Band(0, 17)))
+    found = streamed(narrow, speakers["a"]).current
+    assert not found.flags and found.warp == pytest.approx(narrow.estimate(speakers["a"]).warp, abs=0.01)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from kaldi_vtln import Reference, StreamingEstimator, estimate_warp
+from kaldi_vtln import Reference, StreamingEstimator, VtlnError, estimate_warp
 from kaldi_vtln.estimation.curves import Curve
 from kaldi_vtln.estimation.evidence import sources
-from tests.support.constants import SMALL_PASS
+from tests.support.constants import ROOT, SMALL_PASS
 from tests.support.helpers import column, matrices, read, warps
 from tests.support.synthetic_speech import MFCC
 
@@ -102,3 +102,19 @@ def test_a_source_is_given_the_speech_and_the_curves_before_it(routes, add_sourc
     routes["Python"]()
     ((speech, earlier),) = asked
     assert speech.sample.total > 100 and len(earlier) > 1 and earlier[-1] is first
+
+
+def test_a_curve_that_is_not_finite_is_an_error_that_names_its_source(routes, add_source):
+    add_source(toy_source(np.nan))
+    with pytest.raises(VtlnError, match="Toy gave speaker a curve that is not all finite"):
+        routes["Python"]()
+
+
+@pytest.mark.parametrize("route", ["estimate_warp", "command", "streaming"])
+def test_the_toy_of_the_developers_page_works_as_it_is_written(routes, add_source, route):
+    section = (ROOT / "docs/development.md").read_text().split("## Adding a source of evidence")[1]
+    names = {}
+    exec(section.split("```python\n")[1].split("```")[0], names)
+    plain = routes[route]()
+    add_source(names["Brightness"])
+    assert abs(routes[route]() - plain) > 0.002

@@ -213,42 +213,43 @@ class BandMatcher:
         weight = EVIDENCE_SCALE * sample.total * self.front_end.frame_weight
         frames = self._columns(sample, len(sample.phases) if self._options.exhaustive else _FINE_FRAMES)
         covariance = _covariance(frames)
-
-        def scores(readings: Array, some: Array) -> Array:
-            return self._scores(readings, some, covariance)
-
-        # Score the coarse steps on few frames, and on more if no peak stands out.
-        for most in (_FEW_FRAMES, _MORE_FRAMES):
-            some = self._columns(sample, most)
-            coarse = scores(self._readings[self._coarse], some)
-            if some.shape[-1] == len(sample.phases) or _lead(coarse) > _CLEAR_LEAD:
-                break
-        rough, last = self._to_fine @ coarse, len(self._warps) - 1
-        fine, others = np.full(last + 1, -np.inf), 0 * rough
+        others = np.zeros(len(self._warps))  # the known curves, per frame and at the fine steps
         if known is not None:
             others = np.interp(self._warps, self.grid, known) / weight
-        prior = self._prior / weight + others
-        # Climb by fine steps, on all the frames, until the best has been scored with both its neighbours.
-        best = int((rough + prior).argmax())
-        while True:
-            middle = min(max(best, 1), last - 1)
-            three = np.arange(middle - 1, middle + 2)
-            if not len(new := three[fine[three] == -np.inf]):
-                break
-            fine[new] = scores(self._readings[new], frames)
-            best = int((fine + prior).argmax())
-        # The curve is the coarse one, corrected near the peak by a parabola through those three scores.
-        near = np.clip(self._grid_places - middle, -2, 2)
+
+        def exact(places: Array | list[int]) -> Array:
+            return self._scores(self._readings[places], frames, covariance)
+
+        coarse = self._coarse_scores(sample, covariance)
+        rough = self._to_fine @ coarse
+        best, three, fine = _climb(rough, self._prior / weight + others, exact)
+        # The curve is the coarse one, corrected near the peak by a parabola through the three exact scores.
+        near = np.clip(self._grid_places - three[1], -2, 2)
         below, at, above = (fine - rough)[three]
         curve = self._to_grid @ coarse + at + near * (above - below + near * (above + below - 2 * at)) / 2
-        spreads = np.sqrt(_variances(self._readings[best], covariance) / self.gaussians.variances)
-        # Compare the peak with any others.
-        rough = rough + others
-        warp, peaks = float(self._warps[best]), 1 + np.flatnonzero(np.diff(np.sign(np.diff(rough))) < 0)
+        return Match(
+            curve=weight * curve,
+            warp=float(self._warps[best]),
+            fit=self._fit(fine[best]),
+            spreads=np.sqrt(_variances(self._readings[best], covariance) / self.gaussians.variances),
+            lead=self._lead_over_rivals(rough + others, best),
+            margin=_margin(rough + others, best, lambda places: exact(places) + others[places]),
+        )
+
+    def _coarse_scores(self, sample: Sample, covariance: Array) -> Array:
+        """Score the coarse steps on a few frames, and on more if no peak stands out."""
+        for most in (_FEW_FRAMES, _MORE_FRAMES):
+            some = self._columns(sample, most)
+            coarse = self._scores(self._readings[self._coarse], some, covariance)
+            if some.shape[-1] == len(sample.phases) or _lead(coarse) > _CLEAR_LEAD:
+                break
+        return coarse
+
+    def _lead_over_rivals(self, scores: Array, best: int) -> float:
+        """Measure how far the best fine step lies above any distant peak that the prior would prefer."""
+        peaks = 1 + np.flatnonzero(np.diff(np.sign(np.diff(scores))) < 0)
         rivals = peaks[(np.abs(peaks - best) > 2 * _FINE_STEPS) & (self._prior[peaks] > self._prior[best])]
-        lead = float(rough[best] - rough[rivals].max(initial=-np.inf))
-        margin = _margin(rough, best, lambda places: scores(self._readings[places], frames) + others[places])
-        return Match(weight * curve, warp, self._fit(fine[best]), spreads, lead, margin)
+        return float(scores[best] - scores[rivals].max(initial=-np.inf))
 
     def best_fit(self, sample: Sample, readings: Array, most: int) -> float:
         """Give the best `Match.fit` that about `most` frames reach under any of `readings` `(W, K, D)`."""
@@ -303,6 +304,23 @@ class BandMatcher:
                 bends[here] += bend
         gains = 0.5 * (slopes**2 / bends).sum(1)
         return (totals + gains) / length
+
+
+def _climb(rough: Array, prior: Array, exact: Callable[[Array], Array]) -> tuple[int, Array, Array]:
+    """Climb by fine steps from the peak of the `rough` scores, until the best has both its neighbours scored.
+
+    Returns:
+        The best step; the three steps round it; and the `exact` score of each step, or minus infinity where
+            that was not needed.
+    """
+    fine, best = np.full(len(rough), -np.inf), int((rough + prior).argmax())
+    while True:
+        middle = min(max(best, 1), len(rough) - 2)
+        three = np.arange(middle - 1, middle + 2)
+        if not len(new := three[fine[three] == -np.inf]):
+            return best, three, fine
+        fine[new] = exact(new)
+        best = int((fine + prior).argmax())
 
 
 def _covariance(frames: Array) -> Array:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
+
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.curves import Curve
 from kaldi_vtln.estimation.evidence.fft import FftSearch
@@ -107,6 +109,10 @@ class Sources:
                 return Evidence(speech, curves)
             curves.append(Curve(scores, decides=True))
         for source in self._sources:
-            if curve := source(speech, tuple(curves)):
-                curves.append(curve)
+            if not (curve := source(speech, tuple(curves))):
+                continue
+            if not np.isfinite(curve.weight * curve.scores).all():
+                name = type(source).__name__
+                raise VtlnError(f"{name} gave {speech.speaker.key} a curve that is not all finite numbers")
+            curves.append(curve)
         return Evidence.with_frames(speech, curves, exhaustive=self._options.exhaustive)

@@ -3,6 +3,9 @@
 Against a mixture, the statistics depend on the posteriors, and those depend on the warp. So they start from
 the peak of the other curves, and are gathered again until the warp settles. A batch of speakers goes through
 this side by side, to share its matrix products.
+
+The statistics are those of fMLLR, which `stats.py` describes. They score a *lifted* transform: a warp's
+matrix as it acts on the features that the Gaussians model (`targets/spaces.py`).
 """
 
 from collections.abc import Iterable, Sequence
@@ -148,6 +151,7 @@ class WholeBand:
         """
         warps = self._peaks([each.curves for each in batch])
         lifted, moving = self._candidates.at(warps[:, None], moments)[:, 0], np.ones(len(batch), bool)
+        # Those whose sample is larger than these rounds use always need the last round.
         in_part = np.array(
             [bool(each.sample and len(each.sample.phases) > _ITERATED_FRAMES) for each in batch]
         )
@@ -163,8 +167,9 @@ class WholeBand:
             lifted[moving] = new[moving]
             # The first round's posteriors had no offset, so another round follows even if the warp stays. For
             # those who are `in_part`, the last round is that one.
-            moving &= (shares * np.abs(found - warps) > _SETTLED) | (number == 0) & ~in_part
-            moving &= ~starts_close
+            needs_offset = ~in_part if number == 0 else False
+            has_moved = shares * np.abs(found - warps) > _SETTLED
+            moving &= (has_moved | needs_offset) & ~starts_close
             warps = found
             if not moving.any():
                 break
