@@ -23,7 +23,7 @@ from kaldi_vtln.api.streaming import StreamingEstimator
 from kaldi_vtln.datasets.output_dir.reader import result_from, settings_from
 from kaldi_vtln.estimation.checks import Flag
 from kaldi_vtln.estimation.results import Archives
-from kaldi_vtln.estimation.transforms import Estimates
+from kaldi_vtln.estimation.transform_builder import Estimates
 from kaldi_vtln.targets.target import Matrices
 
 
@@ -60,6 +60,8 @@ _MOVED = {
     "kaldi.models": ("formats.kaldi.models", ["AcousticModel", "Mixtures"]),
     "kaldi.system": ("targets.kaldi_system", ["System"]),
     "kaldi.transitions": ("formats.kaldi.transitions", ["HmmState", "Topology", "TransitionModel"]),
+    "lhotse.dataset": ("lhotse.input_strategy", ["NormalisedFeatures"]),
+    "lhotse.fitting": ("lhotse.fit_and_estimate", ["estimate", "fit"]),
     "lhotse.marks": ("lhotse.custom_fields", ["attach_warps", "marked"]),
     "searches.formants": ("targets.search_models", ["FormantModel"]),
     "searches.hierarchy": ("targets.search_models", ["Hierarchy"]),

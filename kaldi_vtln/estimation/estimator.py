@@ -13,7 +13,7 @@ from kaldi_vtln.estimation.evidence.sources import Sources, search_of
 from kaldi_vtln.estimation.evidence.whole_band import Evidence, WholeBand
 from kaldi_vtln.estimation.results import Result, Settings
 from kaldi_vtln.estimation.several_voices import several_voices
-from kaldi_vtln.estimation.transforms import Estimates, TransformBuilder
+from kaldi_vtln.estimation.transform_builder import Estimates, TransformBuilder
 from kaldi_vtln.features.front_end import Band
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.speech.analysis import HELD_FRAMES, AnalysedSpeech, analyse_each

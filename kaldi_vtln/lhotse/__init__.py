@@ -8,10 +8,10 @@ except ImportError as error:
     ) from error
 
 from kaldi_vtln.lhotse.custom_fields import attach_warps
-from kaldi_vtln.lhotse.dataset import NormalisedFeatures
 from kaldi_vtln.lhotse.export import export_data_dir
 from kaldi_vtln.lhotse.extractors import front_end_of
-from kaldi_vtln.lhotse.fitting import estimate, fit
+from kaldi_vtln.lhotse.fit_and_estimate import estimate, fit
+from kaldi_vtln.lhotse.input_strategy import NormalisedFeatures
 from kaldi_vtln.lhotse.lazy_audio import WarpAudio, warp_audio
 from kaldi_vtln.lhotse.normalise import load_normalised, store_normalised
 from kaldi_vtln.lhotse.perturbation import RandomAudioWarp, RandomWarp

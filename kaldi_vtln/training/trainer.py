@@ -19,7 +19,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.search import SearchModel, TrainedSoFar
 from kaldi_vtln.estimation.evidence.sources import search_of
-from kaldi_vtln.estimation.transforms import Estimates
+from kaldi_vtln.estimation.transform_builder import Estimates
 from kaldi_vtln.options import WARP_DECIMALS, Options, TrainOptions
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.analysis import SAMPLE_FRAMES, AnalysedSpeech, Analysis, analyse_each
