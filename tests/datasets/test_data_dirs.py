@@ -32,6 +32,16 @@ def test_the_mark_follows_the_features_and_not_the_directory(cli, recipe):
         cli("apply", "new", "out", "once")
 
 
+@pytest.mark.parametrize("audio_format", ["wav", "flac"])
+def test_features_of_warped_audio_are_not_warped_again(cli, recipe, audio_format):
+    cli("estimate", *SMALL_PASS, "data", "out")
+    os.makedirs("plain/fann")
+    shutil.copy(rows(Path("data/wav.scp"))["fann-1"][0], "plain/fann")
+    cli("apply", "--audio", f"--audio-format={audio_format}", "--speakers=folder", "plain", "out", "new")
+    Path("data/wav.scp").write_text(f"fann-1 sox new/fann/fann-1.{audio_format} -t wav - |\n")
+    assert "already warped" in cli("apply", "data", "out", "twice", status=1).err
+
+
 def test_utterances_need_no_speakers(cli, recipe, male_reference):
     os.mkdir("bare")
     shutil.copy("data/feats.scp", "bare")

@@ -8,7 +8,7 @@ from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.datasets.data_dir.finding_config import saved_configs
 from kaldi_vtln.datasets.data_dir.stored_features import speakers_of
 from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, Request
-from kaldi_vtln.formats.kaldi.archive_marks import archives_of, is_marked_audio
+from kaldi_vtln.formats.kaldi.archive_marks import reads_marked_audio
 from kaldi_vtln.formats.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.formats.kaldi.text import read_table, words
 from kaldi_vtln.formats.kaldi.wav_scp import Segment, open_recording
@@ -31,7 +31,7 @@ class ListedRecordings(Recordings):
         return max(configured, 0) if named is None else named
 
     def are_warped(self) -> bool:
-        return is_marked_audio(archives_of(map(str, self.sources.values()), "(?:wav|flac)"))
+        return reads_marked_audio(map(str, self.sources.values()))
 
 
 def _sides(data: DataDir) -> dict[str, int]:

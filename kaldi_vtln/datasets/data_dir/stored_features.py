@@ -11,7 +11,7 @@ from kaldi_vtln.datasets.data_dir.finding_config import found_config
 from kaldi_vtln.datasets.request import FrontEndOptions, Request
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import Extractor
-from kaldi_vtln.formats.kaldi.archive_marks import archives_of, is_marked, is_marked_audio
+from kaldi_vtln.formats.kaldi.archive_marks import is_marked, reads_marked_audio
 from kaldi_vtln.formats.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.formats.kaldi.records import read_matrix, read_vector
 from kaldi_vtln.formats.kaldi.tables import ScriptTable
@@ -26,7 +26,7 @@ from kaldi_vtln.speech.utterances import SpeakerInfo, speaker_info
 def has_normalised_features(data_dir: Path) -> bool:
     """Tell whether a data directory's features, or the audio behind them, are marked as normalised."""
     with suppress(VtlnError):  # the features need no wav.scp
-        if is_marked_audio(archives_of(read_table(data_dir / "wav.scp").values(), "wav")):
+        if reads_marked_audio(read_table(data_dir / "wav.scp").values()):
             return True
     return is_marked(read_table(data_dir / "feats.scp").values())
 

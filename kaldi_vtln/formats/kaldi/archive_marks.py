@@ -25,6 +25,7 @@ from kaldi_vtln.user_edits import checksum
 
 MARK_FILE = "vtln_applied.json"
 _UNLISTED = "feats.ark"  # the one archive of a mark that lists none, as in format 1
+_AUDIO_SUFFIX = "(?:wav|flac)"  # the formats of a data directory from `apply --audio`
 _FINGERPRINT_BYTES = 2**16  # read from the start of a file
 
 
@@ -166,6 +167,11 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
         for file in files
         for mark in marks_above(file.parent)
     )
+
+
+def reads_marked_audio(entries: Iterable[str]) -> bool:
+    """Tell whether any of these entries of a `wav.scp`, be it a file or a command, reads normalised audio."""
+    return is_marked_audio(archives_of(entries, _AUDIO_SUFFIX))
 
 
 def write_audio_mark(
