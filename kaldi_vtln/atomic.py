@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, BinaryIO
@@ -70,6 +70,7 @@ def new_files(
     claim: str = "",
     unguarded: Collection[str] = (),
     recomputed: Collection[str] = (),
+    is_routine_change: Callable[[Path, Path], bool] | None = None,
 ) -> Iterator[Path]:
     """Yield a place to write files that, if the block succeeds, replace the `owned` ones in `directory`.
 
@@ -83,9 +84,16 @@ def new_files(
         claim: The file that says whose the directory is, even after a kill. It comes first and never goes.
         unguarded: The names that are not checked for edits, being scratch or checked by the caller.
         recomputed: Patterns of the files that other programs compute again, as `EditGuard` takes them.
+        is_routine_change: Recognises other programs' changes to the remaining files, for `EditGuard`.
     """
     record = f".{(claim or marker).lstrip('.')}{RECORD_SUFFIX}"
-    guard = EditGuard(directory, record, is_exclusive=bool(claim), recomputed=recomputed)
+    guard = EditGuard(
+        directory,
+        record,
+        is_exclusive=bool(claim),
+        recomputed=recomputed,
+        is_routine_change=is_routine_change,
+    )
     with _writing(directory):
         target = directory.resolve()
         if target.exists() and not target.is_dir():

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import zlib
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from itertools import count
@@ -89,12 +89,15 @@ class EditGuard:
         is_exclusive: Whether one command wrote all the results there, so that the rest are the user's.
         recomputed: Patterns of the files that other programs compute again. A change to one of these does
             not stop the run, but the file is backed up.
+        is_routine_change: Tells from a changed file and its replacement whether another program made the
+            change. Such a file is backed up too.
     """
 
     directory: Path
     record: str
     is_exclusive: bool
     recomputed: Collection[str]
+    is_routine_change: Callable[[Path, Path], bool] | None = None
 
     def _recorded(self) -> dict[str, str]:
         """Read the checksums. There are none if they are damaged, or if an earlier release wrote here."""
@@ -103,6 +106,12 @@ class EditGuard:
         except (OSError, ValueError):
             return {}
         return recorded if isinstance(recorded, dict) else {}
+
+    def _was_changed_by_a_program(self, name: str, new: Path) -> bool:
+        """Tell whether another program may well have changed this file, whose replacement is `new`."""
+        if any(fnmatchcase(name, pattern) for pattern in self.recomputed):
+            return True
+        return self.is_routine_change is not None and self.is_routine_change(self.directory / name, new)
 
     def protect(self, stage: Path, outgoing: Iterable[str], incoming: Iterable[str]) -> None:
         """Check the `outgoing` files and folders, and write to `stage` a record of its `incoming` ones.
@@ -122,7 +131,7 @@ class EditGuard:
                 # A copy of the user's own file must not come to count as ours.
                 if recorded and old.stat().st_mtime_ns == new.stat().st_mtime_ns:
                     carried_over.add(name)
-            elif any(fnmatchcase(name, pattern) for pattern in self.recomputed):
+            elif self._was_changed_by_a_program(name, new):
                 doubtful.append(name)
             elif name in recorded or (recorded and self.is_exclusive):
                 edited.append(name)

@@ -9,7 +9,7 @@ from kaldi_vtln.atomic import new_files
 from kaldi_vtln.datasets.data_dir.copied_tables import is_table
 from kaldi_vtln.datasets.output_dir.writer import SUMMARY_FILE
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.kaldi.data_dir import is_split, recomputed_by_kaldi
+from kaldi_vtln.formats.kaldi.data_dir import is_split, recomputed_by_kaldi, was_changed_by_kaldi
 from kaldi_vtln.user_edits import BACKUP_DIR, RECORD_SUFFIX, files_below, link_or_copy
 
 _CLAIM = "vtln_source"  # which every release of the stages has put in its data directories
@@ -49,6 +49,7 @@ def publish_data_dir(staged_dir: Path, new_dir: Path) -> None:
         claim=_CLAIM,
         unguarded=[*splits, _STEPS_DIR],
         recomputed=recomputed_by_kaldi(has_features=marker == "feats.scp"),
+        is_routine_change=was_changed_by_kaldi,
     ) as stage:
         for name in files_below(staged_dir, names):
             if name.endswith(".scp"):
@@ -66,7 +67,8 @@ def discard_results(directory: Path) -> None:
     records = [name for name in names if name.endswith(RECORD_SUFFIX)]
     marker = _CLAIM if _CLAIM in names else SUMMARY_FILE
     scratch = [*records, *filter(is_split, names), *_SCRATCH]
-    with new_files(directory, owned=names, marker=marker, unguarded=scratch):
+    recomputed = recomputed_by_kaldi(has_features=True)
+    with new_files(directory, owned=names, marker=marker, unguarded=scratch, recomputed=recomputed):
         pass
     for record in directory.glob(f".*{RECORD_SUFFIX}"):
         record.unlink()

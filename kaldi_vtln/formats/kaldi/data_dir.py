@@ -14,6 +14,8 @@ from kaldi_vtln.formats.kaldi.records import Write, staged_archive
 from kaldi_vtln.formats.kaldi.text import read_table, words, write_table
 from kaldi_vtln.keys import by_speaker, kaldi_sorted
 
+_VOLUME_COMMAND = b"sox --vol"  # by which perturb_data_dir_volume.sh itself knows its work
+
 
 @dataclass(frozen=True)
 class DataDir:
@@ -59,6 +61,37 @@ def recomputed_by_kaldi(*, has_features: bool) -> list[str]:
     patterns = ["cmvn.scp", "vad.scp", "data/cmvn_*", "data/vad_*"]
     patterns += ["utt2dur", "reco2dur", "utt2num_frames", "frame_shift"]
     return patterns if has_features else [*patterns, "feats.scp", "conf/*"]
+
+
+def was_changed_by_kaldi(old: Path, new: Path) -> bool:
+    """Tell whether Kaldi's utilities explain how a data directory's table differs from its `new` version.
+
+    `perturb_data_dir_volume.sh` puts sox into `wav.scp`. `fix_data_dir.sh` sorts, respaces and drops rows,
+    and leaves a copy of each table in `.backup/`.
+    """
+    if not (old.is_file() and new.is_file()):
+        return False
+    return _was_perturbed(old, new) or _was_only_tidied(old, new)
+
+
+def _was_perturbed(old: Path, new: Path) -> bool:
+    """Tell whether a table is a `wav.scp` that scales the volume, where the `new` one does not."""
+    if old.name != "wav.scp":
+        return False
+    return _VOLUME_COMMAND in old.read_bytes() and _VOLUME_COMMAND not in new.read_bytes()
+
+
+def _was_only_tidied(old: Path, new: Path) -> bool:
+    """Tell whether `fix_data_dir.sh` has been run on a table, and it has no row that the `new` one lacks."""
+    if not (old.parent / ".backup" / old.name).is_file():
+        return False
+    # Where utt2spk has lost rows, those of spk2utt are shorter. Offsets in feats.scp vary from run to run.
+    num_columns = 1 if old.name in ("spk2utt", "feats.scp") else None
+
+    def rows(table: Path) -> set[bytes]:
+        return {b" ".join(line.split()[:num_columns]) for line in table.read_bytes().splitlines()}
+
+    return rows(old) <= rows(new)
 
 
 def invert_spk2utt(spk2utt: dict[str, list[str]], source: str | Path) -> dict[str, str]:
@@ -150,6 +183,7 @@ def write_data_dir(
         claim=claim,
         unguarded=[*unguarded, *filter(is_split, owned), MARK_FILE],
         recomputed=recomputed_by_kaldi(has_features=marker == "feats.scp"),
+        is_routine_change=was_changed_by_kaldi,
     ) as stage:
         with staged_archive(stage, "feats", final_dir=path, compress=compress) as write:
             new = DataDirWriter(stage, write)
