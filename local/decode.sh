@@ -194,8 +194,12 @@ if [ "${said_stage:-0}" -le 0 ]; then
   # Scoring would read the lattices of an earlier run with more jobs too.
   rm -f "$dir"/lat.*.gz
   [ "$dir" -ef "$transform_dir" ] || rm -f "$dir"/trans.[0-9]*
-else
-  require_num_jobs "$dir" "$nj" 3
+elif [ "$decoder" = steps/decode.sh ]; then
+  # It only scores, and writes whatever --nj it is given to num_jobs, so that file may be wrong.
+  lattices=("$dir"/lat.[0-9]*.gz)
+  nj=${#lattices[@]}
+elif [ -f "$dir/num_jobs" ]; then
+  nj=$(cat "$dir/num_jobs") # The decoder goes on from the files of those jobs.
 fi
 options_for "$decoder"
 if [ -n "$transform_dir" ] && [ -z "$warps_from" ]; then
@@ -214,7 +218,7 @@ if [ "${said_stage:-0}" -gt 0 ] && [ "$decoder" = steps/decode.sh ]; then
   for job in $(seq "$nj"); do
     last=$(awk 'END { print $1 }' "$data/split$nj/$job/feats.scp")
     gunzip -c "$dir/lat.$job.gz" | grep -acF -- "$last " >/dev/null ||
-      die "$dir/lat.$job.gz has no lattice for $last; run from --stage 3"
+      die "$dir has no lattice for $last; run from --stage 3"
   done
 fi
 run_stock "$dir/log" "$decoder" --nj "$nj" "${options[@]}" "$graph" "$data" "$dir"

@@ -37,7 +37,8 @@ require_replaceable "$data" "$new"
 choose_staging "$data" "$new"
 work=$staged/vtln_childlike # warp_hires.sh has vtln/
 
-if must_run 0 "$data"/{utt2spk,feats.scp} "--vtln-opts $vtln_opts"; then
+# The utterances may change between the steps, since apply stops at a speaker who has no warp.
+if must_run 0 "$data/feats.scp" "--vtln-opts $vtln_opts"; then
   "$here/estimate.sh" --nj "$nj" --cmd "$cmd" --target children --vtln-opts "$vtln_opts" "$data" "$work/warps"
   [ -f "$work/warps/spk2warp" ] || die "this needs a warp for each speaker, so leave out --per-utt"
   cp "$work/warps/spk2warp" "$work/measured_spk2warp"

@@ -35,7 +35,7 @@ if must_run 0 "--nj $nj" "--apply-opts $apply_opts" "$data"/{utt2spk,feats.scp,c
 fi
 
 if [ "$stage" -le 1 ]; then
-  exit_if_published "$new"
+  exit_if_published "$data" "$new"
   for job in $(seq "$nj"); do
     [ -f "$staged/data/$job/feats.scp" ] || die "job $job did not finish; run from --stage 0"
   done

@@ -72,7 +72,7 @@ if must_run 0 "$data"/{utt2spk,wav.scp,segments} "$transforms/$table" "$feature_
 fi
 
 if [ "$stage" -le 1 ]; then
-  exit_if_published "$new"
+  exit_if_published "$data" "$new"
   kaldi-vtln mark --print-args=false "$staged"
   run_stock "$new/log" steps/compute_cmvn_stats.sh "$staged"
   publish "$new"

@@ -18,10 +18,11 @@ describe_inputs() {
 }
 
 # must_run <number> <input>...: whether --stage asks for this step, which must then end with step_done.
-# If it does not, this stops unless the step was finished with the same inputs. A step of which there is no
-# record, as after an earlier release, passes.
+# If it does not, the step must have finished, and with the same utterances and jobs, or data would be
+# missing. Other changes only get a warning, since --stage is also how a result is reused with new options.
+# A step of which there is no record, as after an earlier release, passes.
 must_run() {
-  local number=$1 record=$steps/$1 inputs difference
+  local number=$1 record=$steps/$1 inputs changed name
   shift
   inputs=$(describe_inputs "$@")
   if [ "$stage" -le "$number" ]; then
@@ -30,10 +31,14 @@ must_run() {
     return 0
   fi
   [ ! -f "$record.started" ] || die "stage $number did not finish; run from --stage $number"
-  if [ -f "$record" ] && [ "$inputs" != "$(cat "$record")" ]; then
-    difference=$(diff "$record" - <<<"$inputs" | awk '/^[<>]/ && !found++ { print $2 }')
-    die "stage $number was run with another $difference; give the same, or run from --stage $number"
-  fi
+  [ -f "$record" ] || return 1
+  changed=$(diff "$record" - <<<"$inputs" | awk '/^[<>]/ && !seen[$2]++ { printf "%s%s", n++ ? " " : "", $2 }')
+  for name in utt2spk --nj; do
+    ! is_among "$name" "$changed" ||
+      die "stage $number was run with another $name; give the same, or run from --stage $number"
+  done
+  [ -z "$changed" ] || warn "stage $number was run with another ${changed// /, }, and its result is used" \
+    "as it is; to make it again, run from --stage $number"
   return 1
 }
 
@@ -68,13 +73,14 @@ choose_staging() {
   fi
 }
 
-# exit_if_published <new-data-dir>: ends a resumed run that finds nothing left to do.
+# exit_if_published <data-dir> <new-data-dir>: ends a resumed run that finds nothing left to do.
 exit_if_published() {
   [ ! -d "$staged" ] || return 0
-  if [ ! -f "$steps/0" ] || [ ! -f "$1/feats.scp" ] || [ ! -f "$1/cmvn.scp" ]; then
-    die "$1 holds no run to resume; run from --stage 0"
+  if [ ! -f "$2/feats.scp" ] || [ ! -f "$2/cmvn.scp" ]; then
+    die "$2 holds no run to resume; run from --stage 0"
   fi
-  echo "$0: $1 is finished already"
+  require_same_utterances "$1" "$2" 0
+  echo "$0: $2 is finished already"
   exit 0
 }
 
