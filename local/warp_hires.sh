@@ -122,7 +122,9 @@ unwarp_tables() {
       cp "$file" "$1"
     fi
   done
-  if [ -f "$1/feats.scp" ]; then touch -r "$work/unwarped/feats.scp" "$1/feats.scp"; fi # for is_stale
+  for name in feats.scp cmvn.scp; do # for is_stale
+    if [ -f "$1/$name" ]; then touch -r "$work/unwarped/$name" "$1/$name"; fi
+  done
 }
 
 # replace_tables <from-dir>: gives $hires that directory's audio, or features, or both. All that can fail
@@ -144,7 +146,7 @@ replace_tables() {
 jobs_for() { awk -v nj="$nj" 'END { print NR < nj ? NR : nj }' "$1/spk2utt"; }
 width() { feat-to-dim --print-args=false "scp:$1/feats.scp" -; }
 
-# is_stale <feats.scp>: whether an archive that it names has been written since.
+# is_stale <scp>: whether an archive that it names has been written since.
 is_stale() {
   local archive
   while read -r archive; do
@@ -176,10 +178,15 @@ else
 fi
 rm -rf "$work/unwarped"
 mv "$work/unwarped.partial" "$work/unwarped"
+if $is_rerun && is_stale "$work/unwarped/cmvn.scp" && ! is_stale "$work/unwarped/feats.scp"; then
+  # steps/compute_cmvn_stats.sh on $hires has put the normalised features' statistics in the same archive.
+  run_stock "$work/log" steps/compute_cmvn_stats.sh "$work/unwarped" "$work/log" "$work/cmvn"
+fi
 if [ "$data" -ef "$hires" ]; then data=$work/unwarped; fi
 
 steps=$work/.vtln_steps
-if must_run 0 "$data"/{utt2spk,feats.scp} "--target $target" "--vtln-opts $vtln_opts" \
+# The utterances may change between the steps, since apply stops at a speaker who has no transform.
+if must_run 0 "$data/feats.scp" "--target $target" "--vtln-opts $vtln_opts" \
   ${vtln_dir:+"$vtln_dir/reference.npz"}; then
   "$here/estimate.sh" --nj "$(jobs_for "$data")" --cmd "$cmd" --target "$target" --vtln-dir "$vtln_dir" \
     --vtln-opts "$vtln_opts" "$data" "$work/warps"

@@ -416,7 +416,7 @@ def test_the_earlier_result_comes_back_after_a_kill(rerun):
             "exp/tri/graph data/female exp/tri/s7",
             "decode.JOB",
             "--stage 4",
-            "lat.2",
+            "has no lattice",
         ),
     ],
     ids=lambda value: str(value).split()[0],
@@ -433,6 +433,63 @@ def test_resuming_on_other_data_is_refused(rerun):
     assert "another utt2spk" in rerun.error_of(f"{stage} --stage 3 exp/tri/graph data/female exp/tri/few")
     rerun.run("rm -r exp/tri/few/.vtln_{steps,unfinished}")  # as an earlier release leaves it
     assert "does not hold" in rerun.error_of(f"{stage} --stage 3 exp/tri/graph data/female exp/tri/few")
+
+
+def test_scoring_again_needs_neither_the_target_nor_the_number_of_jobs(rerun):
+    arguments = "exp/tri/graph data/female exp/tri/rescored"
+    rerun.run(f"local/vtln/{DECODE} --nj 2 --target men {arguments}")
+    before = rerun.result("exp/tri/rescored")
+    rerun.run("echo 3 > exp/tri/rescored/num_jobs")  # as scoring with another --nj used to leave it
+    rerun.run(f"local/vtln/decode.sh --nj 1 --stage 4 {arguments}")
+    assert before.items() < rerun.result("exp/tri/rescored").items()
+
+
+def test_a_skipped_step_that_had_other_options_is_used_with_a_warning(rerun):
+    stage, arguments = f"local/vtln/{DECODE} --nj 1", "exp/tri/graph data/female exp/tri/reused"
+    rerun.run(f"{stage} {arguments}")
+    first_pass = rerun.result("exp/tri/reused.pass1")
+    result = rerun.attempt(f"{stage} --stage 2 --vtln-opts --method=lilt {arguments}")
+    assert result.returncode == 0 and "stage 1 was run with another --vtln-opts" in result.stderr
+    assert '"lilt"' in (rerun.dir / "exp/tri/reused/vtln/summary.json").read_text()
+    assert rerun.result("exp/tri/reused.pass1") == first_pass
+
+
+def test_a_finished_data_directory_with_no_record_of_steps_is_accepted(rerun):
+    stage, arguments = "local/vtln/make_data.sh --nj 1", "data/female exp/warps data/unrecorded"
+    rerun.run(f"{stage} {arguments}; rm -r data/unrecorded/.vtln_steps")
+    assert "finished already" in rerun.run(f"{stage} --stage 1 {arguments}")
+
+
+@pytest.mark.parametrize(
+    ("command", "new"),
+    [
+        ("local/vtln/make_data.sh --nj 1", "data/k1"),
+        ("kaldi-vtln apply", "data/k2"),
+        ("kaldi-vtln apply --audio", "data/k3"),
+    ],
+)
+def test_kaldis_own_changes_do_not_stop_a_rerun_but_an_edit_among_them_does(rerun, command, new):
+    write = f"{command} {new}_source exp/warps {new}"
+    rerun.run(f"""cp -R data/female {new}_source; sed -i 1d {new}_source/text
+        {write}
+        utils/fix_data_dir.sh {new}; utils/fix_data_dir.sh {new}
+        utils/data/perturb_data_dir_volume.sh {new}
+        {write}""")
+    assert "sox --vol" in (rerun.dir / new / ".vtln_backup/1/wav.scp").read_text()
+    error = rerun.error_of(f"sed -i '1s/$/ mine/' {new}/text; utils/fix_data_dir.sh {new}; {write}")
+    assert f"{new}/text;" in error
+
+
+def test_hires_data_are_normalised_alike_after_kaldi_computes_their_statistics_again(rerun):
+    stage = "local/vtln/warp_hires.sh --nj 1 --fmllr true --target men"
+    statistics = "steps/compute_cmvn_stats.sh data/recomputed"
+    rerun.run(f"utils/copy_data_dir.sh data/female data/recomputed; cp -R conf data/recomputed; {statistics}")
+    rerun.run(f"{stage} data/recomputed")
+    before = rerun.matrices("data/recomputed/vtln/warps/raw_trans.ark")
+    rerun.run(f"{statistics}; {stage} data/recomputed")
+    np.testing.assert_equal(rerun.matrices("data/recomputed/vtln/warps/raw_trans.ark"), before)
+    rerun.run(f"""sed -i 1d data/recomputed/text; utils/fix_data_dir.sh data/recomputed
+        {stage} --stage 1 data/recomputed; utils/validate_data_dir.sh data/recomputed""")
 
 
 def test_a_stale_split_is_made_again(rerun):
