@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kaldi_vtln import VtlnError
@@ -41,6 +41,7 @@ def parsed(name, text, encoding="utf-8", ending="\n"):
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     SAVED,
 )
+@example([("x0", "x0", "so,")], [0, 1, 2], ",", csv.QUOTE_MINIMAL, ("utf-8", "\n"))
 def test_a_table_gives_the_rows_that_were_written(rows, order, delimiter, quoting, saved):
     writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting, lineterminator="\n")
     writer.writerows([row[place] for place in order] for row in [("File Name", "SpeakerID", "text"), *rows])

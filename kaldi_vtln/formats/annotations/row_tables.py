@@ -118,7 +118,9 @@ def _delimited_rows(path: Path) -> _Rows:
             where = skipped + reader.line_num
             if any(cell.strip() for cell in cells[len(names) :]) and columns.get("text") != len(names) - 1:
                 raise VtlnError(f"{path}, line {where}: it has more columns than the header; quote its text")
-            cells[len(names) - 1 :] = [delimiter.join(cells[len(names) - 1 :]).rstrip(delimiter)]
+            while len(cells) > len(names) and not cells[-1]:
+                cells.pop()
+            cells[len(names) - 1 :] = [delimiter.join(cells[len(names) - 1 :])]
             cells = cells if quoted else list(map(unquoted, cells))
             if [cell.strip() for cell in cells] != [name.strip() for name in names]:
                 yield (
