@@ -1,4 +1,4 @@
-"""The names of speakers and utterances, as the keys of Kaldi's tables."""
+"""Names as Kaldi spells them: speakers and utterances as the keys of tables, and the names of options."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -31,3 +31,8 @@ def by_speaker(utt2spk: Mapping[str, str]) -> dict[str, list[str]]:
     for utterance in kaldi_sorted(utt2spk):
         spk2utt[utt2spk[utterance]].append(utterance)
     return spk2utt
+
+
+def normal_name(name: str) -> str:
+    """Spell an option's name as Kaldi compares it: in lower case, with hyphens for underscores."""
+    return name.lower().replace("_", "-")

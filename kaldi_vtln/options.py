@@ -98,6 +98,11 @@ class Options:
         plain = {name: getattr(Options, name) for name in ("search", "recogniser", "cox_features")}
         return replace(self, method=self.form.plain, **plain)
 
+    def within(self, warps: Array) -> "Options":
+        """Narrow the range of warps to that of some rising `warps`, which are all that can be found."""
+        low, high = warps[[0, -1]].tolist()
+        return replace(self, min_warp=max(self.min_warp, low), max_warp=min(self.max_warp, high))
+
     def family(self, front_end: FrontEnd, pipeline: Pipeline, covariance: Array | None = None) -> WarpFamily:
         """Make the family of warp matrices that these options describe, for a front end and its pipeline.
 

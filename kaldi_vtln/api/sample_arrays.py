@@ -98,7 +98,7 @@ def estimate_warp(
     estimator = Estimator(
         resolve_target(choice, DatasetFacts(front_end, front_end.dim, computed=True), chosen)
     )
-    (result,) = estimator.results([speaker], with_trans=chosen.form.full or estimator.target.kind == "model")
+    (result,) = estimator.results([speaker], with_trans=estimator.needs_trans)
     return Transform.of(result, estimator.settings())
 
 

@@ -27,8 +27,9 @@ def estimate_dataset(
     if not dataset.contents.read.audio:
         check_no_audio_needed(options)
     estimator = Estimator(resolve_target(choice, dataset.facts, options))
-    with_trans = options.form.full or estimator.target.kind == "model"
-    results = list(estimator.results_of_dataset(dataset, num_workers=num_workers, with_trans=with_trans))
+    results = list(
+        estimator.results_of_dataset(dataset, num_workers=num_workers, with_trans=estimator.needs_trans)
+    )
     return Transforms(estimator.settings(dataset), results, dataset.tally.totals())
 
 

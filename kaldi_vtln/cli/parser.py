@@ -13,15 +13,11 @@ from typing import Any, NoReturn, TypeVar
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.conf import parse_value, read_options
+from kaldi_vtln.keys import normal_name
 from kaldi_vtln.progress import log
 
 _T = TypeVar("_T")
 _METAVARS = {bool: "BOOL", int: "N", float: "X", Path: "PATH", str: "TEXT"}
-
-
-def _flag_name(name: str) -> str:
-    """Spell an option as its flag is declared, from its name in Python or as a user has typed it."""
-    return name.lower().replace("_", "-")
 
 
 class _Argparse(argparse.ArgumentParser):
@@ -131,7 +127,7 @@ class Parser:
         for item in fields(kind):
             if only is None or item.name in only:
                 self.option(
-                    _flag_name(item.name),
+                    normal_name(item.name),
                     item.metadata.get("type", type(item.default)),
                     item.metadata["help"],
                     default=defaults.get(item.name, item.default),
@@ -146,7 +142,7 @@ class Parser:
         This is for defaults that depend on another option.
         """
         vars(self._parsed).update(
-            {name: defaults[name] for name in defaults if _flag_name(name) not in self._given}
+            {name: defaults[name] for name in defaults if normal_name(name) not in self._given}
         )
 
     def read(self, kind: type[_T]) -> _T:
@@ -158,7 +154,7 @@ class Parser:
         """Rewrite the options in a message as flags: the library's `min_warp` becomes --min-warp."""
 
         def flag(match: re.Match[str]) -> str:
-            name = _flag_name(match[1]).replace("num-workers", "num-threads")
+            name = normal_name(match[1]).replace("num-workers", "num-threads")
             return f"--{name}{match[2]}" if name in self._kinds else match[0]
 
         return re.sub(r"`(\w+)(=[^`]*|)`", flag, message)
@@ -184,7 +180,7 @@ class Parser:
                 positionals.append(word)
                 continue
             flag, equals, value = word[2:].partition("=")
-            name = _flag_name(flag)
+            name = normal_name(flag)
             is_bool = self._kinds.get(name) is bool
             if not equals and waiting and (not is_bool or waiting[-1].lower() in ("true", "false")):
                 value = waiting.pop()

@@ -79,6 +79,11 @@ class Estimator:
             # 5. Build each speaker's transform from their warp.
             yield steps.builder.build([each.speech for each in batch], statistics, verdicts, totals)
 
+    @property
+    def needs_trans(self) -> bool:
+        """Whether `trans` holds more than `raw_trans` does, so that a caller in Python must be given it."""
+        return self.target.options.form.full or self.target.kind == "model"
+
     def results(self, speakers: Iterable[Speaker], *, with_trans: bool = True) -> list[Result]:
         """Estimate some speakers, and warn of those whose warps are in doubt."""
         results = [each for batch in self.estimate(speakers) for each in batch.results(with_trans=with_trans)]

@@ -99,10 +99,7 @@ def resolve_target(choice: TargetChoice, dataset: DatasetFacts, options: Options
     if choice.labelled:
         tabulated = _tabulated(choice, options, pipeline)
         if tabulated:
-            low, high = tabulated.warps[[0, -1]].tolist()
-            options = replace(
-                options, min_warp=max(options.min_warp, low), max_warp=min(options.max_warp, high)
-            )
+            options = options.within(tabulated.warps)
         return LabelledModelTarget(
             options=options,
             front_end=dataset.front_end,

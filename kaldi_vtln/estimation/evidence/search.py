@@ -65,6 +65,4 @@ class Search(NamedTuple):
         """Narrow a target's range of warps to those that the search's model can find."""
         if (warps := getattr(self.model_in(target.reference), "warps", None)) is None:
             return target
-        options, (low, high) = target.options, warps[[0, -1]].tolist()
-        options = replace(options, min_warp=max(options.min_warp, low), max_warp=min(options.max_warp, high))
-        return replace(target, options=options)
+        return replace(target, options=target.options.within(warps))

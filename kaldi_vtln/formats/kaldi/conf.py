@@ -7,7 +7,7 @@ from typing import Any
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.text import read_lines, words
-from kaldi_vtln.keys import decode
+from kaldi_vtln.keys import decode, normal_name
 
 
 def parse_bool(text: str) -> bool:
@@ -27,11 +27,6 @@ def parse_value(text: str, kind: type, *, name: str) -> Any:
         wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
         raise VtlnError(f"{name} must be {wanted}, not {text!r}") from None
     return value
-
-
-def normal_name(name: str) -> str:
-    """Spell an option's name as Kaldi compares it: in lower case, with hyphens for underscores."""
-    return name.lower().replace("_", "-")
 
 
 def read_options(path: str | Path, *, one_per_line: bool = True) -> dict[str, str]:
