@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from real_voices import ROUTES, Corpora, Files, Route, run_parts, takes
+from real_voices import ROUTES, Corpora, Files, Route, median_pitch, run_parts, takes
 
 # isort: split
 import numpy as np
 from common import table
 
 POOLS = 60
+BETWEEN_SEXES_HZ = 165
 
 
 def flagged(groups: list[list[Path]], estimate: Route) -> str:
@@ -25,10 +26,20 @@ def pools(speakers: Files, most: int) -> list[list[Path]]:
     return [speakers[man][:most] + speakers[woman][:most] for man, woman in pairs]
 
 
+def with_usual_pitch(speakers: Files) -> Files:
+    """Keep the men whose pitch is below `BETWEEN_SEXES_HZ`, and the women whose pitch is above it."""
+    return {
+        name: files
+        for name, files in speakers.items()
+        if (median_pitch(files[:12]) > BETWEEN_SEXES_HZ) == name.startswith("f")
+    }
+
+
 def rows(corpora: Corpora) -> Iterator[list[str]]:
     for name, speakers, are_pooled in [
         ("AN4", corpora.an4(), True),
         ("speechocean762's adults", corpora.speechocean762(range(18, 200)), True),
+        ("those whose pitch fits their sex", with_usual_pitch(corpora.speechocean762(range(18, 200))), True),
         ("Hillenbrand's adults, single words", corpora.hillenbrand("mw"), True),
         ("speechocean762's children", corpora.speechocean762(range(13)), False),
         (

@@ -41,6 +41,15 @@ def takes(files: Iterable[Path]) -> list[np.ndarray]:
     return list(map(samples_of, files))
 
 
+def median_pitch(files: list[Path]) -> float:
+    """Measure the median pitch of some files with Praat."""
+    import parselmouth
+
+    tracks = (parselmouth.Sound(each.astype(float), RATE).to_pitch() for each in takes(files))
+    hz = np.concatenate([track.selected_array["frequency"] for track in tracks])
+    return float(np.median(hz[hz > 0]))
+
+
 def from_audio(waves: list[np.ndarray]) -> kaldi_vtln.Transform:
     return kaldi_vtln.estimate_warp(waves, RATE)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from real_voices import RATE, ROUTES, Corpora, Files, has_no_warp, run_parts, takes
+from real_voices import ROUTES, Corpora, Files, has_no_warp, median_pitch, run_parts, takes
 
 # isort: split
 import numpy as np
@@ -79,14 +79,6 @@ def on_repeated_words(corpora: Corpora) -> None:
 
     found = (row for count in (1, 2, 3) for row in rows(f"50 takes of {count}", pairs(count)))
     table("A few digits again and again, against all ten", HEADER, found)
-
-
-def median_pitch(files: list[Path]) -> float:
-    import parselmouth
-
-    tracks = (parselmouth.Sound(each.astype(float), RATE).to_pitch() for each in takes(files))
-    hz = np.concatenate([track.selected_array["frequency"] for track in tracks])
-    return float(np.median(hz[hz > 0]))
 
 
 def children_agree(corpora: Corpora) -> None:

@@ -18,7 +18,7 @@ from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.speech.sample import Sample
-from kaldi_vtln.speech.selection import LOW_CUT_PITCH, RAISED_HZ, Fate, Guesses, Selection
+from kaldi_vtln.speech.selection import Fate, Guesses, Selection, pitch_bias, raised_hz
 from kaldi_vtln.targets.target import Target, TargetView
 
 if TYPE_CHECKING:
@@ -149,13 +149,13 @@ def _verdict(
     flags, least, selection = list(check.flags), check.least_uncertainty, evidence.speech.selection
     width *= float(np.interp(check.fit, _FITS, _WIDENING))
     if (curve := band_curve_in(evidence.curves)) and not any(each.decides for each in evidence.curves):
-        width *= math.sqrt(curve.worth / curve.match.worth)  # unless its weight has been lowered already
+        width *= math.sqrt(curve.kept_share / curve.match.worth)  # unless its weight has been lowered already
     if not check.flags and selection and selection.guesses.size and (band := evidence.speech.band):
-        guesses, misjudged = selection.guesses, LOW_CUT_PITCH if band.first else 0.0
-        width = math.hypot(width, warp * _error_of_manner(guesses, misjudged))
+        guesses = selection.guesses
+        width = math.hypot(width, warp * _error_of_manner(guesses, pitch_bias(band)))
         if guesses.usual_odds < _PLAIN_ODDS:
             least = max(least, _UNUSUAL)
-        if guesses.usual_odds < _PLAIN_ODDS or guesses.usual_pitch_hz > RAISED_HZ * math.exp(misjudged):
+        if guesses.usual_odds < _PLAIN_ODDS or guesses.usual_pitch_hz > raised_hz(band):
             flags.append(Flag.UNUSUAL_VOICE)
     if not check.flags and not grid[0] + 1e-4 <= warp <= grid[-1] - 1e-4:
         flags.append(Flag.AT_LIMIT)

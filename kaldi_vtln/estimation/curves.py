@@ -21,15 +21,15 @@ class Curve:
         scores: `(W,)`: the log probability of the speech at each warp of the grid, less any constant.
         weight: What the scores are multiplied by before they are added to the other curves.
         decides: Whether the warp is the peak of this curve alone, as it is for a search.
-        worth: The share of their weight that the likelihoods keep, if this source has found the speech to be
-            worth less than its number of frames suggests.
+        kept_share: The share of their weight that the likelihoods keep, if this source has found the speech
+            to be worth less than its number of frames suggests.
         is_precise: Whether its peak is so near the warp that the whole band need not iterate from there.
     """
 
     scores: Array
     weight: float = 1.0
     decides: bool = False
-    worth: float = 1.0
+    kept_share: float = 1.0
     is_precise: bool = False
 
 
@@ -51,9 +51,9 @@ def deciding(curves: Iterable[Sequence[Curve]], totals: Array) -> Array:
     return scores
 
 
-def worth_of(curves: Iterable[Curve]) -> float:
+def kept_share_of(curves: Iterable[Curve]) -> float:
     """Give the share of their weight that a speaker's likelihoods keep, as far as these curves know."""
-    return min((curve.worth for curve in curves), default=1.0)
+    return min((curve.kept_share for curve in curves), default=1.0)
 
 
 class Peaks(NamedTuple):

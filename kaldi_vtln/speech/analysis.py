@@ -13,7 +13,7 @@ from kaldi_vtln.options import Options
 from kaldi_vtln.speech.conditions import Conditions, measure_conditions
 from kaldi_vtln.speech.feature_maps import FeatureMap, Frames
 from kaldi_vtln.speech.sample import Excerpt, Piece, Sample, thinning
-from kaldi_vtln.speech.selection import SURVEY_FRAMES, Candidates, Fate, Rule, Selection
+from kaldi_vtln.speech.selection import SURVEY_FRAMES, Candidates, Fate, Rule, Selection, pitch_bias
 from kaldi_vtln.speech.stretches import Stretch, find_stretches, is_digital_silence
 from kaldi_vtln.speech.utterances import Labels, Speaker, Utterance
 
@@ -197,8 +197,7 @@ def with_sample(speech: AnalysedSpeech, most: int) -> AnalysedSpeech:
         return speech
     candidates = _collected(speech.speaker, conditions.front_end, speech.stretches)
     rule = speech.selection.rule if speech.selection else None
-    low_cut = conditions.band.first > 0
-    selection, pieces = candidates.select(conditions.front_end.frame_weight, rule, low_cut=low_cut)
+    selection, pieces = candidates.select(conditions.front_end.frame_weight, rule, band=conditions.band)
     excerpt = conditions.cleaned(Excerpt.of(pieces, conditions.speech_share)) if pieces else None
     return _sampled(replace(speech, selection=selection), conditions, excerpt, candidates.likely.weight, most)
 
@@ -218,20 +217,19 @@ def _measured(
     candidates: Candidates,
     front_end: FrontEnd,
     speech_share: float,
-    *,
-    low_cut: bool = False,
+    band: Band | None = None,
 ) -> tuple[Selection, Excerpt | None, Conditions]:
     """Select among a speaker's stretches, measure the conditions on those that are used, and clean them.
 
     Only the conditions show whether the lowest frequencies were cut, which makes calm speech seem raised. If
-    they were, and stretches were dropped for their pitch, the selection is made again with `low_cut`.
+    they were, and stretches were dropped for their pitch, the selection is made again with the `band`.
     """
-    selection, pieces = candidates.select(front_end.frame_weight, low_cut=low_cut)
+    selection, pieces = candidates.select(front_end.frame_weight, band=band)
     excerpt = Excerpt.of(pieces, speech_share) if pieces else None
     used_share = selection.frames[Fate.USED] / max(selection.num_frames, 1)
     conditions, cleaned = measure_conditions(speaker, excerpt, used_share, front_end, speech_share)
-    if not low_cut and conditions.band.first > 0 and selection.frames[Fate.RAISED]:
-        return _measured(speaker, candidates, front_end, speech_share, low_cut=True)
+    if not band and pitch_bias(conditions.band) and selection.frames[Fate.RAISED]:
+        return _measured(speaker, candidates, front_end, speech_share, conditions.band)
     return selection, cleaned, conditions
 
 

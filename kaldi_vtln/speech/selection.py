@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.features.front_end import Band
 from kaldi_vtln.speech.bursts import Loudness
 from kaldi_vtln.speech.sample import Piece, Reservoir
 from kaldi_vtln.speech.scorer_network import UNHEARD, SoundKind
-from kaldi_vtln.speech.stretches import Section, Stretch
+from kaldi_vtln.speech.stretches import STEADY_RANGE, Section, Stretch
 
 SURVEY_FRAMES = 60_000  # of a speaker's stretches stand for them all, which bounds the memory
 
@@ -35,11 +36,12 @@ _ODDS_PER_DROPPED = 1.2  # are added for each natural log of all the sound's len
 _TAIL_SHARE = 0.2  # if less of the sound than this passes, it is only the scorer's mistakes on the rest,
 _TAIL_ODDS = 2.0  # unless its median passes by these odds,
 _TAIL_FRAMES = 50  # and it is as long as a word with its margins
-_WORD_ODDS = 1.0  # are taken from an utterance in which nothing stood out as a burst
+_WORD_ODDS = 1.0  # are taken from an utterance in which nothing stood out as a burst,
+_STEADY_ODDS = 4.0  # or these, if its level is as steady as a noise's
 
 # Which pitch is raised. These pitches are those of a `Guess`, scaled to the average adult's vocal tract.
-RAISED_HZ = 290.0  # above this, the likelihood takes harmonics for formants
-LOW_CUT_PITCH = 0.3  # in log pitch: how much too high it may seem once a telephone has cut its fundamental
+_RAISED_HZ = 290.0  # above this, the likelihood takes harmonics for formants
+_LOW_CUT_PITCH = 0.3  # in log pitch: how much too high it may seem once a telephone has cut its fundamental
 _CALM_HZ = 250.0  # raised stretches are dropped only if there is enough speech below this:
 _CALM_FRAMES = 500  # so many frames,
 _CALM_SHARE = 0.15  # or this share of it all. Less may be raised speech whose pitch was misjudged
@@ -87,8 +89,19 @@ _FATE_OF_KIND: dict[int, Fate] = {
 
 def _speech_odds(stretch: Stretch) -> float:
     """Give the log odds that a stretch is speech. They are lower for one in which nothing stood out."""
-    stood_out = not stretch.burst or stretch.burst.loud_frames > 0
-    return stretch.guess.speech_odds - (0.0 if stood_out else _WORD_ODDS)
+    if not stretch.burst or stretch.burst.loud_frames:
+        return stretch.guess.speech_odds
+    return stretch.guess.speech_odds - (_STEADY_ODDS if stretch.burst.height < STEADY_RANGE else _WORD_ODDS)
+
+
+def pitch_bias(band: Band | None) -> float:
+    """Give the most by which the scorer may put the log pitch too high, in recordings with this band."""
+    return _LOW_CUT_PITCH if band and band.first else 0.0
+
+
+def raised_hz(band: Band | None) -> float:
+    """Give the pitch of a `Guess` above which a voice counts as raised, in recordings with this band."""
+    return _RAISED_HZ * math.exp(pitch_bias(band))
 
 
 def _is_whisper(stretch: Stretch) -> bool:
@@ -229,19 +242,18 @@ class Candidates:
         return other
 
     def select(
-        self, frame_weight: float, rule: Rule | None = None, *, low_cut: bool = False
+        self, frame_weight: float, rule: Rule | None = None, *, band: Band | None = None
     ) -> tuple[Selection, list[Piece]]:
         """Judge the stretches, whose frames each count for `frame_weight`, and give the used pieces too.
 
-        The rule is found from the stretches themselves, unless one is given. If the recordings are known
-        to lack their lowest frequencies, `low_cut` allows for the pitch that then seems too high.
+        The rule is found from the stretches themselves, unless one is given. It allows for the
+        `pitch_bias` of the recordings' `band`, if that is known.
         """
         two_voices = None
         if rule is None:
             dropped = self._unlikely.given_frames / self.likely.weight
-            raised_hz = RAISED_HZ * math.exp(LOW_CUT_PITCH) if low_cut else RAISED_HZ
             likely = [piece.stretch for piece in self.likely]
-            rule, two_voices = _rule_for(likely, dropped, frame_weight, raised_hz)
+            rule, two_voices = _rule_for(likely, dropped, frame_weight, raised_hz(band))
         weighted = ((piece, own.weight) for own in (self.likely, self._unlikely) for piece in own)
         ordered = sorted(weighted, key=lambda each: each[0].position)
         pieces = [piece for piece, _ in ordered]
@@ -267,7 +279,7 @@ def _length(stretches: Iterable[Stretch]) -> int:
 
 
 def _rule_for(
-    likely: list[Stretch], dropped_frames: float, frame_weight: float, raised_hz: float
+    likely: list[Stretch], dropped_frames: float, frame_weight: float, highest_hz: float
 ) -> tuple[Rule, tuple[float, float] | None]:
     """Find the rule for a speaker's likely stretches, beside which so many frames were plainly not speech.
 
@@ -280,8 +292,8 @@ def _rule_for(
         return rule._replace(takes_whispers=2 * whispered > dropped_frames + _length(likely)), None
     calm = _length(each for each in speech if each.guess.pitch_hz <= _CALM_HZ)
     if calm >= min(_CALM_FRAMES / frame_weight, _CALM_SHARE * _length(speech)):
-        rule = rule._replace(highest_hz=raised_hz)
-        speech = [each for each in speech if each.guess.pitch_hz <= raised_hz]
+        rule = rule._replace(highest_hz=highest_hz)
+        speech = [each for each in speech if each.guess.pitch_hz <= highest_hz]
     rule = rule._replace(loudness=Loudness.of([each.burst for each in speech if each.burst]))
     guesses = Guesses.of(rule.used(speech))
     if guesses.size < 3:

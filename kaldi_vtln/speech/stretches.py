@@ -22,8 +22,8 @@ from kaldi_vtln.speech.utterances import Utterance
 # short sentence, and no other value was tried.
 STRETCH_FRAMES = 250
 _WORD_FRAMES = (8, 400)  # at the usual shift: the shortest and the longest utterance that may be one word
-_TONE_LIKE_FRAMES = 100  # the longest, if it was taken for a tone or music
-_WORD_RANGE = 1.5  # of its levels, at least (6.5 dB); steady noise has less
+_TONE_LIKE_FRAMES = 100  # the longest, if it is steady or was taken for a tone or music
+STEADY_RANGE = 1.5  # of its levels (6.5 dB). Most words have more; steady noise, and a held vowel, have less
 _MANY_STRETCHES = 24  # in a batch, of which the scorer hears half as much; this was chosen for speed
 _FRAMES_AT_ONCE = 2**15  # with padding, in a batch of utterances; a longer utterance is read in sections
 _Item = TypeVar("_Item")
@@ -184,13 +184,14 @@ def _as_one_word(section: Section, front_end: FrontEnd, *, had_tones: bool) -> l
 
     A word that was cut out tightly has no pause to stand out from, and a small child's can be as steady and
     as high as a tone. The scorer knows music less well than the networks for tones do, so what they have cut
-    must be very short.
+    must be very short, and not steady.
     """
-    level, longest = section.level, _TONE_LIKE_FRAMES if had_tones else _WORD_FRAMES[1]
+    level, height = section.level, float(np.ptp(section.level))
+    longest = _TONE_LIKE_FRAMES if had_tones or height < STEADY_RANGE else _WORD_FRAMES[1]
     is_word = _WORD_FRAMES[0] <= len(level) * front_end.frame_weight <= longest
-    if not (is_word and np.ptp(level) >= _WORD_RANGE and scorer_network.can_hear(front_end)):
+    if not is_word or (had_tones and height < STEADY_RANGE) or not scorer_network.can_hear(front_end):
         return []
-    return [Burst(0, len(level), 0, float(level.max()), float(level.max() - np.median(level)) + 1e-3)]
+    return [Burst(0, len(level), 0, float(level.max()), height + 1e-3)]
 
 
 def scorer_inputs(

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 
 from kaldi_vtln import Speech, estimate_warp
 from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
@@ -101,6 +101,17 @@ def test_a_childs_word_with_no_pause_round_it_is_speech():
         found.append(estimate_warp(word, RATE))
     assert not any("no_speech" in each.flags for each in found)
     assert np.median([each.warp for each in found]) == pytest.approx(0.9 / 1.4, abs=0.06)
+
+
+def test_a_vowel_that_is_as_steady_as_noise_is_speech_but_the_noise_is_not():
+    vowels, noises = [], []
+    for seed, samples in enumerate(each for speaker in SPEAKERS[:4] for each in takes(speaker)):
+        vowel = samples[np.convolve(samples**2, np.ones(2400), "valid").argmax() :][:2400]
+        steady = vowel / np.sqrt(ndimage.uniform_filter1d(vowel**2.0, 400)) / 10
+        vowels.append("no_speech" in estimate_warp(steady, RATE).flags)
+        noise = signal.lfilter([1], [1, -(seed % 10) / 10], np.random.default_rng(seed).normal(0, 0.02, 8000))
+        noises.append("no_speech" in estimate_warp(noise, RATE).flags)
+    assert np.mean(vowels) < 0.15 and all(noises)
 
 
 @pytest.mark.parametrize("step", [2, 10])

@@ -183,7 +183,7 @@ class FixedBand:
         # With no other curve to take its place, a lower weight would only draw the warp towards the prior's.
         share = match.worth if guides else 1.0
         weight = share if matcher.gaussians.places_voices else 0.0
-        return BandCurve(match.curve, weight, worth=share, match=match, matcher=matcher)
+        return BandCurve(match.curve, weight, kept_share=share, match=match, matcher=matcher)
 
 
 def band_curve_in(curves: Iterable[Curve]) -> BandCurve | None:

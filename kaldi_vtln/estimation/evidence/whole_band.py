@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.arrays import Array
-from kaldi_vtln.estimation.curves import Curve, deciding, find_peaks, summed, worth_of
+from kaldi_vtln.estimation.curves import Curve, deciding, find_peaks, kept_share_of, summed
 from kaldi_vtln.estimation.evidence.fixed_band import BandCurve, band_curve_in
 from kaldi_vtln.estimation.stats import Offsets, RowTerms, Statistics, Stats
 from kaldi_vtln.features.pipeline import Moments
@@ -97,7 +97,7 @@ class WholeBand:
         share = float(np.interp(fixed.match.warp, _FADING_WARPS, [0, 1]))
         if self._target.is_legacy:
             return share
-        usual_frames = worth_of(evidence.curves) * sample.total * self._target.frame_weight
+        usual_frames = kept_share_of(evidence.curves) * sample.total * self._target.frame_weight
         return share * float(np.interp(usual_frames, _SHARE_FRAMES, _SHARES))
 
     def _with_own_curve(
@@ -110,7 +110,7 @@ class WholeBand:
                 replace(each, weight=(1 - share) * each.weight) if isinstance(each, BandCurve) else each
                 for each in evidence.curves
             ]
-            all_curves.append([*curves, Curve(scores, share * worth_of(curves) * scale)])
+            all_curves.append([*curves, Curve(scores, share * kept_share_of(curves) * scale)])
         return all_curves
 
     def likelihoods(self, stats: Stats, moments: Sequence[Moments]) -> tuple[Array, Array]:
