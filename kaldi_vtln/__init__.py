@@ -26,6 +26,7 @@ __all__ = [
     "fit",
     "warp_audio",
     "warp_matrix",
+    "warp_model",
 ]
 _MODULES = {
     "FrontEnd": "features.front_end",
@@ -40,6 +41,7 @@ _MODULES = {
     "fit": "api.reference",
     "warp_audio": "api.sample_arrays",
     "warp_matrix": "api.matrices",
+    "warp_model": "api.warped_model",
 }
 
 
@@ -66,6 +68,7 @@ if TYPE_CHECKING:
     from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
     from kaldi_vtln.api.streaming import StreamingEstimator
     from kaldi_vtln.api.transforms import Transform, Transforms
+    from kaldi_vtln.api.warped_model import warp_model
     from kaldi_vtln.features.front_end import FrontEnd
 else:
 

@@ -62,6 +62,29 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
+def new_directory(directory: Path) -> Iterator[Path]:
+    """Yield a place to write files that, if the block succeeds, become `directory`.
+
+    That must be new or empty, so that nothing of the user's is replaced.
+    """
+    with _writing(directory):
+        target = Path(os.path.realpath(directory))
+        is_there = os.path.lexists(target)
+        abandoned = f".{target.name}.partial-"
+        if is_there and not (target.is_dir() and all(n.startswith(abandoned) for n in os.listdir(target))):
+            raise VtlnError(f"{directory} already exists, and is never replaced; remove it, or name another")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with _scratch(target if is_there else target.parent, target.name) as scratch:
+            stage = scratch / "files"
+            stage.mkdir()
+            yield stage
+            if is_there:  # it may be a mount point or the current directory, so it stays and is filled
+                _move_all([(stage / name, target / name) for name in os.listdir(stage)], keep=target)
+            else:
+                stage.rename(target)
+
+
+@contextmanager
 def new_files(
     directory: Path,
     *,

@@ -26,6 +26,7 @@ GROUPS = {
         "estimate": ("estimate", "estimate a transform for each speaker"),
         "apply": ("apply", "write normalised features or, with --audio, warped audio"),
         "warp-audio": ("warp_audio", "warp one recording by a given warp; a filter for wav.scp"),
+        "warp-model": ("warp_model", "write a copy of a Vosk or nnet3 model with a warp in its weights"),
         "report": ("report", "write a page of charts about an output directory"),
     },
     "To set up a recipe": {

@@ -145,6 +145,10 @@ class Parser:
             {name: defaults[name] for name in defaults if normal_name(name) not in self._given}
         )
 
+    def was_given(self, name: str) -> bool:
+        """Tell, after `parse`, whether the user gave an option, even with an empty value."""
+        return name in self._given
+
     def read(self, kind: type[_T]) -> _T:
         """Make an instance of a dataclass from the parsed options that are named as its fields are."""
         given = vars(self._parsed)

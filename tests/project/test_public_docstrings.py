@@ -8,6 +8,7 @@ import pytest
 
 import kaldi_vtln
 from tests.support.helpers import matrices, read
+from tests.support.neural_models import written_by_hand
 
 METHODS = {
     "FrontEnd": "mfcc fbank plp",
@@ -47,6 +48,7 @@ def test_those_of_the_package(recipe, synthetic, synthetic_reference):
         "transforms": reference.estimate(speakers),
         "model_dir": "exp/ali",
         "lang_dir": "lang",
+        "vosk_dir": written_by_hand("vosk-model"),
     }
     for name in sorted(set(kaldi_vtln.__all__) - {"VtlnError"}):
         own = getattr(kaldi_vtln, name)

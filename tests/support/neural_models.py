@@ -4,6 +4,7 @@
 """
 
 import hashlib
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -12,7 +13,7 @@ import kaldi_native_io
 import numpy as np
 from scipy.fft import dct
 
-from tests.support.constants import LANG, TRI
+from tests.support.constants import LANG, TRI, TUPLES_MODEL
 from tests.support.helpers import put, transitions
 
 DIM, IVECTOR_DIM = 20, 4
@@ -75,7 +76,8 @@ def _input_layers(start, dim, directory):
         source = "masks"
     if "delta" not in start:
         return config, source, dim
-    deltas = f"Append(Offset({source}, 0), Sum(Offset(Scale(-1, {source}), -1), Offset({source}, 1)))"
+    config += f"dim-range-node name={source}_copy input-node={source} dim-offset=0 dim={dim}\n"
+    deltas = f"Append(Offset({source}, 0), Sum(Offset(Scale(-1, {source}_copy), -1), Offset({source}, 1)))"
     return config + _layer("delta", f"NoOpComponent dim={2 * dim}", deltas), "Scale(0.1, delta)", 2 * dim
 
 
@@ -93,10 +95,12 @@ def make_network(path, start="lda", *, dim=DIM, ivectors=True, binary=True):
     config += _layer("relu", "RectifiedLinearComponent dim=32", "hidden")
     config += _layer("last", f"AffineComponent input-dim=32 output-dim={pdfs} param-stddev=2", "relu")
     (configs / "final.config").write_text(config + "output-node name=output input=last objective=linear\n")
-    run(
-        f"nnet3-init {configs}/final.config - | "
-        f"nnet3-am-init --binary={str(binary).lower()} {TRI}/final.mdl - {path}"
-    )
+    raw = configs / "ref.raw"
+    run(f"nnet3-init --binary=false {configs}/final.config {raw}")
+    # A batchnorm with no statistics would make up new ones in each run.
+    stats = f"<Count> 100 <StatsMean> [ {'0.5 ' * dim}] <StatsVar> [ {'4 9 ' * (dim // 2)}{'1 ' * (dim % 2)}]"
+    raw.write_text(re.sub(r"<Count> 0 <StatsMean>[^<]*<StatsVar>[^]]*]", stats, raw.read_text()))
+    run(f"nnet3-am-init --binary={str(binary).lower()} {TRI}/final.mdl {raw} {path}")
 
 
 def make_recipe(vowels, root):
@@ -204,3 +208,16 @@ def as_online(directory, network=NETWORK, *, cmvn=None, pitch=False, relative=Fa
         }
     )
     return directory
+
+
+def written_by_hand(directory):
+    """Write a Vosk model of one layer and no graph, as text, for tests that have none of Kaldi's programs."""
+    network = (
+        f"<Nnet3> \ninput-node name=input dim={DIM}\ncomponent-node name=same component=same input=input\n"
+        f"output-node name=output input=same\n\n<NumComponents> 1 \n<ComponentName> same <NoOpComponent> "
+        f"<Dim> {DIM} <BackpropScale> 1 </NoOpComponent> \n"
+        "</Nnet3> <LeftContext> 0 <RightContext> 0 <Priors> [ ]\n"
+    )
+    files = {"am/final.mdl": TUPLES_MODEL.partition("<DIMENSION>")[0] + network, "conf/mfcc.conf": HIRES}
+    put({Path(directory, name): text for name, text in files.items()})
+    return Path(directory)

@@ -3,12 +3,14 @@
 Those paths are absolute, or start at the recipe's directory, so they go stale when the model is moved.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.conf import parse_value, read_options
+from kaldi_vtln.formats.kaldi.text import read_lines
+from kaldi_vtln.keys import decode, encode, normal_name
 
 ONLINE_CONF = Path("conf/online.conf")
 
@@ -57,6 +59,14 @@ class OnlineConf:
                 raise VtlnError(f"{self.path} does not set --{option}, which Kaldi's decoder needs; add it")
             files[option] = path
         return files
+
+    def with_paths(self, paths: Mapping[str, Path]) -> bytes:
+        """Give the text of this config with new paths for some of its options, and its other lines kept."""
+        lines = []
+        for _, line in read_lines(self.path):
+            option = normal_name(decode(line).partition("=")[0].strip().removeprefix("--"))
+            lines.append(encode(f"--{option}={paths[option]}") if option in paths else line)
+        return b"".join(line + b"\n" for line in lines)
 
 
 def _is_readable_file(path: Path) -> bool:

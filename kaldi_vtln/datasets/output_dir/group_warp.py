@@ -1,0 +1,136 @@
+"""Choosing from an output directory the one warp that goes into a model: a speaker's, or a group's."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from statistics import median, median_high, median_low
+from typing import NamedTuple
+
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.estimation.checks import EXPLANATIONS, UNMEASURED
+from kaldi_vtln.estimation.results import Result
+from kaldi_vtln.features.front_end import Band, FrontEnd, mel_to_hz
+from kaldi_vtln.formats.kaldi.online_model import OnlineModel
+from kaldi_vtln.keys import table_key
+from kaldi_vtln.options import WARP_DECIMALS
+from kaldi_vtln.progress import log
+
+# In warp: how far from the median a speaker may be before a warning names them. It was chosen by hand, as
+# about the distance between men and women.
+_FAR_FROM_MEDIAN = 0.12
+_MOST_NAMED = 10  # speakers in one message
+
+
+class GroupWarp(NamedTuple):
+    """The median warp of some speakers, and the channels of a model's front end that hold their speech."""
+
+    warp: float
+    band: Band
+    speakers: list[str]
+
+
+def _named(speakers: Collection[str]) -> str:
+    """List some speakers for a message, and count those that there is no room for."""
+    others = len(speakers) - _MOST_NAMED
+    return ", ".join(list(speakers)[:_MOST_NAMED]) + (f" and {others} more" if others > 0 else "")
+
+
+def _warn_of_other_target(results: OutputDir, model: OnlineModel) -> None:
+    """Warn unless the warps were measured against this model, or tuned to a recogniser by `evaluate`."""
+    settings = results.settings
+    if settings.tuning:
+        log.info("the warps were tuned by `evaluate`, so they suit this model if it was the recogniser")
+    elif settings.model_checksum != model.checksum:
+        if model.extractor:
+            remedy = f"estimate them with `kaldi-vtln estimate --target=model --model-dir={model.directory}`"
+        else:
+            remedy = "check the copy on speech with transcripts"
+        log.warning(
+            "the warps in %s were estimated against %s, not against %s. They also move voices that this "
+            "model already knows, such as women's, and it then makes MORE errors on those; %s",
+            results.path,
+            "another model" if settings.target == "model" else settings.towards,
+            model.directory,
+            remedy,
+        )
+
+
+def _by_speaker(results: OutputDir, speaker: str | None) -> dict[str, list[Result]]:
+    """Give each speaker's results, which are several if each utterance has a warp, or only one speaker's."""
+    groups: dict[str, list[Result]] = {}
+    for key, entry in results.entries.items():
+        groups.setdefault(entry.speaker or key, []).append(entry)
+    if speaker is None:
+        return groups
+    key = table_key(speaker)
+    if key in groups:
+        return {key: groups[key]}
+    if key in results.entries:
+        return {key: [results.entries[key]]}
+    raise VtlnError(f"{results.path} has no speaker {speaker}; give `speaker` one of {_named(groups)}")
+
+
+def _measured(groups: Mapping[str, Sequence[Result]], results: OutputDir) -> dict[str, list[Result]]:
+    """Drop the results whose warp is no measurement, and warn of those and of any others in doubt."""
+    kept = {name: [each for each in own if UNMEASURED.isdisjoint(each.flags)] for name, own in groups.items()}
+    lacking = [name for name, own in kept.items() if not own]
+    if len(lacking) == len(kept):
+        raise VtlnError(
+            f"no warp was measured for {_named(lacking) or 'anyone'} in {results.path}, as no usable speech "
+            "was found; estimate again on more or clearer speech, or give `warp`"
+        )
+    if lacking:
+        log.warning("left out of the median, as no warp was measured for them: %s", _named(lacking))
+    for flag, explanation in EXPLANATIONS.items():
+        if flagged := [name for name, own in kept.items() if any(flag in each.flags for each in own)]:
+            log.warning("%s: %s", _named(flagged), explanation)
+    return {name: own for name, own in kept.items() if own}
+
+
+def _usual_band(entries: Sequence[Result], measured_on: FrontEnd | None, front_end: FrontEnd) -> Band:
+    """Find the channels of `front_end` that lie in the median usable band of some results.
+
+    As for stored features, the warp function ends where that band does. Otherwise a warp below 1 would bring
+    the empty channels above a telephone's band down into the speech.
+    """
+    lows, highs = [], []
+    for entry in entries:
+        low, high = 0.0, math.inf
+        if entry.band and entry.band_hz and measured_on:
+            low = entry.band_hz[0] if entry.band.first > 0 else low
+            high = entry.band_hz[1] if entry.band.end < measured_on.num_mel_bins else high
+        lows.append(low)
+        highs.append(high)
+    edges_hz = mel_to_hz(front_end.edges_mel)  # those of a result were rounded to 1 Hz
+    first = int((edges_hz[:-2] < median_low(lows) - 1).sum())
+    end = int((edges_hz[2:] <= median_high(highs) + 1).sum())
+    return Band(first, end) if end - first >= 3 else front_end.whole_band
+
+
+def group_warp(results: OutputDir, model: OnlineModel, speaker: str | None) -> GroupWarp:
+    """Take a speaker's warp for a model, or with None the median of all who have one.
+
+    A warp that the user has corrected counts as measured.
+    """
+    groups = _measured(_by_speaker(results, speaker), results)
+    _warn_of_other_target(results, model)
+    settings = results.settings
+    if settings.options.form.full or settings.options.form.shift_basis:
+        log.warning(
+            "only the warp goes into a model, not the rest of what %s fitted", settings.options.method
+        )
+    warps = {name: median(each.warp for each in own) for name, own in groups.items()}
+    warp = median(warps.values())
+    if len(warps) > 1:
+        warp = round(warp, WARP_DECIMALS)
+        low, high = min(warps.values()), max(warps.values())
+        log.info(
+            "the median warp of %d speakers is %g; theirs are from %g to %g", len(warps), warp, low, high
+        )
+    if far := [f"{name} ({own:g})" for name, own in warps.items() if abs(own - warp) > _FAR_FROM_MEDIAN]:
+        log.warning(
+            "the median is far from the warp of %s; `speaker` makes a copy for one of them", _named(far)
+        )
+    entries = [each for own in groups.values() for each in own]
+    measured_on = settings.family.front_end if settings.family else None
+    return GroupWarp(warp, _usual_band(entries, measured_on, model.front_end), list(warps))
