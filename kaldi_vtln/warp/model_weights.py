@@ -18,7 +18,7 @@ from kaldi_vtln.progress import log
 from kaldi_vtln.warp.family import conjugate, keep_variances
 
 # The damping of the global mean's change, in standard deviations. On Vosk's small Korean model, at warps from
-# 0.55 to 1.3, this moves no column by more than 2 deviations. A thousandth of it moves some by 100, and
+# 0.55 to 1.3, this moves a column by at most about 2 deviations. A thousandth of it moves some by 100, and
 # removes under a third of the error that is left.
 _RIDGE = 1e-3
 _LEAST_VARIANCE = 1e-10  # a floor, for a column that is constant

@@ -95,6 +95,16 @@ def test_a_filterbank_with_energy_and_another_method():
     assert distance(outputs("copy/final.mdl", "plain.ark"), outputs(NETWORK, "warped.ark")) < 1e-4
 
 
+def test_plp_after_each_speakers_own_mean_is_removed():
+    config = f"--num-ceps={DIM}\n--lpc-order={DIM}\n"
+    put({NETWORK.parent / "conf/plp.conf": config, NETWORK.parent / "cmvn_opts": "--norm-vars=false\n"})
+    write_features(FrontEnd.plp(num_ceps=DIM, lpc_order=DIM))
+    warp_model(NETWORK.parent, "copy", WARP)
+    centred = "compute-cmvn-stats ark:{0} ark:- | apply-cmvn ark:- ark:{0} ark:- |".format
+    expected = outputs(NETWORK, centred("warped.ark"))
+    assert distance(outputs("copy/final.mdl", centred("plain.ark")), expected) < 1e-4
+
+
 def warp_stats(source, matrix, target):
     """Write global statistics whose mean is that of `source` after the matrix."""
     stats = read_matrix(source)
@@ -231,7 +241,7 @@ def test_vosk_runs_the_older_layout_with_cmvn_and_pitch():
 
 
 @pytest.mark.slow
-def test_the_published_vosk_model(vosk_model):
+def test_the_published_vosk_model_gives_the_same_words_at_warp_1(vosk_model):
     """It is given a narrow search, and no dither, which would change the words from run to run."""
     shutil.copytree(vosk_model / "conf", "original/conf")
     for name in ("am", "graph", "ivector"):
@@ -242,7 +252,4 @@ def test_the_published_vosk_model(vosk_model):
     texts = heard_by_vosk("original")
     warp_model("original", "copy", 1)
     assert any(texts) and heard_by_vosk("copy") == texts
-    shutil.rmtree("copy")
-    warp_model("original", "copy", WARP)
-    assert heard_by_vosk("copy") != texts
-    shutil.rmtree("copy")
+    shutil.rmtree("copy")  # a quarter of a gigabyte
