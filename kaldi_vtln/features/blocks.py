@@ -16,6 +16,7 @@ class PaddedBlock(NamedTuple):
     start: int  # the position in the stream of the first sample after the margin
     length: int  # the number of samples between the margins
     samples: Array
+    sound: slice  # the samples that lie within the stream; the others are zeros
 
 
 def with_margins(blocks: Iterable[Array], size: int, margin: int) -> Iterator[PaddedBlock]:
@@ -30,10 +31,12 @@ def with_margins(blocks: Iterable[Array], size: int, margin: int) -> Iterator[Pa
         count += len(block)
         while count >= size + 2 * margin:
             joined = held[0] if len(held) == 1 else np.concatenate(held)
-            yield PaddedBlock(start, size, joined[: size + 2 * margin])
+            sound = slice(max(margin - start, 0), size + 2 * margin)
+            yield PaddedBlock(start, size, joined[: size + 2 * margin], sound)
             held, start, count = [joined[size:]], start + size, count - size
     if held:
         joined = np.concatenate([*held, np.zeros((margin, *held[0].shape[1:]), held[0].dtype)])
         for first in range(0, count - margin, size):
             length = min(size, count - margin - first)
-            yield PaddedBlock(start + first, length, joined[first : first + length + 2 * margin])
+            sound = slice(max(margin - start - first, 0), min(count - first, length + 2 * margin))
+            yield PaddedBlock(start + first, length, joined[first : first + length + 2 * margin], sound)

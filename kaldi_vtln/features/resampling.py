@@ -36,15 +36,24 @@ def resample(samples: Array, *, from_hz: int, to_hz: int, zero_crossings: int = 
     return resample_poly(samples.astype(float), common // from_hz, common // to_hz, window=taps)
 
 
+def block_and_margin(from_hz: int, to_hz: int, least: int) -> tuple[int, int]:
+    """Give the size of a block of at least so many samples, and the margin that resampling it needs."""
+    step = from_hz // math.gcd(from_hz, to_hz)  # samples after which the two grids meet again
+    reach = 1.1 * ZERO_CROSSINGS * max(1, from_hz / to_hz)
+    return step * math.ceil(least / step), step * math.ceil(reach / step)
+
+
+def resampled_block(samples: Array, margin: int, from_hz: int, to_hz: int) -> Array:
+    """Change the rate of a block that has a margin from `block_and_margin` to each side, and drop those."""
+    new = resample(samples, from_hz=from_hz, to_hz=to_hz, zero_crossings=ZERO_CROSSINGS)
+    return new[margin * to_hz // from_hz :][: math.ceil((len(samples) - 2 * margin) * to_hz / from_hz)]
+
+
 def resampled(blocks: Iterable[Array], from_hz: int, to_hz: int) -> Iterator[Array]:
     """Change the rate of a stream of blocks, with no seams between them."""
     if from_hz == to_hz:
         yield from blocks
         return
-    step = from_hz // math.gcd(from_hz, to_hz)  # samples after which the two grids meet again
-    reach = 1.1 * ZERO_CROSSINGS * max(1, from_hz / to_hz)
-    margin, size = (step * math.ceil(each / step) for each in (reach, 4 * BLOCK_SAMPLES))
-    first = margin * to_hz // from_hz
-    for _, length, samples in with_margins(blocks, size, margin):
-        new = resample(samples, from_hz=from_hz, to_hz=to_hz, zero_crossings=ZERO_CROSSINGS)
-        yield new[first : first + math.ceil(length * to_hz / from_hz)]
+    size, margin = block_and_margin(from_hz, to_hz, 4 * BLOCK_SAMPLES)
+    for block in with_margins(blocks, size, margin):
+        yield resampled_block(block.samples, margin, from_hz, to_hz)

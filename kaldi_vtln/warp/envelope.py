@@ -3,6 +3,9 @@
 Pitch and timing stay as they are. The envelope is the power under triangular filters that are just wide
 enough to blur the harmonics. That is what a front end measures, so the features of the result come close to
 warped ones. A gain also changes its neighbours' envelope, so the gains are corrected a few times.
+
+What lies below any voice is called the rumble: a DC offset, its drift, or the shaking of a table. It is set
+aside first and added again last, since gains that change from frame to frame would turn it into a buzz.
 """
 
 import importlib
@@ -25,7 +28,7 @@ from kaldi_vtln.warp.warp_functions import DEFAULT_WARP_FUNCTION, warped_hz
 # benchmarks/voices.py measures the result, as word errors on AN4.
 PASSBAND = 0.95  # of half the sample rate. Above it a recorder's filter falls off, which must not move down
 _HOP_SECONDS = 0.008  # between frames
-_OVERLAP = 4  # hops in a frame
+OVERLAP = 4  # hops in a frame
 # A filter reaches the greater of these to each side. Narrower filters bring the features nearer to truly
 # warped ones, but begin to move a child's pitch.
 _REACH_HZ = 175.0
@@ -38,12 +41,20 @@ _LEVEL_HOPS = 4  # to each side, over which the level is measured and its gain i
 _LEVEL_ROUNDS = 3  # of restoring the level, since limiting the peaks takes some away again
 _MOST_UNLIKE = 1e-5  # share of a channel's energy that may differ in a copy; rounding leaves about this much
 
+# The filter that finds the rumble passes all below 26 Hz, and nothing above 74 Hz, where the deepest voices
+# begin. A sharper one would have to see further ahead than live audio allows. Nothing was tuned on a corpus.
+_RUMBLE_HZ = 50.0  # at which it passes half
+RUMBLE_HOPS = 4  # that it reaches to each side
+_RUMBLE_POINTS = 4  # in a hop and at its ends, at which it is computed; a cubic joins them
+_MOST_RUMBLE = 0.9  # of full scale, which leaves some room below `_CEILING`
+
 DEFAULT_BAND_HZ = FrontEnd.low_freq_hz, PASSBAND * FrontEnd.sample_rate_hz / 2
 _NARROWEST_HZ = 1000.0  # a band that a user gives must be wider than this
 _EMPHASIS_HZ = 77.0  # above which Kaldi's pre-emphasis rises
 _POWER_FLOOR = 1e-12  # share of a spectrum's highest power that is added to every bin, to keep logs finite
-_MARGIN_HOPS = _OVERLAP + _LEVEL_ROUNDS * (2 * _LEVEL_HOPS + 2)  # to each side of a block, that affect it
-_REACH_SECONDS = _HOP_SECONDS * _OVERLAP / 2  # of a frame, to each side of its centre
+# The hops to each side of a block that affect it.
+_MARGIN_HOPS = RUMBLE_HOPS + OVERLAP + _LEVEL_ROUNDS * (2 * _LEVEL_HOPS + 2)
+_REACH_SECONDS = _HOP_SECONDS * OVERLAP / 2  # of a frame, to each side of its centre
 _HOPS_AT_ONCE = 1536  # in a block, which bounds the memory
 _SAMPLES_IN_CACHE = 2**17  # in a batch of frames that go through the FFT together
 _SCIPY_ABOVE_HZ = 16000  # the sample rate above which scipy's FFT is worth its import
@@ -78,7 +89,7 @@ class Turn(NamedTuple):
     channel: int | None = None
 
 
-class _Filters(NamedTuple):
+class Filters(NamedTuple):
     """These matrices measure envelopes and spread gains, for one warp.
 
     B counts the bins of a spectrum up to the top of the band, and P the frequencies at which the envelope is
@@ -89,6 +100,56 @@ class _Filters(NamedTuple):
     warped: Array  # `(B, P)`: from a power spectrum to the warped envelope, which is the one wanted
     blur: Array  # `(P, P)`: smooths a correction of the log gains, as the filters would
     to_bins: Array  # `(P, B)`: interpolates log gains to the bins
+
+
+def hop_at(rate: int) -> int:
+    """Give the number of samples from one frame to the next at a sample rate."""
+    return int(_FAST_SIZES[np.abs(_FAST_SIZES - _HOP_SECONDS * rate).argmin()])
+
+
+@lru_cache(8)
+def _rumble_filter(hop: int, rate: int) -> tuple[Array, Array]:
+    """Make the low-pass filter that finds the rumble at P points of a hop, and the curves that join those.
+
+    Returns:
+        The taps `(K * P, hop)`, for each point and each of the K hops in reach, and the cubics `(P, hop)`.
+    """
+    reach, points = RUMBLE_HOPS * hop, np.linspace(0, 1, _RUMBLE_POINTS)
+    lags = (np.arange(-reach, reach + hop)[:, None] - hop * points).clip(-reach, reach)
+    taps = np.sinc(2 * _RUMBLE_HZ / rate * lags) * (1 + np.cos(np.pi * lags / reach))
+    taps /= taps.sum(0)
+    cubics = np.linalg.solve(np.vander(points).T, np.vander(np.arange(hop) / hop, _RUMBLE_POINTS).T)
+    by_hop = taps.reshape(-1, hop, _RUMBLE_POINTS).swapaxes(1, 2).reshape(-1, hop)
+    return by_hop.astype(np.float32), cubics.astype(np.float32)
+
+
+def _continued(samples: Array, before: int, after: int, fitted: int) -> Array:
+    """Continue samples beyond both ends, by turning them half round the end of a line.
+
+    That line fits the `fitted` samples at each end. The very last sample would pass for an offset.
+    """
+    count = min(fitted, len(samples))
+    to_end = (4 * count - 2 - 6 * np.arange(count)) / (count * (count + 1))  # by least squares
+    continued = np.pad(samples, (before, after), "reflect", reflect_type="odd")
+    continued[:before] += 2 * (to_end @ samples[:count] - samples[0])
+    continued[-after:] += 2 * (to_end @ samples[::-1][:count] - samples[-1])
+    return continued
+
+
+def rumble_of(hops: Array, rate: int, sound: slice, full_scale: float = 1.0) -> Array:
+    """Find the rumble `(H, hop)` in samples `(H, hop)`, of which those in the flat slice `sound` are real.
+
+    The others are padding. The sound is continued over them with its value and its slope, or an offset would
+    end in a step. Neither the padding nor a hop of digital silence has any rumble.
+    """
+    (count, hop), (first, end, _) = hops.shape, sound.indices(hops.size)
+    (taps, cubics), reach = _rumble_filter(hop, rate), RUMBLE_HOPS * hop
+    continued = _continued(hops.ravel()[sound], reach + first, reach + hops.size - end, hop).reshape(-1, hop)
+    parts = (taps @ continued.T).reshape(-1, _RUMBLE_POINTS, len(continued))
+    points = sum(part[:, shift : shift + count] for shift, part in enumerate(parts))
+    rumble = (points * hops.any(1)).T @ cubics
+    rumble.ravel()[:first] = rumble.ravel()[end:] = 0
+    return rumble.clip(-_MOST_RUMBLE * full_scale, _MOST_RUMBLE * full_scale, out=rumble)
 
 
 def _reach_hz(hz: Array) -> Array:
@@ -105,9 +166,9 @@ def _triangles(hz: Array, centres: Array, reaches: Array) -> Array:
 
 
 @lru_cache(64)
-def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
-    """Make the matrices of a warp, for frames of `size` samples at this sample rate."""
-    hz, high = np.fft.rfftfreq(size, 1 / rate), min(warp.band_hz[1], PASSBAND * rate / 2)
+def filters_of(warp: AudioWarp, rate: int) -> Filters:
+    """Make the matrices of a warp, for the frames of sound at this sample rate."""
+    hz, high = np.fft.rfftfreq(OVERLAP * hop_at(rate), 1 / rate), min(warp.band_hz[1], PASSBAND * rate / 2)
     hz, low = hz[hz <= high + 1e-6], min(warp.band_hz[0], high / 2)
     steps = np.cumsum(_FILTERS_PER_REACH * hz[1] / _reach_hz(hz))
     places = np.interp(np.linspace(steps[0], steps[-1], round(steps[-1]) + 1), steps, hz)
@@ -122,10 +183,10 @@ def _filters(warp: AudioWarp, rate: int, size: int) -> _Filters:
     # Power is averaged after pre-emphasis, as in a front end. A flat spectrum stays flat.
     emphasised = (each * (hz[:, None] ** 2 + _EMPHASIS_HZ**2) for each in (own, moved))
     parts = (*(each / each.sum(0) for each in emphasised), to_bins @ own, to_bins)
-    return _Filters(*(each.astype(np.float32) for each in parts))
+    return Filters(*(each.astype(np.float32) for each in parts))
 
 
-def _gains(spectra: Array, filters: _Filters) -> Array:
+def _gains(spectra: Array, filters: Filters) -> Array:
     """Find the amplitude gains `(T, B)` that give spectra their warped envelopes, and keep their energy."""
     power = np.square(spectra.real)
     power += np.square(spectra.imag)
@@ -163,33 +224,44 @@ def _fft_and_windows(hop: int, rate: int) -> tuple[Any, Array, Array]:
 
     scipy's FFT is quicker than numpy's, but slow to import, so it is taken only at high sample rates.
     """
-    window = np.hanning(_OVERLAP * hop + 1)[:-1].astype(np.float32)
+    window = np.hanning(OVERLAP * hop + 1)[:-1].astype(np.float32)
     fft = importlib.import_module("scipy.fft") if rate > _SCIPY_ABOVE_HZ else np.fft
     return fft, window, window * (hop / (window @ window))
 
 
+def frames_of(hops: Array) -> Array:
+    """View samples `(H, hop)` as the frames that lie wholly within them. A frame starts at each hop."""
+    count, hop = max(len(hops) - OVERLAP + 1, 0), hops.shape[1]
+    return np.ndarray((count, OVERLAP * hop), hops.dtype, hops, strides=hops.strides)
+
+
+def frame_changes(frames: Array, rate: int, filters: Filters) -> Array:
+    """Compute what a warp adds to each of some frames `(T, size)`, faded in and out for `overlap_add`."""
+    size, bins = frames.shape[1], len(filters.own)
+    fft, before, after = _fft_and_windows(size // OVERLAP, rate)
+    spectra = np.ascontiguousarray(fft.rfft(frames * before)[:, :bins], np.complex64)
+    padded = np.zeros((len(frames), size // 2 + 1), np.complex64)
+    np.multiply(spectra, _gains(spectra, filters) - 1, out=padded[:, :bins])
+    added = fft.irfft(padded, size)
+    added *= after
+    return added
+
+
+def overlap_add(frames: Array, hops: Array) -> None:
+    """Add consecutive frames `(T, size)` to samples `(H, hop)`, in place, starting at the first hop."""
+    hop = hops.shape[1]
+    for part in range(OVERLAP):
+        hops[part : part + len(frames)] += frames[:, part * hop : (part + 1) * hop]
+
+
 def _change(hops: Array, start: float, rate: int, turns: Sequence[Turn]) -> Array:
     """Compute what the turns' warps add to samples `(H, hop)` that begin at `start` seconds."""
-    hop, count = hops.shape[1], len(hops) - _OVERLAP + 1
-    size, change, (fft, before, after) = _OVERLAP * hop, np.zeros_like(hops), _fft_and_windows(hop, rate)
-    frames, batch = (
-        np.lib.stride_tricks.sliding_window_view(hops.ravel(), size)[::hop],
-        max(_SAMPLES_IN_CACHE // size // 16, 1) * 16,
-    )
-    padded = np.zeros((batch, size // 2 + 1), np.complex64)
-    for warp, rows in _runs(turns, start + (np.arange(count) + _OVERLAP / 2) * hop / rate):
-        filters = _filters(warp, rate, size)
-        padded[:, (bins := len(filters.own)) :] = 0
+    hop, frames, change = hops.shape[1], frames_of(hops), np.zeros_like(hops)
+    batch = max(_SAMPLES_IN_CACHE // frames.shape[1] // 16, 1) * 16
+    for warp, rows in _runs(turns, start + (np.arange(len(frames)) + OVERLAP / 2) * hop / rate):
+        filters = filters_of(warp, rate)
         for first in range(rows.start, rows.stop, batch):
-            spectra = np.ascontiguousarray(
-                fft.rfft(frames[first : rows.stop][:batch] * before)[:, :bins], np.complex64
-            )
-            length = len(spectra)
-            np.multiply(spectra, _gains(spectra, filters) - 1, out=padded[:length, :bins])
-            added = fft.irfft(padded[:length], size)
-            added *= after
-            for part in range(_OVERLAP):
-                change[first + part :][:length] += added[:, part * hop : (part + 1) * hop]
+            overlap_add(frame_changes(frames[first : rows.stop][:batch], rate, filters), change[first:])
     return change
 
 
@@ -208,12 +280,15 @@ def _energies(hops: Array) -> Array:
     return _averaged(np.einsum("hn,hn->h", hops, hops).astype(float), _LEVEL_HOPS) + 1e-30
 
 
-def _at_safe_level(old: Array, change: Array) -> tuple[Array, Array]:
+def at_safe_level(old: Array, change: Array, rumble: Array, full_scale: float = 1.0) -> tuple[Array, Array]:
     """Add `change` to samples `old` `(H, hop)`, keep their level, and dip round any peak that would clip.
+
+    The `rumble` that was taken from `old` is added again as it was. It only counts towards the peaks.
 
     Returns:
         The new samples, and a mask `(H,)` of the hops that are changed at all.
     """
+    ceiling = _CEILING * full_scale
     changed, wanted, hop = np.einsum("hn,hn->h", change, change) > 0, _energies(old), old.shape[1]
     new, ramps = old + change, np.array([np.ones(hop), np.arange(hop) / hop], np.float32)
     for _ in range(_LEVEL_ROUNDS):
@@ -221,15 +296,16 @@ def _at_safe_level(old: Array, change: Array) -> tuple[Array, Array]:
         lines = np.column_stack([gains, np.diff(gains, append=gains[-1])])
         new *= lines @ ramps
         changed |= (lines != [1, 0]).any(1)
-        if max(new.max(), -new.min()) <= _CEILING:
-            break
-        peaks = np.abs(new) * changed[:, None]
-        excess = running(np.maximum, 1 - _CEILING / np.maximum(peaks.ravel(), _CEILING), hop // 4)
+        whole = new + rumble
+        if max(whole.max(), -whole.min()) <= ceiling:
+            return whole, changed
+        peaks, room = np.abs(new) * changed[:, None], ceiling - np.sign(new) * rumble
+        excess = running(np.maximum, (1 - room / np.maximum(peaks, room)).ravel(), hop // 4)
         if not (dips := _averaged(excess, hop // 4).reshape(old.shape)).any():
             break
         new *= 1 - dips
         changed |= dips.any(1)
-    return new, changed
+    return new + rumble, changed
 
 
 def _scale_between(one: Array, other: Array) -> float:
@@ -271,10 +347,10 @@ def warped(
     Samples outside the turns, or at a warp of 1, stay the same. Changed peaks are kept below `full_scale`.
     With `moves_pitch`, the pitch is multiplied by the warp to the power `PITCH_POWER`.
     """
-    hop = int(_FAST_SIZES[np.abs(_FAST_SIZES - _HOP_SECONDS * rate).argmin()])
+    hop = hop_at(rate)
     margin, size = _MARGIN_HOPS * hop, hop * _HOPS_AT_ONCE
     starts, ends = np.reshape([(turn.start, turn.end) for turn in turns], (-1, 2)).T
-    for start, length, samples in with_margins(blocks, size, margin):
+    for start, length, samples, sound in with_margins(blocks, size, margin):
         first, last = (start - margin) / rate, (start + length + margin) / rate
         near = [turns[index] for index in np.flatnonzero((starts < last) & (ends > first)).tolist()]
         out, own = samples[margin : margin + length].copy(), slice(margin, margin + length)
@@ -284,15 +360,17 @@ def warped(
                 continue
             hops = np.zeros((-(-len(column) // hop), hop), np.float32)
             np.divide(column, full_scale, out=hops.ravel()[: len(column)], casting="same_kind")
+            rumble = rumble_of(hops, rate, sound)
+            hops -= rumble
             if previous and previous[0] == here and (scale := _scale_between(previous[1], hops)):
                 change = scale * previous[2]
             else:
                 change = _change(hops, first, rate, here)
-                change.ravel()[: max(margin - start, 0)] = 0
+                change.ravel()[: sound.start] = 0
                 if moves_pitch:
                     change += _pitch_change(hops + change, first, rate, here, own)
                 previous = here, hops, change
-            new, changed = _at_safe_level(hops, change)
+            new, changed = at_safe_level(hops, change, rumble)
             new *= full_scale
             where = True if changed.all() else changed.repeat(hop)[own]
             np.copyto(out[:, channel], new.ravel()[own], where=where)

@@ -73,10 +73,10 @@ def _played(samples: SampleFile, channel: int, channels: int, rate: int, times: 
     """
 
     def read(first: int, count: int) -> Array:
-        """Read `count` samples of the channel, with zeros beyond the ends of the sound."""
+        """Read `count` samples of the channel. Its ends are held, since the filter would ring at a step."""
         found = samples[max(first, 0) * channels : max(first + count, 0) * channels][channel::channels]
         before = min(max(-first, 0), count)
-        return np.pad(found, (before, count - before - len(found)))
+        return np.pad(found, (before, count - before - len(found)), "edge" if len(found) else "constant")
 
     seconds = len(samples) / channels / rate
     edges = np.rint(rate * np.append(times.new[times.old < seconds], times.moved(seconds))).astype(int)

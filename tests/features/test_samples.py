@@ -17,7 +17,8 @@ def test_margins_are_the_neighbouring_samples(sizes, size, margin):
     whole = np.arange(1.0, 1 + sum(sizes))
     stretches = list(with_margins(np.split(whole, np.cumsum(sizes, dtype=int)), size, margin))
     assert [each.start for each in stretches] == list(range(0, len(whole), size))
-    for start, length, samples in stretches:
+    for start, length, samples, sound in stretches:
+        assert list(range(sound.start, sound.stop)) == np.flatnonzero(samples).tolist()
         assert length == min(size, len(whole) - start)
         np.testing.assert_array_equal(samples, np.pad(whole, margin)[start : start + length + 2 * margin])
 

@@ -226,7 +226,12 @@ def assert_gives_what_it_gave(name, results, folder=STORED):
             elif given.dtype.kind in "Ub":
                 assert np.array_equal(results[key], given), key
             elif key.endswith("audio") and given.ndim:
-                np.testing.assert_allclose(results[key], given, atol=0.01 * given.std(), err_msg=key)
+                # That release also warped what lies below a voice's pitch, which is now left as it is.
+                np.testing.assert_allclose(results[key], given, atol=0.1 * given.std(), err_msg=key)
+                assert np.sqrt(np.mean(np.square(results[key] - given))) <= 0.01 * given.std(), key
+            elif name == "lhotse_dataset":  # whose features are of such audio
+                np.testing.assert_allclose(results[key], given, atol=0.25, err_msg=key)
+                assert np.median(np.abs(results[key] - given)) < 0.01, key
             else:
                 np.testing.assert_allclose(results[key], given, rtol=1e-3, atol=1e-3, err_msg=key)
 
