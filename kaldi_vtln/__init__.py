@@ -19,6 +19,7 @@ __all__ = [
     "Reference",
     "Speech",
     "StreamingEstimator",
+    "StreamingWarper",
     "Transform",
     "Transforms",
     "VtlnError",
@@ -35,6 +36,7 @@ _MODULES = {
     "Reference": "api.reference",
     "Speech": "api.feature_arrays",
     "StreamingEstimator": "api.streaming",
+    "StreamingWarper": "api.streaming_warper",
     "Transform": "api.transforms",
     "Transforms": "api.transforms",
     "estimate_warp": "api.sample_arrays",
@@ -67,6 +69,7 @@ if TYPE_CHECKING:
     from kaldi_vtln.api.reference import Reference, fit
     from kaldi_vtln.api.sample_arrays import estimate_warp, warp_audio
     from kaldi_vtln.api.streaming import StreamingEstimator
+    from kaldi_vtln.api.streaming_warper import StreamingWarper
     from kaldi_vtln.api.transforms import Transform, Transforms
     from kaldi_vtln.api.warped_model import warp_model
     from kaldi_vtln.features.front_end import FrontEnd

@@ -29,26 +29,32 @@ from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import TimeMap
 
 WarpLike = float | Transform | AudioWarp
-_MOST_CHANNELS = 64  # channels; an array with more is taken for a mistake. Chosen by hand
+MOST_CHANNELS = 64  # channels; an array with more is taken for a mistake. Chosen by hand
 _SPEAKER = "speaker"  # what warnings call the one speaker
 
 
 def _columns(samples: ArrayLike) -> tuple[Array, Array, float]:
     """Check a caller's samples, and return the array, a view of it as `(N, channels)`, and its full scale."""
     array = as_array(samples, "the samples", "fi", "floats or signed integers")
-    if array.ndim not in (1, 2) or (array.ndim == 2 and min(array.shape) > _MOST_CHANNELS):
+    if array.ndim not in (1, 2) or (array.ndim == 2 and min(array.shape) > MOST_CHANNELS):
         raise VtlnError(
             f"the samples have the shape {array.shape}; give (N,), (N, channels) or (channels, N)"
         )
     peak = max(float(array.max(initial=0)), -float(array.min(initial=0)))
     if not np.isfinite(peak):
         raise VtlnError("the samples are not all finite numbers")
-    if array.dtype.kind == "f":
-        scale = full_scale_of(peak)
-    else:  # a wide type often holds the values of a narrower one
-        bits = next(bits for bits in (16, 24, 32, 64) if peak <= 2.0 ** (bits - 1))
-        scale = 2.0 ** (min(bits, 8 * array.itemsize) - 1)
-    return array, _upright(array), scale
+    return array, _upright(array), full_scale_for(array.dtype, peak)
+
+
+def full_scale_for(dtype: np.dtype[Any], peak: float) -> float:
+    """Guess the full scale of samples of some type from their peak.
+
+    A wide integer often holds the values of a narrower one.
+    """
+    if dtype.kind == "f":
+        return full_scale_of(peak)
+    bits = next(bits for bits in (16, 24, 32, 64) if peak <= 2.0 ** (bits - 1))
+    return 2.0 ** (min(bits, 8 * dtype.itemsize) - 1)
 
 
 def _upright(array: Array) -> Array:
@@ -86,20 +92,25 @@ def estimate_warp(
         found = kaldi_vtln.estimate_warp(samples, 16000, target="men")
     """
     rate = checked_rate(sample_rate)
-    choice = target.choice if isinstance(target, Towards) else TargetChoice.named(target)
-    front_end = choice.front_end or DEFAULT_EXTRACTOR.front_end
-    if front_end.pitch_dims:
-        raise VtlnError("the target is for features with pitch, which is not computed here")
+    choice, extractor, facts = choice_for_audio(target)
     if options.pop("per_utt", False):
         raise VtlnError(PER_UTT_NEEDS)
     check_workers(options.pop("num_workers", 1))
     chosen = changed_defaults(choice.options, options)
-    speaker = _speaker(samples, rate, Extractor(front_end, DEFAULT_EXTRACTOR.framing), chosen)
-    estimator = Estimator(
-        resolve_target(choice, DatasetFacts(front_end, front_end.dim, computed=True), chosen)
-    )
+    speaker = _speaker(samples, rate, extractor, chosen)
+    estimator = Estimator(resolve_target(choice, facts, chosen))
     (result,) = estimator.results([speaker], with_trans=estimator.needs_trans)
     return Transform.of(result, estimator.settings())
+
+
+def choice_for_audio(target: str | Path | Towards) -> tuple[TargetChoice, Extractor, DatasetFacts]:
+    """Look up a caller's target, and give what computes its features from audio, and the facts of those."""
+    choice = target.choice if isinstance(target, Towards) else TargetChoice.named(target)
+    front_end = choice.front_end or DEFAULT_EXTRACTOR.front_end
+    if front_end.pitch_dims:
+        raise VtlnError("the target is for features with pitch, which is not computed here")
+    facts = DatasetFacts(front_end, front_end.dim, computed=True)
+    return choice, Extractor(front_end, DEFAULT_EXTRACTOR.framing), facts
 
 
 def _speaker(samples: Any, rate: int, extractor: Extractor, options: Options) -> Speaker:

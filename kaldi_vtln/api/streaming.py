@@ -1,6 +1,6 @@
 """Estimating a warp while the speaker talks."""
 
-from typing import Any, cast
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -9,17 +9,14 @@ from kaldi_vtln.api.reference import Reference, check_reference
 from kaldi_vtln.api.transforms import Transform
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.estimation.evidence.sources import check_no_audio_needed
-from kaldi_vtln.estimation.online import OnlineEstimator
+from kaldi_vtln.estimation.online import WINDOW_FRAMES, OnlineEstimator, check_for_stream
 from kaldi_vtln.options import Options
 from kaldi_vtln.speech.contents import DatasetFacts
 from kaldi_vtln.speech.tally import fault_in
-from kaldi_vtln.targets.reference_target import ReferenceTarget
 from kaldi_vtln.targets.resolve import resolve_target
 
 # These were chosen by hand. docs/accuracy.md has the accuracy of a stream, but no comparison of other values.
 _UPDATE_FRAMES = 25  # frames between estimates, by default
-_WINDOW_FRAMES = 1000  # frames in which speech is found afresh, by default
 _FEWEST_WINDOW_FRAMES = 100  # frames in the shortest window that is allowed
 
 
@@ -42,7 +39,7 @@ class StreamingEstimator:
         reference: Reference,
         *,
         update_frames: int = _UPDATE_FRAMES,
-        window_frames: int = _WINDOW_FRAMES,
+        window_frames: int = WINDOW_FRAMES,
         **options: Any,
     ) -> None:
         check_reference(reference)
@@ -51,17 +48,10 @@ class StreamingEstimator:
         if not isinstance(update_frames, int) or not 1 <= update_frames <= window_frames:
             raise VtlnError(f"update_frames must be from 1 to window_frames, not {update_frames!r}")
         chosen = reference.options(**{"search": Options.search, **options})
-        check_no_audio_needed(chosen)
-        for name in ("search", "cox_features"):
-            if (value := getattr(chosen, name)) != getattr(Options, name):
-                raise VtlnError(f"{name}={value!r} needs all of the speech at once; a stream takes 'ml'")
-        if chosen.form.full:
-            raise VtlnError(
-                f"method={chosen.method!r} needs all the speech at once; a stream takes {chosen.form.plain!r}"
-            )
+        check_for_stream(chosen)
         self.front_end = reference.front_end
         target = resolve_target(reference.choice, DatasetFacts(self.front_end, self.front_end.dim), chosen)
-        self._stream = OnlineEstimator(cast(ReferenceTarget, target), window_frames, update_frames)
+        self._stream = OnlineEstimator(target, window_frames, update_frames)
         self._settings = self._stream.estimator.settings()
         self._current: Transform | None = None
 

@@ -76,7 +76,7 @@ class Extractor:
         return int(self.front_end.sample_rate_hz * 0.001 * self.framing.frame_length_ms)
 
     @property
-    def _shift(self) -> int:
+    def shift(self) -> int:
         """The distance from one frame to the next, in samples."""
         return int(self.front_end.sample_rate_hz * 0.001 * self.front_end.frame_shift_ms)
 
@@ -88,15 +88,15 @@ class Extractor:
     def num_frames(self, num_samples: int) -> int:
         """Count the frames that so many samples give."""
         if self.framing.snip_edges:
-            return max(0, 1 + (num_samples - self._length) // self._shift)
-        return (num_samples + self._shift // 2) // self._shift
+            return max(0, 1 + (num_samples - self._length) // self.shift)
+        return (num_samples + self.shift // 2) // self.shift
 
     def frames(self, samples: Samples, *, seed: int) -> Iterator[tuple[Array, Array]]:
         """Yield blocks of windowed frames `(T, length)`, each with its log energies `(T,)`, in float32.
 
         `seed` sets the dither.
         """
-        options, length, shift = self.framing, self._length, self._shift
+        options, length, shift = self.framing, self._length, self.shift
         count, origin = self.num_frames(len(samples)), 0 if options.snip_edges else shift // 2 - length // 2
         random = np.random.default_rng(seed) if options.dither else None
         for start in range(0, count, _FRAMES_AT_ONCE):

@@ -16,6 +16,7 @@ METHODS = {
     "RandomAudioWarp": "__call__ warp_for",
     "Reference": "built_in estimate load options save",
     "StreamingEstimator": "accept flush transform",
+    "StreamingWarper": "process flush",
     "Transform": "transform",
     "Transforms": "load save",
 }
