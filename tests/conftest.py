@@ -19,7 +19,8 @@ from kaldi_vtln.progress import log
 from tests.support.an4_speech import FBANK, MFCC
 from tests.support.constants import SHARED, STORED, TARGET, TRACTS_CM
 from tests.support.helpers import matrices, put, read, rows, save, small_recipe, train_on_men, warps
-from tests.support.neural_models import make_recipe
+from tests.support.neural_models import IVECTOR_DIM, make_recipe
+from tests.support.neural_models import run as run_kaldi
 from tests.support.synthetic_speech import FRONT_ENDS, everyone
 from tests.vowel_corpus import MEN_CM, write_audio
 
@@ -183,6 +184,28 @@ def vowels(tmp_path_factory):
 def neural_recipe(kaldi, vowels, tmp_path_factory):
     """A recipe directory with a small i-vector extractor and a network. Do not change it."""
     return make_recipe(vowels, tmp_path_factory.mktemp("neural") / "s5")
+
+
+@pytest.fixture(scope="session")
+def ubm_of_men(neural_recipe, shared, flac, tmp_path_factory):
+    """A directory with the matrix, UBM and projections of an extractor for AN4's men, made by Kaldi."""
+    folder = tmp_path_factory.mktemp("men")
+    entries = list(rows(shared / "an4/data/male/wav.scp").items())[::5]
+    put({folder / "wav.scp": "".join(f"{key} {' '.join(command)}\n" for key, command in entries)})
+    script = f"""
+        compute-mfcc-feats --config={neural_recipe}/conf/mfcc_hires.conf scp:{folder}/wav.scp ark:- |
+          apply-cmvn-sliding --center=true ark:- ark:- |
+          splice-feats --left-context=2 --right-context=1 ark:- ark:{folder}/spliced
+        cd {folder}
+        est-pca --dim=30 --normalize-mean=true --normalize-variance=true ark:spliced final.mat
+        transform-feats final.mat ark:spliced ark:- |
+          gmm-global-init-from-feats --num-gauss=48 --num-iters=10 --num-threads=1 ark:- final.dubm
+        gmm-global-to-fgmm final.dubm - |
+          ivector-extractor-init --ivector-dim={IVECTOR_DIM} --use-weights=false - final.ie
+        rm wav.scp spliced
+    """
+    run_kaldi(script, cwd=shared / "an4")
+    return folder
 
 
 @pytest.fixture

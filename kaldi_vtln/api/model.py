@@ -1,4 +1,4 @@
-"""Estimating towards a Kaldi GMM system, from speech that has no alignments."""
+"""Estimating towards a Kaldi or Vosk model, from speech that has no alignments."""
 
 from pathlib import Path
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from kaldi_vtln.api.towards import Towards
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.evidence.sources import changed_defaults
+from kaldi_vtln.estimation.known_voices import is_neural_model, neural_target
 from kaldi_vtln.features.front_end import FrontEnd
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.options import Options
@@ -14,35 +15,44 @@ from kaldi_vtln.targets.resolve import TargetChoice
 
 
 class Model(Towards):
-    """This makes a Kaldi or Montreal Forced Aligner model the target, in the place of a `Reference`.
+    """This makes a Kaldi, Vosk or Montreal Forced Aligner model the target, in the place of a `Reference`.
+
+    A neural model already knows many voices, and speakers who have one of those get a warp of 1.
 
     Args:
-        model_dir: A directory with `final.mdl` or `final.dubm`, or the aligner's model, zipped or not.
-        front_end: What made the features that it was trained on. The aligner's model records its own.
-        lang: A lang or graph directory, which says which phones are silence. Only Kaldi's `final.mdl`
-            needs it.
+        model_dir: A directory with a GMM system's `final.mdl` or `final.dubm`; a Vosk model, or a chain or
+            online directory; or the aligner's model, zipped or not.
+        front_end: What made the features that a GMM system was trained on. The others record their own.
+        lang: A lang or graph directory, which says which phones are silence. Only a GMM system's
+            `final.mdl` needs it.
 
     Example:
         model = kaldi_vtln.Model(model_dir, front_end, lang=lang_dir)
     """
 
+    _neural: TargetChoice | None = None  # set only for a neural model, which has no system
+
     def __init__(
         self, model_dir: Path | str, front_end: FrontEnd | None = None, lang: Path | str | None = None
     ) -> None:
-        self._system, self._silence = target_system(Path(model_dir), None if lang is None else Path(lang))
-        if front_end is None and (meta := self._system.aligner_meta):
-            front_end = read_feature_conf(meta, "mfcc").front_end
+        if is_neural_model(path := Path(model_dir)):
+            model, self._neural = neural_target(path)
+            self._directory, front_end = path, model.front_end if front_end is None else front_end
+        else:
+            self._system, self._silence = target_system(path, None if lang is None else Path(lang))
+            if front_end is None and (meta := self._system.aligner_meta):
+                front_end = read_feature_conf(meta, "mfcc").front_end
         if not isinstance(front_end, FrontEnd):
             raise VtlnError(f"expected a FrontEnd, such as FrontEnd.mfcc(), not {front_end!r}")
         self._front_end = front_end
-        if self._system.pipeline(front_end.dim).norm_vars:
+        if not self._neural and self._system.pipeline(front_end.dim).norm_vars:
             raise VtlnError(
                 f"{model_dir} normalises variances, which a Transform does not; "
                 "use `kaldi-vtln estimate --target=model` on a data directory"
             )
 
     def __repr__(self) -> str:
-        return f"<Model {self._system.model_path}>"
+        return f"<Model {self._directory if self._neural else self._system.model_path}>"
 
     @property
     def front_end(self) -> FrontEnd:
@@ -66,7 +76,9 @@ class Model(Towards):
     @property
     def choice(self) -> TargetChoice:
         """This model as `resolve_target` takes it. It is not part of the public interface."""
-        return TargetChoice(system=self._system, silence=self._silence, model_front_end=self._front_end)
+        return self._neural or TargetChoice(
+            system=self._system, silence=self._silence, model_front_end=self._front_end
+        )
 
     def _check_labels(self, num_classes: int) -> None:
         """Refuse labelled speech, since a caller's classes are not the model's pdfs."""

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.cli.input_kinds import open_dataset
+from kaldi_vtln.cli.input_kinds import describes_its_features, open_dataset
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.datasets.alignments import Alignments
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
@@ -44,6 +44,7 @@ def estimate(parser: Parser) -> None:
     <data-dir> may also be a corpus of audio as it ships, a manifest of sound files, or one sound file.
 
     e.g.: kaldi-vtln estimate --target=adults recordings warps
+          kaldi-vtln estimate --target=model --model-dir=vosk-model recordings warps
           kaldi-vtln estimate --vtln-dir=exp/vtln data/test exp/vtln_test
           kaldi-vtln estimate --ali-dir=exp/tri1_ali --lang=data/lang data/train exp/tri1_vtln
           kaldi-vtln estimate --target=model --model-dir=exp/tri1 --lang=data/lang data/test exp/vtln_test
@@ -103,17 +104,18 @@ def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: 
     With `train`, or with no target, the data's own voice is learned first and saved with the results. `lang`
     goes with the request's `model_dir`, where that is the target.
     """
-    system, silence = _system(request, lang)
+    request, for_network = _for_neural_model(request)
+    system, silence = (None, []) if for_network else _system(request, lang)
     request = request.for_system(system)
     named, search = request.target, search_of(request.options)
     is_default = not (train or named.vtln_dir or named.target or request.labels.ali_dir)
     _check_out_dir(out_dir, request, system, lang, is_default=is_default)
     if not (train or is_default):
-        _warn_of_unused_options(request)
+        _warn_of_unused_options(request, is_gmm=named.target == "model" and not for_network)
     vowels = list(map(str, getattr(search.model_in(named.reference), "vowels", ()))) if search.model else []
     with ExitStack() as stack:
         dataset, alignments = open_dataset(request, stack, reread=train, vowels=vowels or None)
-        choice = TargetChoice(
+        choice = for_network or TargetChoice(
             voice=named.target if named.target and named.target in VOICES else "",
             reference=named.reference,
             name=str(named.vtln_dir),
@@ -151,6 +153,29 @@ def _learn(request: Request, dataset: Dataset, alignments: Alignments | None) ->
     return start_training(request, dataset, alignments).finish(dataset, request.num_workers)
 
 
+def _for_neural_model(request: Request) -> tuple[Request, TargetChoice | None]:
+    """If a request's `model_dir` is a Vosk or nnet3 model, make its target, and take its front end.
+
+    Stored features that say how they were made keep their own front end, since a warp suits any.
+    """
+    if not (model_dir := request.target.model_dir):
+        return request, None
+    from kaldi_vtln.estimation.known_voices import is_neural_model, neural_target
+
+    if not is_neural_model(model_dir):
+        return request, None
+    if request.target.target != "model":
+        raise VtlnError(
+            f"{model_dir} is a neural model, which takes no trans.ark; "
+            "to find the warps that suit it, run `estimate` with --target=model"
+        )
+    model, choice = neural_target(model_dir)
+    options, config = request.front_end, model.feature_config
+    if options and config and not options.given and not describes_its_features(request.data):
+        request = replace(request, front_end=options.naming(model.front_end.kind, config))
+    return request, choice
+
+
 def _system(request: Request, lang: Path | None) -> tuple[System | None, list[int]]:
     """Open the Kaldi system that a request names, if any. With `--target=model`, give its silence phones."""
     model_dir, ali_dir = request.target.model_dir, request.labels.ali_dir
@@ -166,7 +191,7 @@ def _check_out_dir(
     out_dir: Path, request: Request, system: System | None, lang: Path | None, *, is_default: bool
 ) -> None:
     """Refuse to write over an input, or over a trained reference when no target was named."""
-    inputs = [request.data, request.target.vtln_dir, request.labels.lang, lang]
+    inputs = [request.data, request.target.vtln_dir, request.target.model_dir, request.labels.lang, lang]
     check_output(out_dir, [*inputs, system.path, system.model_dir] if system else inputs)
     if is_default and holds_trained_reference(out_dir):
         raise VtlnError(
@@ -175,12 +200,10 @@ def _check_out_dir(
         )
 
 
-def _warn_of_unused_options(request: Request) -> None:
-    """Warn of options that do not suit a target that is trained already."""
+def _warn_of_unused_options(request: Request, *, is_gmm: bool) -> None:
+    """Warn of options that do not suit a target that is trained already, which may be a GMM system."""
     named, given = request.target, request.train_options
-    if given != (
-        TrainOptions(speech_share=given.speech_share) if named.target == "model" else TrainOptions()
-    ):
+    if given != (TrainOptions(speech_share=given.speech_share) if is_gmm else TrainOptions()):
         log.warning("the options for training a reference have no effect here, as nothing is trained")
     if (
         named.reference

@@ -11,6 +11,7 @@ from kaldi_vtln.datasets.alignments import Alignments, open_alignments
 from kaldi_vtln.datasets.request import Request, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.evidence.sources import search_of
+from kaldi_vtln.features.front_end import KINDS
 from kaldi_vtln.formats.annotations.listing import walk
 from kaldi_vtln.formats.annotations.row_tables import has_json_rows
 from kaldi_vtln.formats.annotations.rules import AUTO
@@ -96,6 +97,12 @@ def kind_of(path: Path, speakers: str | None = None) -> InputKind:
     if kind.has_speakers and speakers not in (None, AUTO) and os.path.exists(path):
         raise VtlnError(f"{path} says who speaks itself; `speakers` is for a folder of audio with no wav.scp")
     return kind
+
+
+def describes_its_features(path: Path) -> bool:
+    """Tell whether a dataset says how its features were made, as cuts and some data directories do."""
+    has_config = any(os.path.exists(path / "conf" / f"{kind}.conf") for kind in KINDS)
+    return _is_cuts(path) or is_shar_dir(path) or (has_config and os.path.exists(path / "feats.scp"))
 
 
 def imported(function: str) -> Any:

@@ -135,11 +135,13 @@ class TargetOptions:
     """The options that name the target, if it is not the system in `LabelOptions`."""
 
     vtln_dir: Path | None = _unset("the directory that `train` or `evaluate` wrote", "DIR")
-    model_dir: Path | None = _unset("without --ali-dir: the system that trans.ark is for", "DIR")
+    model_dir: Path | None = _unset(
+        "the model of --target=model; or else the system that trans.ark is for", "DIR"
+    )
     lvtln: Path | None = _unset("with --ali-dir: search Kaldi's own final.lvtln, for any features")
     target: str | None = option(
         None,
-        "a voice that ships with the package; or the Gaussians in --model-dir, with no alignments. "
+        "a voice that ships with the package; or the GMM, Vosk or chain model in --model-dir. "
         + ". ".join(map(_own_defaults, DERIVED_VOICES)),
         type=str,
         choices=(*VOICES, "model"),

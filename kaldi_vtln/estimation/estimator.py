@@ -108,7 +108,7 @@ class Estimator:
             family=target.options.family(front_end, cmvn) if front_end else None,
             pipeline=cmvn,
             audio_method=(target.tuning or self._search).audio_method,
-            model_checksum=target.system.checksum if target.system and target.kind == "model" else "",
+            model_checksum=target.model_checksum,
             voice=target.voice,
             augments=traits_of(target.voice).augments,
             tuning=target.tuning,

@@ -94,10 +94,10 @@ class Settings:
             whose matrices act on a model's features.
         pipeline: The CMVN that the transforms expect to follow. Its other settings are not used.
         audio_method: How the warps reach audio, unless the user says otherwise.
-        model_checksum: A checksum of the model's means, if a model is the target.
+        model_checksum: What identifies the model that is the target, if one is.
         voice: The name of a built-in voice that is the target.
         augments: Whether that voice makes new speakers, whose speech may yet be normalised.
-        tuning: What `evaluate` chose.
+        tuning: Which speakers are moved, as `evaluate` chose or as a neural model needs.
         history: An entry for each iteration of the reference's training.
         data: The name of the dataset.
         per_utt: Whether the keys are utterances.
@@ -146,6 +146,8 @@ class Settings:
     @property
     def towards(self) -> str:
         """The target, in words."""
+        if self.tuning and self.model_checksum:
+            return "the voices that the model knows"
         if self.tuning:
             return "the voice that `evaluate` chose"
         if self.voice:

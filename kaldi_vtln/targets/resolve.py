@@ -40,6 +40,7 @@ class TargetChoice:
         system: A Kaldi system. It is the target if there is no reference, and otherwise what `trans` is for.
         silence: The phones of that system that are not speech.
         model_front_end: What made the features that the system was trained on, if the user has said.
+        model_checksum: That of a neural model, if the reference is tuned to the voices that it knows.
         labelled: Whether the dataset's frames come with labels.
         tree_signature: Identifies the tree that the labels come from, which a reference's pdfs must share.
         only_for_search: Whether the reference only lends its model to a search, and the system is the target.
@@ -55,6 +56,7 @@ class TargetChoice:
     system: System | None = None
     silence: Collection[int] = ()
     model_front_end: FrontEnd | None = None
+    model_checksum: str = ""
     labelled: bool = False
     tree_signature: str | None = None
     only_for_search: bool = False
@@ -91,9 +93,15 @@ def resolve_target(choice: TargetChoice, dataset: DatasetFacts, options: Options
     if reference and not (choice.labelled and choice.only_for_search):
         if system and reference.pdfs and choice.tree_signature not in (None, reference.tree_signature):
             raise VtlnError(f"{system.model_path} is not the model whose alignments trained the reference")
-        return reference_target(
+        if choice.model_checksum and (options.form.full or options.form.shift_basis):
+            raise VtlnError(
+                f"a neural model takes only a warp, and `method={options.method}` fits more; leave it out. "
+                "A network must be trained on such transforms, as with local/vtln/warp_hires.sh"
+            )
+        target = reference_target(
             reference, options, pipeline, system, labelled=choice.labelled, doubts_rate=not dataset.computed
         )
+        return replace(target, model_checksum=choice.model_checksum)
     if not system:
         raise VtlnError("there is no target: name a voice, a reference or a model")
     if choice.labelled:
@@ -106,6 +114,7 @@ def resolve_target(choice: TargetChoice, dataset: DatasetFacts, options: Options
             pipeline=pipeline,
             frame_weight=dataset.front_end.frame_weight if dataset.front_end else 1.0,
             system=system,
+            model_checksum=system.checksum,
             reference=reference,
             silence=choice.silence,
             tabulated=tabulated,
@@ -118,6 +127,7 @@ def resolve_target(choice: TargetChoice, dataset: DatasetFacts, options: Options
         pipeline=pipeline,
         frame_weight=front_end.frame_weight,
         system=system,
+        model_checksum=system.checksum,
         speech=system.speech(pipeline, choice.silence, adapted=options.form.full),
         speech_share=choice.speech_share,
     )

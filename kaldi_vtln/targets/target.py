@@ -85,9 +85,10 @@ class Target(ABC):
         pipeline: The CMVN, and the deltas or LDA, of the system that the transforms are for.
         frame_weight: The length of one stored frame, counted in frames at the usual shift of 10 ms.
         system: The Kaldi system that the transforms are for, if one was named.
+        model_checksum: What identifies the model that is the target, if one is.
         reference: The reference that is the target, or that holds a search's model.
         voice: The name of the built-in voice that is the target, if one is.
-        tuning: What `evaluate` chose for that voice.
+        tuning: Which speakers are moved, as `evaluate` chose or as a neural model needs.
         usual_fit: How well the target's own speakers fit it, as `Match.fit` measures that.
         is_legacy: Whether it is a reference of format 1 or 2, which gives adults the whole band's warp.
         doubts_rate: Whether to check that the features do not have half the sample rate of their config.
@@ -100,6 +101,7 @@ class Target(ABC):
     pipeline: Pipeline
     frame_weight: float = 1.0
     system: System | None = None
+    model_checksum: str = ""
     reference: ReferenceModel | None = None
     voice: str = ""
     tuning: Tuning | None = None

@@ -13,7 +13,9 @@ from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
 @dataclass(frozen=True)
 class Tuning:
-    """How far, and towards which voice, `evaluate` chose to move speakers for a recogniser.
+    """How far, and towards which voice, speakers are moved for a recogniser.
+
+    `evaluate` chooses one from trials, and estimation/known_voices.py from a neural model's files.
 
     Its warps are measured against the built-in adults. The default leaves every speaker alone.
     """

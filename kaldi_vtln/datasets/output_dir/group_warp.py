@@ -38,7 +38,7 @@ def _named(speakers: Collection[str]) -> str:
 def _warn_of_other_target(results: OutputDir, model: OnlineModel) -> None:
     """Warn unless the warps were measured against this model, or tuned to a recogniser by `evaluate`."""
     settings = results.settings
-    if settings.tuning:
+    if settings.tuning and not settings.model_checksum:
         log.info("the warps were tuned by `evaluate`, so they suit this model if it was the recogniser")
     elif settings.model_checksum != model.checksum:
         if model.extractor:
@@ -49,7 +49,7 @@ def _warn_of_other_target(results: OutputDir, model: OnlineModel) -> None:
             "the warps in %s were estimated against %s, not against %s. They also move voices that this "
             "model already knows, such as women's, and it then makes MORE errors on those; %s",
             results.path,
-            "another model" if settings.target == "model" else settings.towards,
+            "another model" if settings.model_checksum else settings.towards,
             model.directory,
             remedy,
         )
@@ -101,9 +101,13 @@ def _usual_band(entries: Sequence[Result], measured_on: FrontEnd | None, front_e
             high = entry.band_hz[1] if entry.band.end < measured_on.num_mel_bins else high
         lows.append(low)
         highs.append(high)
-    edges_hz = mel_to_hz(front_end.edges_mel)  # those of a result were rounded to 1 Hz
-    first = int((edges_hz[:-2] < median_low(lows) - 1).sum())
-    end = int((edges_hz[2:] <= median_high(highs) + 1).sum())
+    return channels_within(front_end, median_low(lows), median_high(highs))
+
+
+def channels_within(front_end: FrontEnd, low_hz: float, high_hz: float) -> Band:
+    """Find a front end's channels in a band whose edges were rounded to 1 Hz, or all if too few are in it."""
+    edges_hz = mel_to_hz(front_end.edges_mel)
+    first, end = int((edges_hz[:-2] < low_hz - 1).sum()), int((edges_hz[2:] <= high_hz + 1).sum())
     return Band(first, end) if end - first >= 3 else front_end.whole_band
 
 

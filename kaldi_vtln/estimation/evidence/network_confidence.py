@@ -83,7 +83,8 @@ class ConfidenceSearch:
             )
         if view.target.tuning:
             raise VtlnError(
-                "`search=confidence` chooses the warps itself, so it takes no tuning from `evaluate`"
+                "`search=confidence` chooses the warps itself, so it takes no tuning from `evaluate`, "
+                "and no neural model as its target"
             )
 
     def __call__(self, speech: AnalysedSpeech) -> Array | None:

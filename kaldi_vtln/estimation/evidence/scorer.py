@@ -37,15 +37,24 @@ _STRAIN_ERRORS = (0.0, 0.035)  # in log warp
 _PRECISE_FRAMES = 1200  # at the usual shift; on less speech, the whole band could not improve on its peak
 
 
-def probe_warp(gaussians: BandGaussians, probe: Array) -> float:
-    """Estimate the warp of a probe against a target, by the fixed band and with no prior.
+def _as_sample(probe: Array) -> Sample:
+    """Make a sample of a probe `(T, 2 * D)`, which has frames of `PROBE_FRONT_END` and their deltas."""
+    count = len(probe)
+    return Sample(probe[:, :0], np.asfortranarray(probe), np.arange(count), count, np.zeros(count, np.intp))
 
-    The probe `(T, 2 * D)` has frames of `PROBE_FRONT_END` and their deltas.
-    """
-    options, count = Options(min_warp=0.6, max_warp=1.8, warp_prior=0.0), len(probe)
-    sample = Sample(probe[:, :0], np.asfortranarray(probe), np.arange(count), count, np.zeros(count, np.intp))
-    match = BandMatcher(gaussians, PROBE_FRONT_END, options).match(sample, Circumstances())
+
+def probe_warp(gaussians: BandGaussians, probe: Array) -> float:
+    """Estimate the warp of a probe against a target, by the fixed band and with no prior."""
+    options = Options(min_warp=0.6, max_warp=1.8, warp_prior=0.0)
+    match = BandMatcher(gaussians, PROBE_FRONT_END, options).match(_as_sample(probe), Circumstances())
     return float(find_peaks(options.grid, match.curve[None], prior=0.0).warps[0])
+
+
+def probe_fit(gaussians: BandGaussians, voice: float) -> float:
+    """Measure a target's `Match.fit` to the shipped probe, in a voice with this warp against the adults."""
+    sample, warp = _as_sample(weights()["probe"]), np.array([weights()["probe_warp"] / voice])
+    readings = gaussians.window.readings(PROBE_FRONT_END, warp)
+    return BandMatcher(gaussians, PROBE_FRONT_END, Options()).best_fit(sample, readings, sample.total)
 
 
 @lru_cache(8)
