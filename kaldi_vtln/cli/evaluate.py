@@ -25,6 +25,7 @@ from kaldi_vtln.evaluation.recogniser import Recogniser
 from kaldi_vtln.evaluation.report.evaluation_page import evaluation_page
 from kaldi_vtln.evaluation.report.page import REPORT_FILE
 from kaldi_vtln.evaluation.report.verdict import terminal_text
+from kaldi_vtln.evaluation.warpable_model import WarpableModel
 from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
 from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.formats.npz import FORMAT_VERSION
@@ -43,12 +44,14 @@ def evaluate(parser: Parser) -> None:
     `estimate --vtln-dir=<out-dir>` and `apply --audio` then use what it chose. Run it again to resume.
 
     e.g.: kaldi-vtln evaluate --recogniser=hf:openai/whisper-tiny --language=en recordings tuned
+          kaldi-vtln evaluate --recogniser=vosk:vosk-model recordings tuned
           kaldi-vtln evaluate --recogniser='python my_recogniser.py' data/dev tuned
     """
     parser.positionals("data", "out-dir")
-    kinds = "pocketsphinx, or pocketsphinx:FILE with a JSGF grammar or a language model; hf:NAME, a model on "
-    kinds += (
-        "Hugging Face or in a folder; or a shell command that reads lines of `id path` and prints `id words`"
+    kinds = (
+        "vosk:DIR, a Vosk model; pocketsphinx, or pocketsphinx:FILE with a JSGF grammar or a language model; "
+        "hf:NAME, a model on Hugging Face or in a folder; or a shell command that reads lines of `id path` "
+        "and prints `id words`"
     )
     parser.option("recogniser", str, kinds, metavar="SPEC")
     parser.option("language", str, "for a Hugging Face model that would otherwise guess it, as in en")
@@ -73,17 +76,18 @@ def evaluate(parser: Parser) -> None:
         raise VtlnError("--max-minutes must be above 0, and --timeout must not be below it")
     check_workers(args.num_threads)
     recogniser, kind = Recogniser.of(args.recogniser, args.language or ""), kind_of(args.data, args.speakers)
-    _check_out_dir(args.out_dir, args.data)
+    _check_out_dir(args.out_dir, [args.data, recogniser.vosk_dir])
+    model = WarpableModel.open(recogniser.vosk_dir) if recogniser.vosk_dir else None
     voice = Reference.built_in(VOICES[0], DEFAULT_EXTRACTOR.front_end)
     with tempfile.TemporaryDirectory(prefix="vtln-") as name:
         (folder := Path(name, "clips")).mkdir()
         clips, recordings = imported(kind.clips)(
             args.data, args.speakers or AUTO, 60 * args.max_minutes, folder
         )
-        planned = planned_passes(args.max_passes)
-        passes = Passes(recogniser, args.out_dir, Path(name), planned, args.timeout, args.num_threads)
+        planned = planned_passes(args.max_passes, model)
+        passes = Passes(recogniser, args.out_dir, Path(name), planned, args.timeout, args.num_threads, model)
         tuning, found = Experiment(clips, _voices(voice, recordings, args.num_threads), passes.run).run(
-            planned
+            planned, model
         )
     record = {
         "format_version": FORMAT_VERSION,
@@ -111,9 +115,9 @@ def evaluate(parser: Parser) -> None:
     )
 
 
-def _check_out_dir(out_dir: Path, data: Path) -> None:
+def _check_out_dir(out_dir: Path, inputs: list[Path | None]) -> None:
     """Refuse an output directory that holds other results or cannot be written, before the hours of work."""
-    check_output(out_dir, [data])
+    check_output(out_dir, inputs)
     is_ours = (out_dir / EVALUATION_FILE).exists() or (out_dir / PASSES_FILE).exists()
     if (out_dir / SUMMARY_FILE).exists() or (
         not is_ours and any(map(os.path.exists, (out_dir / REFERENCE_FILE, out_dir / REPORT_FILE)))

@@ -1,7 +1,8 @@
 """The design of an evaluation: a baseline pass, trials of many warps, and a cross-validated pass.
 
 A pass is one run of the recogniser over the clips. In the last, each speaker gets the tuning that was chosen
-without them, so the reported gain is not biased by the choice.
+without them, so the reported gain is not biased by the choice. For a Vosk model, one more pass puts the warps
+into its weights, and that route is compared with warped audio.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +17,7 @@ from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.gains import TRACTS, Gain, gain_of
 from kaldi_vtln.evaluation.passes import Treatment
 from kaldi_vtln.evaluation.response import TRIED_AUDIO_METHODS, Trials, best_tuning, trial_warps
+from kaldi_vtln.evaluation.warpable_model import IN_WEIGHTS, WarpableModel
 from kaldi_vtln.evaluation.word_errors import count_errors, is_unspaced, tokens_of
 from kaldi_vtln.keys import by_speaker
 from kaldi_vtln.progress import log
@@ -28,6 +30,9 @@ FEWEST_PASSES = 2 + 2 * len(TRIED_AUDIO_METHODS)  # the baseline, the held-out p
 FEWEST_SPEAKERS = 5  # for whole speakers to be held out; with fewer, parts of their speech are
 _FOLDS = 10  # of the cross-validation
 _PARTS = 20  # at most, into which all the speech is divided if there are too few speakers
+# In warp: if all the speakers lie so near their median, they share one copy of a model. It was chosen by
+# hand, as half the distance between men and women.
+_ONE_COPY = 0.08
 
 Run = Callable[[Sequence[Clip], Mapping[str, Treatment], str], dict[str, str]]  # as `Passes.run`
 
@@ -39,9 +44,29 @@ class Outcome(NamedTuple):
     record: dict[str, Any]  # for evaluation.json
 
 
-def planned_passes(most: int) -> int:
+class _Route(NamedTuple):
+    """One way to apply warps, and what the recogniser made of the clips after it."""
+
+    tuning: Tuning
+    warps: Array  # of each clip
+    heard: Mapping[str, str]
+    errors: Array  # in each clip
+    gains: dict[str, Gain]
+
+    @property
+    def helps(self) -> bool:
+        """Whether it moves anyone, and its gain is significant."""
+        return self.tuning != Tuning() and (self.gains["all"].low or 0) > 0
+
+
+def _trials_of_each_method(most_passes: int, model: WarpableModel | None) -> int:
+    """Count the trials that each audio method gets, beside the first pass and one for each route."""
+    return (most_passes - (3 if model else 2)) // len(TRIED_AUDIO_METHODS)
+
+
+def planned_passes(most: int, model: WarpableModel | None = None) -> int:
     """Count the passes that fit within `most`, given that every audio method gets as many trials."""
-    return 2 + (most - 2) // len(TRIED_AUDIO_METHODS) * len(TRIED_AUDIO_METHODS)
+    return (3 if model else 2) + _trials_of_each_method(most, model) * len(TRIED_AUDIO_METHODS)
 
 
 class Experiment:
@@ -147,8 +172,40 @@ class Experiment:
             if own.any()
         }
 
-    def run(self, most_passes: int) -> Outcome:
-        """Make at most `most_passes` passes, and keep the best tuning if its gain is significant."""
+    def _route(
+        self, tuning: Tuning, warps: Array, methods: Sequence[str], what: str, baseline: Mapping[str, str]
+    ) -> _Route:
+        """Make the pass that measures a route, and compare it with the baseline."""
+        heard = self._pass(warps, methods, what, baseline)
+        errors = self._errors(heard)
+        return _Route(tuning, warps, heard, errors, self._gains(self._errors(baseline), errors))
+
+    def _in_weights(self, model: WarpableModel, audio: _Route, baseline: Mapping[str, str]) -> _Route:
+        """Measure warps in the model's weights: its own rule's or, if that moves nobody, the audio's.
+
+        Its own rule owes nothing to these speakers, so none need be held out. Speakers who are alike get
+        their median, as `warp-model` gives a group.
+        """
+        tuning, warps, has_warp = audio.tuning, audio.warps, ~np.isnan(self._measured)
+        if model.tuning and ((own := model.tuning.applied(self._measured))[has_warp] != 1).any():
+            tuning, warps = model.tuning, np.where(has_warp, own, 1.0)
+        speakers = np.unique(self._speakers[has_warp])
+        middle = np.median([np.median(warps[self._speakers == each]) for each in speakers])
+        if np.abs(warps[has_warp] - middle).max() <= _ONE_COPY:
+            warps = np.full(len(warps), middle)
+        warps = np.where(has_warp, warps.round(2), 1.0)  # so that speakers with like warps share a copy
+        return self._route(tuning, warps, [IN_WEIGHTS] * len(warps), "the warps in the model", baseline)
+
+    def _better(self, audio: _Route, weights: _Route) -> _Route:
+        """Choose a route. A warped model costs nothing to run, so the audio must be surely better to win."""
+        lead = gain_of(self._words, weights.errors, audio.errors, self._units, len(self._names))
+        return weights if weights.helps and not (audio.helps and (lead.low or 0) > 0) else audio
+
+    def run(self, most_passes: int, model: WarpableModel | None = None) -> Outcome:
+        """Make at most `most_passes` passes, and keep the best tuning if its gain is significant.
+
+        With the recogniser's `model`, the warps are also tried in its weights.
+        """
         baseline = self._run(self._clips, {}, "the speech as it is")
         before = self._errors(baseline)
         log.info("as it is, the speech gets %.1f%% errors", 100 * before.sum() / self._words.sum())
@@ -157,34 +214,50 @@ class Experiment:
             log.warning(
                 "nothing was recognised: in %s, %r was heard as %r", clip.key, clip.text, baseline[clip.key]
             )
-        trials, best, warps, heard = None, Tuning(), np.ones(len(before)), baseline
+        trials, of_model = None, {}
+        chosen = _Route(Tuning(), np.ones(len(before)), baseline, before, self._gains(before, before))
         if before.any():
-            trials, units = self._trials(baseline, (most_passes - 2) // len(TRIED_AUDIO_METHODS))
-            best, (warps, methods) = best_tuning(trials), self._held_out_warps(trials, units)
-            heard = self._pass(warps, methods, "each speaker as the others' trials advise", baseline)
-        after = self._errors(heard)
-        gains = self._gains(before, after)
-        helps = best != Tuning() and (gains["all"].low or 0) > 0
+            trials, units = self._trials(baseline, _trials_of_each_method(most_passes, model))
+            (warps, methods), what = (
+                self._held_out_warps(trials, units),
+                "each speaker as the others' trials advise",
+            )
+            chosen = audio = self._route(best_tuning(trials), warps, methods, what, baseline)
+            if model:
+                weights = self._in_weights(model, audio, baseline)
+                chosen = self._better(audio, weights)
+                of_model["model"] = {
+                    "directory": str(model.model.directory),
+                    "is_chosen": chosen is weights,
+                    "is_shared": len(set(weights.warps[~np.isnan(self._measured)])) == 1,
+                    "in_weights": weights.gains["all"]._asdict(),
+                    "on_audio": audio.gains["all"]._asdict(),
+                }
+        return Outcome(
+            chosen.tuning if chosen.helps else Tuning(), self._record(chosen, baseline, trials) | of_model
+        )
+
+    def _record(self, route: _Route, baseline: Mapping[str, str], trials: Trials | None) -> dict[str, Any]:
+        """Describe the chosen route and the trials, for evaluation.json."""
         tokens = [token for said in self._said for token in said]
-        record = {
-            "helps": helps,
-            "best_tuning": asdict(best),
+        return {
+            "helps": route.helps,
+            "best_tuning": asdict(route.tuning),
             "scored_by": "character" if 2 * sum(map(is_unspaced, tokens)) > len(tokens) else "word",
             "held_out": "speakers" if len(self._names) >= FEWEST_SPEAKERS else "utterances",
-            "gains": {name: gain._asdict() for name, gain in gains.items()},
-            "speakers": self._speaker_rows(before, after),
+            "gains": {name: gain._asdict() for name, gain in route.gains.items()},
+            "speakers": self._speaker_rows(self._errors(baseline), route.errors),
             "trials": trials and {name: each.tolist() for name, each in trials._asdict().items()},
             "utterances": {
                 clip.key: {
                     "said": clip.text,
                     "before": baseline[clip.key],
                     "warp": warp,
-                    "after": heard[clip.key],
+                    "after": route.heard[clip.key],
                 }
-                for clip, warp in zip(self._clips, warps.tolist(), strict=True)
+                for clip, warp in zip(self._clips, route.warps.tolist(), strict=True)
             },
         }
-        return Outcome(best if helps else Tuning(), record)
 
     def _speaker_rows(self, before: Array, after: Array) -> dict[str, dict[str, Any]]:
         """Give each speaker's warp, words and errors, as evaluation.json has them."""

@@ -4,7 +4,7 @@ import hashlib
 import json
 import shutil
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import NamedTuple
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.evaluation.warpable_model import IN_WEIGHTS, WarpableModel
 from kaldi_vtln.formats.sound.sound_files import open_sound
 from kaldi_vtln.formats.sound.writing import KALDI_WAV
 from kaldi_vtln.progress import log, progress
@@ -33,7 +34,7 @@ class Treatment(NamedTuple):
     """How one clip is warped in a pass."""
 
     warp: AudioWarp
-    audio_method: str
+    audio_method: str  # or `IN_WEIGHTS`
 
 
 class Passes:
@@ -47,6 +48,7 @@ class Passes:
         timeout: Seconds that the recogniser may go without an answer. With 0, the limit follows from the
             length of the audio, and then from how long the earlier passes took.
         num_workers: How many processes warp the clips.
+        model: The recogniser's own, for clips whose warp goes into its weights.
     """
 
     def __init__(
@@ -57,10 +59,12 @@ class Passes:
         planned: int,
         timeout: float,
         num_workers: int,
+        model: WarpableModel | None = None,
     ) -> None:
         self._recogniser, self._file, self._scratch = recogniser, out_dir / PASSES_FILE, scratch
         self._planned, self._timeout, self._num_workers = planned, timeout, num_workers
         self._fingerprint, self.count = recogniser.fingerprint, 0
+        self._model = model
         self._durations: list[float] = []
         self._kept: dict[str, dict[str, str]] = {}
         with suppress(OSError, ValueError, AttributeError):
@@ -83,16 +87,33 @@ class Passes:
             )
             return self._kept[name]
         log.info("%s: %s%s", title, what, self._time_left())
-        started, files = time.monotonic(), self._warped(clips, treatments)
-        answers = self._recogniser.recognise(
-            files, self._timeout or self._patience(clips), must_hear=not treatments
-        )
+        started, patience = time.monotonic(), self._timeout or self._patience(clips)
+        if self._model and any(each.audio_method == IN_WEIGHTS for each in treatments.values()):
+            answers = self._heard_by_copies(self._model, clips, treatments, patience)
+        else:
+            files = self._warped(clips, treatments)
+            answers = self._recogniser.recognise(files, patience, must_hear=not treatments)
         self._kept[name] = dict(progress(answers, total=len(clips), what=title))
         self._durations.append(time.monotonic() - started)
         self._file.parent.mkdir(parents=True, exist_ok=True)
         with new_file(self._file) as stream:
             stream.write(json.dumps(self._kept).encode())
         return self._kept[name]
+
+    def _heard_by_copies(
+        self,
+        model: WarpableModel,
+        clips: Sequence[Clip],
+        treatments: Mapping[str, Treatment],
+        patience: float,
+    ) -> Iterator[tuple[str, str]]:
+        """Recognise the clips as they are, with a copy of the model for each of their warps in turn."""
+        copy = self._scratch / "warped-model"
+        for warp in sorted({each.warp for each in treatments.values()}):
+            model.write_copy(warp, copy)
+            files = {clip.key: clip.file for clip in clips if treatments[clip.key].warp == warp}
+            yield from Recogniser.of(f"vosk:{copy}").recognise(files, patience)
+            shutil.rmtree(copy)
 
     def _time_left(self) -> str:
         """Estimate how long the remaining passes will take, as the end of a line of the log."""

@@ -1,8 +1,9 @@
-"""PocketSphinx and Hugging Face's models, as programs that turn lines of `id path` into lines of `id words`.
+"""PocketSphinx, Vosk and Hugging Face's models, as programs that turn `id path` lines into `id words`.
 
 They run in a process of their own, so that a crash or a hang is dealt with as any recogniser's is.
 """
 
+import json
 import os
 import sys
 from collections.abc import Callable
@@ -17,9 +18,16 @@ from kaldi_vtln.keys import decode, encode
 
 _Recogniser = tuple[Callable[[Array], str], int]  # a function from samples to words, and its rate in Hz
 _WHOLE_SECONDS = 30  # a longer utterance is recognised in pieces of this length, which is Whisper's window
+_VOSK_RATE = 16000  # in Hz; Vosk resamples from this for a telephone model
+_VOSK_CHUNK = 4000  # samples that it is given at once. It looks for the end of a sentence after each
 # These stop a decoder that loops. They were chosen by hand; no measurement is recorded.
 _MOST_TOKENS = 400  # for an utterance
 _MOST_TOKENS_A_SECOND = 15  # of audio
+
+
+def _pcm(samples: Array) -> bytes:
+    """Encode samples whose full scale is 1 as 16-bit integers."""
+    return np.rint(32768 * samples).clip(-32768, 32767).astype("<i2").tobytes()
 
 
 def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
@@ -40,13 +48,32 @@ def _pocketsphinx(language_model: str, _language: str) -> _Recogniser:
     def recognise(samples: Array) -> str:
         decoder.reinit_feat()  # or its estimate of the noise would carry over from the last utterance
         decoder.start_utt()
-        decoder.process_raw(
-            np.rint(32768 * samples).clip(-32768, 32767).astype("<i2").tobytes(), full_utt=True
-        )
+        decoder.process_raw(_pcm(samples), full_utt=True)
         decoder.end_utt()
         return found.hypstr if (found := decoder.hyp()) else ""
 
     return recognise, int(decoder.config["samprate"])
+
+
+def _vosk(directory: str, _language: str) -> _Recogniser:
+    """Load a Vosk model.
+
+    One recogniser serves all the utterances, which is far quicker where it builds its graph as it goes. It
+    forgets the speaker at each final result, so their order does not matter.
+    """
+    import vosk
+
+    vosk.SetLogLevel(-1)
+    recogniser = vosk.KaldiRecognizer(vosk.Model(directory), _VOSK_RATE)
+
+    def recognise(samples: Array) -> str:
+        results = []
+        for start in range(0, len(samples), _VOSK_CHUNK):
+            if recogniser.AcceptWaveform(_pcm(samples[start : start + _VOSK_CHUNK])):
+                results.append(recogniser.Result())
+        return " ".join(json.loads(each)["text"] for each in (*results, recogniser.FinalResult()))
+
+    return recognise, _VOSK_RATE
 
 
 def _hugging_face(name: str, language: str) -> _Recogniser:
@@ -66,7 +93,7 @@ def _hugging_face(name: str, language: str) -> _Recogniser:
     return recognise, rate
 
 
-_LOADERS = {"pocketsphinx": _pocketsphinx, "hf": _hugging_face}
+_LOADERS = {"pocketsphinx": _pocketsphinx, "vosk": _vosk, "hf": _hugging_face}
 
 
 def main(kind: str, model: str, language: str) -> None:

@@ -22,9 +22,10 @@ from kaldi_vtln.keys import decode, encode
 from kaldi_vtln.threads import users_environment
 
 # What each built-in kind of recogniser imports. The kind is also the name of the extra that installs it.
-_PACKAGES = {"pocketsphinx": ("pocketsphinx",), "hf": ("transformers", "torch")}
+_PACKAGES = {"pocketsphinx": ("pocketsphinx",), "vosk": ("vosk",), "hf": ("transformers", "torch")}
 # A file with one of these suffixes, if a command names it, is part of the recogniser's fingerprint.
 _SCRIPTS = (".py", ".sh", ".pl", ".rb", ".js", ".gram", ".jsgf", ".lm", ".arpa")
+_VOSK_NETWORKS = ("am/final.mdl", "final.mdl")  # where Vosk looks for a model's network
 _LONGEST_LINE = 2**20  # bytes of the recogniser's output that are read as one line
 _QUOTED_LINES = 5  # at most, from the end of its standard error, are quoted in an error
 _QUOTED_BYTES = 1500  # at most, of the same
@@ -38,10 +39,11 @@ class Recogniser:
     spec: str  # the value of `--recogniser`
     command: str | list[str]  # a string is the user's own, for a shell. Nothing is ever added to it
     language: str = ""
+    vosk_dir: Path | None = None
 
     @classmethod
     def of(cls, spec: str, language: str = "") -> "Recogniser":
-        """Make the recogniser that `spec` names: pocketsphinx, pocketsphinx:FILE, hf:NAME or a command."""
+        """Make the recogniser that `spec` names: pocketsphinx[:FILE], vosk:DIR, hf:NAME or a command."""
         kind, _, model = spec.strip().partition(":")
         if language and kind != "hf":
             raise VtlnError("`language` is for a Hugging Face model that knows several, such as Whisper")
@@ -53,17 +55,18 @@ class Recogniser:
             raise VtlnError(
                 f"there is no file {model}; PocketSphinx takes a JSGF grammar or a language model"
             )
+        vosk_dir = _vosk_dir(model) if kind == "vosk" else None
         if lacking := [name for name in _PACKAGES[kind] if not importlib.util.find_spec(name)]:
             raise VtlnError(f"{spec} needs {lacking[0]}; in the clone, run pip install '.[{kind}]'")
-        return cls(
-            spec, [sys.executable, "-m", "kaldi_vtln.evaluation.pretrained", kind, model, language], language
-        )
+        program = [sys.executable, "-m", "kaldi_vtln.evaluation.pretrained"]
+        return cls(spec, [*program, kind, str(vosk_dir or model), language], language, vosk_dir)
 
     @property
     def fingerprint(self) -> str:
         """A string that identifies the recogniser, so that another one's kept passes are not reused.
 
-        It changes with the text of a script or grammar that the command names, but not with what those read.
+        It changes with a Vosk model's network, and with the text of a script or grammar that the command
+        names, but not with what those read.
         """
         words = list(self.command)
         if isinstance(self.command, str):
@@ -71,7 +74,9 @@ class Recogniser:
                 words = shlex.split(self.command)
             except ValueError:
                 words = self.command.split()
-        files = (word for place, word in enumerate(words) if not place or word.lower().endswith(_SCRIPTS))
+        files = [word for place, word in enumerate(words) if not place or word.lower().endswith(_SCRIPTS)]
+        if self.vosk_dir:
+            files += [str(self.vosk_dir / each) for each in _VOSK_NETWORKS]
         sums = [
             zlib.crc32(Path(each).read_bytes())
             for each in files
@@ -113,6 +118,15 @@ class Recogniser:
                 raise VtlnError(f"the recogniser {error}{_last_messages(messages)}") from error
             finally:
                 _stop(process)
+
+
+def _vosk_dir(name: str) -> Path:
+    """Check the directory that follows `vosk:`. A shell does not expand a `~` there, so this does."""
+    directory = Path(os.path.expanduser(name))
+    if not (name and any((directory / each).is_file() for each in _VOSK_NETWORKS)):
+        fault = f"{directory} has no {_VOSK_NETWORKS[0]}" if name else "vosk: names no model"
+        raise VtlnError(f"{fault}; name the unpacked model's directory, as in vosk:vosk-model-small-en-us")
+    return directory
 
 
 def _lines(process: "subprocess.Popen[bytes]", patience: float) -> Iterator[str]:

@@ -5,9 +5,10 @@ import unicodedata
 
 from rapidfuzz.distance import Levenshtein
 
-# Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han are written without spaces.
+# Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han are written without spaces. Hangul has them, but writers
+# and recognisers put them in different places.
 _UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff"
-_UNSPACED += "\U00020000-\U000323af"
+_UNSPACED += "\uac00-\ud7a3\U00020000-\U000323af"
 _TOKEN = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
 _TAG = re.compile(r"<[^<>]{0,30}>|\[[^\[\]]{0,30}\]|\{[^{}]{0,30}\}|\+\+\S+\+\+|!sil\b")  # as in <unk>
 _APOSTROPHES = "'`\u2018\u2019\u02bc"

@@ -1,6 +1,7 @@
 """The statistics of `evaluate`, on simulated recognisers."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,25 +9,29 @@ import pytest
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.experiment import Experiment
 from kaldi_vtln.evaluation.gains import gain_of
+from kaldi_vtln.evaluation.report.verdict import next_commands, verdict
+from kaldi_vtln.evaluation.warpable_model import IN_WEIGHTS, WarpableModel
+from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.envelope import AudioWarp
 
 
-def simulated(seed, rate_of):
+def simulated(seed, rate_of, model=None, cost_of=lambda method: 0, span=(0.75, 1.15)):
     """Twelve speakers, whose words are wrong at random at a rate that follows their own and applied warps."""
     random = np.random.default_rng(seed)
-    voices = {
-        f"s{n}": AudioWarp(warp) for n, warp in enumerate(np.linspace(0.75, 1.15, 12).round(4).tolist())
-    }
+    voices = {f"s{n}": AudioWarp(warp) for n, warp in enumerate(np.linspace(*span, 12).round(4).tolist())}
     clips = [Clip(f"{name}-{n}", name, "a " * 10, Path(), 1) for name in voices for n in range(6)]
 
     def run(asked, treatments, what):
         applied = (treatments[clip.key].warp.warp if clip.key in treatments else 1 for clip in asked)
-        rates = (rate_of(voices[clip.speaker].warp, warp) for clip, warp in zip(asked, applied, strict=True))
+        cost = max((cost_of(each.audio_method) for each in treatments.values()), default=0)
+        rates = (
+            cost + rate_of(voices[clip.speaker].warp, warp) for clip, warp in zip(asked, applied, strict=True)
+        )
         return {
             clip.key: "a " * random.binomial(10, 1 - rate) for clip, rate in zip(asked, rates, strict=True)
         }
 
-    return Experiment(clips, voices, run).run(12)
+    return Experiment(clips, voices, run).run(12, model)
 
 
 @pytest.mark.slow
@@ -40,6 +45,40 @@ def test_voices_that_it_knows_are_left_alone():
     ).tuning
     short, *known = tuning.applied(np.array([0.76, 1.0, 1.15]))
     assert 0.76 / short == pytest.approx(0.92, abs=0.06) and known == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("rule", "span", "cost", "said", "command"),
+    [
+        (
+            Tuning(0.92, 1, 0.85, 2),
+            (0.7, 0.76),
+            0,
+            "one copy",
+            "warp-model --vtln-dir=warps model model-warped",
+        ),
+        (
+            Tuning(0.92, 1, 0.85, 2),
+            (0.65, 1.1),
+            0,
+            "differ",
+            "warp-model --vtln-dir=warps --speaker=s0 model",
+        ),
+        (None, (0.7, 0.76), 0, "Warp the model", "warp-model"),
+        (Tuning(0.92, 1, 0.85, 2), (0.7, 0.76), 0.25, "Warp the audio", "apply --audio"),
+    ],
+)
+def test_the_verdict_chooses_between_the_model_and_the_audio(rule, span, cost, said, command):
+    tuning, record = simulated(
+        0,
+        lambda own, warp: 0.1 + 2 * max(0.92 - own / warp, 0),
+        WarpableModel(SimpleNamespace(directory=Path("model")), rule),
+        lambda method: cost * (method == IN_WEIGHTS),
+        span,
+    )
+    record |= {"speakers_from": None, "data": "speech", "applies_audio": True}
+    assert said in " ".join(verdict(record)) and command in " ".join(next_commands(record, "tuned")[1])
+    assert (tuning == rule) == (bool(rule) and not cost)
 
 
 def test_the_interval_covers_the_true_gain_19_times_in_20():

@@ -1,15 +1,22 @@
-"""The real PocketSphinx, and real models from Hugging Face."""
+"""The real PocketSphinx and Vosk, and real models from Hugging Face."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 from scipy.signal import resample_poly
 
+import kaldi_vtln
 from kaldi_vtln import VtlnError
+from kaldi_vtln.evaluation.clips import Clip
+from kaldi_vtln.evaluation.passes import Passes, Treatment
 from kaldi_vtln.evaluation.recogniser import Recogniser
+from kaldi_vtln.evaluation.warpable_model import IN_WEIGHTS, WarpableModel
 from kaldi_vtln.evaluation.word_errors import tokens_of
+from tests.support.an4_speech import takes
 from tests.support.helpers import put, read, rows, save, warps
+from tests.support.neural_models import EXTRACTOR, as_vosk
 
 
 @pytest.fixture
@@ -42,6 +49,39 @@ def test_pocketsphinx_gains_on_small_voices(needs, spoken, cli):
     )
     record = json.loads(Path("out/evaluation.json").read_text())
     assert record["helps"] and record["gains"]["all"]["after"] < record["gains"]["all"]["before"] / 2
+
+
+@pytest.mark.slow
+def test_vosk_hears_in_the_weights_what_it_hears_with_the_copy_that_is_advised(
+    needs, ubm_of_men, in_neural_recipe, cli
+):
+    """The model's weights are random, so it gains nothing, but its words follow every change of warp."""
+    needs("vosk")
+    for file in ubm_of_men.iterdir():
+        shutil.copy(file, EXTRACTOR)
+    files = {f"anna-{number}": Path(f"in/anna/{number}.wav") for number in range(6)}
+    for file, samples in zip(files.values(), takes("fash"), strict=False):
+        save(file, samples / 32768)
+        put({file.with_suffix(".txt"): "never said"})
+    said = cli("evaluate", f"--recogniser=vosk:{as_vosk('model')}", "--max-passes=6", "in", "tuned").out
+    record = json.loads(Path("tuned/evaluation.json").read_text())
+    assert record["passes"] <= 6 and "no gain" in said and "With the warps in the model" in said
+
+    model = WarpableModel.open(Path("model"))
+    cli("estimate", "--target=model", "--model-dir=model", "in", "warps")
+    cli("warp-model", "--vtln-dir=warps", "model", "advised")
+    warp = kaldi_vtln.Transforms.load("warps")["anna"].audio_warp
+    passes = Passes(Recogniser.of("vosk:model"), Path("out"), Path(), 1, 60, 1, model)
+    clips = [Clip(key, "anna", "", file, 1.0) for key, file in files.items()]
+    heard = passes.run(clips, dict.fromkeys(files, Treatment(warp, IN_WEIGHTS)), "")
+    assert heard == dict(Recogniser.of("vosk:advised").recognise(dict(reversed(files.items())), 60))
+    assert heard != dict(Recogniser.of("vosk:model").recognise(files, 60))
+
+
+@pytest.mark.parametrize("name", ["", "nowhere"])
+def test_vosk_needs_a_models_directory(name):
+    with pytest.raises(VtlnError, match="unpacked model's directory"):
+        Recogniser.of(f"vosk:{name}")
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from kaldi_vtln.evaluation.word_errors import count_errors, tokens_of
         ("one two three", "two tree four", 3, 3),
         ("我喜欢 WiFi。", "我 喜 欢wifi", 0, 4),
         ("ねこです", "ねごです", 1, 4),
+        ("마을 에 가요", "마을에 가 오", 1, 5),
         ("cafe\u0301", "café", 0, 1),
         ("नमस्ते दुनिया।", "नमस्ते दुनिया", 0, 2),
     ],

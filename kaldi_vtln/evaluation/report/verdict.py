@@ -1,6 +1,7 @@
 """What `evaluate` found, in plain words. A `record` is the contents of evaluation.json."""
 
 import shlex
+from pathlib import Path
 from typing import Any
 
 from kaldi_vtln.evaluation.gains import CONFIDENCE, TRACTS, Gain
@@ -52,15 +53,38 @@ def gain_table(record: dict[str, Any]) -> list[list[str]]:
     return [[*headings, f"{CONFIDENCE:.0%} interval"], *rows]
 
 
-def _in_words(tuning: Tuning) -> str:
-    """Say which speakers a tuning moves, how far, and by which audio method."""
+def _warps_the_model(record: dict[str, Any]) -> bool:
+    """Tell whether the verdict is to put the warp into the weights of a Vosk model."""
+    return "model" in record and record["model"]["is_chosen"]
+
+
+def _model_or_audio(record: dict[str, Any]) -> list[str]:
+    """Say whether to warp a Vosk model or its audio, and what the other route gave."""
+    model = record["model"]
+    in_weights, on_audio = (f"{model[route]['after']:.1f}%" for route in ("in_weights", "on_audio"))
+    if not record["helps"]:
+        return [f"With the warps in the model it made {in_weights} errors, and on warped audio {on_audio}."]
+    if not model["is_chosen"]:
+        return [
+            f"Warp the audio, not the model, which made {in_weights} errors with the warps in its weights."
+        ]
+    return [
+        f"Warp the model, which then costs no more to run. On warped audio it made {on_audio} errors.",
+        "These speakers are alike, so one copy of the model serves them all."
+        if model["is_shared"]
+        else "These speakers differ, so make a copy with --speaker for each whose warp is not 1.",
+    ]
+
+
+def _in_words(tuning: Tuning, how: str) -> str:
+    """Say which speakers a tuning moves, how far, and `how`."""
     sides = [f"below {tuning.known_from:.2f}"] if tuning.known_from > WARP_LIMITS[0] else []
     if tuning.known_to < WARP_LIMITS[1]:
         sides.append(f"above {tuning.known_to:.2f}")
     way = "all the way" if tuning.strength == 1 else f"{tuning.strength:.0%} of the way"
     return (
         f"Speakers with a warp {' or '.join(sides)} are moved {way} to {tuning.centre:.2f}, "
-        f"by --audio-method={tuning.audio_method}. Any others are left alone."
+        f"{how}. Any others are left alone."
     )
 
 
@@ -72,7 +96,10 @@ def verdict(record: dict[str, Any]) -> list[str]:
         said += [
             f"Verdict: VTLN helps this recogniser. Its errors fall from {whole.before:.1f}% "
             f"to {whole.after:.1f}%, which is {whole.gain / whole.before:.0%} fewer.",
-            _in_words(tuning),
+            _in_words(
+                tuning,
+                "in the weights" if _warps_the_model(record) else f"by --audio-method={tuning.audio_method}",
+            ),
         ]
         said += [
             f"But {name} vocal tracts get worse." for name, gain in gains.items() if (gain.high or 0) < 0
@@ -87,6 +114,8 @@ def verdict(record: dict[str, Any]) -> list[str]:
         said.append(
             "Verdict: no gain. No warp that was tried makes this recogniser surely better, so do nothing."
         )
+    if "model" in record:
+        said += _model_or_audio(record)
     if record["held_out"] != "speakers":
         said.append(
             "With so few speakers, utterances were held out instead, so this holds only for these people."
@@ -106,6 +135,15 @@ def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
         ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], "warps"],
         ["kaldi-vtln", "apply", "--audio", record["data"], "warps", "normalised"],
     ]
+    if _warps_the_model(record):
+        model, warps = record["model"], {name: row["warp"] for name, row in record["speakers"].items()}
+        shortest = min(filter(warps.get, warps), key=warps.__getitem__)
+        whose = [] if model["is_shared"] else [f"--speaker={shortest}"]
+        new_dir = f"{Path(model['directory']).absolute().name}-warped"
+        return [
+            commands[0],
+            ["kaldi-vtln", "warp-model", "--vtln-dir=warps", *whose, model["directory"], new_dir],
+        ]
     return commands if record["applies_audio"] else commands[:1]
 
 

@@ -1,6 +1,6 @@
 """Writing a copy of a neural model with new weights, in the layout of the original.
 
-Every file of the copy is a new one, never a link, so that nothing done to it can reach the original.
+Every file of a user's copy is a new one, never a link, so that nothing done to it can reach the original.
 """
 
 import hashlib
@@ -193,7 +193,13 @@ def _log_omissions(directory: Path, listed: ModelFiles) -> None:
 
 
 def write_model_copy(
-    model: OnlineModel, new_dir: Path, weights: NewWeights, record: RecordedWarp, notes: Mapping[str, Any]
+    model: OnlineModel,
+    new_dir: Path,
+    weights: NewWeights,
+    record: RecordedWarp,
+    notes: Mapping[str, Any],
+    *,
+    as_links: bool = False,
 ) -> None:
     """Write a copy of a model with new weights. It appears whole or not at all.
 
@@ -203,6 +209,7 @@ def write_model_copy(
         weights: What differs in the copy.
         record: What goes into the network's own file, to say that it is warped.
         notes: What goes into `WARP_RECORD`, for people to read.
+        as_links: Whether to link the files that do not change, for a scratch copy that no user will see.
     """
     is_experiment = model.layout is Layout.EXPERIMENT
     own_extractor = _EXTRACTOR_FOLDERS[model.layout] if is_experiment and model.extractor else None
@@ -224,6 +231,8 @@ def write_model_copy(
         for name, source in contents.items():
             if isinstance(source, bytes):
                 (stage / name).write_bytes(source)
+            elif as_links:
+                (stage / name).symlink_to(source.resolve())
             else:
                 shutil.copyfile(source, stage / name)
                 (stage / name).chmod((stage / name).stat().st_mode | source.stat().st_mode & 0o111)
