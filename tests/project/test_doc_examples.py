@@ -4,12 +4,16 @@ import importlib.util
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 from kaldi_vtln.cli.main import main
+from tests.support.an4_speech import takes
 from tests.support.constants import ROOT
+from tests.support.helpers import save
+from tests.support.neural_models import EXTRACTOR, as_vosk
 
 pytestmark = pytest.mark.slow
 
@@ -23,14 +27,14 @@ def demo(tmp_path_factory):
     return path
 
 
-def run_examples(page, cli):
-    """Returns the names that they define."""
-    text, names = (DOCS / page).read_text(), {}
+def run_examples(page, cli, **names):
+    """Run a page's examples with some names defined, and give the names that there are at the end."""
+    text = (DOCS / page).read_text()
     for block in re.finditer(r"^```(\w*)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
         if block[1] == "python":
             exec(compile("\n" * text.count("\n", 0, block.start(2)) + block[2], DOCS / page, "exec"), names)
             continue
-        for program, *arguments in map(shlex.split, block[2].splitlines()):
+        for program, *arguments in (shlex.split(line, comments=True) for line in block[2].splitlines()):
             assert program == "kaldi-vtln"
             cli(*arguments)
     return names
@@ -61,6 +65,18 @@ def test_lhotse(workdir, synthetic, cli):
     from_python = run_examples("lhotse.md", cli)["normalised"]["spk01-1"].load_features()
     from_commands = load_manifest("cuts_vtln.jsonl.gz")["spk01-1"].load_features()
     assert abs(from_python - from_commands).max() < 0.2  # both the input and the output were compressed
+
+
+def test_vosk(needs, ubm_of_men, in_neural_recipe, cli):
+    """The model knows only men, so a woman stands for the child. `evaluate` has a test of its own."""
+    needs("vosk")
+    shutil.copytree(ubm_of_men, EXTRACTOR, dirs_exist_ok=True)
+    as_vosk("vosk-model")
+    save("child.wav", takes("fash")[3] / 32768)
+    save("class/anna/1.wav", takes("fjam")[3] / 32768)
+    microphone = [each.astype("<i2").tobytes() for each in takes("fash")]
+    names = run_examples("vosk.md", lambda *words: "evaluate" in words or cli(*words), microphone=microphone)
+    assert names["warper"].warp < 0.92 and Path("vosk-model-child/vtln_warp.json").exists()
 
 
 def test_the_readme(workdir):
