@@ -29,19 +29,17 @@ class Chunks:
 
     Args:
         channels: How many the stream has.
+
+    Attributes:
+        full_scale: The samples' full scale, as `warp_audio` would guess it from those that have come.
     """
 
     def __init__(self, channels: int) -> None:
         self._channels = channels
         self._dtype: np.dtype[Any] = np.dtype(np.float32)
         self._is_raw, self._is_flat, self._has_begun = False, channels == 1, False
-        self._peak = 0.0
+        self.full_scale = 1.0
         self._partial = b""  # the bytes of a sample, or of one in each channel, that has not all come yet
-
-    @property
-    def full_scale(self) -> float:
-        """The full scale of the samples, as `warp_audio` would guess it from those that have come."""
-        return full_scale_for(self._dtype, self._peak)
 
     @property
     def gain_for_features(self) -> float:
@@ -67,7 +65,9 @@ class Chunks:
             raise VtlnError(f"the chunk has a sample of {peak:g}, which is not audio; replace it with zeros")
         self._check_scale(array.dtype)
         self._dtype, self._is_raw, self._is_flat = array.dtype, raw is not None, array.ndim == 1
-        self._peak, self._partial = max(self._peak, peak), partial
+        self._partial = partial
+        if peak > self.full_scale or not self._has_begun:
+            self.full_scale = full_scale_for(array.dtype, peak)
         self._has_begun = bool(len(samples) or raw)
         return samples
 

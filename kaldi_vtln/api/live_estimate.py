@@ -36,7 +36,7 @@ class LiveEstimate:
         options: The caller's changes to the target's options.
 
     Attributes:
-        current: The `Transform` as of the last update.
+        current: The `Transform` as of the last estimate.
     """
 
     def __init__(
@@ -61,7 +61,8 @@ class LiveEstimate:
     def accept(self, samples: Array) -> None:
         """Take samples `(N, channels)`, on at least the scale of 16-bit integers."""
         for frames in self._features.accept(samples):
-            if self._online.accept(frames, None):
+            before = self._online.estimated_on
+            if self._online.accept(frames, None) and (self._online.estimated_on != before).any():
                 self.current = self._transform()
 
     def flush(self) -> None:

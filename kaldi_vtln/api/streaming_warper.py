@@ -63,6 +63,8 @@ class StreamingWarper:
         self._is_warm = initial is not None
         self._estimate = LiveEstimate(rate, channels, target, options) if warp is None else None
         self._chunks = Chunks(channels)
+        self._waiting: list[Array] = []  # small chunks, which cost less to take in together
+        self._num_waiting = 0  # their samples
         self._envelopes = [LiveEnvelope(rate, self._first) for _ in range(channels)]
         source = self._estimate.current if self._estimate else warp
         if isinstance(source, Transform) and source.audio_method != _AUDIO_METHOD:
@@ -102,17 +104,11 @@ class StreamingWarper:
         Example:
             warped = warper.process(samples[:1600])
         """
-        samples, parts = self._chunks.read(chunk), []
-        if not self._estimate:
-            return self._chunks.written(self._warped(samples))
-        # The warp moves at the same places in the sound, whatever the sizes of the chunks.
-        while len(samples) >= (due := self._estimate.samples_due):
-            parts.append(self._warped(samples[:due]))
-            self._estimate.accept(self._chunks.gain_for_features * samples[:due])
-            self._follow(self._estimate)
-            samples = samples[due:]
-        self._estimate.accept(self._chunks.gain_for_features * samples)
-        return self._chunks.written(np.concatenate([*parts, self._warped(samples)]))
+        if len(samples := self._chunks.read(chunk)):
+            self._waiting.append(samples)
+            self._num_waiting += len(samples)
+        is_due = self._num_waiting >= self._envelopes[0].samples_due
+        return self._chunks.written(self._take_waiting() if is_due else samples[:0])
 
     def flush(self) -> Any:
         """End an utterance. More chunks may follow, and the warp goes on from where it is.
@@ -123,11 +119,27 @@ class StreamingWarper:
         Example:
             rest = warper.flush()
         """
+        ready = [self._take_waiting()] if self._waiting else []
         rest = np.column_stack([each.finish(self._chunks.full_scale) for each in self._envelopes])
         if self._estimate:
             self._estimate.flush()
             self._follow(self._estimate)
-        return self._chunks.written(rest)
+        return self._chunks.written(np.concatenate([*ready, rest]))
+
+    def _take_waiting(self) -> Array:
+        """Take in the chunks that are waiting, and give the samples `(N, channels)` that come out."""
+        samples, parts = np.concatenate(self._waiting), []
+        self._waiting, self._num_waiting = [], 0
+        if not self._estimate:
+            return self._warped(samples)
+        # The warp moves at the same places in the sound, whatever the sizes of the chunks.
+        while len(samples) >= (due := self._estimate.samples_due):
+            parts.append(self._warped(samples[:due]))
+            self._estimate.accept(self._chunks.gain_for_features * samples[:due])
+            self._follow(self._estimate)
+            samples = samples[due:]
+        self._estimate.accept(self._chunks.gain_for_features * samples)
+        return np.concatenate([*parts, self._warped(samples)])
 
     def _warped(self, samples: Array) -> Array:
         """Pass samples `(N, channels)` through each channel's envelope, and give those that come out."""

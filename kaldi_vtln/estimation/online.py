@@ -90,6 +90,11 @@ class OnlineEstimator:
         """The speaker with their running mean. Their frames cannot be read again."""
         return Speaker(KEY, Moments.from_stats(self._cmvn), tuple, info=self._info)
 
+    @property
+    def estimated_on(self) -> Array:
+        """The amounts of sound, as in `Candidates.amounts`, from which the warp was last estimated."""
+        return self._estimated_on
+
     def result(self) -> Result:
         """Give the warp of the last estimate, with a transform for the running mean."""
         speeches = [replace(each, speaker=self._speaker) for each in self._found.speeches]

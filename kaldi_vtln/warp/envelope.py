@@ -130,10 +130,11 @@ def _continued(samples: Array, before: int, after: int, fitted: int) -> Array:
     """
     count = min(fitted, len(samples))
     to_end = (4 * count - 2 - 6 * np.arange(count)) / (count * (count + 1))  # by least squares
-    continued = np.pad(samples, (before, after), "reflect", reflect_type="odd")
-    continued[:before] += 2 * (to_end @ samples[:count] - samples[0])
-    continued[-after:] += 2 * (to_end @ samples[::-1][:count] - samples[-1])
-    return continued
+    first, last = (
+        2 * (to_end @ own[:count]).astype(own.dtype) - own[np.minimum(np.arange(1, reach + 1), len(own) - 1)]
+        for own, reach in ((samples, before), (samples[::-1], after))
+    )
+    return np.concatenate([first[::-1], samples, last])
 
 
 def rumble_of(hops: Array, rate: int, sound: slice, full_scale: float = 1.0) -> Array:
@@ -291,11 +292,12 @@ def at_safe_level(old: Array, change: Array, rumble: Array, full_scale: float = 
     ceiling = _CEILING * full_scale
     changed, wanted, hop = np.einsum("hn,hn->h", change, change) > 0, _energies(old), old.shape[1]
     new, ramps = old + change, np.array([np.ones(hop), np.arange(hop) / hop], np.float32)
+    lines = np.zeros((len(old), 2), np.float32)  # the gain at the start of each hop, and its rise
     for _ in range(_LEVEL_ROUNDS):
         gains = 1 + _averaged(np.sqrt(wanted / _energies(new)) - 1, _LEVEL_HOPS).astype(np.float32)
-        lines = np.column_stack([gains, np.diff(gains, append=gains[-1])])
+        lines[:, 0], lines[:-1, 1] = gains, gains[1:] - gains[:-1]
         new *= lines @ ramps
-        changed |= (lines != [1, 0]).any(1)
+        changed |= (gains != 1) | (lines[:, 1] != 0)
         whole = new + rumble
         if max(whole.max(), -whole.min()) <= ceiling:
             return whole, changed

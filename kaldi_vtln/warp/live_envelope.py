@@ -53,6 +53,11 @@ class LiveEnvelope:
         self._settled = np.zeros((self._window_hops, self._hop), np.float32)  # what those before it add
         self._expected: Array | None = None  # what the last block would have added to the next hop
 
+    @property
+    def samples_due(self) -> int:
+        """The number of samples that would bring the next block out."""
+        return self._window_hops * self._hop - len(self._samples)
+
     def move_to(self, warp: AudioWarp) -> None:
         """Use another warp for the frames to come."""
         self._filters: Filters | None = None if warp.warp == 1 else filters_of(warp, self._rate)

@@ -75,6 +75,14 @@ def test_each_channel_is_warped_from_arrays_or_interleaved_bytes():
     assert through(StreamingWarper(RATE, 0.85, channels=2), pieces(stereo.tobytes(), 999)) == new.tobytes()
 
 
+@pytest.mark.parametrize("warp", [0.85, None])
+def test_single_samples_are_held_back_for_at_most_a_tenth_of_a_second(warp):
+    warper = StreamingWarper(RATE, warp)
+    given = np.cumsum([len(warper.process(SHORT[at : at + 1])) for at in range(5000)])
+    assert (np.arange(1, 5001) - given).max() <= RATE / 10
+    assert given[-1] + len(warper.flush()) == 5000
+
+
 def test_loud_integers_do_not_wrap_round():
     loud = np.clip(SHORT * (1e5 / SHORT.max()), -32768, 32767).astype(np.int16)
     new = through(StreamingWarper(RATE, 0.8), pieces(loud, 700))
