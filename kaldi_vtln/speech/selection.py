@@ -37,7 +37,7 @@ _TAIL_SHARE = 0.2  # if less of the sound than this passes, it is only the score
 _TAIL_ODDS = 2.0  # unless its median passes by these odds,
 _TAIL_FRAMES = 50  # and it is as long as a word with its margins
 _WORD_ODDS = 1.0  # are taken from an utterance in which nothing stood out as a burst,
-_STEADY_ODDS = 4.0  # or these, if its level is as steady as a noise's
+_STEADY_ODDS = 5.0  # or these, if its level is as steady as a noise's
 
 # Which pitch is raised. These pitches are those of a `Guess`, scaled to the average adult's vocal tract.
 _RAISED_HZ = 290.0  # above this, the likelihood takes harmonics for formants
@@ -91,7 +91,17 @@ def _speech_odds(stretch: Stretch) -> float:
     """Give the log odds that a stretch is speech. They are lower for one in which nothing stood out."""
     if not stretch.burst or stretch.burst.loud_frames:
         return stretch.guess.speech_odds
-    return stretch.guess.speech_odds - (_STEADY_ODDS if stretch.burst.height < STEADY_RANGE else _WORD_ODDS)
+    return stretch.guess.speech_odds - (_STEADY_ODDS if _is_steady(stretch) else _WORD_ODDS)
+
+
+def _is_steady(stretch: Stretch) -> bool:
+    """Tell whether a stretch is a whole utterance whose level hardly changes."""
+    return bool(stretch.burst and not stretch.burst.loud_frames and stretch.burst.height < STEADY_RANGE)
+
+
+def _kind_if_not_speech(stretch: Stretch) -> int:
+    """Give the `SoundKind` of a stretch that is not speech. No whisper or cry is steady, as a hiss is."""
+    return SoundKind.NOISE if _is_steady(stretch) else int(stretch.guess.otherwise)
 
 
 def pitch_bias(band: Band | None) -> float:
@@ -106,7 +116,7 @@ def raised_hz(band: Band | None) -> float:
 
 def _is_whisper(stretch: Stretch) -> bool:
     """Tell whether a stretch is likelier to be a whisper than a cry or a noise."""
-    return stretch.guess.otherwise == SoundKind.WHISPER
+    return _kind_if_not_speech(stretch) == SoundKind.WHISPER
 
 
 class Rule(NamedTuple):
@@ -122,7 +132,7 @@ class Rule(NamedTuple):
         """Say whether a stretch is used, or else give the first reason against it."""
         guess = stretch.guess
         if _speech_odds(stretch) < self.least_odds and not (self.takes_whispers and _is_whisper(stretch)):
-            return _FATE_OF_KIND[int(guess.otherwise)]
+            return _FATE_OF_KIND[_kind_if_not_speech(stretch)]
         if guess.pitch_hz > self.highest_hz:
             return Fate.RAISED
         if stretch.burst and not self.loudness.owns(stretch.burst):

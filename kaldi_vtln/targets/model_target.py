@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import cast
 
@@ -122,11 +122,13 @@ class ModelTarget(Target):
 
     @cached_property
     def analysis(self) -> Analysis:
-        features_for = partial(
-            UnlabelledModelMap, self.pipeline, self.front_end, speech_mean=self._speech_mean()
+        return Analysis(
+            self._features_for, self.front_end, self.speech_share, sample_frames_for(self.options)
         )
-        most = sample_frames_for(self.options)
-        return Analysis(lru_cache(32)(features_for), self.front_end, self.speech_share, most)
+
+    @lru_cache(32)  # noqa: B019 - it keeps a few targets alive, but unlike a cache in each, can be pickled
+    def _features_for(self, band: Band) -> UnlabelledModelMap:
+        return UnlabelledModelMap(self.pipeline, self.front_end, band, self._speech_mean())
 
     @cached_property
     def _all_speech(self) -> Ubm:
@@ -161,7 +163,7 @@ class ModelTarget(Target):
     def view(self, band: Band | None = None) -> TargetView:
         band = band or self.front_end.whole_band
         speech, space, options = self.speech, self.space, self.options
-        features = cast(UnlabelledModelMap, self.analysis.features_for(band))
+        features = self._features_for(band)
         if features.is_narrow:
             projection = space.full(space.lift(with_offset(features.inside)))[:, :-1]
             speech = ModelSpeech(*(_projected(each, projection, self._centre) for each in speech))
