@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import kaldi_vtln
-from kaldi_vtln import FrontEnd, Model, Speech, Transforms, VtlnError
+from kaldi_vtln import FrontEnd, Model, Speech, StreamingWarper, Transforms, VtlnError
 from kaldi_vtln.formats.kaldi.models import read_model, write_model
-from tests.support.an4_speech import MFCC, takes
+from tests.support.an4_speech import takes
 from tests.support.constants import LANG, MODEL, STORED, TRI
 from tests.support.helpers import after_cmvn, column, deltas, matrices, rows, subset, summary, transform
 from tests.support.synthetic_speech import MFCC, NOT_SPEECH, everyone, features, speech, write_data
@@ -202,8 +201,8 @@ def test_jobs_against_different_models_are_not_merged(in_vowels, cli, tmp_path):
 
 
 def test_a_stream_towards_a_model_can_be_pickled(an4):
-    model = kaldi_vtln.Model("exp/tri_male", MFCC, lang="data/lang")
-    warper, samples = kaldi_vtln.StreamingWarper(16000, target=model), np.concatenate(takes("fash")[:4])
+    model = Model("exp/tri_male", MFCC, lang="data/lang")
+    warper, samples = StreamingWarper(16000, target=model), np.concatenate(takes("fash")[:4])
     warper.process(samples[:60000])
     twin = pickle.loads(pickle.dumps(warper))
     assert np.array_equal(twin.process(samples[60000:]), warper.process(samples[60000:])) and twin.warp < 0.92
