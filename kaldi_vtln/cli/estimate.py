@@ -92,7 +92,7 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
     target = parser.read(TargetOptions) if targets else TargetOptions(model_dir=args.model_dir)
     parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
-    request = Request(args.data_dir, *options)
+    request = replace(Request(args.data_dir, *options), hints=parser.read(SpeakerOptions).hints())
     return replace(
         request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers, target=target
     ), args

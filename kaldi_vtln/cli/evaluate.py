@@ -75,6 +75,7 @@ def evaluate(parser: Parser) -> None:
     if not (args.max_minutes > 0 and args.timeout >= 0):
         raise VtlnError("--max-minutes must be above 0, and --timeout must not be below it")
     check_workers(args.num_threads)
+    hints = parser.read(SpeakerOptions).hints()
     recogniser, kind = Recogniser.of(args.recogniser, args.language or ""), kind_of(args.data, args.speakers)
     _check_out_dir(args.out_dir, [args.data, recogniser.vosk_dir])
     model = WarpableModel.open(recogniser.vosk_dir) if recogniser.vosk_dir else None
@@ -82,7 +83,7 @@ def evaluate(parser: Parser) -> None:
     with tempfile.TemporaryDirectory(prefix="vtln-") as name:
         (folder := Path(name, "clips")).mkdir()
         clips, recordings = imported(kind.clips)(
-            args.data, args.speakers or AUTO, 60 * args.max_minutes, folder
+            args.data, args.speakers or AUTO, 60 * args.max_minutes, folder, hints
         )
         planned = planned_passes(args.max_passes, model)
         passes = Passes(recogniser, args.out_dir, Path(name), planned, args.timeout, args.num_threads, model)
@@ -94,6 +95,7 @@ def evaluate(parser: Parser) -> None:
         "version": __version__,
         "data": str(args.data),
         "speakers_from": args.speakers,
+        **{name: value for name in ("columns", "time_unit") if (value := vars(args)[name])},
         "applies_audio": bool(kind.apply_audio),
         "recogniser": args.recogniser,
         "passes": passes.count,

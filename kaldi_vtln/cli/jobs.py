@@ -25,6 +25,7 @@ from kaldi_vtln.datasets.request import (
 )
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.results import Settings
+from kaldi_vtln.formats.annotations.document import Hints
 from kaldi_vtln.formats.kaldi.data_dir import is_split
 from kaldi_vtln.formats.npz import load_npz, save_npz
 from kaldi_vtln.keys import decode, encode
@@ -121,11 +122,8 @@ def train_init(parser: Parser) -> None:
         }
         for name in ("front_end", "labels", "target")
     }
-    _save_state(
-        args.state_out,
-        training,
-        job | {"per_utt": request.per_utt, "speakers": request.speakers, "num_keys": len(dataset.keys)},
-    )
+    corpus = {"speakers": request.speakers, "hints": request.hints._asdict(), "num_keys": len(dataset.keys)}
+    _save_state(args.state_out, training, job | corpus | {"per_utt": request.per_utt})
 
 
 def train_acc(parser: Parser) -> None:
@@ -150,6 +148,7 @@ def train_acc(parser: Parser) -> None:
     request = Request(
         args.data_dir, *options, job["per_utt"], is_part=True, speakers=job["speakers"], target=target
     )
+    request = replace(request, hints=Hints(**job.get("hints", {})))
     with ExitStack() as stack:
         dataset, _ = _open(request, stack, training.vowels or None)
         reference.for_features(dataset.front_end, str(args.state))

@@ -32,13 +32,14 @@ def prepare(parser: Parser) -> None:
     args = parser.parse()
     if args.name is None:
         _check_corpus(args.corpus_dir)
-        write_prepared_dir(
-            args.corpus_dir, args.data_dir, args.speakers or AUTO, checked_rate(args.sample_frequency)
-        )
+        rule, rate = args.speakers or AUTO, checked_rate(args.sample_frequency)
+        write_prepared_dir(args.corpus_dir, args.data_dir, rule, rate, parser.read(SpeakerOptions).hints())
     elif args.name not in _CORPORA:
         raise VtlnError(f"the corpus is {' or '.join(_CORPORA)}, not {args.name!r}; any other needs no name")
-    elif args.speakers or args.sample_frequency != DEFAULT_RATE_HZ:
-        raise VtlnError(f"with {args.name}, leave out --speakers and --sample-frequency")
+    elif parser.read(SpeakerOptions) != SpeakerOptions() or args.sample_frequency != DEFAULT_RATE_HZ:
+        raise VtlnError(
+            f"with {args.name}, leave out --speakers, --columns, --time-unit and --sample-frequency"
+        )
     else:
         parts = imported(f"lhotse.recipes:prepare_{args.name}")(args.corpus_dir)
         imported("lhotse.export:export_parts")(parts, args.data_dir)

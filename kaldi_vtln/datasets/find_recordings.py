@@ -8,19 +8,20 @@ from kaldi_vtln.datasets.data_dir.stored_audio import data_dir_recordings
 from kaldi_vtln.datasets.folder.folder_recordings import folder_recordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.results import Settings
+from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.annotations.rules import AUTO, FOLDER
 
 
-def find_recordings(path: Path, rule: str = AUTO) -> Recordings:
+def find_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> Recordings:
     """Read the recordings of a data directory that has a `wav.scp`, or else of a corpus as it ships.
 
-    For a corpus, `rule` is the value of `--speakers` that finds its speakers.
+    For a corpus, `rule` is the value of `--speakers` that finds its speakers, and `hints` explain its tables.
     """
     if not os.path.exists(path):
         raise VtlnError(f"{path}: no such data directory, folder or file")
     if (path / "wav.scp").exists():
         return data_dir_recordings(path)
-    return folder_recordings(path, rule)
+    return folder_recordings(path, rule, hints)
 
 
 def recorded_rule(settings: Settings) -> str:

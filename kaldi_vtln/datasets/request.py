@@ -3,6 +3,7 @@
 The command line's options are built from the fields of these classes.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,10 +13,11 @@ from typing import Any
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import KINDS, FrontEnd
+from kaldi_vtln.formats.annotations.document import NO_HINTS, TIME_UNITS, Hints
 from kaldi_vtln.formats.kaldi.feature_conf import read_feature_conf
 from kaldi_vtln.options import Options, TrainOptions, option
 from kaldi_vtln.progress import log
-from kaldi_vtln.speech.contents import FeatureConfig
+from kaldi_vtln.speech.contents import FeatureConfig, Provenance
 from kaldi_vtln.targets.kaldi_system import System
 from kaldi_vtln.targets.reference_files import load_reference
 from kaldi_vtln.targets.reference_model import ReferenceModel
@@ -113,7 +115,7 @@ def is_cut_manifest(path: Path) -> bool:
 
 @dataclass(frozen=True)
 class SpeakerOptions:
-    """The option that says how to find the speakers of a corpus as it ships."""
+    """The options that say how to find the speakers of a corpus as it ships."""
 
     speakers: str | None = _unset(
         "auto (the default): from tables or turns beside the audio, else folder; folder or folder:N, "
@@ -122,6 +124,29 @@ class SpeakerOptions:
         "RULE",
         str,
     )
+    columns: str | None = _unset(
+        "the roles of tables' columns whose names are not known, as in child_id:speaker,t0:start,foo:ignore; "
+        "`inspect` shows how each was taken",
+        "NAME:ROLE,...",
+        str,
+    )
+    time_unit: str | None = option(
+        None, "of the times in tables that do not name their unit", type=str, choices=TIME_UNITS
+    )
+
+    def hints(self, recorded: Provenance | None = None) -> Hints:
+        """Give what these options say of the tables. What they leave unsaid is as an estimate `recorded`."""
+        earlier = Hints(recorded.columns, recorded.time_unit) if recorded else NO_HINTS
+        columns = _column_roles(self.columns) if self.columns else {}
+        return Hints({**earlier.columns, **columns}, self.time_unit or earlier.time_unit)
+
+
+def _column_roles(text: str) -> dict[str, str]:
+    """Parse the value of `--columns`. A column's name may hold colons and commas."""
+    pairs = list(re.finditer(r"(.+?):\s*(\w+)\s*(?:,|$)", text))
+    if not pairs or pairs[-1].end() < len(text.rstrip()):
+        raise VtlnError(f"`columns={text}` needs a name and a role for each column, as in child_id:speaker")
+    return {pair[1].strip(): pair[2].lower() for pair in pairs}
 
 
 def _own_defaults(voice: str) -> str:
@@ -175,6 +200,7 @@ class Request:
     num_workers: int = 1
     speakers: str | None = None  # the value of `--speakers`
     target: TargetOptions = TargetOptions()
+    hints: Hints = NO_HINTS  # from `--columns` and `--time-unit`
 
     def for_system(self, system: System | None) -> "Request":
         """Take the front end from a Montreal Forced Aligner's model, unless a config was named.

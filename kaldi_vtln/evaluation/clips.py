@@ -16,6 +16,7 @@ from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.word_errors import tokens_of
 from kaldi_vtln.features.samples import one_channel, sample_file
+from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.annotations.transcripts import with_transcripts
 from kaldi_vtln.formats.kaldi.data_dir import DataDir
 from kaldi_vtln.formats.sound.sound import UnreadableSound
@@ -131,7 +132,9 @@ def _only(recordings: Recordings, keys: Iterable[str]) -> Recordings:
     return replace(recordings, data=data, segments={key: recordings.segments[key] for key in utt2spk})
 
 
-def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path) -> Transcribed:
+def clips_of_recordings(
+    path: Path, rule: str, most_seconds: float, folder: Path, hints: Hints = NO_HINTS
+) -> Transcribed:
     """Choose transcribed utterances from a folder of audio or a data directory, and write them as clips.
 
     Args:
@@ -139,10 +142,11 @@ def clips_of_recordings(path: Path, rule: str, most_seconds: float, folder: Path
         rule: How its speakers are found, as in `--speakers`.
         most_seconds: How much speech to take.
         folder: Where the WAV files are written.
+        hints: What the user has said of its tables.
     """
     if (path / "feats.scp").exists() and not (path / "wav.scp").exists():
         raise VtlnError(f"{path} has no wav.scp, and a recogniser needs the audio")
-    recordings, tally, clips = find_recordings(path, rule), Tally(), []
+    recordings, tally, clips = find_recordings(path, rule, hints), Tally(), []
     if recordings.are_warped():
         raise VtlnError(f"{path} has audio that is already warped; use the original")
 

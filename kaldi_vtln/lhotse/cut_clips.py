@@ -8,6 +8,7 @@ from kaldi_vtln.datasets.data_dir.stored_audio import ListedRecordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.clips import Transcribed, chosen_keys, write_clip
 from kaldi_vtln.features.samples import one_channel
+from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.kaldi.data_dir import DataDir
 from kaldi_vtln.formats.kaldi.wav_scp import Segment
 from kaldi_vtln.keys import by_speaker, table_key
@@ -33,7 +34,9 @@ def _supervised(path: Path) -> Iterator[tuple[str, Any, Span]]:
                 yield table_key(span.utterance), cut, span
 
 
-def clips_of_cuts(path: Path, _rule: str, most_seconds: float, folder: Path) -> Transcribed:
+def clips_of_cuts(
+    path: Path, _rule: str, most_seconds: float, folder: Path, _hints: Hints = NO_HINTS
+) -> Transcribed:
     """Choose among the supervisions that have text, and write a clip of each one's audio in `folder`."""
     rows = {
         key: (table_key(span.speaker), getattr(span.supervision, "text", "") or "", span.end - span.start)

@@ -39,6 +39,8 @@ class Provenance(NamedTuple):
     unsnipped: bool = False  # whether frames reach the ends of the audio, as lhotse's do and Kaldi's do not
     speakers_from: str = ""  # for a corpus as it ships, the value of `--speakers` that finds them again
     extractor: dict[str, Any] | None = None  # for cuts, the config of lhotse's extractor
+    columns: Mapping[str, str] = {}  # the roles that `--columns` gave to its tables' columns
+    time_unit: str = ""  # the value of `--time-unit`
 
 
 @dataclass(frozen=True)

@@ -164,8 +164,8 @@ def test_an_error_names_the_line(name, text, cause):
         parsed(name, text)
 
 
-@pytest.mark.slow
-def test_limits_are_refused_before_the_work():
+def test_limits_are_refused_before_the_work(monkeypatch):
+    monkeypatch.setattr(text_files, "MOST_LINES", 1000)
     with pytest.raises(VtlnError, match=f"limit of {text_files.MOST_LINES} lines"):
         parsed("t.csv", "path,speaker\n" + "a,b\n" * text_files.MOST_LINES)
     many = [SpeakerTurn("a", "b", None, start, np.inf) for start in range(turns.MOST_TURNS + 1)]

@@ -251,7 +251,9 @@ def computed_contents(
         spk2utt,
         Readers(feats, voiced, fine, (lambda key: partial(samples, key)) if with_audio else None),
         speakers=speakers,
-        provenance=Provenance(computed=True, speakers_from=recordings.speakers_from),
+        provenance=Provenance(
+            computed=True, speakers_from=recordings.speakers_from, **recordings.hints._asdict()
+        ),
         faults=faults,
     )
 

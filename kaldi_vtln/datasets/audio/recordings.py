@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from kaldi_vtln.formats.annotations.account import Account
+from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.kaldi.data_dir import DataDir
 from kaldi_vtln.formats.kaldi.wav_scp import Segment
 from kaldi_vtln.formats.sound.sound import Sound
@@ -23,6 +25,8 @@ class Recordings(ABC):
     segments: dict[str, Segment]  # of each utterance that has audio
     speakers: Mapping[str, SpeakerInfo]  # sex and age, for the speakers whose dataset gives them
     speakers_from: str = ""  # as in `Provenance`
+    hints: Hints = NO_HINTS  # by which its tables were read
+    account: Account = field(default_factory=Account)  # of its other files and its columns, for `inspect`
 
     @cached_property
     def utterances(self) -> dict[str, list[str]]:
@@ -40,6 +44,10 @@ class Recordings(ABC):
     @abstractmethod
     def are_warped(self) -> bool:
         """Tell whether the recordings bear the mark of audio that this package has warped."""
+
+    def listed_seconds(self) -> Mapping[str, float]:
+        """Give the lengths of those recordings whose tables state them, so that they need not be opened."""
+        return {}
 
     def way_to_separate(self, mixes: Container[str]) -> Callable[[Sequence[str]], tuple[str, str]] | None:
         """Give `SpeakerInfo.way_to_separate`, if the speakers are a guess and not named by the dataset.

@@ -48,7 +48,11 @@ def open_inputs(
     The speakers are found as the estimate found them, unless the options give another rule.
     """
     stored = OutputDir(out_dir)
-    recordings = find_recordings(path, options.speakers or recorded_rule(stored.settings))
+    rule, hints = (
+        options.speakers or recorded_rule(stored.settings),
+        options.hints(stored.settings.provenance),
+    )
+    recordings = find_recordings(path, rule, hints)
     if recordings.are_warped():
         raise VtlnError(f"{path} has audio that is already warped; use the original")
     check_new_dir(recordings.data, out_dir, new_dir)

@@ -14,6 +14,7 @@ from kaldi_vtln.datasets.request import Request
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.by_path import names_of, unique_keys
 from kaldi_vtln.formats.annotations.by_table import Claims, merged, reader_for, tables_beside
+from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.annotations.listing import Listing, walk
 from kaldi_vtln.formats.annotations.rules import (
     AUTO,
@@ -123,7 +124,7 @@ def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]
     return listing, sorted(turns, key=lambda turn: (turn.file, turn.start, turn.speaker)), rule
 
 
-def folder_recordings(path: Path, rule: str = AUTO) -> FolderRecordings:
+def folder_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> FolderRecordings:
     """Read the recordings of a corpus, and find their speakers by `rule`, a value of `--speakers`.
 
     A file's stem is its id, if no other file has that stem.
@@ -143,10 +144,10 @@ def folder_recordings(path: Path, rule: str = AUTO) -> FolderRecordings:
     ages = {turn.speaker: turn.age for turn in found if turn.age}
     speakers = {name: speaker_info(sexes.get(name), ages.get(name)) for name in sexes | ages}
     sources = {key: listing.root / file for file, key in ids.items()}
-    return FolderRecordings(data, sources, segments, speakers, rule, listing=listing, turns=turns)
+    return FolderRecordings(data, sources, segments, speakers, rule, hints, listing=listing, turns=turns)
 
 
 def open_folder(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
     """Find the speakers of a corpus as it ships, and compute their features."""
-    recordings = folder_recordings(request.data, request.speakers or AUTO)
+    recordings = folder_recordings(request.data, request.speakers or AUTO, request.hints)
     return computed_dataset(recordings, request, scope, stack)

@@ -9,6 +9,7 @@ from pathlib import Path
 from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings, folder_recordings
 from kaldi_vtln.datasets.folder.folder_tables import add_speakers, add_text
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.document import Hints
 from kaldi_vtln.formats.kaldi.data_dir import ids_in_speaker_order, write_data_dir
 from kaldi_vtln.formats.sound.sound import UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import LibsndfileSound, PlainWavSound, open_sound
@@ -85,13 +86,13 @@ def _index(recordings: FolderRecordings, rate: int, tally: Tally) -> tuple[dict[
     return entries, times
 
 
-def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int) -> None:
+def write_prepared_dir(path: Path, new_dir: Path, rule: str, rate: int, hints: Hints) -> None:
     """Write a Kaldi data directory that reads the corpus at `path` where it lies, at `rate` Hz.
 
     Its speakers are found by `rule`, and have the names that `estimate` gives them on the corpus itself.
     """
     _check_new_dir(path, new_dir)
-    recordings, tally = folder_recordings(path, rule), Tally()
+    recordings, tally = folder_recordings(path, rule, hints), Tally()
     entries, times = _index(recordings, rate, tally)
     tally.check(str(path))
     ids = ids_in_speaker_order(by_speaker({key: recordings.data.utt2spk[key] for key in tally.used}))

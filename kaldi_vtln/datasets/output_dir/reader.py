@@ -65,7 +65,10 @@ def settings_from(header: Mapping[str, Any], name: str) -> Settings:
         per_utt=bool(header["per_utt"]),
         framing=Framing(**framing) if framing else None,
         provenance=Provenance(
-            speakers_from=str(header.get("speakers_from", "")), extractor=header.get("extractor")
+            speakers_from=str(header.get("speakers_from", "")),
+            extractor=header.get("extractor"),
+            columns={str(name): str(role) for name, role in dict(header.get("columns", {})).items()},
+            time_unit=str(header.get("time_unit", "")),
         ),
         written_by=(header.get("format_version", FORMAT_VERSION), header.get("version", __version__)),
         name=name,

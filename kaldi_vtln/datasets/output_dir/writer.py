@@ -55,6 +55,7 @@ def header_of(settings: Settings) -> dict[str, Any]:
         "cmvn": cmvn | _given(skip_dims=pipeline.skip_dims, reverse=pipeline.reverse),
         "grid": settings.options.grid.tolist(),
         **_given(speakers_from=settings.provenance.speakers_from, extractor=settings.provenance.extractor),
+        **_given(columns=dict(settings.provenance.columns), time_unit=settings.provenance.time_unit),
         "data": settings.data,
         "per_utt": settings.per_utt,
         "framing": asdict(settings.framing) | shared if settings.framing else None,

@@ -130,7 +130,8 @@ def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
     """
     if not record["helps"]:
         return []
-    rule = [f"--speakers={record['speakers_from']}"] if record["speakers_from"] else []
+    flags = {"speakers_from": "--speakers", "columns": "--columns", "time_unit": "--time-unit"}
+    rule = [f"{flag}={record[key]}" for key, flag in flags.items() if record.get(key)]
     commands = [
         ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], "warps"],
         ["kaldi-vtln", "apply", "--audio", record["data"], "warps", "normalised"],

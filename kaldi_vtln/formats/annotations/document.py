@@ -24,6 +24,9 @@ class Hints(NamedTuple):
     time_unit: str = ""  # one of `TIME_UNITS`, for times whose unit their format does not fix
 
 
+NO_HINTS = Hints()
+
+
 class SoundFacts(NamedTuple):
     """What a recording's header says of it."""
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.streams import open_file
 
-MOST_LINES = 2_000_000  # of one table
-MOST_BYTES = 2**30  # of one table
+# The limits of one table. Common Voice's largest tables have a few million rows of some 350 bytes.
+MOST_LINES = 20_000_000
+MOST_BYTES = 8 * 2**30
 _BLOCK_BYTES = 2**20  # read at a time
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -68,4 +69,5 @@ def check_size(path: Path) -> None:
         if size > MOST_BYTES or (
             size > MOST_LINES and sum(each.count(b"\n") for each in blocks) > MOST_LINES
         ):
-            raise VtlnError(f"{path} is over the limit of {MOST_LINES} lines or 1 GB for a table; split it")
+            limits = f"{MOST_LINES} lines or {MOST_BYTES // 2**30} GB"
+            raise VtlnError(f"{path} is over the limit of {limits} for a table; split it")
