@@ -1,0 +1,32 @@
+"""A `.txt` or `.lab` that has only the words of its recording."""
+
+import re
+from pathlib import Path
+
+from kaldi_vtln.formats.annotations.document import Document, Hints
+from kaldi_vtln.formats.annotations.timed.source_text import Line, read_source
+from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
+
+_FRACTION = r"[0-9]{1,9}(?::[0-9]{2}){0,2}[.,][0-9]+"
+_TIME = rf"(?:{_FRACTION}|[0-9]{{1,2}}(?::[0-9]{{2}}){{1,2}})"
+# Two times side by side, as in a row of a table, or one that stands at the line's edge or between tabs.
+_PAIR = re.compile(rf"(?<![\w.:]){_TIME}s?[\s,;|>–-]{{1,8}}{_TIME}")  # noqa: RUF001
+_LONE = re.compile(rf"^\W{{0,2}}(?:{_FRACTION}|[0-9]{{4,}}\s)|[\t,;|](?:{_TIME}|[0-9]{{3,}})\s*(?:[\t,;|]|$)")
+
+
+def _looks_timed(lines: list[Line]) -> bool:
+    """Tell whether half of the lines, or more, have numbers that are laid out as times would be."""
+    if len(lines) == 1:
+        return "\t" in lines[0].text and bool(_PAIR.search(lines[0].text))
+    timed = sum(bool(_PAIR.search(line.text) or _LONE.search(line.text)) for line in lines)
+    return timed > 1 and 2 * timed >= len(lines)
+
+
+def read(path: Path, hints: Hints) -> Document | None:
+    """Read a transcript. Give None for a file that is not text, or seems to have times in some other form."""
+    source = read_source(path)
+    lines = source.filled_lines()
+    if "\0" in source.text or _looks_timed(lines):
+        return None
+    words = joined(line.text for line in lines)
+    return TimedText(path, "plain text", has_times=False, is_sidecar=False, source=source, words=words)

@@ -1,0 +1,195 @@
+"""Deciding which tiers of an annotation are people, and which are words, phones, events or notes."""
+
+import re
+from collections.abc import Sequence
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING
+from kaldi_vtln.formats.annotations.timed.label_kinds import are_roles, is_nobody, is_pause, is_role
+from kaldi_vtln.formats.annotations.timed.timed_text import joined, listed
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+
+# Tiers with these names hold what is said, in larger or smaller pieces.
+_SAID = (
+    r"words?|utterances?|utts?|sentences?|phrases?|text|tx|transcri(?:pt(?:ion)?s?|ção|pción)|speech|ipus?|"
+    r"ort(?:ho(?:graph(?:y|ic|e))?)?|ort-mau|trn|tokens?|mots?|palabras?|wort|wörter|woorden|parole"
+)
+# These divide the same speech in other ways, or say something of it.
+_ABOUT_SPEECH = (
+    r"phon(?:es?|s|emes?|emic|etics?|o)?|syll?(?:ables?|abes?|s)?|seg(?:ments?|s)?|vowels?|consonants?|ipa|"
+    r"(?:kan-)?mau|kan|mas|morph(?:s|emes?|ology)?|pos|lemmas?|translations?|gloss(?:es)?|ft|ref|tones?|"
+    r"breaks?|stress|accents?|pitch|f0|prosody|intonation|tobi|vot|closures?|bursts?|formants?|creak|"
+    r"disfluenc(?:y|ies)|errors?|language|emotions?|vcm|lex|mwu|xds"
+)
+# These mark anything else: events, gestures, the parts of an experiment, and the annotator's own work.
+_OTHER = (
+    r"notes?|comments?|remarks?|misc|silences?|pauses?|noises?|events?|labels?|default|sounds?|music|vad|"
+    r"laugh(?:s|ter)?|overlaps?|background|gestures?|gaze|actions?|activity|topics?|tasks?|trials?|blocks?|"
+    r"items?|targets?|fillers?|carriers?|frames?|primes?|prompts?|stimul(?:us|i)|responses?|conditions?|"
+    r"keywords?|repetitions?|questions?|answers?|sections?|chunks?|contexts?|codes?|code_num|on_off|"
+    r"annotations?|tiers?|intervals?"
+)
+# "anna - words" and "words@anna" are levels of Anna's speech. A bare level may have a number.
+_LEVEL = re.compile(
+    rf"(?:(?P<before>.+?)(?: - |[-_@. ]))??(?:(?P<said>{_SAID})|(?P<about>{_ABOUT_SPEECH})|{_OTHER})"
+    r"(?:[ _-]?[0-9]{1,2}|(?: - |[-_@. ])(?P<after>.+))?",
+    re.IGNORECASE,
+)
+_SPEAKER_TIERS = {"speaker", "speakers", "turns", "diarization", "diarisation"}  # whose labels are the names
+
+# These four were chosen by hand; no measurement is recorded.
+_MOST_OVERLAP = 0.7  # share of a tier's time; speakers take turns, but levels of the same speech overlap
+_LONGEST_GAP_SECONDS = 0.3  # between the words of one turn
+_MOST_SPEAKERS = 20  # different labels in a tier whose labels are the speakers' names
+_SHORTEST_SECONDS = 0.12  # of a speaker's median interval; shorter ones mark bursts, closures and the like
+
+
+class Interval(NamedTuple):
+    """A labelled stretch of a tier, in seconds."""
+
+    start: float
+    end: float
+    label: str
+
+
+class Tier(NamedTuple):
+    """One tier of intervals. Its `participant` is the person whom the file itself says that it belongs to."""
+
+    name: str
+    intervals: Sequence[Interval]
+    participant: str = ""
+
+
+class Reading(NamedTuple):
+    """How the tiers of one annotation were taken."""
+
+    turns: list[SpeakerTurn]
+    words: str | None  # None if there are none, or if they are just those of the turns
+    owners: dict[str, str]  # the speaker of each tier that has one, by the tier's name
+    notes: list[str]
+    doubts: list[str]
+
+
+def _spoken(tier: Tier) -> Tier:
+    """Put a tier's intervals in order, without its pauses."""
+    own = (Interval(start, end, label.strip()) for start, end, label in tier.intervals if max(start, 0) < end)
+    return tier._replace(intervals=sorted(each for each in own if not is_pause(each.label)))
+
+
+def _as_turns(intervals: Sequence[Interval]) -> list[Interval]:
+    """Join intervals that follow each other closely, such as words, into turns."""
+    turns = [[intervals[0]]]
+    for interval in intervals[1:]:
+        if interval.start - turns[-1][-1].end > _LONGEST_GAP_SECONDS:
+            turns.append([])
+        turns[-1].append(interval)
+    return [
+        Interval(own[0].start, max(each.end for each in own), " ".join(each.label for each in own))
+        for own in turns
+    ]
+
+
+def _overlap(one: Sequence[Interval], other: Sequence[Interval]) -> float:
+    """Measure the share of the shorter tier's time that the other tier covers too."""
+    spans, edges = (np.array([each[:2] for each in own]) for own in (one, other))
+    covered = np.cumsum(np.diff(edges.ravel(), prepend=edges[0, 0]) * (np.arange(edges.size) % 2))
+    both = np.diff(np.interp(spans, edges.ravel(), covered)).sum()
+    return float(both / max(min(np.diff(spans).sum(), covered[-1]), 1e-9))
+
+
+def _owner(tier: Tier) -> str:
+    """Name the person whom a tier belongs to, or give an empty name if it is nobody's."""
+    if tier.participant:
+        return tier.participant
+    if level := _LEVEL.fullmatch(tier.name):
+        person = level["before"] or level["after"] or ""
+        return "" if _LEVEL.fullmatch(person) or is_nobody(person) else person
+    return "" if is_nobody(tier.name) else tier.name
+
+
+def _rank(tier: Tier) -> int:
+    """Rank a tier as a record of when its owner speaks: 0 for words, 1 for phones and such, 2 if none."""
+    if level := _LEVEL.fullmatch(tier.name):
+        return 0 if level["said"] else 1 if level["about"] else 2
+    are_turns = median(each.end - each.start for each in tier.intervals) >= _SHORTEST_SECONDS
+    return 0 if are_turns else 2
+
+
+def _has_names(tier: Tier) -> bool:
+    """Tell whether a tier's labels are the names of the speakers."""
+    labels = {each.label for each in tier.intervals if not is_nobody(each.label)}
+    if tier.name.lower() in _SPEAKER_TIERS:
+        return 0 < len(labels) <= _MOST_SPEAKERS
+    is_of_words = (level := _LEVEL.fullmatch(tier.name)) and (level["said"] or level["about"])
+    return len(labels) > 1 and all(map(is_role, labels)) and not is_of_words and not is_role(tier.name)
+
+
+def _words(tiers: Sequence[Tier]) -> str | None:
+    """Give the transcript of one speaker's tiers: the first tier of words or sentences, or the only tier."""
+    for tier in tiers:
+        level = _LEVEL.fullmatch(tier.name)
+        is_only = len(tiers) == 1 and not (level and level["about"])
+        if (level and level["said"]) or is_only:
+            return joined(each.label for each in tier.intervals if not is_only or not is_nobody(each.label))
+    return None
+
+
+def _are_one_speech(people: dict[str, Tier]) -> bool:
+    """Tell whether tiers that might be people cover the same time, so that they are levels of one speech."""
+    tiers = sorted(people.values(), key=lambda own: -sum(each.end - each.start for each in own.intervals))
+    if len(tiers) < 2 or are_roles(people) or all(tier.participant for tier in tiers):
+        return False
+    return all(_overlap(tiers[0].intervals, other.intervals) > _MOST_OVERLAP for other in tiers[1:])
+
+
+def _turns(owner: str, tier: Tier) -> list[SpeakerTurn]:
+    """Give the turns in a person's tier. They have no text if its labels are phones or the like."""
+    intervals = _as_turns(tier.intervals) if _LEVEL.fullmatch(tier.name) else tier.intervals
+    are_words = _rank(tier) == 0
+    return [
+        SpeakerTurn(OWN_RECORDING, owner, None, start, end, label if are_words else None)
+        for start, end, label in intervals
+    ]
+
+
+def read_tiers(all_tiers: Sequence[Tier]) -> Reading:
+    """Find the speakers and the words in an annotation's tiers.
+
+    A tier with a name such as `speaker` has the speakers as its labels. Otherwise each person's turns are
+    the labelled intervals of their first tier of speech.
+    """
+    tiers = [tier for tier in map(_spoken, all_tiers) if tier.intervals]
+    if named := next(filter(_has_names, tiers), None):
+        turns = [
+            SpeakerTurn(OWN_RECORDING, label, None, start, end)
+            for start, end, label in named.intervals
+            if not is_nobody(label)
+        ]
+        others = [tier for tier in tiers if tier is not named]
+        notes = [f"the labels of the tier {named.name} are the speakers", *_no_speakers(others)]
+        return Reading(turns, _words(others) or None, {}, notes, [])
+    people: dict[str, Tier] = {}
+    for tier in sorted(tiers, key=_rank):
+        if (owner := _owner(tier)) and _rank(tier) < 2:
+            people.setdefault(owner, tier)
+    doubts = []
+    if _are_one_speech(people):
+        doubts.append(
+            f"the tiers {listed(tier.name for tier in people.values())} cover the same time, so they are not "
+            "taken for speakers; if each has a channel, pass `speakers=channel`"
+        )
+        people = {}
+    turns = [turn for owner, tier in people.items() for turn in _turns(owner, tier)]
+    owners = {tier.name: _owner(tier) for tier in tiers if _owner(tier) in people}
+    notes = [f"these tiers are speakers: {listed(tier.name for tier in people.values())}"] if people else []
+    notes += _no_speakers([tier for tier in tiers if tier is not people.get(_owner(tier))])
+    words = None if len(people) > 1 else _words(tiers) or None
+    return Reading(turns, words, owners, notes, doubts)
+
+
+def _no_speakers(tiers: Sequence[Tier]) -> list[str]:
+    """Make the note that names the tiers that give no turns, if there are any."""
+    return [f"these tiers are no speakers: {listed((tier.name for tier in tiers), 12)}"] if tiers else []

@@ -1,0 +1,36 @@
+"""TIMIT's `.phn`, `.wrd` and `.txt`: the first sample, the last sample and a label on each line."""
+
+from pathlib import Path
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.document import Document, Hints
+from kaldi_vtln.formats.annotations.timed.label_lines import (
+    CountedLabels,
+    counted_labels,
+    labels_in,
+    stamps_of,
+    words_of,
+)
+from kaldi_vtln.formats.annotations.timed.source_text import read_source
+
+_RATE = 16000  # in Hz; TIMIT's own, which is near enough to tell phones from words by their lengths
+
+
+def read(path: Path, hints: Hints) -> Document | None:
+    """Read a file of labels in samples. Give None for a `.txt` or `.wrd` that has only words."""
+    source, suffix = read_source(path), path.suffix.lower()
+    lines = source.filled_lines()
+    labels = counted_labels(lines) if suffix == ".txt" else labels_in(lines)
+    if labels is None:
+        if suffix != ".txt" and (bad := [line for line in lines if not labels_in([line])]) != lines:
+            raise VtlnError(f"{path}, line {bad[0].number}: it should have a start, an end and a label")
+        return None
+    return CountedLabels(
+        path,
+        "timed phones" if suffix == ".phn" else "timed words",
+        source=source,
+        stamps=stamps_of(labels),
+        words=None if suffix == ".phn" else words_of(labels, _RATE),
+        usual_unit="samples",
+        given_unit=hints.time_unit,
+    )
