@@ -109,11 +109,11 @@ class FfmpegSound(Sound):
     def _decode(self) -> Iterator[Array]:
         """Yield blocks of samples. Joined parts all get the rate and the channels of the first."""
         for form, frames in groupby(self._all_frames(), _form_of):
-            yield from self._converted(frames) if form else self._silence(sum(frames))
+            yield from (self._converted if form else self._silence)(frames)
 
-    def _silence(self, seconds: float) -> Iterator[Array]:
-        """Yield blocks of zeros."""
-        for left in range(round(seconds * self.rate), 0, -BLOCK_SAMPLES):
+    def _silence(self, gaps: Iterator[Any]) -> Iterator[Array]:
+        """Yield blocks of zeros for some gaps, which are in seconds."""
+        for left in range(round(sum(gaps) * self.rate), 0, -BLOCK_SAMPLES):
             yield np.zeros((min(left, BLOCK_SAMPLES), self.channels), self.dtype)
 
     def _converted(self, frames: Iterator[Any]) -> Iterator[Array]:
