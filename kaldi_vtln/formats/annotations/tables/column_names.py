@@ -6,8 +6,8 @@ from typing import NamedTuple
 NAMES = {
     "file": """audio_filepath file_name path audio_path file_path wav_path wav_filename audio_filename
         recording_filename audio_file wav_file sound_file wav_name audio_name clip_name relative_path
-        begin_path begin_file wav audio file clip fname recording recording_id recording_name file_id wav_id
-        audio_id clip_id utterance_id utt_id utt key __key__ id""",
+        begin_path begin_file sources.source wav audio file clip fname recording recording_id recording_name
+        file_id wav_id audio_id clip_id utterance_id utt_id utt key __key__ id""",
     "speaker": """speaker_id speaker client_id spk_id spk spkr spkr_id speaker_name spk_name speaker_label
         speaker_code talker talker_id participant_id participant subject_id subject child_id child reader_id
         reader actor_id actor user_id person_id person patient_id student_id informant who speaker_type
@@ -21,8 +21,8 @@ NAMES = {
 }
 # These name a recording only in some tables. In others they number the rows.
 VAGUE_FILE_NAMES = "audio_id clip_id utterance_id utt_id utt key __key__ id"
-# These give a part that someone plays, or a tier, which is another person in each recording.
-ROLE_NAMES = "speaker_type speaker_role role tier tier_name"
+# These name tiers, of which some may be people and others words or events.
+TIER_NAMES = "tier tier_name"
 
 HARMLESS_NAMES = """
     accent accents dialect variant locale language lang lang_id language_id native_language country region

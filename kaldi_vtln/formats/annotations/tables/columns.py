@@ -75,7 +75,7 @@ def plain_names(names: str) -> list[str]:
     return list(map(plain_name, names.split()))
 
 
-_BY_NAME = {name: (IGNORE, 0) for name in plain_names(column_names.HARMLESS_NAMES)} | {
+_BY_NAME = dict.fromkeys(plain_names(column_names.HARMLESS_NAMES), (IGNORE, 0)) | {
     name: (role, rank)
     for role, names in column_names.NAMES.items()
     for rank, name in enumerate(plain_names(names))
@@ -84,7 +84,7 @@ _TIME_WORDS = {word: role for role, words in column_names.TIME_WORDS.items() for
 _UNIT_WORDS = {word: unit for unit, words in column_names.UNIT_WORDS.items() for word in plain_names(words)}
 _DURATIONS = {plain_name(name): unit for name, unit in column_names.OTHER_DURATIONS.items()}
 _TIME_NAME = re.compile(
-    f"(?P<prefix>{'|'.join([*plain_names(column_names.TIME_PREFIXES), *_UNIT_WORDS])})??"
+    f"(?P<prefix>{'|'.join(plain_names(column_names.TIME_PREFIXES))}|sample|ms)??"
     f"(?P<word>{'|'.join(_TIME_WORDS)})(?:time)?(?:(?:in)?(?P<unit>{'|'.join(_UNIT_WORDS)}))?"
 )
 
@@ -97,8 +97,7 @@ def _by_name(name: str, plain: str) -> Column:
     if plain in _DURATIONS:
         return Column(name, "duration", _DURATIONS[plain], len(_TIME_WORDS))
     if match := _TIME_NAME.fullmatch(plain):
-        prefix = match["prefix"] or ""
-        unit = _UNIT_WORDS.get(match["unit"]) or (_UNIT_WORDS.get(prefix, "") if len(prefix) > 1 else "")
+        unit = _UNIT_WORDS.get(match["unit"]) or _UNIT_WORDS.get(match["prefix"], "")
         return Column(name, _TIME_WORDS[match["word"]], unit, list(_TIME_WORDS).index(match["word"]))
     return Column(name)
 

@@ -1,7 +1,8 @@
-"""The text of a table, which may be gzipped: reading it within limits, and writing a copy in the same form."""
+"""The text of a table, which may be gzipped: reading it within limits, and writing a copy like it."""
 
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,7 @@ from kaldi_vtln.formats.annotations import text_files
 from kaldi_vtln.formats.kaldi.streams import open_file
 
 _HEAD_BYTES = 2**20  # from which the encoding is guessed
+_HEAD_CHARACTERS = 2**16  # from which the format is recognised
 _LONGEST_LINE = 2**28  # characters; a whole JSON file may be on one line
 _GZIP_LEVEL = 6  # gzip's own default
 
@@ -58,10 +60,20 @@ def table_lines(path: Path) -> Iterator[str]:
             yield line
 
 
-def head_of(path: Path, characters: int = 2**16) -> str:
+def head_of(path: Path) -> str:
     """Read the start of a table, without any byte-order mark."""
     with open_table(path) as stream:
-        return stream.read(characters).lstrip("\ufeff")
+        return stream.read(_HEAD_CHARACTERS).lstrip("\ufeff")
+
+
+def head_lines(path: Path, most: int) -> list[str]:
+    """Read a table's first lines, without their endings or byte-order marks. A binary file has none."""
+    head = head_of(path)
+    if head.count("\0") > 1:
+        return []
+    lines = re.split(r"\r\n?|\n", head, maxsplit=most)
+    is_cut = len(lines) > most or (len(head) >= _HEAD_CHARACTERS - 1 and len(lines) > 1)
+    return [line.strip("\ufeff\x1a") for line in (lines[:-1] if is_cut else lines)]
 
 
 @contextmanager

@@ -1,0 +1,70 @@
+"""Telling the user how each of a table's columns was taken, and which were not understood."""
+
+from kaldi_vtln.formats.annotations.tables.column_values import may_be_speakers
+from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIME_ROLES
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning
+from kaldi_vtln.formats.annotations.tables.row_sample import values_at
+
+_USED_ONCE = ("speaker", "text", "channel", "sex", "age")  # of several such columns, only one is used
+
+
+def _roles_taken(meaning: Meaning) -> dict[int, str]:
+    """Say what each column that is used was taken for, by its index."""
+    taken = {place: role for role in _USED_ONCE if (place := meaning.place(role)) is not None}
+    if meaning.file is not None:
+        taken[meaning.file] = "file"
+    has_turns = "start" in meaning.columns.roles
+    for place in meaning.columns.places(*TIME_ROLES):
+        column = meaning.columns.each[place]
+        unit = meaning.timing.units[place] if has_turns else column.unit
+        taken[place] = f"{column.role} in {unit}" if unit else column.role
+    return taken
+
+
+def report_columns(meaning: Meaning) -> None:
+    """Note how each column was taken, and doubt those that may hold speakers or times and were not read."""
+    each, tell = meaning.columns.each, meaning.surroundings
+    taken = _roles_taken(meaning)
+    times = sorted([*meaning.likely_times, *meaning.possible_times])
+    speakers = [
+        place
+        for place in meaning.unknown
+        if not values_at(meaning.sample, meaning.place("speaker")) and place not in meaning.likely_times
+        if may_be_speakers(each[place].name, values_at(meaning.sample, place))
+    ]
+    times = [place for place in times if place not in speakers]
+    rest = [place for place in range(len(each)) if place not in (*taken, *times, *speakers)]
+    harmless = [place for place in rest if each[place].role == IGNORE or place in meaning.unknown]
+    spare = [place for place in rest if place not in harmless]
+    if taken:
+        tell.note("columns: " + ", ".join(f"{each[place].name} ({taken[place]})" for place in sorted(taken)))
+    if harmless := [place for place in harmless if each[place].name or values_at(meaning.sample, place)]:
+        tell.note(f"no speakers or times are taken from {meaning.names(harmless)}")
+    if spare:
+        tell.note(f"a likelier column is used in place of {meaning.names(spare)}")
+    for remark in meaning.columns.remarks:
+        tell.note(remark)
+    if speakers:
+        tell.doubt(
+            f"it has no column of speakers that is known, but {meaning.names(speakers)} may hold them; "
+            f"say so with {meaning.flag(speakers[0], 'speaker')}, or {meaning.flag(speakers[0], IGNORE)}"
+        )
+    elif meaning.file is not None and meaning.place("speaker") is None:
+        tell.note("it names no speakers")
+    if times:
+        tell.doubt(
+            f"{meaning.names(times)} may hold times, and went unread; {remedy_for_times(meaning, times)}"
+        )
+
+
+def remedy_for_times(meaning: Meaning, places: list[int]) -> str:
+    """Say how the user can settle columns that may hold times."""
+    return f"name the role with {meaning.flag(places[0], 'ROLE')}: start, end, duration, time or ignore"
+
+
+def ambiguous_unit(meaning: Meaning, places: list[int]) -> str:
+    """Say that the unit of some columns is not known, and how the user can settle it."""
+    return (
+        f"the unit of {meaning.names(places)} is ambiguous, even beside the recordings' lengths; "
+        "give `time_unit` as seconds, milliseconds or samples"
+    )

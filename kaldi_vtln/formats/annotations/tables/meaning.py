@@ -1,0 +1,191 @@
+"""What a table's columns mean, once its values and the recordings round it have been consulted."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Hints, SoundFacts, Surroundings
+from kaldi_vtln.formats.annotations.tables import column_values
+from kaldi_vtln.formats.annotations.tables.cells import (
+    MISSING,
+    Cells,
+    channel_in,
+    has_sound_suffix,
+    means_all_channels,
+    split_root,
+)
+from kaldi_vtln.formats.annotations.tables.column_names import TIER_NAMES, VAGUE_FILE_NAMES
+from kaldi_vtln.formats.annotations.tables.columns import (
+    HINTED,
+    TIME_ROLES,
+    UNKNOWN,
+    Column,
+    Columns,
+    plain_name,
+    plain_names,
+)
+from kaldi_vtln.formats.annotations.tables.row_sample import spread, values_at
+from kaldi_vtln.formats.annotations.tables.time_units import SAME_SECONDS, Timing, settle_units
+
+_TRIED_NAMES = 6  # values of a column that are looked up, to see whether they are recordings
+_MEASURED_RECORDINGS = 24  # recordings whose lengths and channels are compared with a table
+_VAGUE = frozenset(plain_names(VAGUE_FILE_NAMES))
+_TIERS = frozenset(plain_names(TIER_NAMES))
+
+
+def is_vague(column: Column) -> bool:
+    """Tell whether a column has a name such as `id`, which need not be that of a recording."""
+    return column.rank != HINTED and plain_name(column.name.rpartition(".")[2]) in _VAGUE
+
+
+def holds_tiers(column: Column) -> bool:
+    """Tell whether a column is of tiers, and the user has not said that they are all people."""
+    return column.rank != HINTED and plain_name(column.name) in _TIERS
+
+
+def filled_place(columns: Columns, sample: Sequence[Cells], role: str) -> int | None:
+    """Give the index of the likeliest column with a role, passing over those that are empty in a sample."""
+    return next((place for place in columns.places(role) if values_at(sample, place)), columns.place(role))
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A table's columns, as they are to be read in its corpus. Each part is worked out when first needed.
+
+    Attributes:
+        columns: The roles that their names and values give them.
+        sample: Some of the rows, from all through the table.
+        surroundings: The corpus.
+        hints: What the user has said.
+        aliases: The paths of recordings that the rows call by an id, as Kaldi's `wav.scp` has them.
+        folder: What goes before each name of a recording, as fairseq's first line does.
+    """
+
+    columns: Columns
+    sample: Sequence[Cells]
+    surroundings: Surroundings
+    hints: Hints = field(default_factory=Hints)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    folder: str = ""
+
+    @cached_property
+    def sound(self) -> Callable[[str], SoundFacts | None]:
+        """A function that describes a recording, and opens none twice."""
+        return cache(self.surroundings.sound)
+
+    def path_in(self, cell: str) -> str:
+        """Give the name by which the corpus knows the recording in a cell."""
+        return self.aliases.get(cell) or self.folder + split_root(cell)[1]
+
+    def recording_of(self, cells: Cells) -> str | None:
+        """Give the name of a row's recording, or None if that cell is empty."""
+        if self.file is None:
+            return OWN_RECORDING
+        return None if cells[self.file] in MISSING else self.path_in(cells[self.file])
+
+    def _share_found(self, place: int) -> float:
+        """Give the share of a few of a column's values that are recordings."""
+        names = spread(list(dict.fromkeys(values_at(self.sample, place))), _TRIED_NAMES)
+        return sum(bool(self.sound(self.path_in(name))) for name in names) / max(len(names), 1)
+
+    @cached_property
+    def file(self) -> int | None:
+        """The index of the column of recordings, or None if all the rows are about the table's own."""
+        each, named = self.columns.each, self.columns.places("file")
+        for place in named:
+            if each[place].rank == HINTED or column_values.mostly(
+                has_sound_suffix, values_at(self.sample, place)
+            ):
+                return place
+        clear = [place for place in named if not is_vague(each[place])]
+        if found := [place for place in clear if self._share_found(place)]:
+            return found[0]
+        has_own = bool(self.sound(OWN_RECORDING))
+        for place in (*named, *self.columns.places(UNKNOWN)):
+            values = values_at(self.sample, place)
+            are_row_numbers = has_own and all(map(str.isdecimal, values))
+            if not are_row_numbers and not column_values.is_prose(values) and self._share_found(place) > 0.5:
+                return place
+        if has_own and not any(len(set(values_at(self.sample, place))) > 1 for place in clear):
+            return None
+        return next(iter(clear or named), None)
+
+    @property
+    def has_only_row_ids(self) -> bool:
+        """Whether the column of recordings is one such as `id`, and none of those tried is a recording."""
+        return self.file is not None and is_vague(self.columns.each[self.file]) and not self.measured
+
+    def place(self, role: str) -> int | None:
+        """Give the index of the column that is used for a role, or None if there is none."""
+        return filled_place(self.columns, self.sample, role)
+
+    @cached_property
+    def measured(self) -> list[tuple[Cells, SoundFacts]]:
+        """The sample's rows about a few of its recordings, each with the facts of that recording."""
+        names = [self.recording_of(cells) for cells in self.sample]
+        distinct = [name for name in dict.fromkeys(names) if name is not None]
+        sounds: dict[str | None, SoundFacts] = {}
+        for name in (*spread(distinct, _MEASURED_RECORDINGS), *distinct):
+            if len(sounds) < _MEASURED_RECORDINGS and (sound := self.sound(name)):
+                sounds[name] = sound
+        return [
+            (cells, sounds[name]) for cells, name in zip(self.sample, names, strict=True) if name in sounds
+        ]
+
+    @cached_property
+    def timing(self) -> Timing:
+        """The units of the times, and where they lie."""
+        has_times = bool(self.columns.places(*TIME_ROLES))
+        return settle_units(
+            self.columns, self.sample, self.measured if has_times else [], self.hints.time_unit
+        )
+
+    @cached_property
+    def unknown(self) -> list[int]:
+        """The indices of the columns that are not understood."""
+        return [place for place in self.columns.places(UNKNOWN) if place != self.file]
+
+    @cached_property
+    def likely_times(self) -> list[int]:
+        """The indices of those among the `unknown` columns that look like times."""
+        found = column_values.likely_times(self.columns, self.sample, self.file)
+        return [place for place in found if place != self.file]
+
+    @cached_property
+    def possible_times(self) -> list[int]:
+        """The indices of the other `unknown` columns whose values could be times."""
+        others = (place for place in self.unknown if place not in self.likely_times)
+        return [place for place in others if column_values.may_be_times(values_at(self.sample, place))]
+
+    @cached_property
+    def first_channel(self) -> int:
+        """The number that the table gives to a recording's first channel: 0 or 1."""
+        place = self.place("channel")
+        if place is not None and self.columns.each[place].unit:
+            return int(self.columns.each[place].unit)
+        labels = set(values_at(self.sample, place))
+        return 0 if any(channel_in(label, 0) == 0 and channel_in(label, 1) is None for label in labels) else 1
+
+    def channel(self, label: str) -> int | None:
+        """Give the index of the channel that a label names, or None for all of them."""
+        if means_all_channels(label):
+            return None
+        if (index := channel_in(label, self.first_channel)) is None:
+            raise VtlnError(f"{label!r} is not a channel; write 1 and 2, or A and B")
+        return index
+
+    def reaches_end(self, recording: str, seconds: float) -> bool:
+        """Tell whether a duration is as long as its recording. One that is not known is taken to be."""
+        sound = None if math.isnan(seconds) else self.sound(recording)
+        return not sound or seconds > sound.seconds - SAME_SECONDS
+
+    def names(self, places: Sequence[int]) -> str:
+        """Name some columns, for a message."""
+        names = [self.columns.each[place].name or "(no name)" for place in places]
+        return ("the columns " if len(names) > 1 else "the column ") + ", ".join(names)
+
+    def flag(self, place: int, role: str) -> str:
+        """Spell the option that would give a column a role, for a message."""
+        return f"`columns={self.columns.each[place].name}:{role}`"

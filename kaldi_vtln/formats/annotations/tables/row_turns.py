@@ -1,0 +1,284 @@
+"""The step from a table's rows to its turns, which every format of table shares."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import groupby, pairwise
+from pathlib import Path
+from sys import intern
+from typing import NamedTuple
+
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING
+from kaldi_vtln.formats.annotations.tables.cells import MISSING, Cells, Row, is_open_end, time_in
+from kaldi_vtln.formats.annotations.tables.column_report import (
+    ambiguous_unit,
+    remedy_for_times,
+    report_columns,
+)
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning
+from kaldi_vtln.formats.annotations.tables.row_sample import values_at
+from kaldi_vtln.formats.annotations.tables.time_units import Placement, per_second
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+
+_USUAL_RATE = 16000  # in Hz; it stands in for that of a recording which is not there, and so is never read
+
+
+class _Entry(NamedTuple):
+    """One row, with its times in seconds. A time that the row does not give is NaN."""
+
+    line: int
+    turn: SpeakerTurn
+    start: float
+    end: float
+    duration: float
+    channel: str
+
+
+def seconds_at(meaning: Meaning, cells: Cells, place: int | None, recording: str) -> float:
+    """Read one time of a row in seconds. It is NaN if the cell is empty, and infinite for an end of -1."""
+    if place is None or cells[place] in MISSING:
+        return math.nan
+    if is_open_end(cells[place]) and meaning.columns.each[place].role != "start":
+        return math.inf
+    if math.isnan(value := time_in(cells[place])):
+        raise VtlnError(f"{cells[place]!r} is not a time, in {meaning.names([place])}")
+    if not (unit := meaning.timing.units[place]):
+        raise VtlnError(ambiguous_unit(meaning, [place]))
+    sound = meaning.sound(recording) if unit == "samples" else None
+    return value / per_second(unit, sound.rate if sound else _USUAL_RATE)
+
+
+def _whole_turns(meaning: Meaning, rows: Iterable[Row]) -> Iterator[tuple[Row, SpeakerTurn]]:
+    """Yield each row that names a recording, with its turn as if that were the whole of it.
+
+    This is all the work that a row of Common Voice takes. Strings are interned, since speakers repeat within
+    a table, and files and texts from one table to the next.
+    """
+    speaker, text, sex, age = map(meaning.place, ("speaker", "text", "sex", "age"))
+    recording_of, nameless = meaning.recording_of, []
+    for row in rows:
+        cells = row[1]
+        name = "" if speaker is None or cells[speaker] in MISSING else intern(cells[speaker])
+        if (recording := recording_of(cells)) is None:
+            nameless += [row[0]] if name else []
+            continue
+        yield (
+            row,
+            SpeakerTurn(
+                intern(recording),
+                name,
+                text=None if text is None else intern(cells[text]),
+                sex="" if sex is None or cells[sex] in MISSING else intern(cells[sex]),
+                age="" if age is None or cells[age] in MISSING else intern(cells[age]),
+            ),
+        )
+    _doubt_rows(meaning, nameless, "name no recording, and are passed over")
+
+
+def _doubt_rows(meaning: Meaning, lines: list[int], what: str) -> None:
+    """Warn once of some rows, if there are any."""
+    if lines:
+        meaning.surroundings.doubt(f"{len(lines)} rows {what}; the first is line {min(lines)}")
+
+
+def _entries(path: Path | str, meaning: Meaning, rows: Iterable[Row], has_times: bool) -> Iterator[_Entry]:
+    """Read the times and the channel of each row."""
+    places = [meaning.columns.place(role) if has_times else None for role in ("start", "end", "duration")]
+    if places[1] is not None and (places[2] in meaning.timing.lengths or not _has_unit(meaning, places[2])):
+        places[2] = None
+    channel = meaning.place("channel")
+    for (line, cells), turn in _whole_turns(meaning, rows):
+        try:
+            start, end, duration = (seconds_at(meaning, cells, place, turn.file) for place in places)
+        except VtlnError as error:
+            raise VtlnError(f"{path}, line {line}: {error}") from error
+        yield _Entry(line, turn, start, end, duration, "" if channel is None else intern(cells[channel]))
+
+
+def _has_unit(meaning: Meaning, place: int | None) -> bool:
+    """Tell whether there is a column of times here, and its unit is known."""
+    return place is not None and bool(meaning.timing.units[place])
+
+
+class _Spans:
+    """A finder of the starts and ends of a recording's turns, which keeps count of what it had to guess."""
+
+    def __init__(self, path: Path | str, meaning: Meaning) -> None:
+        self._path, self._meaning = path, meaning
+        self._has_ends = "end" in meaning.columns.roles
+        starts = [meaning.columns.each[place].name for place in meaning.columns.places("start")]
+        self._may_omit_start = starts == ["offset"] and not self._has_ends  # as NeMo does when it is 0
+        self._guesses: dict[str, list[int]] = defaultdict(list)
+
+    def of_recording(self, entries: list[_Entry]) -> Iterator[tuple[_Entry, float, float]]:
+        """Yield each of one recording's rows that is a turn, with its start and its end."""
+        is_lone = len(entries) == 1 or len(entries) == len({entry.channel for entry in entries})
+        starts = sorted({entry.start for entry in entries if not math.isnan(entry.start)})
+        following = dict(pairwise(starts))
+        takes_turns = len({entry.turn.speaker for entry in entries}) > 1
+        for entry in entries:
+            start, end = self._given(entry, is_lone)
+            if math.isnan(start) and not is_lone:
+                self._guesses["have no times, and are passed over"].append(entry.line)
+                continue
+            if math.isnan(start):
+                if not self._may_omit_start:
+                    self._guesses["have no times, and are taken for their whole files"].append(entry.line)
+                start, end = 0.0, math.inf
+            elif math.isnan(end):
+                if not is_lone and not takes_turns:
+                    raise VtlnError(
+                        f"{self._path}, line {entry.line}: it has a start but no end or duration; "
+                        "name such a column with `columns=NAME:end`"
+                    )
+                end = math.inf if is_lone else following.get(start, math.inf)
+                if start or not is_lone:
+                    self._guesses["have no end, and run to the next start or the file's end"].append(
+                        entry.line
+                    )
+            if end < start:
+                raise VtlnError(f"{self._path}, line {entry.line}: it ends at {end:g} s, before its start")
+            if end == start:
+                self._guesses["end where they start, and are passed over"].append(entry.line)
+            else:
+                yield entry, start, end
+
+    def _given(self, entry: _Entry, is_lone: bool) -> tuple[float, float]:
+        """Give a row's start and end as far as its own cells tell them, with NaN for the rest."""
+        start, end = entry.start, entry.end
+        if math.isnan(end):
+            if not self._has_ends and not start > 0 and is_lone and self._is_whole_length(entry):
+                return start, math.inf if start == 0 else math.nan
+            if math.isnan(start) and not math.isnan(entry.duration) and self._may_omit_start:
+                start = 0.0
+            end = start + entry.duration
+        if self._has_ends and math.isnan(start) != math.isnan(end):
+            raise VtlnError(f"{self._path}, line {entry.line}: it has only one of its start and its end")
+        return start, end
+
+    def _is_whole_length(self, entry: _Entry) -> bool:
+        """Tell whether a row's duration only describes its recording."""
+        meaning = self._meaning
+        are_lengths = meaning.columns.place("duration") in meaning.timing.lengths
+        return are_lengths or meaning.reaches_end(entry.turn.file, entry.duration)
+
+    def report(self) -> None:
+        """Warn of each kind of guess that was made."""
+        for what, lines in self._guesses.items():
+            _doubt_rows(self._meaning, lines, what)
+
+
+def _channels(path: Path | str, meaning: Meaning, entries: list[_Entry]) -> dict[str, int | None]:
+    """Give the channel for each label in one recording's rows. A lone label in a mono recording is None."""
+    labels = {entry.channel: entry.line for entry in reversed(entries)}
+    if len(labels) == 1:
+        may_have_several = any(labels) and any(sound.channels > 1 for _, sound in meaning.measured)
+        sound = meaning.sound(entries[0].turn.file) if may_have_several else None
+        if not sound or sound.channels == 1:
+            return dict.fromkeys(labels)
+    found = {}
+    for label, line in labels.items():
+        try:
+            found[label] = meaning.channel(label)
+        except VtlnError as error:
+            raise VtlnError(f"{path}, line {line}: {error}") from error
+    return found
+
+
+def _doubt_lone_channel(meaning: Meaning) -> None:
+    """Warn if a table's only channel is 1, which is the first to some programs and the second to others."""
+    place = meaning.place("channel")
+    if place is None or meaning.columns.each[place].unit or set(values_at(meaning.sample, place)) != {"1"}:
+        return
+    if any(sound.channels > 1 for _, sound in meaning.measured):
+        meaning.surroundings.doubt(
+            f"its only channel is 1, which is taken for the first; say {meaning.flag(place, 'channel1')}, "
+            f"or {meaning.flag(place, 'channel0')} if it counts from 0"
+        )
+
+
+def _has_usable_times(path: Path | str, meaning: Meaning) -> bool:
+    """Tell whether a table's rows are turns, and not whole files. It is an error if that cannot be known."""
+    start, end, duration = map(meaning.columns.place, ("start", "end", "duration"))
+    if start is None or not values_at(meaning.sample, start):
+        keys = [place for place in (meaning.file, meaning.place("channel")) if place is not None]
+        recordings = [tuple(cells[place] for place in keys) for cells in meaning.sample]
+        are_parts = len(set(recordings)) < len(recordings)
+        times = [*meaning.likely_times, *([] if end is None or not values_at(meaning.sample, end) else [end])]
+        if times and are_parts:
+            raise VtlnError(
+                f"{path}: its rows seem to be turns, but no start is known, and {meaning.names(times)} may "
+                f"hold times; {remedy_for_times(meaning, times)}"
+            )
+        return False
+    edges = [place for place in (start, duration if end is None else end) if place is not None]
+    if unsettled := [place for place in edges if not _has_unit(meaning, place)]:
+        raise VtlnError(f"{path}: {ambiguous_unit(meaning, unsettled)}")
+    if (placement := meaning.timing.placement) is Placement.OUTSIDE:
+        raise VtlnError(
+            f"{path}: the times in {meaning.names(edges)} lie {placement.value}; give `time_unit`, "
+            f"or {meaning.flag(start, 'ignore')} if each row is a whole file"
+        )
+    if placement is Placement.SOURCE:
+        meaning.surroundings.note(f"its times lie {placement.value}, so each row is a whole file")
+    return placement is Placement.INSIDE
+
+
+def _lists_only_speakers(meaning: Meaning) -> bool:
+    """Tell whether a table that names no recording gives no turns, and tell the user why not."""
+    speakers, tell = values_at(meaning.sample, meaning.place("speaker")), meaning.surroundings
+    has_times = "start" in meaning.columns.roles or bool(meaning.likely_times)
+    if not speakers:
+        return True
+    if meaning.file is not None and (has_times or not meaning.has_only_row_ids):
+        return False
+    if meaning.sound(OWN_RECORDING) and (has_times or len(set(speakers)) == 1):
+        return False
+    if not has_times and len(set(speakers)) == len(speakers) and "text" not in meaning.columns.roles:
+        tell.note("it lists speakers, and does not say which recordings they are in")
+    else:
+        tell.doubt(
+            "it names speakers, but no recordings or turns; name such a column with `columns=NAME:file`"
+        )
+    return True
+
+
+def _turns(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> Iterator[SpeakerTurn]:
+    """Yield the turns of a table whose recordings are known."""
+    has_times = _has_usable_times(path, meaning)
+    if not has_times and meaning.place("channel") is None:
+        yield from (turn for _, turn in _whole_turns(meaning, rows))
+        return
+    _doubt_lone_channel(meaning)
+    spans = _Spans(path, meaning)
+    entries = sorted(_entries(path, meaning, rows, has_times), key=lambda entry: entry.turn.file)
+    found = []
+    for _, group in groupby(entries, lambda entry: entry.turn.file):
+        own = list(group)
+        channels = _channels(path, meaning, own)
+        timed = spans.of_recording(own) if has_times else ((entry, 0.0, math.inf) for entry in own)
+        for entry, start, end in timed:
+            found.append(
+                (entry.line, entry.turn._replace(channel=channels[entry.channel], start=start, end=end))
+            )
+    spans.report()
+    yield from (turn for _, turn in sorted(found, key=lambda pair: pair[0]))
+
+
+def turns_of_rows(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> Iterator[SpeakerTurn]:
+    """Yield the turns in a table's rows, and tell its surroundings how the columns were taken.
+
+    A fault in a table that names speakers is an error, since they would be mistaken without it. In any other
+    table it is a warning.
+    """
+    has_speakers = bool(values_at(meaning.sample, meaning.place("speaker")))
+    report_columns(meaning)
+    if (meaning.file is None or has_speakers) and _lists_only_speakers(meaning):
+        return
+    try:
+        yield from _turns(path, meaning, rows)
+    except VtlnError as error:
+        if has_speakers:
+            raise
+        meaning.surroundings.doubt(str(error).removeprefix(str(path)).lstrip(",: "))
