@@ -88,7 +88,9 @@ def _is_believed(header: _Header, lines: list[str], path: Path) -> bool:
     is_as_wide = any(len(row) == len(header.names) for row in rows)
     names_sounds = is_as_wide and any(map(has_sound_suffix, rows[0]))
     if len(header.roles) > 1 and header.roles & {"file", *TIME_ROLES}:
-        return inner_name(path).endswith(_TABLE_SUFFIXES) or any(len(row) > 1 for row in rows)
+        has_times = any(not math.isnan(time_in(cell)) for row in rows for cell in row)
+        has_rows = has_times or ("file" in header.roles and any(len(row) > 1 for row in rows))
+        return has_rows or inner_name(path).endswith(_TABLE_SUFFIXES)
     if max(map(len, header.names)) > _LONGEST_NAME:
         return False
     if inner_name(path).endswith(_TABLE_SUFFIXES):

@@ -6,20 +6,17 @@ unless `segments` or `wav.scp` leads to another file.
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from sys import intern
 from typing import BinaryIO
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Changes, Document, Hints, Surroundings
-from kaldi_vtln.formats.annotations.tables.cells import Cells, has_sound_suffix, time_in, time_like
-from kaldi_vtln.formats.annotations.tables.columns import columns_of
-from kaldi_vtln.formats.annotations.tables.row_edits import Edits, renamed
+from kaldi_vtln.formats.annotations.tables.cells import has_sound_suffix
+from kaldi_vtln.formats.annotations.tables.row_edits import renamed
 from kaldi_vtln.formats.annotations.tables.table_text import inner_name, table_lines, text_writer
-from kaldi_vtln.formats.annotations.tables.text_table import SPACES, Layout, TextTable, sheet_of
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from kaldi_vtln.formats.kaldi.wav_scp import Segment
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Document, Hints, Surroundings
 from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
-from kaldi_vtln.formats.annotations.tables.column_values import are_diarised, corrected, likely_times
+from kaldi_vtln.formats.annotations.tables.column_values import corrected, likely_times
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, plain_name
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers, is_vague
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at

@@ -16,7 +16,9 @@ def turns_of_tiers(rows: Iterable[SpeakerTurn], surroundings: Surroundings) -> I
     has_texts = False
     for row in rows:
         has_texts = row.text is not None
-        files[row.file][row.speaker].append(Interval(row.start, row.end, row.text or ("" if has_texts else _NO_TEXT)))
+        files[row.file][row.speaker].append(
+            Interval(row.start, row.end, row.text or ("" if has_texts else _NO_TEXT))
+        )
     notes: dict[str, None] = {}
     doubts: dict[str, None] = {}
     for file, tiers in files.items():
