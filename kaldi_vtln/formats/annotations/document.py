@@ -33,6 +33,7 @@ class SoundFacts(NamedTuple):
     rate: int  # in Hz
     seconds: float  # infinite if the header does not say
     channels: int
+    path: Path | None = None  # its file, where a document may listen for who is in which channel
 
 
 class Surroundings(Protocol):

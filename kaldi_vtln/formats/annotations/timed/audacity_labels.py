@@ -5,15 +5,17 @@ from pathlib import Path
 from statistics import median
 
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints
+from kaldi_vtln.formats.annotations.timed.caption_voices import with_named_speakers
 from kaldi_vtln.formats.annotations.timed.label_kinds import are_roles, is_nobody, is_pause
 from kaldi_vtln.formats.annotations.timed.label_lines import Label, labels_in, stamps_of, words_of
-from kaldi_vtln.formats.annotations.timed.source_text import read_source
+from kaldi_vtln.formats.annotations.timed.source_text import read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 # These were chosen by hand; no measurement is recorded.
 _SHORTEST_ROLE_SECONDS = 0.3  # the median length of turns whose labels are roles
 _SHORTEST_NAME_SECONDS = 1.5  # that of turns with any other names: nobody takes so long to say a name
+_SHORTEST_SENTENCE_SECONDS = 0.8  # that of labels with a name and words, and not a word and its score
 _MOST_SPEAKERS = 20
 _MOST_NAME_WORDS = 2
 _LARGEST_WHOLE_SECONDS = 1000  # whole numbers from this up are taken for samples or the like
@@ -41,13 +43,25 @@ def _may_be_names(labels: Sequence[Label]) -> bool:
     )
 
 
+def _named_in_labels(labels: Sequence[Label]) -> list[SpeakerTurn]:
+    """Give the turns of labels that start with one of a few names, before a colon or a tab, or else none."""
+    cues = [
+        SpeakerTurn(OWN_RECORDING, "", None, start.seconds, end.seconds, text.replace("\t", ": ", 1))
+        for start, end, text in labels
+    ]
+    named, _ = with_named_speakers(cues)
+    are_people = 0 < len({cue.speaker for cue in named} - {""}) <= _MOST_SPEAKERS
+    return named if are_people and _median_seconds(labels) >= _SHORTEST_SENTENCE_SECONDS else []
+
+
 def read(path: Path, hints: Hints) -> Document | None:
     """Read a file of labels in seconds, or give None if it is something else.
 
     A line that starts with a backslash has the frequencies of the label above it. A lone line must have
     tabs, since a transcript may start with two numbers.
     """
-    source = read_source(path)
+    if not (source := read_if_small(path)):
+        return None
     lines = [line for line in source.filled_lines() if not line.text.startswith("\\")]
     if not (labels := labels_in(lines)):
         return None
@@ -60,6 +74,10 @@ def read(path: Path, hints: Hints) -> Document | None:
     has_roles = are_roles(names) and _median_seconds(said) >= _SHORTEST_ROLE_SECONDS
     if len(labels) == 1 and not has_tabs and said and not has_roles:
         return None
+    if not has_roles and (named := _named_in_labels(said)):
+        return TimedText(
+            path, "speakers' words as labels in seconds", source=source, stamps=stamps, cues=named
+        )
     if not has_roles and not _may_be_names(said):
         return TimedText(
             path,

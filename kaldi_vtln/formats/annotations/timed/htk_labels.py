@@ -16,7 +16,7 @@ from kaldi_vtln.formats.annotations.timed.label_lines import (
     stamps_of,
     words_of,
 )
-from kaldi_vtln.formats.annotations.timed.source_text import read_source
+from kaldi_vtln.formats.annotations.timed.source_text import read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import joined
 
 ALTERNATIVE = "///"  # a line of its own, between transcriptions of the same speech
@@ -41,7 +41,8 @@ def htk_words(labels: Sequence[Label]) -> str | None:
 
 def read(path: Path, hints: Hints) -> Document | None:
     """Read a file of HTK's labels, or give None if its lines have no times."""
-    source = read_source(path)
+    if not (source := read_if_small(path)):
+        return None
     lines = source.filled_lines()
     if not (labels := counted_labels([line for line in lines if line.text.strip() != ALTERNATIVE])):
         return None

@@ -4,17 +4,17 @@ import re
 from collections.abc import Collection
 
 _PAUSES = {"", "sil", "sp", "pau", "h#", "<sil>", "<p:>", "<eps>", "<s>", "</s>", "!enter", "!exit", "#", "_"}
-# The classes of voice activity detectors, of voice type classifiers and of NIST's references.
+# The classes of voice activity detectors, of classifiers of voices and cries, and of NIST's references.
 _NOBODY = re.compile(
     r"(?:non?[ _-]?)?speech|voiced?|unvoiced|sounding|silent|sil(?:ence)?s?|pauses?|noises?|no[ _-]?energy|"
     r"music|overlap(?:ped|s)?|ovl|cross[ _-]?talk|laugh(?:s|ter|ing)?|cough(?:s|ing)?|breath(?:s|ing)?|"
-    r"applause|background|jingle|inter_segment_gap|excluded_region",
+    r"applause|background|jingle|inter_segment_gap|excluded_region|(?-i:CRY|NCS|CNS)",
     re.IGNORECASE,
 )
 _ROLE = re.compile(
     r"(?i:(?:speaker|spkr?|talker)[ _-]?(?:[0-9]+|[a-z])|(?:child|mother|father|parent|adult|interviewer|"
     r"interviewee|participant|experimenter|teacher|student|doctor|patient|agent|caller|customer|host|guest|"
-    r"male|female)[ _-]?[0-9]?)|K?CHI|OCH|MOT|FAT|FEM|MAL|INV|PAR|[FMU][ACU][0-9]|S[0-9]{1,2}"
+    r"male|female)[ _-]?[0-9]?)|K?CHI|OCH|MOT|FAT|FEM|MAL|INV|PAR|[FMU][ACU][0-9]{1,2}|S[0-9]{1,2}"
 )
 
 

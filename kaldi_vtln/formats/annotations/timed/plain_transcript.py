@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from kaldi_vtln.formats.annotations.document import Document, Hints
-from kaldi_vtln.formats.annotations.timed.source_text import Line, read_source
+from kaldi_vtln.formats.annotations.timed.source_text import Line, read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
 
 _FRACTION = r"[0-9]{1,9}(?::[0-9]{2}){0,2}[.,][0-9]+"
@@ -24,7 +24,8 @@ def _looks_timed(lines: list[Line]) -> bool:
 
 def read(path: Path, hints: Hints) -> Document | None:
     """Read a transcript. Give None for a file that is not text, or seems to have times in some other form."""
-    source = read_source(path)
+    if not (source := read_if_small(path)):
+        return None
     lines = source.filled_lines()
     if "\0" in source.text or _looks_timed(lines):
         return None

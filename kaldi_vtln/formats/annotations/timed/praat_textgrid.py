@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Document, Hints
-from kaldi_vtln.formats.annotations.text_files import check_size
 from kaldi_vtln.formats.annotations.timed.praat_values import BINARY_MARK, BinaryValues, TextValues, Values
-from kaldi_vtln.formats.annotations.timed.source_text import Source, read_source
+from kaldi_vtln.formats.annotations.timed.source_text import Source, check_size, read_source
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp
 from kaldi_vtln.formats.annotations.timed.tiered_text import tiered_text
 from kaldi_vtln.formats.annotations.timed.tiers import Interval, Tier

@@ -1,12 +1,17 @@
 """The text of an annotation, with the places of its parts, so that a few can change and the rest stay."""
 
+import io
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.text_files import check_size, open_text
+from kaldi_vtln.formats.annotations.text_files import open_text
+from kaldi_vtln.formats.kaldi.streams import open_file
+
+MOST_BYTES = 2**27  # of a file that is parsed whole; a day of annotated speech has some 10 MB
+_MOST_UNKNOWN_BYTES = 2**24  # a larger `.txt` is a table of a whole corpus
 
 Span = tuple[int, int]  # where some characters start and end in a text
 Edit = tuple[Span, str]  # some characters, and what replaces them
@@ -55,11 +60,32 @@ class Source(NamedTuple):
         return encoded(spliced(self.text, edits), self.encoding, self.errors)
 
 
+def check_size(path: Path) -> None:
+    """Refuse a file that is too large to be parsed whole."""
+    with open_file(path) as stream:
+        if stream.seek(0, io.SEEK_END) > MOST_BYTES:
+            raise VtlnError(
+                f"{path} is over the limit of {MOST_BYTES >> 20} MB for one recording's annotation"
+            )
+
+
 def read_source(path: Path) -> Source:
     """Read a whole text file, if it is within the limits of size."""
     check_size(path)
+    return _read(path)
+
+
+def _read(path: Path) -> Source:
+    """Read a whole text file."""
     with open_text(path) as stream:
         return Source(path, stream.read(), stream.encoding, stream.errors or "strict")
+
+
+def read_if_small(path: Path) -> Source | None:
+    """Read a file whose suffix does not tell its format, or give None if it is too large for a transcript."""
+    with open_file(path) as stream:
+        is_small = stream.seek(0, io.SEEK_END) <= _MOST_UNKNOWN_BYTES
+    return _read(path) if is_small else None
 
 
 def spliced(text: str, edits: Iterable[Edit]) -> str:

@@ -4,11 +4,13 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Span
 
 NUMBER = r"(?:[0-9]{1,18}(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"  # the pattern of an unsigned one
 SLACK_SECONDS = 0.5  # by which a time may pass the end of its recording; chosen by hand
-_CLOCK_PARTS = re.compile(r"([0-9:]+)(?:([.,])([0-9]+))?")
+_CLOCK_PARTS = re.compile(r"([0-9]+(?::[0-9]+){1,2})(?:([.,:])([0-9]+))?")
+_PERIOD = re.compile(r"PT?(?:([0-9]{1,6})H)?(?:([0-9]{1,6})M)?(?:([0-9]{1,9}(?:\.[0-9]+)?)S)?")
 
 Spelling = Callable[[str, float], str]  # gives the text of a new time in seconds, from that of the old one
 
@@ -19,7 +21,12 @@ def number(text: str) -> float:
 
 
 def clock_seconds(text: str) -> float:
-    """Parse a time that is known to be in the form of a clock, such as `1:02:03,5` or `02:03`."""
+    """Parse a time that is known to be in the form of a clock, such as `1:02:03,5` or `02:03`.
+
+    A third colon stands for the decimal point, as it does in some captions.
+    """
+    if text.count(":") == 3:
+        text = ".".join(text.rsplit(":", 1))
     return sum(number(part) * 60**power for power, part in enumerate(reversed(text.split(":"))))
 
 
@@ -55,6 +62,19 @@ def as_clock(old: str, seconds: float, *, has_room_for_hours: bool = True) -> st
     return text + mark + str(fraction).zfill(len(decimals)) if decimals else text
 
 
+def as_period(old: str, seconds: float) -> str:
+    """Write a time as ISO 8601 writes a period of seconds, with the old text's `P` or `PT`."""
+    return f"{'PT' if old.startswith('PT') else 'P'}{as_seconds('', seconds)}S"
+
+
+def period_seconds(text: str) -> float | None:
+    """Parse a period such as `PT1M2.5S`, or give None if the text is something else."""
+    if not (match := _PERIOD.fullmatch(text)) or not any(match.groups()):
+        return None
+    hours, minutes, seconds = map(float, match.groups("0"))
+    return 3600 * hours + 60 * minutes + seconds
+
+
 class Stamp(NamedTuple):
     """One time or duration in a text.
 
@@ -63,14 +83,16 @@ class Stamp(NamedTuple):
         seconds: The value that is written there.
         spelling: How to write another value in its place.
         origin: The moment of the recording, in seconds, from which it counts. A duration's is its start.
+        name: Its recording, if that is not the document's own.
         channel: The channel that it is in, from 0, if the document says.
-        owner: The speaker whose tier it is in, if any. That may decide the channel.
+        owner: The name of the tier that it is in, if any. That may decide the channel.
     """
 
     span: Span
     seconds: float
     spelling: Spelling = as_seconds
     origin: float = 0.0
+    name: str = OWN_RECORDING
     channel: int | None = None
     owner: str = ""
 

@@ -34,8 +34,9 @@ _OTHER = (
 )
 # "anna - words" and "words@anna" are levels of Anna's speech. A bare level may have a number.
 _LEVEL = re.compile(
-    rf"(?:(?P<before>.+?)(?: - |[-_@. ]))??(?:(?P<said>{_SAID})|(?P<about>{_ABOUT_SPEECH})|{_OTHER})"
-    r"(?:[ _-]?[0-9]{1,2}|(?: - |[-_@. ])(?P<after>.+))?",
+    rf"['\"]?(?:(?P<before>.+?)(?: - |[-_@.]|(?P<space> |(?-i:(?<=[a-z])(?=[A-Z])))))??"
+    rf"(?:(?P<said>{_SAID})|(?P<about>{_ABOUT_SPEECH})|{_OTHER})"
+    r"(?:[ _-]?[0-9]{1,2}|(?: - |[-_@. ])(?P<after>.+))?['\"]?",
     re.IGNORECASE,
 )
 _SPEAKER_TIERS = {"speaker", "speakers", "turns", "diarization", "diarisation"}  # whose labels are the names
@@ -56,11 +57,20 @@ class Interval(NamedTuple):
 
 
 class Tier(NamedTuple):
-    """One tier of intervals. Its `participant` is the person whom the file itself says that it belongs to."""
+    """One tier of intervals.
+
+    Attributes:
+        name: Its name.
+        intervals: In any order.
+        participant: The person whom the file itself says that it belongs to, if any.
+        has_pauses: Whether the time between its annotations has intervals too. If not, an interval with no
+            label is speech that nobody has transcribed yet.
+    """
 
     name: str
     intervals: Sequence[Interval]
     participant: str = ""
+    has_pauses: bool = True
 
 
 class Reading(NamedTuple):
@@ -70,13 +80,25 @@ class Reading(NamedTuple):
     words: str | None  # None if there are none, or if they are just those of the turns
     owners: dict[str, str]  # the speaker of each tier that has one, by the tier's name
     notes: list[str]
-    doubts: list[str]
+    are_one_speech: bool = False  # whether the speakers' tiers cover the same time, as levels of one voice do
+
+
+def level_of(name: str) -> str:
+    """Tell what a tier's name says that it holds: what is "said", something "about" that, or "other" things.
+
+    The result is empty if the name says nothing of the kind, as a person's does not.
+    """
+    if not (level := _LEVEL.fullmatch(name)):
+        return ""
+    return "said" if level["said"] else "about" if level["about"] else "other"
 
 
 def _spoken(tier: Tier) -> Tier:
     """Put a tier's intervals in order, without its pauses."""
     own = (Interval(start, end, label.strip()) for start, end, label in tier.intervals if max(start, 0) < end)
-    return tier._replace(intervals=sorted(each for each in own if not is_pause(each.label)))
+    return tier._replace(
+        intervals=sorted(each for each in own if not (tier.has_pauses and is_pause(each.label)))
+    )
 
 
 def _as_turns(intervals: Sequence[Interval]) -> list[Interval]:
@@ -87,7 +109,7 @@ def _as_turns(intervals: Sequence[Interval]) -> list[Interval]:
             turns.append([])
         turns[-1].append(interval)
     return [
-        Interval(own[0].start, max(each.end for each in own), " ".join(each.label for each in own))
+        Interval(own[0].start, max(each.end for each in own), joined(each.label for each in own))
         for own in turns
     ]
 
@@ -100,20 +122,22 @@ def _overlap(one: Sequence[Interval], other: Sequence[Interval]) -> float:
     return float(both / max(min(np.diff(spans).sum(), covered[-1]), 1e-9))
 
 
-def _owner(tier: Tier) -> str:
+def owner_of(tier: Tier) -> str:
     """Name the person whom a tier belongs to, or give an empty name if it is nobody's."""
     if tier.participant:
         return tier.participant
     if level := _LEVEL.fullmatch(tier.name):
-        person = level["before"] or level["after"] or ""
-        return "" if _LEVEL.fullmatch(person) or is_nobody(person) else person
-    return "" if is_nobody(tier.name) else tier.name
+        is_named_after = level["said"] or "@" in tier.name  # "vowel quality" is nobody's
+        person = level["before"] or (level["after"] if is_named_after else None) or ""
+        is_adjective = level["space"] is not None and person.islower() and not is_role(person)  # "key word"
+        return "" if is_adjective or _LEVEL.fullmatch(person) or is_nobody(person) else person
+    return "" if is_nobody(tier.name) else tier.name.rstrip("*")  # some labs star the tiers that matter most
 
 
 def _rank(tier: Tier) -> int:
     """Rank a tier as a record of when its owner speaks: 0 for words, 1 for phones and such, 2 if none."""
-    if level := _LEVEL.fullmatch(tier.name):
-        return 0 if level["said"] else 1 if level["about"] else 2
+    if tier.name != tier.participant and (level := level_of(tier.name)):
+        return ("said", "about", "other").index(level)
     are_turns = median(each.end - each.start for each in tier.intervals) >= _SHORTEST_SECONDS
     return 0 if are_turns else 2
 
@@ -123,16 +147,15 @@ def _has_names(tier: Tier) -> bool:
     labels = {each.label for each in tier.intervals if not is_nobody(each.label)}
     if tier.name.lower() in _SPEAKER_TIERS:
         return 0 < len(labels) <= _MOST_SPEAKERS
-    is_of_words = (level := _LEVEL.fullmatch(tier.name)) and (level["said"] or level["about"])
-    return len(labels) > 1 and all(map(is_role, labels)) and not is_of_words and not is_role(tier.name)
+    is_of_speech = level_of(tier.name) in ("said", "about") or is_role(tier.name) or tier.participant
+    return len(labels) > 1 and all(map(is_role, labels)) and not is_of_speech
 
 
 def _words(tiers: Sequence[Tier]) -> str | None:
     """Give the transcript of one speaker's tiers: the first tier of words or sentences, or the only tier."""
     for tier in tiers:
-        level = _LEVEL.fullmatch(tier.name)
-        is_only = len(tiers) == 1 and not (level and level["about"])
-        if (level and level["said"]) or is_only:
+        is_only = len(tiers) == 1 and level_of(tier.name) != "about"
+        if level_of(tier.name) == "said" or is_only:
             return joined(each.label for each in tier.intervals if not is_only or not is_nobody(each.label))
     return None
 
@@ -147,10 +170,10 @@ def _are_one_speech(people: dict[str, Tier]) -> bool:
 
 def _turns(owner: str, tier: Tier) -> list[SpeakerTurn]:
     """Give the turns in a person's tier. They have no text if its labels are phones or the like."""
-    intervals = _as_turns(tier.intervals) if _LEVEL.fullmatch(tier.name) else tier.intervals
+    intervals = _as_turns(tier.intervals) if level_of(tier.name) else tier.intervals
     are_words = _rank(tier) == 0
     return [
-        SpeakerTurn(OWN_RECORDING, owner, None, start, end, label if are_words else None)
+        SpeakerTurn(OWN_RECORDING, owner, None, start, end, label if are_words and label else None)
         for start, end, label in intervals
     ]
 
@@ -170,24 +193,17 @@ def read_tiers(all_tiers: Sequence[Tier]) -> Reading:
         ]
         others = [tier for tier in tiers if tier is not named]
         notes = [f"the labels of the tier {named.name} are the speakers", *_no_speakers(others)]
-        return Reading(turns, _words(others) or None, {}, notes, [])
+        return Reading(turns, _words(others) or None, {}, notes)
     people: dict[str, Tier] = {}
     for tier in sorted(tiers, key=_rank):
-        if (owner := _owner(tier)) and _rank(tier) < 2:
+        if (owner := owner_of(tier)) and _rank(tier) < 2:
             people.setdefault(owner, tier)
-    doubts = []
-    if _are_one_speech(people):
-        doubts.append(
-            f"the tiers {listed(tier.name for tier in people.values())} cover the same time, so they are not "
-            "taken for speakers; if each has a channel, pass `speakers=channel`"
-        )
-        people = {}
     turns = [turn for owner, tier in people.items() for turn in _turns(owner, tier)]
-    owners = {tier.name: _owner(tier) for tier in tiers if _owner(tier) in people}
-    notes = [f"these tiers are speakers: {listed(tier.name for tier in people.values())}"] if people else []
-    notes += _no_speakers([tier for tier in tiers if tier is not people.get(_owner(tier))])
-    words = None if len(people) > 1 else _words(tiers) or None
-    return Reading(turns, words, owners, notes, doubts)
+    owners = {tier.name: owner_of(tier) for tier in tiers if owner_of(tier) in people}
+    notes = _no_speakers([tier for tier in tiers if tier is not people.get(owner_of(tier))])
+    are_one_speech = _are_one_speech(people)
+    words = None if len(people) > 1 and not are_one_speech else _words(tiers) or None
+    return Reading(turns, words, owners, notes, are_one_speech)
 
 
 def _no_speakers(tiers: Sequence[Tier]) -> list[str]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, Document, Surroundings
+from kaldi_vtln.formats.annotations.document import Changes, Document, Surroundings
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Source, Span
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp, moved
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
@@ -34,6 +34,7 @@ class TimedText(Document):
         words: Its transcript, where that is not just the texts of the cues.
         notes: How its parts were taken.
         doubts: What in it was passed over or guessed at.
+        unmoved: Its parts that speak of time but are not on the recording's clock, and so stay as they are.
         obstacle: Why its times cannot be moved, if they cannot.
     """
 
@@ -44,10 +45,16 @@ class TimedText(Document):
     words: str | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
+    unmoved: str = ""
     obstacle: str = ""
     has_times: bool = True
     is_for_one_recording: bool = True
     is_sidecar: bool = True
+
+    @property
+    def lasting_cues(self) -> list[SpeakerTurn]:
+        """The cues that last some time, without any part before the recording's start."""
+        return [cue._replace(start=max(cue.start, 0.0)) for cue in self.cues if max(cue.start, 0) < cue.end]
 
     def turns(self, surroundings: Surroundings) -> Iterable[SpeakerTurn]:
         """Give the cues that last some time, or none if no cue has a speaker."""
@@ -55,8 +62,7 @@ class TimedText(Document):
             surroundings.note(text)
         for text in self.doubts:
             surroundings.doubt(text)
-        turns = [cue._replace(start=max(cue.start, 0.0)) for cue in self.cues if max(cue.start, 0) < cue.end]
-        return turns if any(turn.speaker for turn in turns) else []
+        return self.lasting_cues if any(cue.speaker for cue in self.cues) else []
 
     def transcript(self, surroundings: Surroundings) -> str | None:
         """Give the words in the order in which they are said."""
@@ -71,6 +77,8 @@ class TimedText(Document):
             if self.obstacle:
                 raise VtlnError(self.obstacle)
             edits += self._moved(changes)
+            if self.unmoved:
+                changes.doubt(f"its {self.unmoved} are as they were before the change of speed")
         stream.write(self.source.edited(edits))
 
     def _renamed(self, changes: Changes) -> Iterator[Edit]:
@@ -84,7 +92,7 @@ class TimedText(Document):
         return moved(
             self.source.text,
             self.stamps,
-            lambda moment, stamp: changes.time(moment, OWN_RECORDING, stamp.channel),
+            lambda moment, stamp: changes.time(moment, stamp.name, stamp.channel),
         )
 
 

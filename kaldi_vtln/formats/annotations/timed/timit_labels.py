@@ -11,15 +11,16 @@ from kaldi_vtln.formats.annotations.timed.label_lines import (
     stamps_of,
     words_of,
 )
-from kaldi_vtln.formats.annotations.timed.source_text import read_source
+from kaldi_vtln.formats.annotations.timed.source_text import read_if_small
 
 _RATE = 16000  # in Hz; TIMIT's own, which is near enough to tell phones from words by their lengths
 
 
 def read(path: Path, hints: Hints) -> Document | None:
     """Read a file of labels in samples. Give None for a `.txt` or `.wrd` that has only words."""
-    source, suffix = read_source(path), path.suffix.lower()
-    lines = source.filled_lines()
+    if not (source := read_if_small(path)):
+        return None
+    lines, suffix = source.filled_lines(), path.suffix.lower()
     labels = counted_labels(lines) if suffix == ".txt" else labels_in(lines)
     if labels is None:
         if suffix != ".txt" and (bad := [line for line in lines if not labels_in([line])]) != lines:
