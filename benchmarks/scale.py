@@ -3,6 +3,7 @@
 import argparse
 import gzip
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -79,7 +80,10 @@ def one_utterance(path: Path, frames: int) -> Path:
 def measure(*arguments: object) -> list[object]:
     """CPU seconds, peak MB, and the most open files seen."""
     process = subprocess.Popen(
-        [*PROGRAM, *map(str, arguments), "--verbose=-2"], cwd=OCEAN, stderr=subprocess.DEVNULL
+        [*PROGRAM, *map(str, arguments), "--verbose=-2"],
+        cwd=OCEAN,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     files = peak_kb = 0
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
@@ -190,12 +194,49 @@ def audio_rows(scratch: Path, largest: int) -> Iterator[list[object]]:
             yield ["", "`apply --audio`", *measure("apply", "--audio", data, out, Path(directory) / "new")]
 
 
+def common_voice(path: Path, count: int) -> Path:
+    """A table with the columns and the long ids of Common Voice. Its clips are links to one file."""
+    (path / "clips").mkdir(parents=True)
+    clip = min(AN4.glob("audio/*/*.flac"), key=lambda file: file.stat().st_size)
+    with open(path / "validated.tsv", "w") as out:
+        print("client_id\tpath\tsentence_id\tsentence\tup_votes\tdown_votes\tage\tgender\tlocale", file=out)
+        for number in range(count):
+            name = f"common_voice_en_{20_000_000 + number}.flac"
+            if number % 50_000:  # file systems limit the links to one file
+                os.link(
+                    path / "clips" / f"common_voice_en_{20_000_000 + number - 1}.flac", path / "clips" / name
+                )
+            else:
+                shutil.copyfile(clip, path / "clips" / name)
+            sentence = f"This is sentence {number}, which is as long as those usually are."
+            cells = (
+                f"{number // 20:0128x}",
+                name,
+                f"{number:064x}",
+                sentence,
+                2,
+                0,
+                "twenties",
+                "female",
+                "en",
+            )
+            print(*cells, sep="\t", file=out)
+    return path
+
+
+def table_rows(scratch: Path, largest: int) -> Iterator[list[object]]:
+    for count in (100 * largest, 10_000 * largest):
+        with tempfile.TemporaryDirectory(dir=scratch) as directory:
+            data = common_voice(Path(directory) / "data", count)
+            yield [f"a table of {count:,} clips", "`inspect`", *measure("inspect", data)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--largest", type=int, default=100, help="times the corpus; 100 takes 45 minutes and 5 GB"
     )
-    parts = {"features": rows, "audio": audio_rows}
+    parts = {"features": rows, "audio": audio_rows, "tables": table_rows}
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
     for name in args.parts:

@@ -4,10 +4,16 @@ import re
 from collections.abc import Iterable, Mapping
 from urllib.parse import quote
 
+_HALVES = r"\ud800-\udc7f\udd00-\udfff"  # the surrogates that do not stand for a byte, as `decode` makes them
+_UNFIT = re.compile(rf"[\s\x00-\x1f\x7f{_HALVES}]")
+
 
 def table_key(name: str) -> str:
-    """Make a name fit to be a key, by escaping its white space and control characters as in a URL."""
-    return re.sub(r"[\s\x00-\x1f\x7f]", lambda match: quote(match[0]), name)
+    """Make a name fit to be a key, by escaping its white space and control characters as in a URL.
+
+    So is half of a surrogate pair, which JSON can hold and no file can.
+    """
+    return _UNFIT.sub(lambda match: quote(match[0], errors="surrogatepass"), name)
 
 
 def decode(raw: bytes) -> str:
@@ -17,7 +23,10 @@ def decode(raw: bytes) -> str:
 
 def encode(text: str) -> bytes:
     """Give the bytes of a key or a path, which undoes `decode`."""
-    return text.encode("utf-8", "surrogateescape")
+    try:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        return re.sub(f"[{_HALVES}]", "\ufffd", text).encode("utf-8", "surrogateescape")
 
 
 def kaldi_sorted(keys: Iterable[str]) -> list[str]:

@@ -79,6 +79,21 @@ def edit_error(directory: Path, names: Collection[str]) -> VtlnError:
     )
 
 
+def _read_record(record: Path) -> dict[str, str]:
+    """Read a file of checksums. There are none if it is damaged, or if an earlier release wrote there."""
+    try:
+        recorded = json.loads(record.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return recorded if isinstance(recorded, dict) else {}
+
+
+def recorded_names(directory: Path, claim: str) -> list[str]:
+    """List the files at the top of a directory that an earlier run wrote, along with its file `claim`."""
+    recorded = _read_record(directory / f".{claim}{RECORD_SUFFIX}")
+    return [name for name in os.listdir(directory) if name in recorded] if recorded else []
+
+
 @dataclass(frozen=True)
 class EditGuard:
     """Stops a run from replacing files that are no longer as an earlier run wrote them.
@@ -99,14 +114,6 @@ class EditGuard:
     recomputed: Collection[str]
     is_routine_change: Callable[[Path, Path], bool] | None = None
 
-    def _recorded(self) -> dict[str, str]:
-        """Read the checksums. There are none if they are damaged, or if an earlier release wrote here."""
-        try:
-            recorded = json.loads((self.directory / self.record).read_bytes())
-        except (OSError, ValueError):
-            return {}
-        return recorded if isinstance(recorded, dict) else {}
-
     def _was_changed_by_a_program(self, name: str, new: Path) -> bool:
         """Tell whether another program may well have changed this file, whose replacement is `new`."""
         if any(fnmatchcase(name, pattern) for pattern in self.recomputed):
@@ -119,7 +126,7 @@ class EditGuard:
         An outgoing file may go if it has its recorded checksum, or if its replacement is the same. If it was
         edited, this raises. If nothing tells whether it was edited, it is backed up.
         """
-        recorded = self._recorded()
+        recorded = _read_record(self.directory / self.record)
         edited, doubtful, carried_over, gone = [], [], set(), set(files_below(self.directory, outgoing))
         for name in gone:
             if name.endswith(RECORD_SUFFIX):  # that of a job's directory within this one

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.cli.input_kinds import describes_its_features, open_dataset
+from kaldi_vtln.cli.input_kinds import describes_its_features, kind_of, open_dataset
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.datasets.alignments import Alignments
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
@@ -93,6 +93,10 @@ def parse_request(parser: Parser, output: str, *targets: str) -> tuple[Request, 
     parser.change_defaults(target.defaults)
     options: Any = map(parser.read, (Options, TrainOptions, FrontEndOptions, LabelOptions))
     request = replace(Request(args.data_dir, *options), hints=parser.read(SpeakerOptions).hints())
+    if any(request.hints) and kind_of(request.data).has_speakers:
+        log.warning(
+            "--columns and --time-unit have no effect on %s, which says who speaks itself", request.data
+        )
     return replace(
         request, per_utt=args.per_utt, num_workers=args.num_threads, speakers=args.speakers, target=target
     ), args

@@ -22,6 +22,7 @@ GROUPS = {
     "Everyday commands": {
         "demo": ("demo", "try it: find the known warps of synthetic speakers"),
         "evaluate": ("evaluate", "find out whether VTLN helps your recogniser, and tune to it"),
+        "inspect": ("inspect_corpus", "see who speaks in a corpus, and what its other files are taken for"),
         "train": ("estimate", "learn a reference voice from features or audio"),
         "estimate": ("estimate", "estimate a transform for each speaker"),
         "apply": ("apply", "write normalised features or, with --audio, warped audio"),

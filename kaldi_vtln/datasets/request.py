@@ -143,10 +143,15 @@ class SpeakerOptions:
 
 def _column_roles(text: str) -> dict[str, str]:
     """Parse the value of `--columns`. A column's name may hold colons and commas."""
+    from kaldi_vtln.formats.annotations.tables.columns import ROLES
+
     pairs = list(re.finditer(r"(.+?):\s*(\w+)\s*(?:,|$)", text))
     if not pairs or pairs[-1].end() < len(text.rstrip()):
         raise VtlnError(f"`columns={text}` needs a name and a role for each column, as in child_id:speaker")
-    return {pair[1].strip(): pair[2].lower() for pair in pairs}
+    roles = {pair[1].strip(): pair[2].lower() for pair in pairs}
+    if unknown := sorted(set(roles.values()).difference(ROLES)):
+        raise VtlnError(f"`columns` has no role called {unknown[0]}; the roles are {', '.join(ROLES)}")
+    return roles
 
 
 def _own_defaults(voice: str) -> str:

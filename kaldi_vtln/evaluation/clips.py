@@ -99,7 +99,7 @@ def _texts(recordings: Recordings) -> dict[str, str]:
     """Read the transcripts by utterance, from a data directory's `text` or from a folder's own files."""
     if not isinstance(recordings, FolderRecordings):
         return recordings.data.optional_table("text")
-    turns = with_transcripts(recordings.listing, list(recordings.turns.values()))
+    turns = with_transcripts(recordings.listing, list(recordings.turns.values()), recordings.hints)
     return {key: turn.text or "" for key, turn in zip(recordings.turns, turns, strict=True)}
 
 

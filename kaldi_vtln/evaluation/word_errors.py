@@ -11,13 +11,16 @@ _UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u
 _UNSPACED += "\uac00-\ud7a3\U00020000-\U000323af"
 _TOKEN = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
 _TAG = re.compile(r"<[^<>]{0,30}>|\[[^\[\]]{0,30}\]|\{[^{}]{0,30}\}|\+\+\S+\+\+|!sil\b")  # as in <unk>
+_ZERO_WIDTH_SPACE = (
+    "\u200b"  # it parts words, where other format characters, such as joiners, lie within them
+)
 _APOSTROPHES = "'`\u2018\u2019\u02bc"
 
 
 def _plain(character: str) -> str:
     """Drop an apostrophe or a format character, and turn punctuation or a word separator into a space."""
     kind = unicodedata.category(character)
-    if character in _APOSTROPHES or kind == "Cf":
+    if character in _APOSTROPHES or (kind == "Cf" and character != _ZERO_WIDTH_SPACE):
         return ""
     return " " if kind[0] in "PC" or character in "|\u2581" else character
 

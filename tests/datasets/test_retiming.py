@@ -10,7 +10,12 @@ import soundfile
 from praatio.textgrid import openTextgrid
 
 from kaldi_vtln import warp_audio
-from kaldi_vtln.datasets.folder.retiming import Timing, retimed
+from kaldi_vtln.datasets.folder.companions import Copier
+from kaldi_vtln.datasets.folder.renaming import Renamer
+from kaldi_vtln.datasets.folder.retiming import Timing
+from kaldi_vtln.datasets.folder.unmoved_times import UnmovedTimes
+from kaldi_vtln.formats.annotations.document import Hints
+from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.warp.envelope import AudioWarp, Turn
 from kaldi_vtln.warp.speed_change import TimeMap
 from tests.support.constants import TARGET
@@ -56,22 +61,24 @@ SLOWER = Timing(16000, 60, [TimeMap.of([Turn(AudioWarp(0.5), 1, 2)])])  # 1.5 s 
         ("x.eaf", '<TIME_SLOT TIME_SLOT_ID="ts1" TIME_VALUE="{}"/>', "1500", "2000"),
         ("x.cha", "*CHI:\tmore . \x15{}_{}\x15\n", "1500 3000", "2000 4000"),
         ("x.csv", 'Title\npath;text;start;end;age\nx.wav;"a;\n1";{};"{}";3\n', "1,5 3", "2,0 4.0"),
-        ("x.tsv", 'clip\tduration[ms]\n"x.mp3\t{}', "3000", "4000"),
+        ("x.tsv", 'clip\tsentence\tduration[ms]\nx.mp3\t"So\t{}', "3000", "4000"),
         ("x.jsonl", '{{"path":"x","text":"\\"end\\": 3","duration":{},"offset":{}}}\n', "1.5 1.5", "2.0 2.0"),
         ("x.json", '{{"segments": [{{"id": 3, "start": {}, "end": {}}}]}}', "1.5 3", "2.0 4.0"),
         (
             "x.TextGrid",
-            '"ooTextFile"\n0.0\n{}\n<exists>\n1\n"TextTier"\n"3 "" 3"\n0.0\n{}\n1\n{}\n"3"\n',
+            '"ooTextFile"\n"TextGrid"\n0.0\n{}\n<exists>\n1\n"TextTier"\n"3 "" 3"\n0.0\n{}\n1\n{}\n"3"\n',
             "3 3 1.5",
             "4.0 4.0 2.0",
         ),
     ],
 )
 def test_only_the_times_in_a_file_change(tmp_path, name, text, old, new):
-    put({tmp_path / name: (before := text.format(*old.split()))})
-    assert retimed(tmp_path / name, before, lambda stamps: [(SLOWER, None)] * len(stamps)) == text.format(
-        *new.split()
-    )
+    put({tmp_path / name: text.format(*old.split())})
+    save(tmp_path / "x.wav", np.zeros(60 * 16000, np.int16))
+    listing, stage = Listing(tmp_path, ["x.wav"], [name]), tmp_path / "new"
+    renamer = Renamer(listing, {"x.wav": "x.wav"}, stage)
+    Copier(listing, Hints(), renamer, {"x.wav": SLOWER}, UnmovedTimes(stage)).copy(tmp_path / name, name)
+    assert (stage / name).read_bytes().decode() == text.format(*new.split())
 
 
 def check_turns(talk, file, found):
@@ -128,7 +135,7 @@ def test_channels_at_two_speeds_keep_their_own_times(takes, cli):
     )
     cli("estimate", TARGET, "--speakers=channel", "in", "found")
     assert (
-        "leaving out in/x.srt" in cli(*RESAMPLE, "in", "found", "new").err and not Path("new/x.srt").exists()
+        "in/x.srt: set aside" in cli(*RESAMPLE, "in", "found", "new").err and not Path("new/x.srt").exists()
     )
     speeds = np.array(list(warps("found").values())).round(3)
     assert [float(line.split()[2]) for line in Path("new/x.ctm").read_text().splitlines()] == pytest.approx(

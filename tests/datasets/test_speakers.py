@@ -66,6 +66,38 @@ LAYOUTS = {
         {f"{name}.rttm": rttm(name, [("SPEAKER_00", 0, 1), ("anna", 1, 2)]) for name in "xy"},
         {"x.wav": "x-SPEAKER_00", "x.wav@1": "anna", "y.wav": "y-SPEAKER_00", "y.wav@1": "anna"},
     ),
+    "roles in a table of turns": (
+        {"t.csv": "path,speaker,start,end\n" + "".join(f"{n},KCHI,0,1\n{n},FA1,1,2\n" for n in "xy")},
+        {"x.wav": "x-KCHI", "x.wav@1": "x-FA1", "y.wav": "y-KCHI", "y.wav@1": "y-FA1"},
+    ),
+    "letters that start again in each recording": (
+        {"t.csv": "path,speaker,start,end\n" + "".join(f"{n},A,0,1\n{n},B,1,2\n" for n in "xy")},
+        {"x.wav": "x-A", "x.wav@1": "x-B", "y.wav": "y-A", "y.wav@1": "y-B"},
+    ),
+    "numbers of a corpus's people": (
+        {"t.csv": "path,speaker,start,end\nx,1,0,1\nx,2,1,2\ny,1,0,1\ny,3,1,2\n"},
+        {"x.wav": "1", "x.wav@1": "2", "y.wav": "1", "y.wav@1": "3"},
+    ),
+    "a diariser's labels beside people's names": (
+        {"x.TextGrid": textgrid(TALK), "x.rttm": rttm("x", [("SPEAKER_01", 0, 1), ("SPEAKER_00", 1, 2)])},
+        {"x.wav": "anna", "x.wav@1": "ben"},
+    ),
+    "a diariser's one label beside a table": (
+        {"t.csv": "path,speaker\nx,anna\n", "x.rttm": rttm("x", [("SPEAKER_00", 1, 2)])},
+        {"x.wav": "anna"},
+    ),
+    "the only recording of each folder": (
+        {f"{name}/turns.rttm": rttm("waveform", [(name, 0, 1)]) for name in ("anna", "ben")},
+        {"anna/audio.wav": "anna", "ben/audio.wav": "ben"},
+    ),
+    "tiers that every folder has": (
+        {f"{name}/1.TextGrid": textgrid([("heed", 0, 1, "so"), ("hod", 1, 2, "on")]) for name in "ab"},
+        {"a/1.wav": "a", "b/1.wav": "b"},
+    ),
+    "people who talk in every folder": (
+        {f"{name}/1.TextGrid": textgrid([("anna", 0, 5, "so"), ("ben", 5, 9, "on")]) for name in "ab"},
+        {"a/1.wav": "anna", "a/1.wav@5": "ben", "b/1.wav": "anna", "b/1.wav@5": "ben"},
+    ),
     "an aligner's TextGrids": (
         {f"{name}/1.TextGrid": textgrid([("words", 0, 1, "so"), ("phones", 0, 1, "S")]) for name in "ab"},
         {"a/1.wav": "a", "b/1.wav": "b"},

@@ -12,8 +12,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kaldi_vtln import VtlnError
-from kaldi_vtln.formats.annotations import text_files, turns
-from kaldi_vtln.formats.annotations.by_table import READERS, reader_for
+from kaldi_vtln.formats.annotations import merging, text_files
+from kaldi_vtln.formats.annotations.account import Account
+from kaldi_vtln.formats.annotations.document import Hints
+from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.registry import open_document
+from kaldi_vtln.formats.annotations.side_files import SideFile
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from tests.support.helpers import textgrid
 
@@ -31,7 +35,8 @@ def parsed(name, text, encoding="utf-8", ending="\n"):
     with tempfile.TemporaryDirectory() as folder:
         content = text if isinstance(text, bytes) else text.replace("\n", ending).encode(encoding)
         Path(folder, name).write_bytes(content)
-        return reader_for(name).read(Path(folder, name))
+        document, listing = open_document(Path(folder, name), Hints()), Listing(Path(folder), [], [name])
+        return list(document.turns(SideFile(document, listing, Account()))) if document else []
 
 
 @given(
@@ -99,10 +104,6 @@ def test_a_damaged_table_gives_turns_or_an_error(kind, data):
     assert all(0 <= each.start < each.end for each in found)
 
 
-def test_every_reader_has_a_sample():
-    assert set(READERS.values()) == {READERS[kind] for kind in SAMPLES}
-
-
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -156,7 +157,7 @@ def test_levels_of_one_speech_are_not_speakers():
         ("t.csv", "path,text,speaker\na,so, on,b\n", "line 2: it has more columns"),
         ("t.jsonl", '{"path": "a", "speaker": "b"}\n{"path\n', "line 2: it is not JSON"),
         ("t.rttm", "SPEAKER a 1 0 1\n", "line 1: it has 5 fields"),
-        ("t.TextGrid", "ooBinaryFile", "Save as text file"),
+        ("t.TextGrid", "ooBinaryFile", "truncated or damaged at byte 12"),
     ],
 )
 def test_an_error_names_the_line(name, text, cause):
@@ -168,6 +169,6 @@ def test_limits_are_refused_before_the_work(monkeypatch):
     monkeypatch.setattr(text_files, "MOST_LINES", 1000)
     with pytest.raises(VtlnError, match=f"limit of {text_files.MOST_LINES} lines"):
         parsed("t.csv", "path,speaker\n" + "a,b\n" * text_files.MOST_LINES)
-    many = [SpeakerTurn("a", "b", None, start, np.inf) for start in range(turns.MOST_TURNS + 1)]
-    with pytest.raises(VtlnError, match=f"over {turns.MOST_TURNS} turns"):
-        turns.reconciled("a", [(Path("t.rttm"), many)])
+    many = [SpeakerTurn("a", "b", None, start, np.inf) for start in range(merging.MOST_TURNS + 1)]
+    with pytest.raises(VtlnError, match=f"over {merging.MOST_TURNS} turns"):
+        merging.merged([merging.Claim(Path("t.rttm"), many)], Account())

@@ -1,5 +1,6 @@
 """Reading a Kaldi data directory that has a `wav.scp` and no features."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.datasets.data_dir.finding_config import saved_configs
 from kaldi_vtln.datasets.data_dir.stored_features import speakers_of
 from kaldi_vtln.datasets.request import DEFAULT_MFCC_CONFIG, Request
+from kaldi_vtln.formats.annotations.turns import seconds
 from kaldi_vtln.formats.kaldi.archive_marks import reads_marked_audio
 from kaldi_vtln.formats.kaldi.data_dir import DataDir, read_data_dir
 from kaldi_vtln.formats.kaldi.text import read_table, words
@@ -29,6 +31,12 @@ class ListedRecordings(Recordings):
         """Give the first channel, as Kaldi does, unless the segment or the config names another."""
         named = self.segments[key].channel
         return max(configured, 0) if named is None else named
+
+    def listed_seconds(self) -> Mapping[str, float]:
+        """Read `reco2dur`, and `utt2dur` where each utterance is a recording."""
+        rows = {} if (self.data.path / "segments").exists() else self.data.optional_table("utt2dur")
+        rows |= self.data.optional_table("reco2dur")
+        return {key: seconds(row, f"{self.data.path}, the duration of {key}") for key, row in rows.items()}
 
     def are_warped(self) -> bool:
         return reads_marked_audio(map(str, self.sources.values()))

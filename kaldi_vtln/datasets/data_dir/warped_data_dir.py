@@ -29,6 +29,7 @@ from kaldi_vtln.formats.kaldi.data_dir import DataDirWriter, write_data_dir
 from kaldi_vtln.formats.sound.writing import KALDI_WAV
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.tally import Tally
+from kaldi_vtln.user_edits import recorded_names
 from kaldi_vtln.warp.envelope import Turn
 
 _AUDIO_DIR = "wav"
@@ -110,6 +111,7 @@ def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: App
     keys = {name: key for name, (key, _, _) in zip(names, copies, strict=True)}
     files = [NewFile(name, *copy[1:]) for name, copy in zip(names, copies, strict=True)]
     owned = [*replaceable_files(new_dir, recordings.data, audio=True), _AUDIO_DIR]
+    owned += recorded_names(new_dir, MARK_FILE)  # so that the copies of files that the input has lost go too
     with write_data_dir(
         new_dir, owned=owned, claim=MARK_FILE, marker="wav.scp", unguarded=[_AUDIO_DIR]
     ) as new:
@@ -123,5 +125,5 @@ def write_warped_data_dir(path: Path, out_dir: Path, new_dir: Path, options: App
         copy_tables(recordings.data, new, tally.used)
         _index(new, new_dir, by_key := {keys[file.name]: file for file in written})
         if method.moves_times:
-            move_times(path, new, by_key)
+            move_times(path, new, by_key, options.hints(stored.settings.provenance))
     log.info("wrote %s, with the audio of %s", new_dir, tally)

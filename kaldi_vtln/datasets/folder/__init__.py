@@ -5,8 +5,9 @@ Reading:
 - origins.py says how to separate a speaker who seems to be several people.
 
 Writing:
-- warped_folder.py writes the same tree with warped audio. companions.py copies its other files, and
-  retiming.py moves the times in them if need be.
+- warped_folder.py writes the same tree with warped audio. companions.py copies its other files, with new
+  names from renaming.py and new times from retiming.py. unmoved_times.py sets aside those that cannot follow,
+  and earlier_tree.py finds what a rerun removes.
 - prepared_dir.py writes a Kaldi data directory that points to the corpus, with the speakers and transcripts
   from folder_tables.py.
 """

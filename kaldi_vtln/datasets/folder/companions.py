@@ -1,137 +1,108 @@
 """Copying the other files among a corpus's recordings, so that the names and times in them stay true."""
 
-import io
-import json
-import os
 import posixpath
-import re
-import shutil
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
 
-from kaldi_vtln.datasets.folder.retiming import Timing, in_folder, retimed
-from kaldi_vtln.formats.annotations.listing import Listing, stem_of
-from kaldi_vtln.formats.annotations.text_files import open_text
-from kaldi_vtln.formats.annotations.time_stamps import may_have_times
-from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE
-from kaldi_vtln.progress import log
-
-# These are left out, since they hold the unwarped speech or would have Kaldi warp it again.
-_LEFT_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".7z", ".ark")
-_LEFT_NAMES = ("feats.scp", "cmvn.scp", "spk2warp", "utt2warp", MARK_FILE)
-_BEFORE_A_NAME = re.compile(r"""[\t,;|"'=<>(\[ \ufeff]|file://""")
-_LONGEST_NAME = 1024  # characters before a sound file's suffix that are searched for the start of its name
-_MOST_STARTS = 24  # places that are tried as that start
+from kaldi_vtln.datasets.folder.renaming import RELATIVE_PATHS, Renamer
+from kaldi_vtln.datasets.folder.retiming import Timing
+from kaldi_vtln.datasets.folder.unmoved_times import UnmovedTimes
+from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints
+from kaldi_vtln.formats.annotations.listing import Listing, is_one_recording
+from kaldi_vtln.formats.annotations.side_files import SideFile, opened
 
 
-def companions_of(listing: Listing, data: Path) -> dict[str, Path]:
-    """List the files to copy along with a corpus's recordings, by their paths in the new folder.
+class _FolderChanges(SideFile):
+    """The `Changes` of a corpus, as one of its documents sees them. It notes what the document asks for."""
 
-    `data` is the corpus as the user named it. If that is a manifest outside the tree of its files, it goes at
-    the top.
+    def __init__(self, document: Document, copier: "Copier", folder: str, *, whole_paths: bool) -> None:
+        super().__init__(document, copier.listing, copier.account)
+        self._copier, self._new_folder, self._whole_paths = copier, folder, whole_paths
+        self.moves_times = bool(copier.timings)
+        self.has_found, self.stray = False, ""  # whether a time's recording was found, and one that was not
+
+    def time(self, seconds: float, name: str = OWN_RECORDING, channel: int | None = None) -> float:
+        """Move a time. One in a recording that has no copy stays as it is."""
+        if not self.moves_times:
+            return seconds
+        if not is_one_recording(files := self.files(name)):
+            if name == OWN_RECORDING:
+                raise VtlnError("no one recording has its name")
+            if files or self.listing.namesakes(name):
+                raise VtlnError(f"a name could be that of more than one recording, such as {name}")
+            self.stray = name
+            return seconds
+        self.has_found = True
+        timing = next(filter(None, map(self._copier.timings.get, files)), None)
+        return timing.true_time(seconds, channel) if timing else seconds
+
+    def name(self, name: str) -> str:
+        """Give the name by which the copy must call a recording."""
+        return self._copier.renamer.name(
+            name, self.document.path, self._new_folder, whole_paths=self._whole_paths
+        )
+
+
+class Copier:
+    """A copier of a corpus's other files, which goes through each one's parser if it has one.
+
+    Args:
+        listing: The corpus.
+        hints: What the user has said of its tables.
+        renamer: Knows the recordings' new names.
+        timings: Those of the sound files whose times have moved, by their paths in the listing.
+        unmoved: Takes the files whose times cannot be moved, and has the stage that all are copied to.
     """
-    left = {
-        name
-        for name in listing.others
-        if name.lower().endswith(_LEFT_SUFFIXES) or posixpath.basename(name) in _LEFT_NAMES
-    }
-    if left:
-        log.info("leaving out %d archives or files of features, such as %s", len(left), min(left))
-    found = {name: listing.root / name for name in listing.others if name not in left}
-    if (
-        data.is_file()
-        and data.name not in listing.sounds
-        and not Path(os.path.abspath(data)).is_relative_to(os.path.abspath(listing.root))
-    ):
-        found.setdefault(data.name, data)
-    return {name: file for name, file in found.items() if os.path.isfile(file)}
 
+    def __init__(
+        self,
+        listing: Listing,
+        hints: Hints,
+        renamer: Renamer,
+        timings: Mapping[str, Timing],
+        unmoved: UnmovedTimes,
+    ) -> None:
+        self.listing, self.renamer, self.timings, self.account = listing, renamer, timings, unmoved.account
+        self._hints, self._unmoved = hints, unmoved
 
-def _from_json(text: str) -> str:
-    """Undo the escapes in a piece of a JSON string, if they are valid."""
-    with suppress(ValueError):
-        return str(json.loads(f'"{text}"'))
-    return text
+    def copy(self, source: Path, name: str) -> str:
+        """Copy `source` to `name` in the new tree, and give that name, or the one it is set aside under."""
+        (target := self._unmoved.stage / name).parent.mkdir(parents=True, exist_ok=True)
+        folder, found = posixpath.dirname(name), None
+        try:
+            found = opened(self.listing, name, self._hints, source)
+            if isinstance(found, Document) and self._needs_parser(found):
+                self._write(found, target, folder)
+                return name
+            cause = "" if isinstance(found, Document) else found.suspicion
+        except VtlnError as error:
+            cause = str(error)
+        if cause and self.timings:
+            return self._unmoved.set_aside(source, name, cause)
+        if cause and isinstance(found, Document):
+            self.account.doubt(source, f"it is copied as plain text, as {cause}")
+        self.renamer.copy(source, target, folder, self.account)
+        return name
 
+    def _needs_parser(self, document: Document) -> bool:
+        """Tell whether a document has anything to rewrite: times that move, or recordings that it names."""
+        return not document.is_for_one_recording or bool(
+            document.media or (self.timings and document.has_times)
+        )
 
-class Renamer:
-    """A copier of files that brings the names of the recordings in them up to date.
-
-    `new_names` has each sound file's path within `new_dir`, by its path in the listing. All else in a file
-    stays, byte for byte.
-    """
-
-    def __init__(self, listing: Listing, new_names: dict[str, str], new_dir: Path) -> None:
-        self._listing, self._new_names, self._new_dir = listing, new_names, new_dir.resolve()
-        self._roots = {os.path.abspath(listing.root), os.path.realpath(listing.root)}
-        suffixes = sorted({re.escape(posixpath.splitext(name)[1]) for name in new_names} - {""})
-        self._suffix = re.compile(rf"(?:{'|'.join(suffixes) or '$^'})(?!\w|\.\w)")
-
-    def _moved(self, name: str, source: Path, folder: str) -> str | None:
-        """Give the new file's absolute path, if `name` would otherwise still lead into the old tree.
-
-        `source` is the file that holds the name, and `folder` is where its copy goes within the new tree.
-        """
-        if any(posixpath.normpath(posixpath.join(start, name)) in self._new_names for start in (folder, "")):
-            return None
-        for whole in (os.path.abspath(os.path.join(start, name)) for start in (source.parent, "")):
-            for root in self._roots:
-                if new := self._new_names.get(whole.removeprefix(root + os.sep).replace(os.sep, "/")):
-                    return (self._new_dir / new).as_posix()
-        return None
-
-    def _new_suffix(self, name: str, folder: str) -> str | None:
-        """Give what replaces a name's suffix, or None if it names no recording that was written."""
-        suffix = posixpath.splitext(name)[1]
-        found = (each for each in self._listing.find(name, folder) if each.endswith(suffix))
-        old = next((each for each in found if each in self._new_names), None)
-        return old and self._new_names[old].removeprefix(stem_of(old))
-
-    def _renamed(self, line: str, source: Path, folder: str) -> str:
-        """Replace the old names of recordings in one line with their new ones.
-
-        A name is found by its suffix. It may hold spaces and commas, so each place where it could start is
-        tried.
-        """
-        parts, done, is_json = [""], 0, source.suffix.lower() in (".json", ".jsonl")
-        for suffix in self._suffix.finditer(line):
-            first = max(done, suffix.start() - _LONGEST_NAME)
-            starts = [first, *(each.end() for each in _BEFORE_A_NAME.finditer(line, first, suffix.start()))]
-            written = {start: line[start : suffix.end()] for start in starts[-_MOST_STARTS:]}
-            names = {
-                start: _from_json(each) if is_json else each.replace('""', '"')
-                for start, each in written.items()
-            }
-            moves = (
-                (start, new) for start, name in names.items() if (new := self._moved(name, source, folder))
-            )
-            if move := next(moves, None):
-                parts += [line[done : move[0]], json.dumps(move[1])[1:-1] if is_json else move[1]]
-            else:
-                suffixes = filter(None, (self._new_suffix(name, folder) for name in names.values()))
-                parts += [line[done : suffix.start()], next(suffixes, suffix[0])]
-            done = suffix.end()
-        return "".join(parts) + line[done:]
-
-    def copy(self, source: Path, stage: Path, name: str, timings: Mapping[str, Timing]) -> bool:
-        """Copy `source` to `name` below `stage`, with its names and times brought up to date.
-
-        `timings` has those of the sound files whose times have moved. The result is False if the file was
-        left out, because its times could not be moved.
-        """
-        (target := stage / name).parent.mkdir(parents=True, exist_ok=True)
-        with open_text(source) as text:
-            is_text = "\0" not in text.read(4096) and text.seek(0) == 0
-            lines: Iterable[str] = text
-            if is_text and timings and may_have_times(source):
-                if (moved := retimed(source, text.read(), in_folder(self._listing, timings, source))) is None:
-                    return False
-                lines = io.StringIO(moved, newline="")
-            elif not (is_text and any(map(self._suffix.search, text))):
-                shutil.copyfile(source, target)
-                return True
-            text.seek(0)
-            with open(target, "w", encoding=text.encoding, errors=text.errors, newline="") as new:
-                new.writelines(self._renamed(line, source, posixpath.dirname(name)) for line in lines)
-        return True
+    def _write(self, document: Document, target: Path, folder: str) -> None:
+        """Write a document anew. If it cannot hold the new files' whole paths, it gets relative ones."""
+        for whole_paths in (True, False):
+            changes = _FolderChanges(document, self, folder, whole_paths=whole_paths)
+            try:
+                with open(target, "wb") as stream:
+                    document.write(stream, changes)
+                break
+            except (VtlnError, UnicodeError) as error:
+                if not whole_paths:
+                    raise VtlnError(str(error)) from error
+        if not whole_paths:
+            self.account.doubt(document.path, RELATIVE_PATHS)
+        if changes.stray:
+            self._unmoved.check_strays(document.path, target, changes.stray, has_others=changes.has_found)

@@ -1,8 +1,9 @@
 """Reading a corpus as it ships: a folder of audio, a manifest or one sound file."""
 
-from collections.abc import Callable, Container, Sequence
+import os
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,13 @@ from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.datasets.folder.origins import channels_take_turns, way_to_separate
 from kaldi_vtln.datasets.request import Request
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.by_path import names_of, unique_keys
-from kaldi_vtln.formats.annotations.by_table import Claims, merged, reader_for, tables_beside
+from kaldi_vtln.formats.annotations.by_table import claims_among
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.annotations.listing import Listing, walk
+from kaldi_vtln.formats.annotations.manifest_files import listing_of_file
+from kaldi_vtln.formats.annotations.merging import Claim, merged
 from kaldi_vtln.formats.annotations.rules import (
     AUTO,
     FOLDER,
@@ -23,9 +27,8 @@ from kaldi_vtln.formats.annotations.rules import (
     by_named_table,
     completed_turns,
     names_of_tables,
-    read_manifest,
-    with_sidecars,
 )
+from kaldi_vtln.formats.annotations.tier_names import without_other_tiers
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from kaldi_vtln.formats.kaldi.archive_marks import is_marked_audio
 from kaldi_vtln.formats.kaldi.data_dir import DataDir
@@ -82,57 +85,99 @@ def _utterance_names(recording: str, turn: SpeakerTurn) -> list[str]:
     return [name, f"{name}-{turn.speaker}", f"{name}-{turn.speaker}-{turn.start!r}-{turn.end!r}"]
 
 
-def _find_turns(path: Path, rule: str) -> tuple[Listing, list[SpeakerTurn], str]:
-    """List the files of a corpus, and find who speaks in them by `rule`.
+def _claims(
+    path: Path, listing: Listing, rows: list[SpeakerTurn], rule: str, hints: Hints, account: Account
+) -> list[Claim]:
+    """Account for a corpus's other files, and give the claims that the rule follows, if any.
+
+    `rows` are those of the manifest at `path`, if it is one. They come before its recordings' own files.
+    """
+    names = [
+        name for name in listing.others if not (rows and listing.root / name == Path(os.path.abspath(path)))
+    ]
+    are_followed = rule == AUTO and not rows
+    claims = claims_among(listing, names, hints, account, are_followed=are_followed)
+    if are_followed:
+        return without_other_tiers(claims, account)
+    is_guess = rule == AUTO and not any(row.speaker for row in rows)
+    for claim in claims:
+        if is_guess:
+            account.doubt(
+                claim.path, "its speakers are passed over; to follow it, give its folder and no manifest"
+            )
+        else:
+            account.note(claim.path, "its speakers are not used, as they come from elsewhere")
+    return [Claim(path, rows)] if rule == AUTO and not is_guess else []
+
+
+def _find_turns(
+    path: Path, rule: str, hints: Hints, account: Account
+) -> tuple[Listing, list[SpeakerTurn], str]:
+    """List the files of a corpus, account for them, and find who speaks in them by `rule`.
 
     Returns the listing, the turns, and the rule that would find the same speakers again.
     """
-    rows = None
-    if path.is_dir():
-        listing = Listing.of_files(path, walk(path))
-    elif reader_for(path.name):
-        listing, rows = read_manifest(path)
-    else:
-        listing = with_sidecars(path.parent, [path], [])
+    listing, rows = (
+        (Listing.of_files(path, walk(path)), []) if path.is_dir() else listing_of_file(path, hints, account)
+    )
     if not listing.sounds:
         raise VtlnError(f"{path} has no feats.scp, no wav.scp and no sound files")
-    claims: Claims = {}
-    if rule == AUTO:
-        if rows is None and listing.others:
-            claims = tables_beside(listing)
-        elif rows and any(row.speaker for row in rows):
-            claims = {path: rows}
-        if not claims:
-            rule = FOLDER if rows is None else "file"
     kind, _, argument = rule.partition(":")
-    if claims:
-        source = names_of_tables(claims)
-        turns = completed_turns(listing, merged(claims), source)
-    elif kind in PATH_RULES and (kind in (FOLDER, "regex") or not argument):
-        unnamed = (
-            merged({path: [row._replace(speaker="") for row in rows]})
-            if rows
-            else map(SpeakerTurn, listing.sounds)
-        )
-        turns, source = PATH_RULES[kind](listing.root, list(unnamed), argument), _WORDS[kind]
+    if rule != AUTO and not (kind in PATH_RULES and (kind in (FOLDER, "regex") or not argument)):
+        account.source = rule.removeprefix("table:")
+        return listing, *by_named_table(listing, rule, hints, account)
+    if (rows or listing.others) and (claims := _claims(path, listing, rows, rule, hints, account)):
+        account.source = names_of_tables(claims)
+        return listing, completed_turns(listing, merged(claims, account), account.source), rule
+    if rule == AUTO:
+        kind = rule = "file" if rows else FOLDER
+    account.source = _WORDS[kind]
+    if rows:
+        unnamed = merged([Claim(path, [row._replace(speaker="") for row in rows])], account)
     else:
-        source = rule
-        turns, rule = by_named_table(listing, rule)
-    turns = [turn._replace(speaker=table_key(turn.speaker)) for turn in turns]
-    count = len({turn.speaker for turn in turns})
-    log.info("%d speaker%s, from %s", count, "" if count == 1 else "s", source)
-    return listing, sorted(turns, key=lambda turn: (turn.file, turn.start, turn.speaker)), rule
+        unnamed = list(map(SpeakerTurn, listing.sounds))
+    return listing, PATH_RULES[kind](listing.root, unnamed, argument), rule
+
+
+class _Sources(Mapping[str, Path]):
+    """The path of each recording, by its id. A path is made when it is asked for, as it takes much memory."""
+
+    def __init__(self, root: Path, files: dict[str, str]) -> None:
+        self._root, self._files = root, files
+
+    def __getitem__(self, recording: str) -> Path:
+        return self._root / self._files[recording]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
 
 
 def folder_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> FolderRecordings:
     """Read the recordings of a corpus, and find their speakers by `rule`, a value of `--speakers`.
 
-    A file's stem is its id, if no other file has that stem.
+    Whatever is passed over among its other files is named in a warning. A file's stem is its id, if no other
+    file has that stem.
     """
-    listing, found, rule = _find_turns(path, rule)
+    account = Account()
+    try:
+        listing, found, rule = _find_turns(path, rule, hints, account)
+        if hints.columns:
+            account.check_columns(path, [name for name, role in hints.columns.items() if role != "ignore"])
+    finally:  # what was passed over may explain an error
+        if account.doubts:
+            account.warn()
+    listing = replace(listing)  # without its index of names, which is as large as the rest
+    names = {name: table_key(name) for name in {turn.speaker for turn in found}}
+    if any(name != key for name, key in names.items()):
+        found = [turn._replace(speaker=names[turn.speaker]) for turn in found]
+    log.info("%d speaker%s, from %s", len(names), "" if len(names) == 1 else "s", account.source)
+    found.sort(key=lambda turn: (turn.file, turn.start, turn.speaker))
     files = list(dict.fromkeys(turn.file for turn in found))
-    ids = dict(zip(files, unique_keys(list(map(names_of, files))), strict=True))
-    keys = unique_keys([_utterance_names(ids[turn.file], turn) for turn in found])
+    ids = dict(zip(files, unique_keys(files, names_of), strict=True))
+    keys = unique_keys(found, lambda turn: _utterance_names(ids[turn.file], turn))
     turns = dict(zip(keys, found, strict=True))
     segments = {
         key: Segment(ids[each.file], each.start, each.end if each.end < np.inf else -1, each.channel)
@@ -143,8 +188,10 @@ def folder_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> 
     sexes = {turn.speaker: turn.sex for turn in found if turn.sex}
     ages = {turn.speaker: turn.age for turn in found if turn.age}
     speakers = {name: speaker_info(sexes.get(name), ages.get(name)) for name in sexes | ages}
-    sources = {key: listing.root / file for file, key in ids.items()}
-    return FolderRecordings(data, sources, segments, speakers, rule, hints, listing=listing, turns=turns)
+    sources = _Sources(listing.root, {key: file for file, key in ids.items()})
+    return FolderRecordings(
+        data, sources, segments, speakers, rule, hints, account, listing=listing, turns=turns
+    )
 
 
 def open_folder(request: Request, scope: Scope, stack: ExitStack) -> Dataset:

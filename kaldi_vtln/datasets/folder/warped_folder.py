@@ -1,6 +1,7 @@
 """`apply --audio` on a corpus as it ships: the same tree, with warped recordings."""
 
 import os
+import posixpath
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,15 +18,30 @@ from kaldi_vtln.datasets.audio.warped_audio import (
     write_all,
 )
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
-from kaldi_vtln.datasets.folder.companions import Renamer, companions_of
+from kaldi_vtln.datasets.folder.companions import Copier
+from kaldi_vtln.datasets.folder.earlier_tree import EarlierTree, stale_files, unclaimed
 from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
+from kaldi_vtln.datasets.folder.renaming import Renamer
+from kaldi_vtln.datasets.folder.unmoved_times import UnmovedTimes
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.kaldi.archive_marks import MARK_FILE, marked_audio, unchanged_files, write_audio_mark
+from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.plain_files import ARCHIVE_SUFFIXES, UNMOVED_LIST, UNMOVED_SUFFIX
+from kaldi_vtln.formats.kaldi.archive_marks import (
+    MARK_FILE,
+    UnchangedFiles,
+    marked_audio,
+    unchanged_files,
+    write_audio_mark,
+)
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import is_sound_file, open_sound
 from kaldi_vtln.formats.sound.writing import LOSSLESS, Encoding
 from kaldi_vtln.progress import log
 from kaldi_vtln.speech.tally import Tally
+
+# These are left out, since they hold the unwarped speech or would have Kaldi warp it again.
+_LEFT_SUFFIXES = (*ARCHIVE_SUFFIXES, ".ark")
+_LEFT_NAMES = ("feats.scp", "cmvn.scp", "spk2warp", "utt2warp", MARK_FILE, UNMOVED_LIST)
 
 
 def _encoding(audio_format: str, sound: Sound) -> Encoding:
@@ -61,23 +77,54 @@ def _check_folder(new_dir: Path) -> None:
         )
 
 
-def _unclaimed(companions: dict[str, Path], new_dir: Path, ours: dict[str, str]) -> dict[str, Path]:
-    """Leave out of the files to copy any that the user has put in `new_dir`, or has changed there.
+def _companions(listing: Listing, data: Path) -> dict[str, Path]:
+    """List the files to copy along with a corpus's recordings, by their paths in the new folder.
 
-    `ours` has the earlier copies that are unchanged, and so may be replaced.
+    `data` is the corpus as the user named it. If that is a manifest outside the tree of its files, it goes at
+    the top.
     """
-    theirs = [name for name in companions if name not in ours and os.path.lexists(new_dir / name)]
-    if theirs:
-        log.warning(
-            "keeping %d files that you put in %s or changed, such as %s", len(theirs), new_dir, theirs[0]
-        )
-    return {name: companions[name] for name in companions.keys() - theirs}
+    left = {
+        name
+        for name in listing.others
+        if name.lower().endswith(_LEFT_SUFFIXES) or posixpath.basename(name) in _LEFT_NAMES
+    }
+    if left:
+        log.info("leaving out %d archives or files of features, such as %s", len(left), min(left))
+    found = {name: listing.root / name for name in listing.others if name not in left}
+    if (
+        data.is_file()
+        and data.name not in listing.sounds
+        and not Path(os.path.abspath(data)).is_relative_to(os.path.abspath(listing.root))
+    ):
+        found.setdefault(data.name, data)
+    return {name: file for name, file in found.items() if os.path.isfile(file)}
+
+
+def _copy_companions(
+    recordings: FolderRecordings,
+    companions: dict[str, Path],
+    written: dict[str, NewFile],
+    stage: Path,
+    new_dir: Path,
+) -> list[str]:
+    """Copy the other files to `stage`, and give their names there. `written` is by the old sound files."""
+    if not companions:
+        return []
+    renamer = Renamer(
+        recordings.listing, {old: file.name.as_posix() for old, file in written.items()}, new_dir
+    )
+    timings, unmoved = {old: file.timing for old, file in written.items() if file.timing}, UnmovedTimes(stage)
+    copier = Copier(recordings.listing, recordings.hints, renamer, timings, unmoved)
+    copied = [copier.copy(source, name) for name, source in sorted(companions.items())]
+    unmoved.account.warn(recordings.account)
+    return copied + unmoved.write_list()
 
 
 def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions) -> None:
     """Write a copy of the corpus at `path`, with its audio warped as `out_dir` says.
 
-    Transcripts, tables and all else among the recordings are copied, with the new names in them.
+    Transcripts, tables and all else among the recordings are copied, with the new names in them. What an
+    earlier run made of files that the corpus no longer has is removed.
     """
     stored, found = open_inputs(path, out_dir, new_dir, options)
     tally, audio_format = Tally(), options.audio_format
@@ -87,23 +134,24 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
     old = {recording: recordings.turns[next(iter(turns))].file for recording, turns in planned.items()}
     names = distinct_names([_names(listing.root, file, audio_format) for file in old.values()])
     files = [NewFile(name, *each) for name, each in zip(names, planned.items(), strict=True)]
-    companions = companions_of(listing, path)
-    tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in companions}
+    companions, tree = _companions(listing, path), EarlierTree.read(new_dir, path)
+    copy_names = {name + suffix for name in companions for suffix in ("", UNMOVED_SUFFIX)} | {UNMOVED_LIST}
+    tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in copy_names | tree.own}
     with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE, unguarded=tops) as stage:
         encoding, method = partial(_encoding, audio_format), method_of(stored, options)
         written = write_all(recordings, files, stage, tally, encoding, method, options.num_threads)
         earlier = unchanged_files(new_dir)  # only now, so that an edit made during the warping counts too
-        companions = _unclaimed(companions, new_dir, earlier.copied)
-        renamer = Renamer(listing, {old[file.recording]: file.name.as_posix() for file in written}, new_dir)
-        timings = {old[file.recording]: file.timing for file in written if file.timing}
-        left_out = {
-            name for name, source in companions.items() if not renamer.copy(source, stage, name, timings)
-        }
-        keep_others(new_dir, tops, stage, earlier, stale=left_out)
+        companions = unclaimed(companions, new_dir, earlier.copied)
+        by_old_name = {old[file.recording]: file for file in written}
+        copied = _copy_companions(recordings, companions, by_old_name, stage, new_dir)
         audio = [file.name.as_posix() for file in written]
-        write_audio_mark(stage, audio, companions.keys() - left_out, earlier, stored.record_for(path))
+        fresh = {*audio, *copied}
+        stale = stale_files(new_dir, (tree.own | copy_names) - fresh, earlier, copy_names)
+        keep_others(new_dir, tops, stage, earlier, stale)
+        kept = UnchangedFiles(*({n: own[n] for n in own if n not in stale} for own in vars(earlier).values()))
+        write_audio_mark(
+            stage, audio, copied, kept, stored.record_for(path) | tree.record(new_dir, fresh | stale)
+        )
     if audio_format == "wav" and any(file.lower().endswith(".flac") for file in old.values()):
         log.info("FLAC files have become WAV files; `audio_format=same` keeps them")
-    log.info(
-        "wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(companions) - len(left_out)
-    )
+    log.info("wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(companions))

@@ -13,6 +13,7 @@ _MOST_NAMED = 6  # files that a group names
 _MOST_WARNINGS = 12  # lines; one more names the files of all the groups that are left
 _MOST_GROUPS = 200  # of one kind of statement; the files of any more share one group
 _PARTICULARS = re.compile(r"\d+(?:\.\d+)?|such as \S+")  # what may differ among the statements of a group
+_PUNCTUATION = re.compile(r"[\W_]")
 
 
 @dataclass
@@ -79,9 +80,16 @@ class Account:
         """Record that a whole file was passed over, for `warn`."""
         _add(self.doubts, file, f"passed over, as {cause}")
 
-    def warn(self) -> None:
-        """Log a warning for each group of doubts, which names its files."""
-        groups = list(self.doubts.values())
+    def check_columns(self, corpus: PurePath, names: list[str]) -> None:
+        """Doubt any of the columns that the user named of which nothing was said. It may be mistyped."""
+        said = " ".join(group.text for groups in (self.notes, self.doubts) for group in groups.values())
+        plain = _PUNCTUATION.sub("", said.lower())
+        if lacking := [name for name in names if _PUNCTUATION.sub("", name.lower()) not in plain]:
+            self.doubt(corpus, f"`columns` names {', '.join(lacking)}, which none of its tables has")
+
+    def warn(self, earlier: "Account | None" = None) -> None:
+        """Log a warning for each group of doubts that an `earlier` account lacks, and name its files."""
+        groups = [group for key, group in self.doubts.items() if not (earlier and key in earlier.doubts)]
         for group in groups[:_MOST_WARNINGS]:
             log.warning("%s: %s", group.files, group.text)
         if rest := groups[_MOST_WARNINGS:]:

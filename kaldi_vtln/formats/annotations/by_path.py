@@ -9,6 +9,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.listing import stem_of
@@ -18,14 +19,23 @@ from kaldi_vtln.formats.sound.sound_files import open_sound
 from kaldi_vtln.keys import table_key
 from kaldi_vtln.progress import log
 
+_Item = TypeVar("_Item")
 
-def unique_keys(choices: Sequence[Sequence[str]]) -> list[str]:
-    """Choose a distinct table key for each item, from its list of possible names.
+
+def unique_keys(items: Sequence[_Item], choices: Callable[[_Item], Sequence[str]]) -> list[str]:
+    """Choose a distinct table key for each item, from the possible names that `choices` lists for it.
 
     An item gets the first of its names that no other item has among its own, or else its last.
     """
-    keys = [[table_key(name) for name in names] for names in choices]
-    counts = Counter(key for own in keys for key in set(own))
+    chosen = [table_key(choices(item)[0]) for item in items]
+    if len(firsts := set(chosen)) == len(chosen) and not any(
+        key != first and key in firsts
+        for item, first in zip(items, chosen, strict=True)
+        for key in map(table_key, choices(item)[1:])
+    ):
+        return chosen  # the usual case, in which the other names need not be kept
+    counts = Counter(key for item in items for key in set(map(table_key, choices(item))))
+    keys = (list(map(table_key, choices(item))) for item in items)
     chosen = [next((key for key in own if counts[key] == 1), own[-1]) for own in keys]
     if len(set(chosen)) < len(chosen):
         twice = Counter(chosen).most_common(1)[0][0]
@@ -46,11 +56,14 @@ def named(turns: list[SpeakerTurn], name_of: Callable[[SpeakerTurn], str]) -> li
     names = list(map(name_of, turns))
     given = list(dict.fromkeys(filter(None, names)))
     loose = list(dict.fromkeys(turn.file for turn, name in zip(turns, names, strict=True) if not name))
-    keys = unique_keys([[name] for name in given] + list(map(names_of, loose)))
+    keys = unique_keys([(name,) for name in given] + list(map(names_of, loose)), lambda names: names)
     by_name, by_file = dict(zip(given, keys, strict=False)), dict(zip(loose, keys[len(given) :], strict=True))
+    speakers = (
+        by_name[name] if name else by_file[turn.file] for turn, name in zip(turns, names, strict=True)
+    )
     return [
-        turn._replace(speaker=by_name[name] if name else by_file[turn.file])
-        for turn, name in zip(turns, names, strict=True)
+        turn if turn.speaker == speaker else turn._replace(speaker=speaker)
+        for turn, speaker in zip(turns, speakers, strict=True)
     ]
 
 

@@ -1,141 +1,107 @@
-"""Finding speakers from the tables that come with a corpus. RTTM files and TextGrids count as tables too."""
+"""Finding speakers from the files that come with a corpus, and accounting for every one of those files."""
 
-import os
-import posixpath
-from collections import defaultdict
-from collections.abc import Callable, Iterable
-from functools import cache, partial
+import re
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.listing import Listing, stem_of
-from kaldi_vtln.formats.annotations.row_tables import read_delimited, read_json, read_utt2spk
-from kaldi_vtln.formats.annotations.rttm import read_rttm
-from kaldi_vtln.formats.annotations.textgrids import read_textgrid
-from kaldi_vtln.formats.annotations.turns import SpeakerTurn, reconciled, with_own_names
-from kaldi_vtln.progress import log
+from kaldi_vtln.formats.annotations.account import Account
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints
+from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.merging import Claim
+from kaldi_vtln.formats.annotations.registry import open_document
+from kaldi_vtln.formats.annotations.side_files import Placed, SideFile, documents_among
+from kaldi_vtln.formats.annotations.text_files import text_lines
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+
+# Such a file may name the speakers of a whole corpus, so the folders must not stand in if it is damaged.
+_TABLES = (".csv", ".tsv", ".json", ".jsonl", ".parquet", ".rttm", "utt2spk")
+# The share of a document's time that may have no speaker without a warning, as a diariser leaves a few words.
+# Chosen by hand; no measurement is recorded.
+_MOST_UNNAMED = 0.1
+_JUDGED_LINES = 20  # that show whether a file has the form of `utt2spk`
 
 
-class Reader(NamedTuple):
-    """How to read one kind of table of speakers."""
-
-    read: Callable[[Path], list[SpeakerTurn]]
-    is_sidecar: bool = False  # whether such a file is usually for one recording, and names speakers afresh
-
-
-_TEXTGRID = Reader(read_textgrid, is_sidecar=True)
-READERS = {  # by suffix, or by the whole name
-    ".csv": Reader(read_delimited),
-    ".tsv": Reader(read_delimited),
-    ".json": Reader(read_json),
-    ".jsonl": Reader(read_json),
-    ".rttm": Reader(read_rttm, is_sidecar=True),
-    ".textgrid": _TEXTGRID,
-    "utt2spk": Reader(read_utt2spk),
-}
-# For a table that the user names, and whose suffix says nothing.
-_UNKNOWN = Reader(lambda path: read_delimited(path) or read_json(path) or read_utt2spk(path))
-Claims = dict[Path, list[SpeakerTurn]]  # the turns that each table gives
+def _with_speakers(placed: Placed, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
+    """Pick out the turns that have speakers, and tell of any parts of recordings that are thus left out."""
+    named = [turn for turn in turns if turn.speaker]
+    if named and len(named) < len(turns):
+        lost = [turn for turn in turns if not (turn.speaker or turn.is_whole)]
+        lost_time, named_time = (sum(min(t.end - t.start, 1e9) for t in own) for own in (lost, named))
+        if lost:
+            tell = placed.doubt if lost_time > _MOST_UNNAMED * (lost_time + named_time) else placed.note
+            tell(f"{len(lost)} of its turns have no speaker, and are left out")
+    return named
 
 
-def reader_for(name: str) -> Reader | None:
-    """Choose the reader for a file by its name, or give None if it is no known kind of table."""
-    name = posixpath.basename(name).lower()
-    return READERS.get(name) or READERS.get(posixpath.splitext(name)[1])
+def _claim_of(side: SideFile) -> tuple[Claim, list[str]]:
+    """Read the turns to which a document gives speakers, and its names that fit no recording, or several."""
+    document = side.document
+    turns, strays = side.located_turns()
+    side.account.add_parsed(document.path, document.description)
+    if document.is_for_one_recording and not side.own:
+        if document.has_times or strays:
+            side.account.pass_over(
+                document.path, "no one recording has its name; rename it after its recording"
+            )
+    elif strays:
+        side.doubt(f"{len(strays)} of its names fit no sound file, or several, such as {strays[0]}")
+    return Claim(document.path, _with_speakers(side, turns), document.is_sidecar), strays
 
 
-def file_finder(listing: Listing, table: Path, names: set[str]) -> Callable[[str], list[str]]:
-    """Make a function that finds the sound files that a name in a table may mean.
+def _is_utt2spk(table: Path, listing: Listing) -> bool:
+    """Tell whether a file of any name has the form of Kaldi's `utt2spk`: two fields a line, and no header."""
+    rows = [line.split() for line in islice(text_lines(table), _JUDGED_LINES) if line.strip()]
+    are_pairs = bool(rows) and all(len(row) == 2 and not re.search("[,;|{]", row[0]) for row in rows)
+    has_other_ids = any(table.with_name(name).exists() for name in ("segments", "wav.scp"))
+    return are_pairs and bool(listing.namesakes(rows[0][0]) or has_other_ids or "utt2spk" in table.name)
 
-    `names` has all the names of files in the table. An RTTM file or a TextGrid that has only one is about the
-    sound file of its own stem, or else the one that it names, or else the corpus's only one.
+
+def named_table(listing: Listing, table: Path, hints: Hints, account: Account) -> Claim:
+    """Read the turns of a file that the user chose, which must give speakers to some of the sound files."""
+    document = open_document(table, hints, is_named=True)
+    if not (hints.columns or table.suffix.lower() in _TABLES) and _is_utt2spk(table, listing):
+        from kaldi_vtln.formats.annotations.tables.kaldi_lists import read_utt2spk
+
+        document = read_utt2spk(table)
+    claim, strays = _claim_of(SideFile(document, listing, account)) if document else (Claim(table, []), [])
+    if claim.turns:
+        return claim
+    if strays:
+        first = table.stem if strays[0] == OWN_RECORDING else strays[0]
+        raise VtlnError(f"{table} names none of the sound files in {listing.root}; its first is {first}")
+    raise VtlnError(
+        f"{table} names no speakers; a table needs a header with columns such as path and speaker, or "
+        "`columns=NAME:file,NAME:speaker`, and a TextGrid needs a tier for each speaker"
+    )
+
+
+def _is_needed(listing: Listing, name: str) -> bool:
+    """Tell whether a file may be a table of speakers, and is not just the JSON beside one recording."""
+    is_beside_one = name.lower().endswith(".json") and listing.mirrored_by(name)
+    return name.lower().endswith(_TABLES) and not is_beside_one and (listing.root / name).is_file()
+
+
+def claims_among(
+    listing: Listing, names: Iterable[str], hints: Hints, account: Account, *, are_followed: bool
+) -> list[Claim]:
+    """Account for some of a listing's other files, and give the claims of those that say who speaks.
+
+    `are_followed` says whether the speakers are to come from these files. If so, a damaged table is an error.
+    If not, the claims keep only their first turns.
     """
-    folder = Path(os.path.relpath(table.parent, listing.root)).as_posix()
-    folder = "" if folder == "." or folder.startswith("..") else folder
-    find = cache(partial(listing.find, folder=folder))
-    if (reader_for(table.name) or _UNKNOWN).is_sidecar and len(names) == 1:
-        own = find(table.stem) or find(*names) or (listing.sounds if len(listing.sounds) == 1 else [])
-        return lambda _: own
-    return find
-
-
-def located(listing: Listing, table: Path, turns: list[SpeakerTurn]) -> tuple[list[SpeakerTurn], list[str]]:
-    """Replace the file names in a table's turns with the listing's paths.
-
-    Also give the names that fit no sound file, or several. Their turns are left out.
-    """
-    find = file_finder(listing, table, names := {turn.file for turn in turns})
-    strays = {name for name in names if len(set(map(stem_of, find(name)))) != 1}
-    found = [
-        turn._replace(file=file) for turn in turns if turn.file not in strays for file in find(turn.file)
-    ]
-    return found, sorted(strays)
-
-
-def named_table(listing: Listing, table: Path) -> Claims:
-    """Read the turns of a table that the user chose, which must give speakers to some of the files."""
-    turns = (reader_for(table.name) or _UNKNOWN).read(table)
-    if not (turns := [turn for turn in turns if turn.speaker]):
-        raise VtlnError(
-            f"{table} names no speakers; a table needs a header with columns such as path and speaker, "
-            "and a TextGrid needs a tier for each speaker"
-        )
-    found, strays = located(listing, table, turns)
-    if not found:
-        raise VtlnError(f"{table} names none of the sound files in {listing.root}; its first is {strays[0]}")
-    _tell_strays({table: strays})
-    return {table: found}
-
-
-def tables_beside(listing: Listing) -> Claims:
-    """Read the turns of every table in a corpus that gives speakers.
-
-    TextGrids count only if their tiers have at least two speakers' names among them all.
-    """
-    claims, strays = {}, {}
-    broken: list[str] = []
-    for table, reader in ((listing.root / name, reader_for(name)) for name in listing.others):
+    claims = []
+    for name, found in documents_among(listing, names, hints, account):
         try:
-            turns = [turn for turn in reader.read(table) if turn.speaker] if reader else []
+            if not isinstance(found, Document):
+                raise found
+            claim, _ = _claim_of(SideFile(found, listing, account))
         except VtlnError as error:
-            if reader is not _TEXTGRID:
+            if are_followed and _is_needed(listing, name):
                 raise VtlnError(f"{error}; mend it, or say who speaks with `speakers`") from error
-            broken.append(str(error))
+            account.pass_over(listing.root / name, str(error))
             continue
-        if turns:
-            claims[table], strays[table] = located(listing, table, turns)
-    if broken:
-        log.warning("passing over %d TextGrids that cannot be read: %s", len(broken), broken[0])
-    grids = [table for table in claims if reader_for(table.name) is _TEXTGRID]
-    if len({turn.speaker for table in grids for turn in claims[table]}) < 2:
-        for table in grids:
-            del claims[table], strays[table]
-    _tell_strays(strays)
-    return {table: turns for table, turns in claims.items() if turns}
-
-
-def _tell_strays(strays: dict[Path, list[str]]) -> None:
-    """Warn once of all the tables' names that fit no sound file, or several."""
-    if names := {name: table for table, own in strays.items() for name in own}:
-        name, table = next(iter(names.items()))
-        log.warning("%d names fit no sound file, or several, such as %s in %s", len(names), name, table)
-
-
-def merged(claims: Claims) -> list[SpeakerTurn]:
-    """Merge the turns of several tables into one list. It is an error if two tables disagree."""
-    by_file: dict[str, dict[Path, list[SpeakerTurn]]] = defaultdict(lambda: defaultdict(list))
-    for table, turns in claims.items():
-        for turn in turns:
-            by_file[turn.file][table].append(turn)
-    general: list[SpeakerTurn] = []
-    local: list[SpeakerTurn] = []
-    for file, own in by_file.items():
-        ordered = sorted(own.items(), key=lambda item: item[1][0].is_whole)
-        (local if _all_sidecars(own) else general).extend(reconciled(file, ordered))
-    return general + with_own_names(local)
-
-
-def _all_sidecars(tables: Iterable[Path]) -> bool:
-    """Tell whether all these tables are of the kinds that are usually for one recording."""
-    return all((reader_for(table.name) or _UNKNOWN).is_sidecar for table in tables)
+        if claim.turns:
+            claims.append(claim if are_followed else claim._replace(turns=claim.turns[:1]))
+    return claims

@@ -3,6 +3,7 @@
 import os
 import posixpath
 import unicodedata
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -27,17 +28,17 @@ def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
     if (real := os.path.realpath(folder)) in above:
         return
     try:
-        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith((".", "__MACOSX"))]
+        names = [name for name in os.listdir(folder) if not name.startswith((".", "__MACOSX"))]
     except OSError as error:
         log.warning("passing over %s: %s", folder, error.strerror)
         return
-    for entry in entries:
-        path = folder / entry.name
+    for name in names:
+        path = folder / name
         if not os.path.isdir(path):
             yield path
         elif marked_audio(path):
             log.info("passing over %s, which holds warped audio", path)
-        elif not any(all(os.path.exists(path / name) for name in names) for names in _OUR_RESULTS):
+        elif not any(all(os.path.exists(path / each) for each in own) for own in _OUR_RESULTS):
             yield from walk(path, above | {real})
 
 
@@ -62,7 +63,7 @@ def _normal(name: str) -> str:
 
 @dataclass(frozen=True)
 class Listing:
-    """The sound files of a corpus, and its other files, as paths from `root` with forward slashes."""
+    """The sound files of a corpus, and its other files, as sorted paths from `root` with forward slashes."""
 
     root: Path
     sounds: list[str]
@@ -78,40 +79,67 @@ class Listing:
         return cls(root, sorted(sounds), sorted(others))
 
     @cached_property
-    def _by_tail(self) -> dict[str, list[str]]:
-        """The sound files by each ending of their paths, without the suffix: `b` and `a/b` for `a/b.wav`."""
-        found = defaultdict(list)
+    def _by_stem(self) -> dict[str, str | list[str]]:
+        """The sound files by their bare stems. To save memory, only namesakes are in a list."""
+        found: dict[str, str | list[str]] = {}
         for name in self.sounds:
-            parts = stem_of(_normal(name)).split("/")
-            for first in range(len(parts)):
+            stem = stem_of(_normal(name)).rpartition("/")[2]
+            if isinstance(earlier := found.setdefault(stem, name), list):
+                earlier.append(name)
+            elif earlier is not name:
+                found[stem] = [earlier, name]
+        return found
+
+    @cached_property
+    def _namesakes_by_tail(self) -> dict[str, list[str]]:
+        """The sound files that share a stem, by each tail of their paths: `a/b` and `/a/b` for `a/b.wav`."""
+        found = defaultdict(list)
+        for name in (name for own in self._by_stem.values() if isinstance(own, list) for name in own):
+            parts = ["", *stem_of(_normal(name)).split("/")]
+            for first in range(len(parts) - 1):
                 found["/".join(parts[first:])].append(name)
         return dict(found)
 
     @cached_property
     def _folders(self) -> set[str]:
         """The folders that have sound files in or below them."""
-        folders = {posixpath.dirname(_normal(name)) for name in self.sounds}
+        folders = {_normal(each) if each else "" for each in map(posixpath.dirname, self.sounds)}
         return {"/".join(each.split("/")[:depth]) for each in folders for depth in range(each.count("/") + 2)}
+
+    @cached_property
+    def _folder_names(self) -> set[str]:
+        """The last part of each of `_folders`."""
+        return set(map(posixpath.basename, self._folders))
+
+    def _ending_in(self, tail: str) -> list[str]:
+        """Find the sound files whose paths, less the suffix, end in `tail`. A leading slash is the root."""
+        found = self._by_stem.get(tail.rpartition("/")[2], [])
+        if "/" not in tail or not found:
+            return [found] if isinstance(found, str) else found
+        if isinstance(found, list):
+            return self._namesakes_by_tail.get(tail, [])
+        return [found] if f"//{stem_of(_normal(found))}".endswith(f"/{tail}") else []
 
     def _at(self, path: str) -> list[str]:
         """Find the sound file with this path, or else those that differ from it only in the suffix."""
-        exact = [each for each in self._by_whole.get(stem_of(path), ()) if _normal(each) == path]
-        return exact or self._by_whole.get(path) or self._by_whole.get(_without_sound_suffix(path), [])
+        exact = [each for each in self._ending_in(f"/{stem_of(path)}") if _normal(each) == path]
+        return exact or self._ending_in(f"/{path}") or self._ending_in(f"/{_without_sound_suffix(path)}")
 
-    @cached_property
-    def _by_whole(self) -> dict[str, list[str]]:
-        """The sound files by their whole paths, without the suffix."""
-        found = defaultdict(list)
-        for name in self.sounds:
-            found[stem_of(_normal(name))].append(name)
-        return dict(found)
+    def namesakes(self, name: str) -> list[str]:
+        """Find the sound files, in any folder, that have a name's last part, which may lack a suffix."""
+        last = _normal(name).rpartition("/")[2]
+        return self._ending_in(last) or self._ending_in(_without_sound_suffix(last))
 
     def find(self, name: str, folder: str = "") -> list[str]:
         """Find the sound files that a table in `folder` may mean by a name.
 
         The name may lack its suffix or its folders. A longer path, such as one from another machine, must end
-        in a sound file's whole path.
+        in a sound file's whole path. Of several namesakes, it means the one whose folders mirror `folder`.
         """
+        if not (namesakes := self.namesakes(name)):
+            return []
+        if len(namesakes) == 1 and not (folder or "/" in name or "\\" in name):
+            return namesakes
         name, folder = _normal(name), _normal(folder) if folder else ""
         if found := self._at(posixpath.normpath(posixpath.join(folder, name))):
             return found
@@ -119,9 +147,84 @@ class Listing:
         for tail in ("/".join(parts[first:]) for first in range(len(parts))):
             if found := self._at(posixpath.join(folder, tail)) or (self._at(tail) if parts[1:] else []):
                 return found
-        found = self._by_tail.get(name) or self._by_tail.get(_without_sound_suffix(name), [])
-        if len(found) > _MOST_NAMESAKES:
-            return []
-        if folder and folder in self._folders:
-            found = [each for each in found if _normal(each).startswith(f"{folder}/")]
-        return found
+        tail = name if self._ending_in(name) else _without_sound_suffix(name)
+        found = self._nearest(tail, folder) if folder else self._ending_in(tail)
+        return found if len(found) <= _MOST_NAMESAKES else []
+
+    def _nearest(self, tail: str, folder: str) -> list[str]:
+        """Find the sound files that end in `tail`, and whose folders have most in common with `folder`."""
+        parts, found = folder.split("/"), self._ending_in(tail)
+        if folder in self._folders:
+            return _below(found, folder)
+        for depth in range(1, len(parts) + 1):  # as `aligned/anna` mirrors `wav/anna`
+            found = self._ending_in("/".join([*parts[-depth:], tail])) or found
+        for depth in range(1, len(parts)):  # as `anna/aligned` mirrors `anna/wav`
+            found = _below(found, "/".join(parts[:depth])) or found
+        if not 1 < len(found) <= _MOST_NAMESAKES:
+            return found
+        shared = [len(set(parts).intersection(_normal(each).split("/"))) for each in found]
+        most = max(shared)
+        return [each for each, count in zip(found, shared, strict=True) if count == most]
+
+    def mirrored_by(self, name: str) -> list[str]:
+        """Find the recording whose name and folders the side file `name` mirrors, if there is just one.
+
+        That may be several files that differ in their suffixes. The side file may have a suffix too many, as
+        `talk.en.srt` has for `talk.wav`.
+        """
+        folder, _, stem = name.rpartition("/")
+        while (shorter := stem_of(stem)) != stem:
+            if found := self.find(stem := shorter, folder):
+                return found if is_one_recording(found) and not self._is_anothers(name, found[0]) else []
+        return []
+
+    def _is_anothers(self, name: str, sound: str) -> bool:
+        """Tell whether a side file lies in another's folder, and so is for a lost namesake of `sound`.
+
+        Such a folder has the name of one that holds other recordings. Or else a file of the same name lies in
+        a folder beside it that does mirror the sound's.
+        """
+        parts, theirs = name.split("/"), sound.split("/")[:-1]
+        for place, part in enumerate(parts[:-1]):
+            if part in theirs:
+                continue
+            if _normal(part) in self._folder_names:
+                return True
+            rivals = ([*parts[:place], other, *parts[place + 1 :]] for other in theirs)
+            if any(rival[:-1] != theirs and self.has_other("/".join(rival)) for rival in rivals):
+                return True
+        return False
+
+    def has_other(self, name: str) -> bool:
+        """Tell whether a path is among the files that are not sound."""
+        place = bisect_left(self.others, name)
+        return self.others[place : place + 1] == [name]
+
+    def only_recording_for(self, name: str) -> list[str]:
+        """Find the one recording in a side file's folder or in the corpus, if it has no other such file.
+
+        So `visit1/turns.rttm` is for `visit1/audio.wav`.
+        """
+        folder, suffix = posixpath.dirname(name), posixpath.splitext(name)[1].lower()
+        for place in (folder, ""):
+            if len(sounds := _below(self.sounds, place, most=2)) == 1:
+                rivals = [each for each in _below(self.others, place) if each.lower().endswith(suffix)]
+                return sounds if rivals in ([], [name]) else []
+        return []
+
+
+def _below(names: list[str], folder: str, most: int | None = None) -> list[str]:
+    """Pick from sorted paths those that lie in or below a folder, or the first `most` of them."""
+    if not folder:
+        return names[:most]
+    for form in ("NFC", "NFD"):
+        prefix = unicodedata.normalize(form, folder)
+        first, end = (bisect_left(names, prefix + after) for after in "/0")  # 0 is the character after /
+        if first < end:
+            return names[first : min(end, first + (most or end))]
+    return []
+
+
+def is_one_recording(files: list[str]) -> bool:
+    """Tell whether there are some sound files, and they differ only in their suffixes."""
+    return len(files) == 1 or len(set(map(stem_of, files))) == 1

@@ -1,57 +1,63 @@
 """Finding the transcript of each sound file, wherever a corpus keeps it."""
 
 import posixpath
-import re
+from collections import defaultdict
 from contextlib import suppress
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.by_table import located, reader_for
+from kaldi_vtln.formats.annotations.account import Account
+from kaldi_vtln.formats.annotations.document import Document, Hints
 from kaldi_vtln.formats.annotations.listing import Listing, stem_of
-from kaldi_vtln.formats.annotations.text_files import text_lines
-from kaldi_vtln.formats.annotations.textgrids import textgrid_words
+from kaldi_vtln.formats.annotations.side_files import SideFile, documents_among
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
-_TIMIT_SPAN = re.compile(r"^0 \d{4,} ")  # its transcripts start with their first and last sample
+_PREFERRED = (".lab", ".txt", ".textgrid")  # of a recording's own files, before those of any other suffix
 
 
-def _rows(listing: Listing, name: str) -> list[SpeakerTurn]:
-    """Read the rows of a table, Kaldi's `text` or LibriSpeech's `.trans.txt`. Other files have none."""
-    path, reader = listing.root / name, reader_for(name)
-    if posixpath.basename(name) == "text" or name.endswith(".trans.txt"):
-        lines = (line.split(None, 1) for line in text_lines(path))
-        return [SpeakerTurn(words[0], text="".join(words[1:])) for words in lines if words]
-    with suppress(VtlnError):  # a table that `--speakers` has passed over
-        return reader.read(path) if reader and not reader.is_sidecar else []
-    return []
+def _rank(name: str, sound: str) -> tuple[bool, bool, int]:
+    """Order a recording's own files: those of its very stem, then those beside it, then by their suffixes."""
+    stem, suffix = posixpath.splitext(name)
+    has_other_stem = posixpath.basename(stem) != posixpath.basename(stem_of(sound))
+    return has_other_stem, stem != stem_of(sound), (*_PREFERRED, suffix.lower()).index(suffix.lower())
 
 
-def with_transcripts(listing: Listing, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
-    """Add a transcript to each turn that is a whole file and has none.
+def _texts_in_rows(side: SideFile) -> dict[str, str]:
+    """Read the words of each recording from a table's rows. Those of its parts are joined in their order."""
+    rows = [turn for turn in side.located_turns()[0] if turn.text is not None]
+    parts = defaultdict(list)
+    for turn in sorted((turn for turn in rows if not turn.is_whole), key=lambda turn: turn.start):
+        parts[turn.file].append(turn.text or "")
+    wholes = {turn.file: turn.text or "" for turn in rows if turn.is_whole}
+    return {file: " ".join(own) for file, own in parts.items()} | wholes
 
-    It comes from a table, or else from a `.lab`, `.txt` or TextGrid file beside the recording.
+
+def _transcripts(listing: Listing, hints: Hints) -> dict[str, str]:
+    """Read the transcripts of whole sound files, by their paths. A table comes before a recording's own file.
+
+    What is wrong with a file is passed over, since it was told when the speakers were found.
     """
+    account, in_tables = Account(), dict[str, str]()
+    beside: dict[str, tuple[tuple[bool, bool, int], str]] = {}
+    for name, document in documents_among(listing, listing.others, hints, account):
+        if not isinstance(document, Document):
+            continue
+        side = SideFile(document, listing, account)
+        with suppress(VtlnError):
+            if not document.is_for_one_recording:
+                in_tables |= _texts_in_rows(side)
+            elif side.own and (text := document.transcript(side)) is not None:
+                for file in side.own:
+                    found = _rank(name, file), text
+                    beside[file] = min(beside.get(file, found), found, key=lambda each: each[0])
+    return {file: text for file, (_, text) in beside.items()} | in_tables
+
+
+def with_transcripts(listing: Listing, turns: list[SpeakerTurn], hints: Hints) -> list[SpeakerTurn]:
+    """Add a transcript to each turn that is a whole file and has none."""
     if all(turn.text is not None or not turn.is_whole for turn in turns):
         return turns
-    rows = (located(listing, listing.root / name, _rows(listing, name))[0] for name in listing.others)
-    texts = {row.file: row.text for own in rows for row in own if row.is_whole and row.text is not None}
-    beside = {
-        stem_of(name): name
-        for suffix in (".textgrid", ".txt", ".lab")
-        for name in listing.others
-        if name.lower().endswith(suffix)
-    }
-
-    def text_of(file: str) -> str | None:
-        """Find the transcript of one sound file, if it has one."""
-        if file in texts or stem_of(file) not in beside:
-            return texts.get(file)
-        if (path := listing.root / beside[stem_of(file)]).suffix.lower() != ".textgrid":
-            return _TIMIT_SPAN.sub("", "".join(text_lines(path)))
-        with suppress(VtlnError):  # `tables_beside` warns of TextGrids that cannot be read
-            return textgrid_words(path)
-        return None
-
+    texts = _transcripts(listing, hints)
     return [
-        turn._replace(text=text_of(turn.file)) if turn.text is None and turn.is_whole else turn
+        turn._replace(text=texts.get(turn.file)) if turn.text is None and turn.is_whole else turn
         for turn in turns
     ]

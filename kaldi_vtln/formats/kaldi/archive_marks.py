@@ -35,7 +35,7 @@ def _fingerprint(archive: Path) -> str:
         return f"{os.fstat(stream.fileno()).st_size}-{zlib.crc32(stream.read(_FINGERPRINT_BYTES)):08x}"
 
 
-def _read_mark(directory: Path) -> dict[str, Any] | None:
+def read_mark(directory: Path) -> dict[str, Any] | None:
     """Read a directory's mark. Give None if it has none, and an empty mark if that is damaged."""
     try:
         mark = json.loads((directory / MARK_FILE).read_bytes())
@@ -64,7 +64,7 @@ def archives_of(entries: Iterable[str], suffix: str = "ark") -> dict[Path, None]
 
 def is_marked(entries: Iterable[str]) -> bool:
     """Tell whether any of these scp entries points into an archive of normalised features."""
-    read = cache(_read_mark)
+    read = cache(read_mark)
     for archive in archives_of(entries):
         for path in {archive, Path(os.path.realpath(archive))} if os.path.isfile(archive) else ():
             if (mark := read(path.parent)) is not None and not mark.get("augments"):
@@ -84,7 +84,7 @@ def write_marks(archives: Iterable[Path], record: dict[str, Any]) -> None:
     Other archives that a directory's mark already lists stay marked.
     """
     for directory, own in groupby(sorted(archives), lambda archive: archive.parent):
-        listed = (_read_mark(directory) or {}).get("archives", {})
+        listed = (read_mark(directory) or {}).get("archives", {})
         listed |= {archive.name: _fingerprint(archive) for archive in own}
         with new_file(directory / MARK_FILE) as stream:
             stream.write(json.dumps(record | {"archives": listed}).encode() + b"\n")
@@ -101,7 +101,7 @@ def marked_audio(directory: Path) -> dict[str, str]:
 
     It is empty unless `apply --audio` wrote the directory.
     """
-    return _files_in(_read_mark(directory), "audio")
+    return _files_in(read_mark(directory), "audio")
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class UnchangedFiles:
 
 def unchanged_files(directory: Path) -> UnchangedFiles:
     """Compare the files below a directory with its mark of warped audio, if it has one."""
-    mark = _read_mark(directory)
+    mark = read_mark(directory)
     recorded, verified = _files_in(mark, "checksums"), {}
     unchanged: dict[str, dict[str, str]] = {"audio": {}, "copied": {}}
     for kind, files in unchanged.items():
@@ -154,7 +154,7 @@ def is_marked_audio(files: Iterable[Path]) -> bool:
 
     @cache
     def listed(directory: Path) -> set[str]:
-        mark = _read_mark(directory) or {}
+        mark = read_mark(directory) or {}
         return set() if mark.get("augments") else set(map(str, _files_in(mark, "audio").values()))
 
     @cache

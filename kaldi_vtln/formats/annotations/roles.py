@@ -1,0 +1,77 @@
+"""Speakers' names that stand for another person in each recording, such as CHI and SPEAKER_00."""
+
+import re
+from collections import defaultdict
+from collections.abc import Container, Iterable
+
+from kaldi_vtln.formats.annotations.listing import stem_of
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+
+# Diarisers and transcribers count the speakers afresh in each recording.
+_LABEL = re.compile(
+    r"(?:speaker|spkr?|sp|s|talker|voice|person|channel|ch)?[ _-]?(?:\d{1,2}|[a-z])|speaker|unknown|<na>",
+    re.IGNORECASE,
+)
+_ROLE_WORDS = """child target.child key.child other.child kid baby infant mother mom mum father dad parent
+    caregiver sibling brother sister grandmother grandfather adult (?:fe)?male.adult adult.(?:fe)?male
+    interviewer interviewee investigator participant subject experimenter examiner clinician therapist teacher
+    student doctor nurse patient agent caller callee customer client operator host guest moderator male female
+    man woman boy girl other chi mot fat inv par"""
+# The usual codes of CHAT, of voice type classifiers, of LENA and of the ACLEW scheme, which are in capitals.
+_ROLE_CODES = """SIS BRO SIB GRA GRM GRF GMO GFA AUN UNC COU FRI ADU EXP OBS TEA STU VIS NUR DOC BAB CAR
+    UNK OTH KCHI OCH FEM MAL CHN CXN FAN MAN CHF CXF FAF MAF [FMU][ACI](?=\\d) EE(?=\\d)"""
+_ROLE = re.compile(rf"(?:(?i:{'|'.join(_ROLE_WORDS.split())})|{'|'.join(_ROLE_CODES.split())})[ _-]?\d?")
+
+
+def is_label(name: str) -> bool:
+    """Tell whether a name only counts the speakers, as SPEAKER_00 and A do."""
+    return bool(_LABEL.fullmatch(name))
+
+
+def is_role(name: str) -> bool:
+    """Tell whether a name is a part that anyone may play, as CHI and interviewer are."""
+    return bool(_ROLE.fullmatch(name))
+
+
+def is_local(name: str) -> bool:
+    """Tell whether a name may stand for another person in each recording."""
+    return is_label(name) or is_role(name)
+
+
+def _counts_afresh(turns: Iterable[SpeakerTurn]) -> bool:
+    """Tell whether a table's labels start again in each recording, and so do not number a corpus's people.
+
+    They do if some recording has several, and has all that there are.
+    """
+    labels = defaultdict(set)
+    for turn in turns:
+        labels[turn.file].add(turn.speaker)
+    return 1 < max(map(len, labels.values()), default=0) == len(set().union(*labels.values()))
+
+
+def with_own_names(
+    turns: list[SpeakerTurn], from_sidecars: Container[str], from_chat: Container[str]
+) -> tuple[list[SpeakerTurn], list[str]]:
+    """Put the recording's name before each role or label that is in several recordings, and list those.
+
+    Args:
+        turns: Parts of recordings.
+        from_sidecars: The recordings whose turns are in a format that names speakers afresh in each.
+        from_chat: Those of them in which every name is a role's code.
+    """
+    recordings: dict[str, set[str]] = defaultdict(set)
+    for turn in turns:
+        recordings[turn.speaker].add(turn.file)
+    shared = {name for name, own in recordings.items() if len(own) > 1}
+    labels, roles = set(filter(is_label, recordings)), set(filter(is_role, shared))
+    afresh = _counts_afresh(t for t in turns if t.speaker in labels and t.file not in from_sidecars)
+
+    def is_another(turn: SpeakerTurn) -> bool:
+        is_counted = turn.speaker in labels and (afresh or turn.file in from_sidecars)
+        return turn.speaker in shared and (is_counted or turn.speaker in roles or turn.file in from_chat)
+
+    renamed = [
+        turn._replace(speaker=f"{stem_of(turn.file)}-{turn.speaker}") if is_another(turn) else turn
+        for turn in turns
+    ]
+    return renamed, sorted({turn.speaker for turn in turns if is_another(turn)})
