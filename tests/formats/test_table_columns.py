@@ -128,8 +128,14 @@ def test_a_lone_duration_is_the_whole_file_only_if_it_is_as_long(table):
 
 @pytest.mark.parametrize(
     ("label", "hints", "channel", "is_doubted"),
-    [("B", {}, 1, False), ("0", {}, 0, False), ("2", {}, 1, False), ("1", {}, 0, True)]
-    + [("1", {"channel": "channel0"}, 1, False), ("both", {}, None, False)],
+    [
+        ("B", {}, 1, False),
+        ("0", {}, 0, False),
+        ("2", {}, 1, False),
+        ("1", {}, 0, True),
+        ("1", {"channel": "channel0"}, 1, False),
+        ("both", {}, None, False),
+    ],
 )
 def test_a_lone_channel_is_honoured(table, label, hints, channel, is_doubted):
     document, corpus = table(f"file,spk,channel\na,anna,{label}\n", columns=hints), Corpus(a=STEREO)
@@ -172,7 +178,7 @@ def test_an_unknown_speaker_column_is_named(table):
 def test_a_sparse_unknown_column_is_seen(table):
     corpus = Corpus()
     list(table("file,x\n" + "a.wav,\n" * 2502 + "a.wav,anna\n" + "a.wav,\n" * 9).turns(corpus))
-    assert "the column x may hold them" in corpus.doubts[0]
+    assert "the column x may name speakers" in corpus.doubts[0]
 
 
 def test_harmless_values_need_no_warning(table):
@@ -216,6 +222,35 @@ def test_tiers_of_words_are_not_people(table):
     assert spans_of(table(text, "t.Table"), Corpus(own=MINUTE)) == [("", *turn[1:]) for turn in TALK]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Begin Time - msec\tEnd Time - msec\tanna\tben\tnotes\n"
+        "2000\t14000\tso\t\tloud\n20000\t45000\t\ton\t\n",
+        "start,end,anna,ben\n2,14,so it goes on and on,\n20,45,,and on it goes again\n",
+        "anna\t\t2.0\t14.0\t12.0\tso\nben\t\t20.0\t45.0\t25.0\ton\n",
+        "A\tanna\t00:00:02.000\t2000\t00:00:14.000\t14000\tso\n"
+        "B\tben\t00:00:20.000\t20000\t00:00:45.000\t45000\ton\n",
+    ],
+)
+def test_elans_exports(table, text):
+    document, corpus = table(text, "t.txt"), Corpus(own=MINUTE)
+    assert spans_of(document, corpus) == [("", *turn[1:]) for turn in TALK] and not corpus.doubts
+    assert b"89" in copy_of(document, corpus)
+
+
+def test_whose_session_it_is_does_not_pool_its_speakers(table):
+    text, corpus = "file,child_id,{},start,end\na.wav,7,anna,2,14\na.wav,7,ben,20,45\n", Corpus()
+    assert spans_of(table(text.format("speaker_type"))) == TALK
+    assert spans_of(table(text.format("wer_spricht")), corpus) and "wer_spricht may name" in corpus.doubts[0]
+
+
+def test_a_time_of_day_is_no_turn(table):
+    corpus = Corpus()
+    assert spans_of(table("file,spk,start_time\na,anna,9:30\n"), corpus) == [("a", "anna", 0, inf)]
+    assert "`columns=start_time:ignore`" in corpus.doubts[0]
+
+
 def test_child_project(table):
     text = (
         "segment_onset,segment_offset,speaker_id,speaker_type,words,raw_filename\n500,900,NA,CHI,2,x.rttm\n"
@@ -228,7 +263,8 @@ def test_child_project(table):
 
 
 def test_raven_counts_from_each_files_own_start(table):
-    header = "Selection\tChannel\tBegin Time (s)\tEnd Time (s)\tDelta Time (s)\tBegin File\tFile Offset (s)\tSpeaker"
+    header = "Selection\tChannel\tBegin Time (s)\tEnd Time (s)\tDelta Time (s)\t"
+    header += "Begin File\tFile Offset (s)\tSpeaker"
     document = table(f"{header}\n1\t1\t62.0\t74.0\t12.0\tb.wav\t2.0\tanna\n", "t.selections.txt")
     assert spans_of(document) == [("b.wav", "anna", 2, 14)]
 

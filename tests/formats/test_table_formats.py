@@ -37,7 +37,8 @@ TABLES = [
     ("t.txt", "file  speaker start end\na.<wav|flac>  anna <2|3.0> <14|27.0>\n", TURN),
     (
         "train.csv",
-        "ID,duration,wav,start,stop,spk_id\nu,<12.0|24.0>,$data_root/a.<wav|flac>,<32000|48000>,<224000|432000>,anna\n",
+        "ID,duration,wav,start,stop,spk_id\n"
+        "u,<12.0|24.0>,$data_root/a.<wav|flac>,<32000|48000>,<224000|432000>,anna\n",
         TURN,
     ),
     ("metadata.csv", f"audio_file|text|speaker_name\na.<wav|flac>|{WORDS}|anna\n", WHOLE),
@@ -49,7 +50,8 @@ TABLES = [
     ("files.txt", "a.<wav|flac>\n", UNNAMED),
     (
         "m.jsonl",
-        '{"audio_filepath":"a.<wav|flac>", "offset":<2|3.0>,"duration":"<12|24.0>","speaker":"anna","x":1.50}\r\n\n',
+        '{"audio_filepath":"a.<wav|flac>", "offset":<2|3.0>,"duration":"<12|24.0>",'
+        '"speaker":"anna","x":1.50}\r\n\n',
         TURN,
     ),
     (
@@ -70,21 +72,24 @@ TABLES = [
     ),
     (
         "m.json",
-        '{"u1": {"wav": {"file": "a.<wav|flac>", "start": <32000|48000>, "stop": <224000|432000>}, "spk_id": "anna"}}',
+        '{"u1": {"wav": {"file": "a.<wav|flac>", "start": <32000|48000>, "stop": <224000|432000>}, '
+        '"spk_id": "anna"}}',
         TURN,
     ),
     ("m.json", '{"a.<wav|flac>": [{"speaker": "anna", "start": <2|3.0>, "end": <14|27.0>}]}', TURN),
     (
         "GigaSpeech.json",
-        '{"dataset": "G", "audios": [{"aid": "P1", "path": "a.<wav|flac>", "duration": <60|119.0>, "speaker": "N/A", '
-        '"segments": [{"sid": "S1", "speaker": "anna", "begin_time": <2|3.0>, "end_time": <14|27.0>, "subsets": ["{XL}"], '
-        '"words": [{"word": "so", "start": <2.5|4.0>, "duration": <1|2.0>}]}]}]}',
+        '{"dataset": "G", "audios": [{"aid": "P1", "path": "a.<wav|flac>", '
+        '"duration": <60|119.0>, "speaker": "N/A", '
+        '"segments": [{"sid": "S1", "speaker": "anna", "begin_time": <2|3.0>, "end_time": <14|27.0>, '
+        '"subsets": ["{XL}"], "words": [{"word": "so", "start": <2.5|4.0>, "duration": <1|2.0>}]}]}]}',
         TURN,
     ),
     (
         "recordings.jsonl.gz",
         '{"id": "r", "sources": [{"type": "file", "channels": [0], "source": "a.<wav|flac>"}], '
-        '"sampling_rate": 16000, "num_samples": <960000|1904000>, "duration": <60.0|119.0>, "channel_ids": [0]}\n',
+        '"sampling_rate": 16000, "num_samples": <960000|1904000>, '
+        '"duration": <60.0|119.0>, "channel_ids": [0]}\n',
         UNNAMED,
     ),
     ("1-2.trans.txt", "a SO ON\r\n", ("a", *UNNAMED[1:])),
@@ -252,7 +257,8 @@ def test_parquet_keeps_its_schema_and_other_columns(tmp_path, needs):
     columns = {"file_name": ["a.wav"], "speaker_id": [7], "start": [2], "end": [14.25], "snr": [float("inf")]}
     table = pyarrow.table(columns).replace_schema_metadata({"made": "here"})
     parquet.write_table(table, path := tmp_path / "metadata.parquet", compression="zstd")
-    assert spans_of(document := document_of(path)) == [("a.wav", "7", 2, 14.25)]
+    document = document_of(path)
+    assert spans_of(document) == [("a.wav", "7", 2, 14.25)]
     copy = parquet.ParquetFile(io.BytesIO(copy_of(document)))
     assert copy.read().to_pydict() == columns | {"file_name": ["a.flac"], "start": [3], "end": [27.5]}
     assert copy.schema_arrow.equals(table.schema, check_metadata=True)

@@ -36,7 +36,7 @@ class Corpus:
 
 
 def document_of(path, content=None, hints=None):
-    """Write a file, gzipped if its name says so, and read it with the first reader of tables that takes it."""
+    """Write a file, gzipped if its name says so, and read it with the first reader that takes it."""
     path = Path(path)
     if content is not None:
         data = content if isinstance(content, bytes) else content.encode("utf-8", "surrogatepass")

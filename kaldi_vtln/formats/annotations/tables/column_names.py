@@ -26,11 +26,11 @@ TIER_NAMES = "tier tier_name"
 
 HARMLESS_NAMES = """
     accent accents dialect variant locale language lang lang_id language_id native_language country region
-    up_votes down_votes votes is_used clips_count sentence_id sentence_domain segment reason comment comments
+    up_votes down_votes votes is_used clips_count sentence_id sentence_domain reason comment comments
     prompt prompt_id char_per_sec quality_tags split subset subsets set partition dataset corpus domain
     license licence copyright source url link title description notes note category topic genre tags version
     emotion sentiment intent style age_bucket age_group age_range education ethnicity race
-    index idx row unnamed_0 segment_id seg_id sid aid uid uuid md5 sha1 sha256 hash checksum __url__
+    index idx row unnamed_0 segment_id seg_id aid uid uuid md5 sha1 sha256 hash checksum __url__
     chapter chapter_id book book_id session session_id take line_number selection view
     sample_rate sampling_rate samplerate sr fs channels num_channels n_channels channel_ids bit_depth bitrate
     format type codec encoding size file_size filesize wav_filesize filesize_bytes bytes num_speakers
@@ -42,6 +42,10 @@ HARMLESS_NAMES = """
     rttm_filepath uem_filepath ctm_filepath text_filepath
     experiment raw_filename annotation_filename recording_device_type package_version child_dob
 """
+
+# A column of numbers whose name has one of these words holds no times, unless another word says that it does.
+MEASURE_WORDS = """id no num number count index score prob probability conf confidence logprob ratio rate
+    rating level label class hz db freq f0 f1 f2 f3 snr wer cer mos votes size age mean std"""
 
 # The name of a time has a word for its role, and may have one of `TIME_PREFIXES` and a word for its unit.
 TIME_WORDS = {
@@ -85,6 +89,7 @@ DIALECTS = (
         {"client_id": "ignore"},
         "its client_id is who reported a clip to Common Voice, and not who speaks in it",
     ),
+    Dialect("client_id segment", {"segment": "ignore"}),
     Dialect(
         "recording_filename recording_device_type",
         {"child_id": "ignore", "start_time": "ignore", "duration": "duration milliseconds"},

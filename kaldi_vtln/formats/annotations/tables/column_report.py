@@ -1,10 +1,13 @@
 """Telling the user how each of a table's columns was taken, and which were not understood."""
 
+import re
+
 from kaldi_vtln.formats.annotations.tables.column_values import may_be_speakers
-from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIME_ROLES
+from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
+_PLAINLY_SPEAKER = re.compile("speaker|spk|talker", re.IGNORECASE)  # as against child_id or subject
 _USED_ONCE = ("speaker", "text", "channel", "sex", "age")  # of several such columns, only one is used
 
 
@@ -13,12 +16,24 @@ def _roles_taken(meaning: Meaning) -> dict[int, str]:
     taken = {place: role for role in _USED_ONCE if (place := meaning.place(role)) is not None}
     if meaning.file is not None:
         taken[meaning.file] = "file"
+    taken |= dict.fromkeys(meaning.tiers, "tier")
     has_turns = "start" in meaning.columns.roles
     for place in meaning.columns.places(*TIME_ROLES):
         column = meaning.columns.each[place]
         unit = meaning.timing.units[place] if has_turns else column.unit
         taken[place] = f"{column.role} in {unit}" if unit else column.role
     return taken
+
+
+def _could_add_speakers(meaning: Meaning, place: int) -> bool:
+    """Tell whether a column could tell apart people whom the table's known columns do not."""
+    speaker = meaning.place("speaker")
+    if speaker is None or not values_at(meaning.sample, speaker):
+        return not meaning.tiers
+    column = meaning.columns.each[speaker]
+    if "start" not in meaning.columns.roles or column.rank == HINTED or _PLAINLY_SPEAKER.search(column.name):
+        return False
+    return meaning.varies_within_recordings(place) and not meaning.varies_within_recordings(speaker)
 
 
 def report_columns(meaning: Meaning) -> None:
@@ -29,7 +44,7 @@ def report_columns(meaning: Meaning) -> None:
     speakers = [
         place
         for place in meaning.unknown
-        if not values_at(meaning.sample, meaning.place("speaker")) and place not in meaning.likely_times
+        if place not in meaning.likely_times and _could_add_speakers(meaning, place)
         if may_be_speakers(each[place].name, values_at(meaning.sample, place))
     ]
     times = [place for place in times if place not in speakers]
@@ -46,10 +61,10 @@ def report_columns(meaning: Meaning) -> None:
         tell.note(remark)
     if speakers:
         tell.doubt(
-            f"it has no column of speakers that is known, but {meaning.names(speakers)} may hold them; "
+            f"{meaning.names(speakers)} may name speakers, and went unread; "
             f"say so with {meaning.flag(speakers[0], 'speaker')}, or {meaning.flag(speakers[0], IGNORE)}"
         )
-    elif meaning.file is not None and meaning.place("speaker") is None:
+    elif meaning.file is not None and meaning.place("speaker") is None and not meaning.tiers:
         tell.note("it names no speakers")
     if times:
         tell.doubt(

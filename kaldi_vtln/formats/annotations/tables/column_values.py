@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from itertools import combinations, pairwise
 
 from kaldi_vtln.formats.annotations.tables.cells import Cells, has_sound_suffix, is_channel, time_in
+from kaldi_vtln.formats.annotations.tables.column_names import MEASURE_WORDS
 from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES, UNKNOWN, Columns
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
@@ -28,6 +29,7 @@ _TIME_IN_NAME = re.compile(
 )
 _SPEAKER_IN_NAME = re.compile(r"speaker|spk|talker|voice|person|participant|child|name")
 _DIARISED = re.compile(r"(?i:speaker|spk)[ _-]?\d+|K?CHI|OCH|FEM|MAL|MOT|FAT")
+_MEASURES = frozenset(MEASURE_WORDS.split())
 _FLAGS = {"true", "false", "yes", "no"}
 
 
@@ -60,12 +62,12 @@ def _is_number(value: str) -> bool:
 def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
     """Change the roles that the values in a sample plainly contradict or supply. Hints are left alone."""
     for place, column in enumerate(columns.each):
-        if column.role == IGNORE or column.rank == HINTED or not (values := values_at(sample, place)):
+        if column.rank == HINTED or not (values := values_at(sample, place)):
             continue
         role = column.role
-        if role in (UNKNOWN, "text") and mostly(has_sound_suffix, values):
-            role = UNKNOWN if "file" in columns.roles and role == "text" else "file"
-        elif role == UNKNOWN and are_diarised(values):
+        if role in (UNKNOWN, IGNORE, "text") and mostly(has_sound_suffix, values):
+            role = "file"
+        elif role in (UNKNOWN, IGNORE) and are_diarised(values):
             role = "speaker"
         elif role == "text" and all(value.startswith("[") for value in values):
             role = UNKNOWN if mostly(_TIMES_IN_TEXT.match, values) else role
@@ -79,6 +81,11 @@ def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
             new = column._replace(role=role, unit="", rank=max(each.rank for each in columns.each) + 1)
             columns = columns._replace(each=(*columns.each[:place], new, *columns.each[place + 1 :]))
     return columns
+
+
+def _words_in(name: str) -> list[str]:
+    """Split a column's name into its words, in lower case."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def _are_grades(values: Sequence[str]) -> bool:
@@ -108,24 +115,45 @@ def likely_times(columns: Columns, sample: Sequence[Cells], file: int | None) ->
     found, numeric = set(), []
     for place in columns.places(UNKNOWN):
         values = values_at(sample, place)
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", columns.each[place].name).lower()
-        is_named_so = _TIME_IN_NAME.search(name) and not re.search("rate|count|per_|speed", name)
+        name = " ".join(_words_in(columns.each[place].name))
+        is_named_so = _TIME_IN_NAME.search(name) and not re.search("rate|count|per |speed", name)
         if mostly(_TIMES_IN_TEXT.match, values) or (is_named_so and mostly(_SPAN_IN_TEXT.match, values)):
             found.add(place)
         elif mostly(_is_time, values):
             found.update([place] if is_named_so else [])
-            numeric += [] if _are_grades(values) else [place]
+            numeric += [place] if may_be_times(name, values) else []
     if "start" not in columns.roles:
         for pair in combinations(numeric[:_LEAST_DISTINCT], 2):
             found.update(pair if _are_spans(sample, *pair, file) else ())
     return sorted(found)
 
 
-def may_be_times(values: Sequence[str]) -> bool:
-    """Tell whether nothing in a column's values rules out that they are times."""
-    is_count = all(value == str(number) for number, value in enumerate(values, values[:1] == ["1"]))
+def may_be_times(name: str, values: Sequence[str]) -> bool:
+    """Tell whether nothing in a column's name or values rules out that they are times."""
+    if not _MEASURES.isdisjoint(_words_in(name)):
+        return False
+    is_count = all(value == str(number) for number, value in enumerate(values, int("0" not in values[:1])))
     is_constant = len(values) > 1 and len(set(values)) == 1
     return mostly(_is_time, values) and not (is_count or is_constant or _are_grades(values))
+
+
+def tier_columns(columns: Columns, sample: Sequence[Cells]) -> list[int]:
+    """Find the columns that are each a tier, with the words of whoever speaks in a row.
+
+    ELAN exports such tables. Any other is taken for one if few of its rows fill more than one such column.
+    """
+    if "start" not in columns.roles or "speaker" in columns.roles:
+        return []
+    places = [
+        place
+        for place in columns.places(UNKNOWN)
+        if columns.each[place].name
+        and (values := values_at(sample, place))
+        and not mostly(_is_number, values)
+    ]
+    is_from_elan = any(column.name.startswith("Begin Time - ") for column in columns.each)
+    single = sum(sum(bool(cells[place]) for place in places) == 1 for cells in sample)
+    return places if is_from_elan or (len(places) > 1 and single > _MOST_SHARE * len(sample)) else []
 
 
 def may_be_speakers(name: str, values: Sequence[str]) -> bool:

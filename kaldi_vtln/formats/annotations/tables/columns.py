@@ -14,6 +14,7 @@ UNKNOWN = ""  # the role of a column that is not understood
 _COUNTED_CHANNELS = {"channel0": "channel 0", "channel1": "channel 1"}  # these say where the count starts
 # What `Hints.columns` may say of a column.
 ROLES = ("file", "speaker", "text", *TIME_ROLES, "channel", *_COUNTED_CHANNELS, "sex", "age", IGNORE)
+TIERS = "tiers"  # as the unit of a column of speakers: its values are tiers, which need not be people
 HINTED = -1  # the rank of a column whose role the user gave
 
 
@@ -24,6 +25,7 @@ class Column(NamedTuple):
         name: As the header has it. A value within a JSON object has a name with dots, such as `wav.start`.
         role: One of `ROLES`, or `UNKNOWN`.
         unit: For a time, one of `TIME_UNITS`. For a channel, the number of the first. Empty if not known.
+            For speakers, it may be `TIERS`.
         rank: Of several columns with one role, that of the lowest rank is used.
     """
 
@@ -93,7 +95,7 @@ def _by_name(name: str, plain: str) -> Column:
     """Find the role and the unit that a plain name usually stands for."""
     if plain in _BY_NAME:
         role, rank = _BY_NAME[plain]
-        return Column(name, role, rank=rank)
+        return Column(name, role, TIERS if plain in plain_names(column_names.TIER_NAMES) else "", rank)
     if plain in _DURATIONS:
         return Column(name, "duration", _DURATIONS[plain], len(_TIME_WORDS))
     if match := _TIME_NAME.fullmatch(plain):

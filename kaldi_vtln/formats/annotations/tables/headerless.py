@@ -1,9 +1,10 @@
-"""Tables with no header: those of LJSpeech, VITS, FLEURS, LibriTTS and wav2letter, and any list of files.
+"""Tables with no header, as from LJSpeech, VITS, FLEURS, LibriTTS, wav2letter and ELAN, and lists of files.
 
 Their columns are called 1, 2 and so on, which is how `Hints.columns` names them.
 """
 
 import math
+import re
 from pathlib import Path
 
 from kaldi_vtln.formats.annotations.document import Hints
@@ -55,6 +56,28 @@ def _with_bars(names: list[str], columns: list[list[str]]) -> _Kind | None:
     return _ANY, ["file", *names[1:]]
 
 
+def _elan_names(columns: list[list[str]]) -> list[str] | None:
+    """Name the columns of ELAN's export: the tier, the participant, the times and the annotation.
+
+    The start, the end and perhaps the duration each come in up to three forms, of which a clock is the first.
+    """
+    times = columns[2:-1]
+    if not times or any(math.isnan(time_in(value)) for values in times for value in values):
+        return None
+    clocks = sum(":" in values[0] for values in times)
+    roles = ["start", "end", "duration"][: clocks or len(times)]
+    if len(roles) < 2 or len(times) % len(roles) or mostly(has_sound_suffix, columns[0]):
+        return None
+    if any(not math.isnan(time_in(value)) for value in (*columns[0], *columns[1])):
+        return None
+    if not clocks and any(columns[1]):  # it could be any table, such as one of files and speakers
+        return None
+    forms = len(times) // len(roles)
+    units = ["_s" if re.search("[:.]", values[0]) else "_ms" for values in times]
+    names = [roles[place // forms] + unit for place, unit in enumerate(units)]
+    return ["tier", "participant" if all(columns[1]) else "source", *names, "annotation"]
+
+
 def _kind(path: Path, rows: list[list[str]], delimiter: str) -> _Kind | None:
     """Recognise a table from its first rows, which are all as wide."""
     columns = [list(values) for values in zip(*rows, strict=True)]
@@ -64,6 +87,8 @@ def _kind(path: Path, rows: list[list[str]], delimiter: str) -> _Kind | None:
             return kind
     if len(names) == len(_FLEURS) and names[1] == "file" and mostly(str.isdecimal, columns[5]):
         return "a table of FLEURS", _FLEURS
+    if delimiter in "\t," and (elan := _elan_names(columns)):
+        return "a table exported from ELAN", elan
     if delimiter == "|":
         return _with_bars(names, columns)
     return (_ANY, names) if "file" in names else None

@@ -16,9 +16,11 @@ from kaldi_vtln.formats.annotations.tables.cells import (
     means_all_channels,
     split_root,
 )
-from kaldi_vtln.formats.annotations.tables.column_names import TIER_NAMES, VAGUE_FILE_NAMES
+from kaldi_vtln.formats.annotations.tables.column_names import VAGUE_FILE_NAMES
 from kaldi_vtln.formats.annotations.tables.columns import (
     HINTED,
+    IGNORE,
+    TIERS,
     TIME_ROLES,
     UNKNOWN,
     Column,
@@ -31,8 +33,8 @@ from kaldi_vtln.formats.annotations.tables.time_units import SAME_SECONDS, Timin
 
 _TRIED_NAMES = 6  # values of a column that are looked up, to see whether they are recordings
 _MEASURED_RECORDINGS = 24  # recordings whose lengths and channels are compared with a table
+_ANNOTATIONS = (".eaf", ".TextGrid")  # an export of these names them, and not their recordings
 _VAGUE = frozenset(plain_names(VAGUE_FILE_NAMES))
-_TIERS = frozenset(plain_names(TIER_NAMES))
 
 
 def is_vague(column: Column) -> bool:
@@ -42,7 +44,7 @@ def is_vague(column: Column) -> bool:
 
 def holds_tiers(column: Column) -> bool:
     """Tell whether a column is of tiers, and the user has not said that they are all people."""
-    return column.rank != HINTED and plain_name(column.name) in _TIERS
+    return column.unit == TIERS and column.rank != HINTED
 
 
 def filled_place(columns: Columns, sample: Sequence[Cells], role: str) -> int | None:
@@ -77,6 +79,8 @@ class Meaning:
 
     def path_in(self, cell: str) -> str:
         """Give the name by which the corpus knows the recording in a cell."""
+        if cell.endswith(_ANNOTATIONS):
+            return cell.rpartition(".")[0]
         return self.aliases.get(cell) or self.folder + split_root(cell)[1]
 
     def recording_of(self, cells: Cells) -> str | None:
@@ -103,9 +107,9 @@ class Meaning:
         if found := [place for place in clear if self._share_found(place)]:
             return found[0]
         has_own = bool(self.sound(OWN_RECORDING))
-        for place in (*named, *self.columns.places(UNKNOWN)):
+        for place in (*named, *self.columns.places(UNKNOWN), *self.columns.places(IGNORE)):
             values = values_at(self.sample, place)
-            are_row_numbers = has_own and all(map(str.isdecimal, values))
+            are_row_numbers = (has_own or each[place].role == IGNORE) and all(map(str.isdecimal, values))
             if not are_row_numbers and not column_values.is_prose(values) and self._share_found(place) > 0.5:
                 return place
         if has_own and not any(len(set(values_at(self.sample, place))) > 1 for place in clear):
@@ -119,7 +123,33 @@ class Meaning:
 
     def place(self, role: str) -> int | None:
         """Give the index of the column that is used for a role, or None if there is none."""
-        return filled_place(self.columns, self.sample, role)
+        return self._speaker if role == "speaker" else filled_place(self.columns, self.sample, role)
+
+    def varies_within_recordings(self, place: int) -> bool:
+        """Tell whether a column has several values in the rows of some one recording."""
+        pairs = {
+            (self.recording_of(cells), cells[place]) for cells in self.sample if cells[place] not in MISSING
+        }
+        return len(pairs) > len({recording for recording, _ in pairs})
+
+    @cached_property
+    def _speaker(self) -> int | None:
+        """The index of the column of speakers.
+
+        Among turns, a column that tells a recording's people apart comes first. The others may only say whose
+        session it was, as `child_id` does beside `speaker_type`.
+        """
+        likeliest = filled_place(self.columns, self.sample, "speaker")
+        if (
+            likeliest is None
+            or self.columns.each[likeliest].rank == HINTED
+            or "start" not in self.columns.roles
+        ):
+            return likeliest
+        people = (
+            place for place in self.columns.places("speaker") if not holds_tiers(self.columns.each[place])
+        )
+        return next(filter(self.varies_within_recordings, people), likeliest)
 
     @cached_property
     def measured(self) -> list[tuple[Cells, SoundFacts]]:
@@ -145,19 +175,29 @@ class Meaning:
     @cached_property
     def unknown(self) -> list[int]:
         """The indices of the columns that are not understood."""
-        return [place for place in self.columns.places(UNKNOWN) if place != self.file]
+        return [place for place in self.columns.places(UNKNOWN) if place not in (self.file, *self.tiers)]
+
+    @cached_property
+    def tiers(self) -> list[int]:
+        """The indices of the columns that are each a tier, as ELAN exports them."""
+        return [
+            place for place in column_values.tier_columns(self.columns, self.sample) if place != self.file
+        ]
 
     @cached_property
     def likely_times(self) -> list[int]:
         """The indices of those among the `unknown` columns that look like times."""
         found = column_values.likely_times(self.columns, self.sample, self.file)
-        return [place for place in found if place != self.file]
+        return [place for place in found if place in self.unknown]
 
     @cached_property
     def possible_times(self) -> list[int]:
         """The indices of the other `unknown` columns whose values could be times."""
         others = (place for place in self.unknown if place not in self.likely_times)
-        return [place for place in others if column_values.may_be_times(values_at(self.sample, place))]
+        values = {place: values_at(self.sample, place) for place in others}
+        return [
+            each for each in values if column_values.may_be_times(self.columns.each[each].name, values[each])
+        ]
 
     @cached_property
     def first_channel(self) -> int:

@@ -16,8 +16,9 @@ from kaldi_vtln.formats.annotations.tables.column_report import (
     remedy_for_times,
     report_columns,
 )
-from kaldi_vtln.formats.annotations.tables.meaning import Meaning
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning, holds_tiers
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
+from kaldi_vtln.formats.annotations.tables.tier_rows import turns_of_tiers, with_a_row_for_each_tier
 from kaldi_vtln.formats.annotations.tables.time_units import Placement, per_second
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
@@ -201,10 +202,9 @@ def _doubt_lone_channel(meaning: Meaning) -> None:
 def _has_usable_times(path: Path | str, meaning: Meaning) -> bool:
     """Tell whether a table's rows are turns, and not whole files. It is an error if that cannot be known."""
     start, end, duration = map(meaning.columns.place, ("start", "end", "duration"))
+    keys = [place for place in (meaning.file, meaning.place("channel")) if place is not None]
+    are_parts = len({tuple(cells[place] for place in keys) for cells in meaning.sample}) < len(meaning.sample)
     if start is None or not values_at(meaning.sample, start):
-        keys = [place for place in (meaning.file, meaning.place("channel")) if place is not None]
-        recordings = [tuple(cells[place] for place in keys) for cells in meaning.sample]
-        are_parts = len(set(recordings)) < len(recordings)
         times = [*meaning.likely_times, *([] if end is None or not values_at(meaning.sample, end) else [end])]
         if times and are_parts:
             raise VtlnError(
@@ -213,6 +213,13 @@ def _has_usable_times(path: Path | str, meaning: Meaning) -> bool:
             )
         return False
     edges = [place for place in (start, duration if end is None else end) if place is not None]
+    is_unplaced = not _has_unit(meaning, start) or meaning.timing.placement is Placement.OUTSIDE
+    if edges == [start] and is_unplaced and not are_parts:
+        meaning.surroundings.doubt(
+            f"{meaning.names(edges)} has no times in the recordings, so each row is taken for a whole file; "
+            f"say {meaning.flag(start, 'ignore')}, or give `time_unit`"
+        )
+        return False
     if unsettled := [place for place in edges if not _has_unit(meaning, place)]:
         raise VtlnError(f"{path}: {ambiguous_unit(meaning, unsettled)}")
     if (placement := meaning.timing.placement) is Placement.OUTSIDE:
@@ -272,12 +279,17 @@ def turns_of_rows(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> It
     A fault in a table that names speakers is an error, since they would be mistaken without it. In any other
     table it is a warning.
     """
-    has_speakers = bool(values_at(meaning.sample, meaning.place("speaker")))
     report_columns(meaning)
+    if meaning.tiers:
+        meaning, rows = with_a_row_for_each_tier(meaning, rows)
+    speaker = meaning.place("speaker")
+    has_speakers = bool(values_at(meaning.sample, speaker))
     if (meaning.file is None or has_speakers) and _lists_only_speakers(meaning):
         return
     try:
-        yield from _turns(path, meaning, rows)
+        turns = _turns(path, meaning, rows)
+        are_tiers = speaker is not None and holds_tiers(meaning.columns.each[speaker])
+        yield from turns_of_tiers(turns, meaning.surroundings) if are_tiers else turns
     except VtlnError as error:
         if has_speakers:
             raise

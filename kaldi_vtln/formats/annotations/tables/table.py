@@ -15,7 +15,6 @@ from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, p
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers, is_vague
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 from kaldi_vtln.formats.annotations.tables.row_turns import turns_of_rows
-from kaldi_vtln.formats.annotations.tables.tier_rows import turns_of_tiers
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _CHILD_PROJECT_NAME = re.compile(r"(.+)_\d+_\d+\.csv")  # the recording, and the range that was annotated
@@ -112,8 +111,7 @@ class Table(Document):
     def turns(self, surroundings: Surroundings) -> Iterable[SpeakerTurn]:
         """Yield a turn for each row that names a recording, or that names a speaker in the table's own."""
         for sheet in self.spoken_sheets():
-            turns = turns_of_rows(self.path, self.meaning(sheet, surroundings), self.rows(sheet))
-            yield from turns_of_tiers(turns, surroundings) if sheet.has_tiers else turns
+            yield from turns_of_rows(self.path, self.meaning(sheet, surroundings), self.rows(sheet))
 
     def transcript(self, surroundings: Surroundings) -> str | None:
         """Join the texts of a table that is about one recording, in the order of its rows."""

@@ -2,12 +2,32 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from kaldi_vtln.formats.annotations.document import Surroundings
+from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
+from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIERS, Column
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.timed.tiers import Interval, Tier, read_tiers
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _NO_TEXT = "speech"  # the label of an interval in a table that has no texts, so that it is not a pause
+
+
+def with_a_row_for_each_tier(meaning: Meaning, rows: Iterable[Row]) -> tuple[Meaning, Iterator[Row]]:
+    """Turn a table with a column for each tier into one with a column of tiers, and one of their texts."""
+    columns = meaning.columns
+    tiers = {place: columns.each[place].name for place in meaning.tiers}
+    for place in (*tiers, *columns.places("text")):
+        columns = columns.changed(place, IGNORE)
+    columns = columns._replace(each=(*columns.each, Column("tier", "speaker", TIERS), Column("text", "text")))
+
+    def split(cells: Cells) -> list[Cells]:
+        return [[*cells, name, cells[place]] for place, name in tiers.items() if cells[place]]
+
+    sample = [each for cells in meaning.sample for each in split(cells)]
+    new_rows = ((line, each) for line, cells in rows for each in split(cells))
+    return replace(meaning, columns=columns, sample=sample), new_rows
 
 
 def turns_of_tiers(rows: Iterable[SpeakerTurn], surroundings: Surroundings) -> Iterator[SpeakerTurn]:
@@ -17,16 +37,15 @@ def turns_of_tiers(rows: Iterable[SpeakerTurn], surroundings: Surroundings) -> I
     for row in rows:
         has_texts = row.text is not None
         files[row.file][row.speaker].append(
-            Interval(row.start, row.end, row.text or ("" if has_texts else _NO_TEXT))
+            Interval(row.start, row.end, _NO_TEXT if row.text is None else row.text)
         )
-    notes: dict[str, None] = {}
-    doubts: dict[str, None] = {}
+    notes, doubts = [], []
     for file, tiers in files.items():
         reading = read_tiers([Tier(name, intervals) for name, intervals in tiers.items()])
-        notes |= dict.fromkeys(reading.notes)
-        doubts |= dict.fromkeys(reading.doubts)
+        notes += reading.notes
+        doubts += reading.doubts
         yield from (turn._replace(file=file, text=turn.text if has_texts else None) for turn in reading.turns)
-    for note in notes:
+    for note in dict.fromkeys(notes):
         surroundings.note(note)
-    for doubt in doubts:
+    for doubt in dict.fromkeys(doubts):
         surroundings.doubt(doubt)
