@@ -66,7 +66,7 @@ class Account:
 
     def add_plain(self, file: PurePath | str, description: str) -> None:
         """Record that a file holds no speakers or times, being for instance "a picture"."""
-        _add(self.plain, file, description)
+        self.plain.setdefault(("", description), Group(description)).add(str(file))
 
     def note(self, file: PurePath | str, text: str) -> None:
         """Record how some part of a file was taken."""

@@ -23,7 +23,7 @@ _BY_NAME = {  # patterns of a whole name in lower case
     r"([_-]\w+)?(\.(txt|md|rst|html?|pdf|docx?|cff|cdc))?|.*\.(bib|cff)",
     "a picture": r".*\.(png|jpe?g|gif|bmp|svg|tiff?|webp|ico|eps)",
     "a program": r".*\.(py|pyc|sh|pl|r|m|praat|ipynb|js|css|bat)|makefile",
-    "a lexicon or a language model": r".*\.(dic|dict|lex|vocab|arpa|lm|fst|jsgf|gram)(\.gz)?|"
+    "a lexicon or a language model": r".*\.(dic|dict|lex|vocab|arpa|lm|fst|jsgf|gram)(\.gz|\.bin|\.dmp)?|"
     r"(.*[_.-])?(lexiconp?|vocab(ulary)?|timitdic)(\.\w+)?",
     "a list of checksums": r".*\.(md5|sha\d*)|(md5|sha\d*|check)sums?(\.txt)?",
     "settings of a program": r"thumbs\.db|desktop\.ini|.*\.(pfsx|conf|cfg|ini|toml|lock)",
