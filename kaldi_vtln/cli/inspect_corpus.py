@@ -30,7 +30,9 @@ def inspect(parser: Parser) -> None:
           kaldi-vtln inspect --columns=child_id:speaker,t0:start,t1:end --time-unit=milliseconds visits
     """
     parser.positionals("corpus")
-    parser.option("max-speakers", int, "most speakers to list, or 0 for all", default=40)
+    parser.option(
+        "max-speakers", int, "most speakers to list, or 0 for all with their whole names", default=40
+    )
     parser.options_of(SpeakerOptions, "a folder of audio")
     args = parser.parse()
     if args.max_speakers < 0:
@@ -81,15 +83,26 @@ def _totals(recordings: Recordings, account: Account, times: dict[str, SpeakingT
     yield f"The speakers come from {account.source or 'its own tables'}{rule}."
 
 
+def _shortened(name: str) -> str:
+    """Cut the middle out of a name that is too wide."""
+    kept = (_WIDEST_NAME - len("...")) // 2
+    return name if len(name) <= _WIDEST_NAME else f"{name[:kept]}...{name[-kept:]}"
+
+
 def _speakers(times: dict[str, SpeakingTime], most: int) -> Iterator[str]:
     """Yield the table of speakers. Where not all fit, it has those with the most audio."""
     shown = set(sorted(times, key=lambda name: -times[name].seconds)[: most or None])
     rows = [("speaker", "audio", "utterances", "recordings")] + [
-        (name, _time(own.seconds, own.is_estimate), f"{own.utterances:,}", f"{own.recordings:,}")
+        (
+            _shortened(name) if most else name,
+            _time(own.seconds, own.is_estimate),
+            f"{own.utterances:,}",
+            f"{own.recordings:,}",
+        )
         for name, own in times.items()
         if name in shown
     ]
-    width = min(max(len(row[0]) for row in rows), _WIDEST_NAME)
+    width = max(len(row[0]) for row in rows)
     for name, time, utterances, recordings in rows:
         yield f"{name:{width}}  {time:>14}  {utterances:>10}  {recordings:>10}"
     if left_out := len(times) - len(shown):

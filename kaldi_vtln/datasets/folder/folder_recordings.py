@@ -17,7 +17,7 @@ from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.by_path import names_of, unique_keys
 from kaldi_vtln.formats.annotations.by_table import claims_among
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
-from kaldi_vtln.formats.annotations.listing import Listing, walk
+from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.manifest_files import listing_of_file
 from kaldi_vtln.formats.annotations.merging import Claim, merged
 from kaldi_vtln.formats.annotations.rules import (
@@ -117,9 +117,7 @@ def _find_turns(
 
     Returns the listing, the turns, and the rule that would find the same speakers again.
     """
-    listing, rows = (
-        (Listing.of_files(path, walk(path)), []) if path.is_dir() else listing_of_file(path, hints, account)
-    )
+    listing, rows = (Listing.of_folder(path), []) if path.is_dir() else listing_of_file(path, hints, account)
     if not listing.sounds:
         raise VtlnError(f"{path} has no feats.scp, no wav.scp and no sound files")
     kind, _, argument = rule.partition(":")
@@ -177,7 +175,10 @@ def folder_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> 
     found.sort(key=lambda turn: (turn.file, turn.start, turn.speaker))
     files = list(dict.fromkeys(turn.file for turn in found))
     ids = dict(zip(files, unique_keys(files, names_of), strict=True))
-    keys = unique_keys(found, lambda turn: _utterance_names(ids[turn.file], turn))
+    if len(found) == len(files) and all(turn.is_whole for turn in found):
+        keys = list(ids.values())
+    else:
+        keys = unique_keys(found, lambda turn: _utterance_names(ids[turn.file], turn))
     turns = dict(zip(keys, found, strict=True))
     segments = {
         key: Segment(ids[each.file], each.start, each.end if each.end < np.inf else -1, each.channel)

@@ -4,7 +4,6 @@ Each `by_` function is a rule of `--speakers`. It takes the corpus's root, turns
 the text after the rule's colon, and gives the turns with speakers.
 """
 
-import posixpath
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -48,7 +47,7 @@ def names_of(file: str) -> tuple[str, str, str]:
 
     They are its stem, its path without the suffix, and its whole path.
     """
-    return stem_of(posixpath.basename(file)), stem_of(file), file
+    return (stem := stem_of(file)).rpartition("/")[2], stem, file
 
 
 def named(turns: list[SpeakerTurn], name_of: Callable[[SpeakerTurn], str]) -> list[SpeakerTurn]:

@@ -5,7 +5,7 @@ import posixpath
 import unicodedata
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,38 +19,45 @@ _OUR_RESULTS = ("summary.json", "curves.ark"), ("evaluation.json",), ("unfinishe
 _MOST_NAMESAKES = 1000  # sound files; a name that fits more than this is taken to fit none
 
 
-def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Yield the files in and below a folder, except hidden ones and the output of earlier runs.
+def _folders_below(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[tuple[Path, list[str]]]:
+    """Yield a folder and each below it with the names of its files, as `walk` describes.
 
-    Links are followed. `above` has the real paths of the folders on the way here, so that a loop of links
-    ends.
+    `above` has the real paths of the folders on the way here, so that a loop of links ends.
     """
     if (real := os.path.realpath(folder)) in above:
         return
+    files, inner = list[str](), list[str]()
     try:
-        names = [name for name in os.listdir(folder) if not name.startswith((".", "__MACOSX"))]
+        for entry in os.scandir(folder):
+            if not entry.name.startswith((".", "__MACOSX")):
+                is_folder = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
+                (inner if is_folder else files).append(entry.name)
     except OSError as error:
         log.warning("passing over %s: %s", folder, error.strerror)
         return
-    for name in names:
-        path = folder / name
-        if not os.path.isdir(path):
-            yield path
-        elif marked_audio(path):
+    yield folder, files
+    for path in (folder / name for name in inner):
+        if marked_audio(path):
             log.info("passing over %s, which holds warped audio", path)
-        elif not any(all(os.path.exists(path / each) for each in own) for own in _OUR_RESULTS):
-            yield from walk(path, above | {real})
+        elif not any(all(os.path.exists(path / name) for name in names) for names in _OUR_RESULTS):
+            yield from _folders_below(path, above | {real})
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """Yield the files in and below a folder, except hidden ones and earlier results. Links are followed."""
+    return (own / name for own, names in _folders_below(folder) for name in names)
 
 
 def stem_of(name: str) -> str:
-    """Remove a path's suffix, and keep its folders."""
-    return posixpath.splitext(name)[0]
+    """Remove a path's suffix, and keep its folders. This is several times as fast as `splitext`."""
+    stem, _, suffix = name.rpartition(".")
+    return name if "/" in suffix or stem.rstrip(".")[-1:] in ("", "/") else stem
 
 
 def _without_sound_suffix(name: str) -> str:
     """Remove a path's suffix only if it is that of a sound file."""
-    stem, suffix = posixpath.splitext(name)
-    return stem if suffix.lower() in SOUND_SUFFIXES else name
+    stem = stem_of(name)
+    return stem if name[len(stem) :].lower() in SOUND_SUFFIXES else name
 
 
 def _normal(name: str) -> str:
@@ -70,12 +77,15 @@ class Listing:
     others: list[str]
 
     @classmethod
-    def of_files(cls, root: Path, files: Iterable[Path]) -> "Listing":
-        """Sort files below `root` into sound files and others."""
+    def of_folder(cls, root: Path) -> "Listing":
+        """Sort the files that `walk` finds in a folder into sound files and others."""
         sounds: list[str] = []
         others: list[str] = []
-        for file in files:
-            (sounds if is_sound_file(file) else others).append("/".join(file.parts[len(root.parts) :]))
+        for folder, names in _folders_below(root):
+            start = "".join(f"{part}/" for part in folder.parts[len(root.parts) :])
+            for name in names:
+                is_sound = _without_sound_suffix(name) != name or is_sound_file(folder / name)
+                (sounds if is_sound else others).append(start + name)
         return cls(root, sorted(sounds), sorted(others))
 
     @cached_property

@@ -10,7 +10,7 @@ from pathlib import Path
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.document import Document, Hints
-from kaldi_vtln.formats.annotations.listing import Listing, stem_of, walk
+from kaldi_vtln.formats.annotations.listing import Listing, stem_of
 from kaldi_vtln.formats.annotations.registry import has_reader, is_text, open_document
 from kaldi_vtln.formats.annotations.side_files import Placed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
@@ -59,7 +59,7 @@ class _Manifest(Placed):
     @cached_property
     def _nearby(self) -> Listing:
         """The files in and below the manifest's folder."""
-        return Listing.of_files(self.folder, walk(self.folder))
+        return Listing.of_folder(self.folder)
 
     def _files(self, name: str) -> list[str]:
         """Find a file by its path. The manifest's folder is searched only while no path has led to one."""
