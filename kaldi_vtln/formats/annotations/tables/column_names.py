@@ -41,11 +41,12 @@ HARMLESS_NAMES = """
     source_lang target_lang wav_format wav_opts spk_id_format spk_id_opts wrd_format wrd_opts
     rttm_filepath uem_filepath ctm_filepath text_filepath
     experiment raw_filename annotation_filename recording_device_type package_version child_dob
+    noisy_setting discard merged_from syllables addressee
 """
 
 # A column of numbers whose name has one of these words holds no times, unless another word says that it does.
 MEASURE_WORDS = """id no num number count index score prob probability conf confidence logprob ratio rate
-    rating level label class hz db freq f0 f1 f2 f3 snr wer cer mos votes size age mean std"""
+    rating level label class hz db pitch freq f0 f1 f2 f3 snr wer cer mos votes size age mean std"""
 
 # The name of a time has a word for its role, and may have one of `TIME_PREFIXES` and a word for its unit.
 TIME_WORDS = {
@@ -83,6 +84,11 @@ class Dialect(NamedTuple):
     remark: str = ""
 
 
+_CHILD_PROJECT_SEGMENTS = {
+    "segment_onset": "start milliseconds",
+    "segment_offset": "end milliseconds",
+    "words": "ignore",  # it counts them
+}
 DIALECTS = (
     Dialect(
         "client_id reason",
@@ -95,13 +101,17 @@ DIALECTS = (
         {"child_id": "ignore", "start_time": "ignore", "duration": "duration milliseconds"},
         "in ChildProject's list of recordings, child_id is who wore the recorder, and not who speaks",
     ),
+    Dialect("segment_onset raw_filename", _CHILD_PROJECT_SEGMENTS),
+    Dialect("segment_onset speaker_type", _CHILD_PROJECT_SEGMENTS),
+    Dialect("segment_onset recording_filename", _CHILD_PROJECT_SEGMENTS),
     Dialect(
-        "segment_onset raw_filename",
-        {"segment_onset": "start milliseconds", "segment_offset": "end milliseconds", "words": "ignore"},
-    ),
-    Dialect(
-        "range_onset annotation_filename",
-        {"range_onset": "start milliseconds", "range_offset": "end milliseconds"},
+        "range_onset recording_filename",
+        {
+            "range_onset": "start milliseconds",
+            "range_offset": "end milliseconds",
+            "time_seek": "ignore",  # it shifted the times of a raw annotation when that was converted
+            "filter": "ignore",
+        },
     ),
     Dialect(
         "file_offset_s begin_time_s",

@@ -40,11 +40,13 @@ def report_columns(meaning: Meaning) -> None:
     """Note how each column was taken, and doubt those that may hold speakers or times and were not read."""
     each, tell = meaning.columns.each, meaning.surroundings
     taken = _roles_taken(meaning)
-    times = sorted([*meaning.likely_times, *meaning.possible_times])
+    times = sorted([*meaning.likely_times, *(meaning.possible_times if meaning.has_recordings else ())])
     speakers = [
         place
         for place in meaning.unknown
-        if place not in meaning.likely_times and _could_add_speakers(meaning, place)
+        if meaning.has_recordings
+        and place not in meaning.likely_times
+        and _could_add_speakers(meaning, place)
         if may_be_speakers(each[place].name, values_at(meaning.sample, place))
     ]
     times = [place for place in times if place not in speakers]

@@ -7,7 +7,14 @@ from itertools import combinations, pairwise
 
 from kaldi_vtln.formats.annotations.tables.cells import Cells, has_sound_suffix, is_channel, time_in
 from kaldi_vtln.formats.annotations.tables.column_names import MEASURE_WORDS
-from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES, UNKNOWN, Columns
+from kaldi_vtln.formats.annotations.tables.columns import (
+    HINTED,
+    IGNORE,
+    TIME_ROLES,
+    UNKNOWN,
+    Columns,
+    columns_of,
+)
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
 # These tell kinds of values apart. They were chosen by hand; no measurement is recorded.
@@ -77,6 +84,11 @@ def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
             role = IGNORE
         elif role == "duration" and not any(re.search(r"\d", value) for value in values):
             role = UNKNOWN
+        is_presumed = column.unit == "milliseconds" and not columns_of([column.name]).each[0].unit
+        if role == column.role and is_presumed and any(time_in(value) % 1 for value in values):
+            columns = columns.changed(
+                place, role
+            )  # ChildProject's milliseconds are whole, so this is not its
         if role != column.role:
             new = column._replace(role=role, unit="", rank=max(each.rank for each in columns.each) + 1)
             columns = columns._replace(each=(*columns.each[:place], new, *columns.each[place + 1 :]))

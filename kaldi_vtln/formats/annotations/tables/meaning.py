@@ -117,6 +117,11 @@ class Meaning:
         return next(iter(clear or named), None)
 
     @property
+    def has_recordings(self) -> bool:
+        """Whether the rows are about any recording at all, as those of a list of prompts are not."""
+        return self.file is not None or bool(self.sound(OWN_RECORDING))
+
+    @property
     def has_only_row_ids(self) -> bool:
         """Whether the column of recordings is one such as `id`, and none of those tried is a recording."""
         return self.file is not None and is_vague(self.columns.each[self.file]) and not self.measured

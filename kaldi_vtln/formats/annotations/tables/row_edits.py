@@ -55,7 +55,7 @@ class TimeMover:
             return
         if times := meaning.likely_times:
             raise VtlnError(f"{meaning.names(times)} may hold times; {remedy_for_times(meaning, times)}")
-        if times := meaning.possible_times:
+        if (times := meaning.possible_times) and meaning.has_recordings:
             changes.doubt(f"the numbers in {meaning.names(times)} stay; {remedy_for_times(meaning, times)}")
         self._start, self._channel = meaning.columns.place("start"), meaning.place("channel")
         if (placement := meaning.timing.placement) is not Placement.INSIDE:
