@@ -92,6 +92,12 @@ def test_samples_at_another_rate_than_the_recordings_are_refused(table):
         spans_of(table(text), Corpus(a=MINUTE._replace(rate=48000)))
 
 
+def test_the_unit_is_found_from_the_few_recordings_that_are_there(table):
+    rows = [f"x{number},cy,2000,45000\n" for number in range(1200)]
+    rows[777] = "a,anna,2000,45000\n"
+    assert spans_of(table("file,spk,start,end\n" + "".join(rows)))[777] == ("a", "anna", 2, 45)
+
+
 def test_a_given_unit_leaves_a_duration_its_own(table):
     document = table("wav,spk,duration,start,stop\na,anna,1.0,32000,48000\n", time_unit="samples")
     assert copy_of(document).endswith(b"a,anna,2.0,48000,80000\n")
@@ -110,13 +116,13 @@ def test_an_empty_cell_is_not_the_whole_file(table):
     assert (
         spans_of(table("file,spk,start,end\na.wav,anna,2,14\na.wav,cy,,\na.wav,ben,20,45\n"), corpus) == TALK
     )
-    assert corpus.doubts == ["1 rows have no times, and are passed over; the first is line 3"]
+    assert corpus.doubts == ["line 3 lacks times; such a row is passed over"]
 
 
 def test_a_start_with_no_end(table):
     corpus = Corpus()
     found = spans_of(table("file,spk,start\na,anna,2\na,ben,20\n"), corpus)
-    assert found == [("a", "anna", 2, 20), ("a", "ben", 20, inf)] and "have no end" in corpus.doubts[0]
+    assert found == [("a", "anna", 2, 20), ("a", "ben", 20, inf)] and "lacks an end" in corpus.doubts[0]
     with pytest.raises(VtlnError, match="line 2: it has a start but no end"):
         spans_of(table("file,spk,start\na,ben,2\na,ben,20\n"))
 

@@ -40,7 +40,7 @@ def _claim_of(side: SideFile) -> tuple[Claim, list[str]]:
     document = side.document
     turns, strays = side.located_turns()
     side.account.add_parsed(document.path, document.description)
-    if document.is_for_one_recording and not side.own:
+    if document.is_for_one_recording and not (side.own or turns):
         if document.has_times or strays:
             side.account.pass_over(
                 document.path, "no one recording has its name; rename it after its recording"

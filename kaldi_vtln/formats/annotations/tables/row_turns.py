@@ -64,23 +64,18 @@ def _whole_turns(meaning: Meaning, rows: Iterable[Row]) -> Iterator[tuple[Row, S
         if (recording := recording_of(cells)) is None:
             nameless += [row[0]] if name else []
             continue
-        yield (
-            row,
-            SpeakerTurn(
-                intern(recording),
-                name,
-                text=None if text is None else intern(cells[text]),
-                sex="" if sex is None or cells[sex] in MISSING else intern(cells[sex]),
-                age="" if age is None or cells[age] in MISSING else intern(cells[age]),
-            ),
-        )
-    _doubt_rows(meaning, nameless, "name no recording, and are passed over")
+        words = None if text is None else intern(cells[text])
+        own_sex = "" if sex is None or cells[sex] in MISSING else intern(cells[sex])
+        own_age = "" if age is None or cells[age] in MISSING else intern(cells[age])
+        yield row, SpeakerTurn(intern(recording), name, None, 0.0, math.inf, words, own_sex, own_age)
+    _doubt_rows(meaning, nameless, "names no recording", "is passed over")
 
 
-def _doubt_rows(meaning: Meaning, lines: list[int], what: str) -> None:
-    """Warn once of some rows, if there are any."""
+def _doubt_rows(meaning: Meaning, lines: list[int], fault: str, outcome: str) -> None:
+    """Warn once of the rows that have some fault, if there are any, and say what became of them."""
     if lines:
-        meaning.surroundings.doubt(f"{len(lines)} rows {what}; the first is line {min(lines)}")
+        others = f", as do {len(lines) - 1} more" if lines[1:] else ""
+        meaning.surroundings.doubt(f"line {min(lines)} {fault}{others}; such a row {outcome}")
 
 
 def _entries(path: Path | str, meaning: Meaning, rows: Iterable[Row], has_times: bool) -> Iterator[_Entry]:
@@ -110,7 +105,7 @@ class _Spans:
         self._has_ends = "end" in meaning.columns.roles
         starts = [meaning.columns.each[place].name for place in meaning.columns.places("start")]
         self._may_omit_start = starts == ["offset"] and not self._has_ends  # as NeMo does when it is 0
-        self._guesses: dict[str, list[int]] = defaultdict(list)
+        self._guesses: dict[tuple[str, str], list[int]] = defaultdict(list)
 
     def of_recording(self, entries: list[_Entry]) -> Iterator[tuple[_Entry, float, float]]:
         """Yield each of one recording's rows that is a turn, with its start and its end."""
@@ -121,11 +116,11 @@ class _Spans:
         for entry in entries:
             start, end = self._given(entry, is_lone)
             if math.isnan(start) and not is_lone:
-                self._guesses["have no times, and are passed over"].append(entry.line)
+                self._guesses["lacks times", "is passed over"].append(entry.line)
                 continue
             if math.isnan(start):
                 if not self._may_omit_start:
-                    self._guesses["have no times, and are taken for their whole files"].append(entry.line)
+                    self._guesses["lacks times", "is taken for its whole file"].append(entry.line)
                 start, end = 0.0, math.inf
             elif math.isnan(end):
                 if not is_lone and not takes_turns:
@@ -135,13 +130,11 @@ class _Spans:
                     )
                 end = math.inf if is_lone else following.get(start, math.inf)
                 if start or not is_lone:
-                    self._guesses["have no end, and run to the next start or the file's end"].append(
-                        entry.line
-                    )
+                    self._guesses["lacks an end", "runs to the next start, or to the end"].append(entry.line)
             if end < start:
                 raise VtlnError(f"{self._path}, line {entry.line}: it ends at {end:g} s, before its start")
             if end == start:
-                self._guesses["end where they start, and are passed over"].append(entry.line)
+                self._guesses["ends where it starts", "is passed over"].append(entry.line)
             else:
                 yield entry, start, end
 
@@ -167,7 +160,7 @@ class _Spans:
     def report(self) -> None:
         """Warn of each kind of guess that was made."""
         for what, lines in self._guesses.items():
-            _doubt_rows(self._meaning, lines, what)
+            _doubt_rows(self._meaning, lines, *what)
 
 
 def _channels(path: Path | str, meaning: Meaning, entries: list[_Entry]) -> dict[str, int | None]:

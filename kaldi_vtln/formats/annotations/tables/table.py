@@ -3,7 +3,8 @@
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
 from kaldi_vtln.formats.annotations.tables.column_values import corrected, likely_times
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, plain_name
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers, is_vague
-from kaldi_vtln.formats.annotations.tables.row_sample import values_at
+from kaldi_vtln.formats.annotations.tables.row_sample import SAMPLE_ROWS, values_at
 from kaldi_vtln.formats.annotations.tables.row_turns import turns_of_rows
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
@@ -105,8 +106,18 @@ class Table(Document):
         return {}
 
     def meaning(self, sheet: Sheet, surroundings: Surroundings) -> Meaning:
-        """Find how a sheet is to be read in a corpus."""
-        return Meaning(sheet.columns, sheet.sample, surroundings, self.hints, self.aliases(surroundings))
+        """Find how a sheet is to be read in a corpus.
+
+        A corpus may have only a few of the recordings that a table lists. If the sample has none of those,
+        and a unit depends on them, their rows are sought out and added to it.
+        """
+        found = Meaning(sheet.columns, sheet.sample, surroundings, self.hints, self.aliases(surroundings))
+        start = sheet.columns.place("start")
+        if start is None or len(sheet.sample) < SAMPLE_ROWS or found.file is None or found.measured:
+            return found
+        named = ((cells, found.recording_of(cells)) for _, cells in self.rows(sheet))
+        present = (cells for cells, name in named if name and surroundings.sound(name))
+        return replace(found, sample=[*islice(present, SAMPLE_ROWS), *sheet.sample])
 
     def turns(self, surroundings: Surroundings) -> Iterable[SpeakerTurn]:
         """Yield a turn for each row that names a recording, or that names a speaker in the table's own."""

@@ -24,6 +24,8 @@ from kaldi_vtln.formats.annotations.tables.table_text import table_lines, text_w
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs, as in Kaldi's tables
 _SPACES = re.compile(r"[ \t]+")
+# A row as it is written: the number of its line, its text and its cells. Titles and blank lines have none.
+_Record = tuple[int, str, Cells | None]
 _MARKS = "\ufeff\x1a"  # a byte-order mark, which joined files have at each seam, and DOS's end of a file
 
 
@@ -35,14 +37,6 @@ class Layout(NamedTuple):
     skipped: int = 0  # lines before the first row, any header among them
     quoted: bool = False  # whether quotes enclose cells, or are just text
     ends_in_text: bool = False  # whether the last column may hold delimiters that are not quoted
-
-
-class _Record(NamedTuple):
-    """One row as it is written. Titles, headers and blank lines have no cells."""
-
-    line: int
-    text: str
-    cells: Cells | None
 
 
 def unquoted(cell: str) -> str:
@@ -82,7 +76,7 @@ def _records(path: Path, layout: Layout) -> Iterator[_Record]:
     lines, number = table_lines(path), 0
     delimiter, width, header = layout.delimiter, len(layout.names), [name.strip() for name in layout.names]
     for number, text in enumerate(islice(lines, layout.skipped), 1):
-        yield _Record(number, text, None)
+        yield number, text, None
     for text in lines:
         number += 1
         first = number
@@ -101,7 +95,7 @@ def _records(path: Path, layout: Layout) -> Iterator[_Record]:
             raise VtlnError(f"{path}, line {first}: {error}; is a quote left open?") from error
         except VtlnError as error:
             raise VtlnError(f"{path}, line {first}: {error}") from error
-        yield _Record(first, text, cells if any(cells) and (cells != header or not layout.skipped) else None)
+        yield first, text, cells if any(cells) and (cells != header or not layout.skipped) else None
 
 
 def sheet_of(path: Path, layout: Layout, columns: Columns) -> Sheet:
@@ -112,7 +106,7 @@ def sheet_of(path: Path, layout: Layout, columns: Columns) -> Sheet:
     judged = columns.places(UNKNOWN, "channel", *TIME_ROLES)
     needs_all = judged != columns.places("duration") or len(columns.places("speaker")) > 1
     sampler = RowSampler([*judged, *columns.places("speaker")])
-    rows = (record.cells for record in _records(path, layout) if record.cells)
+    rows = (cells for _, _, cells in _records(path, layout) if cells)
     with suppress(VtlnError):
         for cells in rows if needs_all else islice(rows, SAMPLE_ROWS):
             sampler.add(cells)

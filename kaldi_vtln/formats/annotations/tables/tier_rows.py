@@ -9,6 +9,7 @@ from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
 from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIERS, Column
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.timed.tiers import Interval, Tier, read_tiers
+from kaldi_vtln.formats.annotations.timed.timed_text import listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _NO_TEXT = "speech"  # the label of an interval in a table that has no texts, so that it is not a pause
@@ -39,13 +40,17 @@ def turns_of_tiers(rows: Iterable[SpeakerTurn], surroundings: Surroundings) -> I
         files[row.file][row.speaker].append(
             Interval(row.start, row.end, _NO_TEXT if row.text is None else row.text)
         )
-    notes, doubts = [], []
+    notes, overlapping = [], []
     for file, tiers in files.items():
         reading = read_tiers([Tier(name, intervals) for name, intervals in tiers.items()])
         notes += reading.notes
-        doubts += reading.doubts
+        if reading.are_one_speech:
+            overlapping += [turn.speaker for turn in reading.turns]
+            continue
         yield from (turn._replace(file=file, text=turn.text if has_texts else None) for turn in reading.turns)
     for note in dict.fromkeys(notes):
         surroundings.note(note)
-    for doubt in dict.fromkeys(doubts):
-        surroundings.doubt(doubt)
+    if overlapping:
+        surroundings.doubt(
+            f"the tiers {listed(overlapping)} cover the same time, so they are not taken for speakers"
+        )
