@@ -12,7 +12,7 @@ from kaldi_vtln.datasets.request import Request, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import KINDS
-from kaldi_vtln.formats.annotations.listing import walk
+from kaldi_vtln.formats.annotations.listing import is_packed, walk
 from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.formats.annotations.tables.json_tables import has_json_rows
 from kaldi_vtln.formats.sound.sound_files import is_sound_file
@@ -74,6 +74,13 @@ INPUT_KINDS = [  # the first that recognises a path takes it
     InputKind(is_shar_dir, *_CUTS),
     InputKind(
         is_audio_data_dir, "datasets.data_dir.stored_audio:open_audio_data_dir", _FROM_AUDIO, _WARPED_DATA_DIR
+    ),
+    InputKind(
+        is_packed,
+        "datasets.packed.packed_recordings:open_packed",
+        _FROM_AUDIO,
+        "datasets.packed.warped_shards:write_warped_shards",
+        has_speakers=False,
     ),
     InputKind(
         is_folder,

@@ -9,6 +9,7 @@ from kaldi_vtln.datasets.request import SpeakerOptions
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.features.extraction import DEFAULT_RATE_HZ
 from kaldi_vtln.features.samples import checked_rate
+from kaldi_vtln.formats.annotations.listing import is_packed
 from kaldi_vtln.formats.annotations.rules import AUTO
 
 _CORPORA = ("an4", "speechocean762")  # that have a recipe in lhotse/recipes.py
@@ -51,3 +52,8 @@ def _check_corpus(path: Path) -> None:
         raise VtlnError(f"{path}: no such folder or file")
     if kind_of(path).has_speakers:
         raise VtlnError(f"{path} is a data directory or a set of cuts already, not a corpus of audio")
+    if is_packed(path):
+        raise VtlnError(
+            f"{path} keeps its audio in shards, into which wav.scp cannot point; run `estimate` and `apply` "
+            "on it, which give a data directory of features, or write its sounds out as files first"
+        )

@@ -1,4 +1,4 @@
-"""The recordings of either kind of dataset that has audio, for the commands that treat the two alike."""
+"""The recordings of any kind of dataset that has audio, for the commands that treat them alike."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ from kaldi_vtln.datasets.folder.folder_recordings import folder_recordings
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.results import Settings
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
+from kaldi_vtln.formats.annotations.listing import is_packed
 from kaldi_vtln.formats.annotations.rules import AUTO, FOLDER
 
 
@@ -21,6 +22,10 @@ def find_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> Re
         raise VtlnError(f"{path}: no such data directory, folder or file")
     if (path / "wav.scp").exists():
         return data_dir_recordings(path)
+    if is_packed(path):
+        from kaldi_vtln.datasets.packed.packed_recordings import packed_recordings
+
+        return packed_recordings(path, rule, hints)
     return folder_recordings(path, rule, hints)
 
 

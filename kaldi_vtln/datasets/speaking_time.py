@@ -37,8 +37,7 @@ def speaking_times(recordings: Recordings) -> tuple[dict[str, SpeakingTime], lis
     keys = (key for own in recordings.data.spk2utt.values() for key in own if key in segments)
     open_ended = (segments[key].recording for key in keys if segments[key].end < 0)
     unknown = list(dict.fromkeys(each for each in open_ended if each not in lengths))
-    count = min(len(unknown), _MOST_OPENED)
-    for recording in (unknown[number * len(unknown) // count] for number in range(count)):
+    for recording in recordings.sample_of(unknown, _MOST_OPENED):
         try:
             lengths[recording] = _length(recordings, recording)
         except UnreadableSound as error:

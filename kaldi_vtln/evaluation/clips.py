@@ -165,7 +165,8 @@ def clips_of_recordings(
         key: recordings.segments[key] for key in chosen_keys(path, utt2spk, texts, seconds, most_seconds)
     }
     groups = by_speaker({key: f"{each.recording} {each.channel}" for key, each in chosen.items()})
-    for keys in progress(groups.values(), total=len(groups), what="reading"):
+    ordered = sorted(groups.values(), key=lambda keys: recordings.reading_rank(chosen[keys[0]].recording))
+    for keys in progress(ordered, total=len(groups), what="reading"):
         try:
             for key, samples, rate in _cut_out(recordings, keys, tally):
                 clips.append(write_clip(folder, key, utt2spk[key], texts[key], samples, rate))

@@ -49,6 +49,15 @@ class Recordings(ABC):
         """Give the lengths of those recordings whose tables state them, so that they need not be opened."""
         return {}
 
+    def reading_rank(self, recording: str) -> int:
+        """Give a key that sorts recordings into the order in which they are quickest to read."""
+        return 0
+
+    def sample_of(self, recordings: Sequence[str], most: int) -> Sequence[str]:
+        """Pick up to `most` recordings from all through a list, to be opened in the order given."""
+        count = min(len(recordings), most)
+        return [recordings[number * len(recordings) // count] for number in range(count)]
+
     def way_to_separate(self, mixes: Container[str]) -> Callable[[Sequence[str]], tuple[str, str]] | None:
         """Give `SpeakerInfo.way_to_separate`, if the speakers are a guess and not named by the dataset.
 

@@ -126,7 +126,7 @@ def method_of(stored: OutputDir, options: ApplyOptions) -> AudioMethod:
     return audio_method_of(options.audio_method or stored.settings.audio_method)
 
 
-def _write(
+def write_one(
     recordings: Recordings,
     stage: Path,
     encoding: Callable[[Sound], Encoding],
@@ -173,7 +173,7 @@ def write_all(
     are bad.
     """
     check_workers(num_workers)
-    written, write = [], partial(_write, recordings, stage, encoding, method)
+    written, write = [], partial(write_one, recordings, stage, encoding, method)
     outcomes = map_with_progress(write, files, what="warping", num_workers=num_workers)
     for new, (own, timing) in zip(files, outcomes, strict=True):
         tally.absorb(own)

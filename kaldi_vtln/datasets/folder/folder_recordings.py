@@ -167,6 +167,13 @@ def folder_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> 
     finally:  # what was passed over may explain an error
         if account.doubts:
             account.warn()
+    return recordings_of_turns(path, listing, found, rule, hints, account)
+
+
+def recordings_of_turns(
+    path: Path, listing: Listing, found: list[SpeakerTurn], rule: str, hints: Hints, account: Account
+) -> FolderRecordings:
+    """Give ids to the turns that were `found` in a corpus by `rule`, and to their recordings."""
     listing = replace(listing)  # without its index of names, which is as large as the rest
     names = {name: table_key(name) for name in {turn.speaker for turn in found}}
     if any(name != key for name, key in names.items()):

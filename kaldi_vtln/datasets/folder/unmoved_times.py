@@ -39,6 +39,11 @@ class UnmovedTimes:
         self._causes[target.relative_to(self.stage).as_posix()] = cause
         self.account.doubt(source, cause)
 
+    def keep(self, source: Path, name: str, cause: str) -> None:
+        """Record that a copy has times that were not moved, but keeps its name, since it holds the audio."""
+        self._causes[name] = cause
+        self.account.doubt(source, f"its copy has times that may not be true: {cause}")
+
     def write_list(self) -> list[str]:
         """Write the file that lists them all, if there are any, and give the names of what was written."""
         if not self._causes:

@@ -2,10 +2,11 @@
 
 import os
 import posixpath
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 from kaldi_vtln.atomic import new_files
 from kaldi_vtln.datasets.audio.warped_audio import (
@@ -23,6 +24,7 @@ from kaldi_vtln.datasets.folder.earlier_tree import EarlierTree, stale_files, un
 from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings
 from kaldi_vtln.datasets.folder.renaming import Renamer
 from kaldi_vtln.datasets.folder.unmoved_times import UnmovedTimes
+from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.plain_files import ARCHIVE_SUFFIXES, UNMOVED_LIST, UNMOVED_SUFFIX
@@ -44,7 +46,7 @@ _LEFT_SUFFIXES = (*ARCHIVE_SUFFIXES, ".ark")
 _LEFT_NAMES = ("feats.scp", "cmvn.scp", "spk2warp", "utt2warp", MARK_FILE, UNMOVED_LIST)
 
 
-def _encoding(audio_format: str, sound: Sound) -> Encoding:
+def encoding_of_copy(audio_format: str, sound: Sound) -> Encoding:
     """Choose the format of a recording's warped copy, by the value of `--audio-format`."""
     if audio_format == "same":
         return Encoding.of(sound, sound.container if sound.container in LOSSLESS else "WAV")
@@ -66,7 +68,7 @@ def _names(root: Path, file: str, audio_format: str) -> tuple[Path, Path]:
     return name.with_suffix(suffix), name.with_name(name.name + suffix)
 
 
-def _check_folder(new_dir: Path) -> None:
+def check_folder(new_dir: Path) -> None:
     """Refuse a new folder that is named like a sound file, or is neither empty nor an earlier result."""
     if not new_dir.is_dir() and is_sound_file(new_dir):
         raise VtlnError(f"the result is a folder, so do not call it {new_dir}; `warp-audio` writes one file")
@@ -100,24 +102,63 @@ def _companions(listing: Listing, data: Path) -> dict[str, Path]:
     return {name: file for name, file in found.items() if os.path.isfile(file)}
 
 
+class NewTree(NamedTuple):
+    """A corpus's copy while it is being made. Whoever writes its audio fills in the last two attributes.
+
+    Attributes:
+        stage: Where the files are written.
+        unmoved: Takes those whose times are no longer true.
+        companions: The other files to copy, by their paths in the new folder.
+        audio: The paths of the files that hold warped audio.
+        written: What became of each sound file of the listing.
+    """
+
+    stage: Path
+    unmoved: UnmovedTimes
+    companions: dict[str, Path]
+    audio: list[str]
+    written: dict[str, NewFile]
+
+
 def _copy_companions(
-    recordings: FolderRecordings,
-    companions: dict[str, Path],
-    written: dict[str, NewFile],
-    stage: Path,
-    new_dir: Path,
+    recordings: FolderRecordings, companions: dict[str, Path], new: NewTree, new_dir: Path
 ) -> list[str]:
-    """Copy the other files to `stage`, and give their names there. `written` is by the old sound files."""
+    """Copy the other files to the stage, and give their names there."""
     if not companions:
         return []
     renamer = Renamer(
-        recordings.listing, {old: file.name.as_posix() for old, file in written.items()}, new_dir
+        recordings.listing, {old: file.name.as_posix() for old, file in new.written.items()}, new_dir
     )
-    timings, unmoved = {old: file.timing for old, file in written.items() if file.timing}, UnmovedTimes(stage)
-    copier = Copier(recordings.listing, recordings.hints, renamer, timings, unmoved)
-    copied = [copier.copy(source, name) for name, source in sorted(companions.items())]
-    unmoved.account.warn(recordings.account)
-    return copied + unmoved.write_list()
+    timings = {old: file.timing for old, file in new.written.items() if file.timing}
+    copier = Copier(recordings.listing, recordings.hints, renamer, timings, new.unmoved)
+    return [copier.copy(source, name) for name, source in sorted(companions.items())]
+
+
+@contextmanager
+def new_tree(
+    recordings: FolderRecordings, stored: OutputDir, new_dir: Path, names: list[Path]
+) -> Iterator[NewTree]:
+    """Yield a place to write audio under some `names`, and then add the corpus's other files and the mark.
+
+    If all succeeds, they replace what an earlier run made of the corpus in `new_dir`.
+    """
+    path = recordings.data.path
+    companions, tree = _companions(recordings.listing, path), EarlierTree.read(new_dir, path)
+    copy_names = {name + suffix for name in companions for suffix in ("", UNMOVED_SUFFIX)} | {UNMOVED_LIST}
+    tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in copy_names | tree.own}
+    with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE, unguarded=tops) as stage:
+        yield (new := NewTree(stage, UnmovedTimes(stage), companions, [], {}))
+        earlier = unchanged_files(new_dir)  # only now, so that an edit made during the warping counts too
+        copied = _copy_companions(recordings, unclaimed(companions, new_dir, earlier.copied), new, new_dir)
+        new.unmoved.account.warn(recordings.account)
+        copied += new.unmoved.write_list()
+        fresh = {*new.audio, *copied}
+        stale = stale_files(new_dir, (tree.own | copy_names) - fresh, earlier, copy_names)
+        keep_others(new_dir, tops, stage, earlier, stale)
+        kept = UnchangedFiles(*({n: own[n] for n in own if n not in stale} for own in vars(earlier).values()))
+        write_audio_mark(
+            stage, new.audio, copied, kept, stored.record_for(path) | tree.record(new_dir, fresh | stale)
+        )
 
 
 def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: ApplyOptions) -> None:
@@ -129,29 +170,16 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
     stored, found = open_inputs(path, out_dir, new_dir, options)
     tally, audio_format = Tally(), options.audio_format
     recordings = cast(FolderRecordings, found)
-    _check_folder(new_dir)
+    check_folder(new_dir)
     listing, planned = recordings.listing, dict(planned_turns(recordings, stored, tally))
     old = {recording: recordings.turns[next(iter(turns))].file for recording, turns in planned.items()}
     names = distinct_names([_names(listing.root, file, audio_format) for file in old.values()])
     files = [NewFile(name, *each) for name, each in zip(names, planned.items(), strict=True)]
-    companions, tree = _companions(listing, path), EarlierTree.read(new_dir, path)
-    copy_names = {name + suffix for name in companions for suffix in ("", UNMOVED_SUFFIX)} | {UNMOVED_LIST}
-    tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in copy_names | tree.own}
-    with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE, unguarded=tops) as stage:
-        encoding, method = partial(_encoding, audio_format), method_of(stored, options)
-        written = write_all(recordings, files, stage, tally, encoding, method, options.num_threads)
-        earlier = unchanged_files(new_dir)  # only now, so that an edit made during the warping counts too
-        companions = unclaimed(companions, new_dir, earlier.copied)
-        by_old_name = {old[file.recording]: file for file in written}
-        copied = _copy_companions(recordings, companions, by_old_name, stage, new_dir)
-        audio = [file.name.as_posix() for file in written]
-        fresh = {*audio, *copied}
-        stale = stale_files(new_dir, (tree.own | copy_names) - fresh, earlier, copy_names)
-        keep_others(new_dir, tops, stage, earlier, stale)
-        kept = UnchangedFiles(*({n: own[n] for n in own if n not in stale} for own in vars(earlier).values()))
-        write_audio_mark(
-            stage, audio, copied, kept, stored.record_for(path) | tree.record(new_dir, fresh | stale)
-        )
+    with new_tree(recordings, stored, new_dir, names) as new:
+        encoding, method = partial(encoding_of_copy, audio_format), method_of(stored, options)
+        for file in write_all(recordings, files, new.stage, tally, encoding, method, options.num_threads):
+            new.audio.append(file.name.as_posix())
+            new.written[old[file.recording]] = file
     if audio_format == "wav" and any(file.lower().endswith(".flac") for file in old.values()):
         log.info("FLAC files have become WAV files; `audio_format=same` keeps them")
-    log.info("wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(companions))
+    log.info("wrote %s, with the audio of %s, and %d other files", new_dir, tally, len(new.companions))

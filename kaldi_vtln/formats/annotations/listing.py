@@ -12,7 +12,7 @@ from pathlib import Path
 
 from kaldi_vtln.formats.kaldi.archive_marks import marked_audio
 from kaldi_vtln.formats.sound.sound_files import SOUND_SUFFIXES, is_sound_file
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import log, quietly
 
 # A folder that has all the files of one of these sets is the output of an earlier run.
 _OUR_RESULTS = ("summary.json", "curves.ark"), ("evaluation.json",), ("unfinished_passes.json",)
@@ -46,6 +46,30 @@ def _folders_below(folder: Path, above: frozenset[str] = frozenset()) -> Iterato
 def walk(folder: Path) -> Iterator[Path]:
     """Yield the files in and below a folder, except hidden ones and earlier results. Links are followed."""
     return (own / name for own, names in _folders_below(folder) for name in names)
+
+
+def is_shard_name(name: str) -> bool:
+    """Tell whether a file is named as Parquet or a tar file is, either of which may hold recordings."""
+    return name.lower().endswith((".parquet", ".tar", ".tar.gz", ".tgz"))
+
+
+def is_packed(path: Path) -> bool:
+    """Tell whether a path is a shard, or a folder that has shards and no loose audio or Kaldi's tables."""
+    if not os.path.isdir(path):
+        if not (is_shard_name(path.name) and os.path.exists(path)):
+            return False
+        from kaldi_vtln.formats.packed.shard_files import may_hold_audio
+
+        return may_hold_audio(path)
+    if any(os.path.exists(path / name) for name in ("wav.scp", "feats.scp", "utt2spk")):
+        return False
+    has_shards = False
+    with quietly():  # what is passed over is told when the corpus is read
+        for file in walk(path):
+            if is_sound_file(file):
+                return False
+            has_shards = has_shards or is_shard_name(file.name)
+    return has_shards
 
 
 def stem_of(name: str) -> str:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.listing import Listing, is_shard_name
 from kaldi_vtln.formats.annotations.registry import is_text
 from kaldi_vtln.formats.annotations.text_files import open_text
 
@@ -139,6 +139,11 @@ def verdict_on(path: Path, listing: Listing, *, has_recording: bool) -> Verdict:
         if has_recording:
             return Verdict(suspicion="it may be a transcript, in a format that is not read")
         return Verdict("documentation")
+    if is_shard_name(name):
+        return Verdict(
+            suspicion="it is an archive or a shard beside other audio; to read any audio in it, give it "
+            "alone, or in a folder that has only shards"
+        )
     if name.endswith(ARCHIVE_SUFFIXES):
         return Verdict(suspicion="it is an archive; unpack it if it has more of the corpus")
     if not is_text(path):

@@ -51,7 +51,8 @@ class TrackClock:
     def with_gaps(self, frames: Iterable[Any]) -> Iterator[Any]:
         """Yield the frames, and before each one that comes late, the seconds of silence as a float."""
         origin, elapsed, silence = None, 0.0, 0.0
-        for frame, following in pairwise(chain(frames, [None])):
+        padded: Iterable[Any] = chain(frames, [None])
+        for frame, following in pairwise(padded):
             gap = jump = 0.0
             if origin is None and frame.time is not None:
                 gap = jump = 0.0 if elapsed else lead_seconds(self._container, self._stream, frame)
