@@ -154,7 +154,7 @@ def test_levels_of_one_speech_are_not_speakers():
         ("t.csv", "path,speaker,start,end\na,b,2,1\n", "line 2: it ends at 1 s"),
         ("t.csv", "path,speaker,start,end\na,b,soon,1\n", "line 2: 'soon' is not a time"),
         ("t.csv", "path,speaker,start,end\na,b,n/a,1\n", "line 2: it has only one of"),
-        ("t.csv", "path,text,speaker\na,so, on,b\n", "line 2: it has more columns"),
+        ("t.csv", "path,text,speaker\na,so, on,b\nc,so,b\n", "line 2: it has more columns"),
         ("t.jsonl", '{"path": "a", "speaker": "b"}\n{"path\n', "line 2: it is not JSON"),
         ("t.rttm", "SPEAKER a 1 0 1\n", "line 1: it has 5 fields"),
         ("t.TextGrid", "ooBinaryFile", "truncated or damaged at byte 12"),

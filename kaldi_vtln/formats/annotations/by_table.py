@@ -62,9 +62,9 @@ def named_table(listing: Listing, table: Path, hints: Hints, account: Account) -
     """Read the turns of a file that the user chose, which must give speakers to some of the sound files."""
     document = open_document(table, hints, is_named=True)
     if not (hints.columns or table.suffix.lower() in _TABLES) and _is_utt2spk(table, listing):
-        from kaldi_vtln.formats.annotations.tables.kaldi_lists import read_utt2spk
+        from kaldi_vtln.formats.annotations.tables.kaldi_lists import Utt2Spk
 
-        document = read_utt2spk(table)
+        document = Utt2Spk(table, "a table in the form of utt2spk")
     claim, strays = _claim_of(SideFile(document, listing, account)) if document else (Claim(table, []), [])
     if claim.turns:
         return claim

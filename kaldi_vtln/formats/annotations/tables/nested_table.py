@@ -178,6 +178,8 @@ class NestedTable(Table):
                 except VtlnError as error:
                     surroundings.doubt(f"{error}, so no turns are taken from it")
                     return
+            elif not spoken and sheet.values("speaker"):
+                surroundings.doubt("it names speakers, but no recordings or turns that are understood")
             elif sheet.keys:
                 surroundings.note(f"no turns are taken from its {'.'.join(sheet.keys)}")
         yield from super().turns(surroundings)

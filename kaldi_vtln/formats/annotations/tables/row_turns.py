@@ -204,7 +204,7 @@ def _has_usable_times(path: Path | str, meaning: Meaning) -> bool:
                 f"{path}: its rows seem to be turns, but no start is known, and {meaning.names(times)} may "
                 f"hold times; {remedy_for_times(meaning, times)}"
             )
-        return False
+        return start is not None and end in times  # if so, the first row with only an end will be named
     edges = [place for place in (start, duration if end is None else end) if place is not None]
     is_unplaced = not _has_unit(meaning, start) or meaning.timing.placement is Placement.OUTSIDE
     if edges == [start] and is_unplaced and not are_parts:
