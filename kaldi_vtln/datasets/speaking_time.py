@@ -1,5 +1,6 @@
 """How long each speaker of a dataset speaks, from its tables and the headers of its recordings."""
 
+import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from kaldi_vtln.formats.sound.sound import UnreadableSound
 
 # Recordings that are opened, so that the largest corpus takes seconds. A header takes up to a millisecond.
 _MOST_OPENED = 3000
+_MOST_SECONDS = 10.0  # after which no more are opened, as where each must be decoded
 
 
 class SpeakingTime(NamedTuple):
@@ -37,7 +39,10 @@ def speaking_times(recordings: Recordings) -> tuple[dict[str, SpeakingTime], lis
     keys = (key for own in recordings.data.spk2utt.values() for key in own if key in segments)
     open_ended = (segments[key].recording for key in keys if segments[key].end < 0)
     unknown = list(dict.fromkeys(each for each in open_ended if each not in lengths))
+    deadline = time.monotonic() + _MOST_SECONDS
     for recording in recordings.sample_of(unknown, _MOST_OPENED):
+        if time.monotonic() > deadline:
+            break
         try:
             lengths[recording] = _length(recordings, recording)
         except UnreadableSound as error:

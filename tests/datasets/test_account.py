@@ -137,6 +137,12 @@ def test_inspect_estimates_what_it_does_not_open(corpus, cli, monkeypatch):
     assert "with about 12.0 s" in shown and "and 1 more" in shown
 
 
+def test_inspect_takes_lengths_from_a_table(corpus, cli, monkeypatch):
+    monkeypatch.setattr(speaking_time, "_MOST_OPENED", 0)
+    put({"in/clip_durations.tsv": "clip\tduration[ms]\none.wav\t4000\ntwo.wav\t4000\nthree.wav\t4000\n"})
+    assert "with 12.0 s" in cli("inspect", "in").out
+
+
 def test_inspect_takes_a_data_directorys_lengths_from_its_tables(cli):
     put({"data/wav.scp": "x touch opened |\n", "data/utt2spk": "x anna\n", "data/reco2dur": "x 7.5\n"})
     put({"data/x.rttm": rttm("x", [("anna", 0, 1)])})

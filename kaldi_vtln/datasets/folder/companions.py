@@ -29,7 +29,7 @@ class _FolderChanges(SideFile):
         if not is_one_recording(files := self.files(name)):
             if name == OWN_RECORDING:
                 raise VtlnError("no one recording has its name")
-            if files or self.listing.namesakes(name):
+            if files:
                 raise VtlnError(f"a name could be that of more than one recording, such as {name}")
             self.stray = name
             return seconds

@@ -15,7 +15,7 @@ from kaldi_vtln.datasets.request import Request
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.by_path import names_of, unique_keys
-from kaldi_vtln.formats.annotations.by_table import claims_among
+from kaldi_vtln.formats.annotations.by_table import claims_among, listed_lengths
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
 from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.manifest_files import listing_of_file
@@ -70,6 +70,11 @@ class FolderRecordings(Recordings):
         """Give None, for the mix of all channels, unless the turn or the config names one."""
         named = self.segments[key].channel
         return configured if named is None and configured >= 0 else named
+
+    def listed_seconds(self) -> Mapping[str, float]:
+        lengths = listed_lengths(replace(self.listing), self.hints)  # a copy, so that its index is not kept
+        files = ((self.segments[key].recording, self.turns[key].file) for key in self.segments if lengths)
+        return {recording: lengths[file] for recording, file in files if file in lengths}
 
     def are_warped(self) -> bool:
         return is_marked_audio(map(Path, self.sources.values()))

@@ -1,14 +1,16 @@
 """Finding speakers from the files that come with a corpus, and accounting for every one of those files."""
 
+import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints
-from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.listing import Listing, is_one_recording
 from kaldi_vtln.formats.annotations.merging import Claim
 from kaldi_vtln.formats.annotations.registry import open_document
 from kaldi_vtln.formats.annotations.side_files import Placed, SideFile, documents_among
@@ -81,6 +83,23 @@ def _is_needed(listing: Listing, name: str) -> bool:
     """Tell whether a file may be a table of speakers, and is not just the JSON beside one recording."""
     is_beside_one = name.lower().endswith(".json") and listing.mirrored_by(name)
     return name.lower().endswith(_TABLES) and not is_beside_one and (listing.root / name).is_file()
+
+
+def listed_lengths(listing: Listing, hints: Hints) -> dict[str, float]:
+    """Read the lengths in seconds that a corpus's tables give to its sound files, by their paths.
+
+    What is wrong with a table is passed over, since it was told when the speakers were found.
+    """
+    account, lengths = Account(), {}
+    tables = (name for name in listing.others if _is_needed(listing, name))
+    for _, found in documents_among(listing, tables, hints, account):
+        if isinstance(found, Document) and found.has_times:
+            side = SideFile(found, listing, account)
+            with suppress(VtlnError):
+                for name, seconds in found.lengths(side):
+                    if 0 < seconds < math.inf and is_one_recording(files := side.files(name)):
+                        lengths[files[0]] = seconds
+    return lengths
 
 
 def claims_among(

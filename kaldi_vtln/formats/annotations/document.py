@@ -98,6 +98,10 @@ class Document(ABC):
         """Give all the words of a document for one recording, without times, or None if it has no words."""
         return None
 
+    def lengths(self, surroundings: Surroundings) -> Iterable[tuple[str, float]]:
+        """Give the name and the length in seconds of each recording whose length it states."""
+        return ()
+
     @abstractmethod
     def write(self, stream: BinaryIO, changes: Changes) -> None:
         """Write the document with its times moved and its recordings renamed, and all else as it was.

@@ -62,7 +62,7 @@ def merged(claims: Sequence[Claim], account: Account) -> list[SpeakerTurn]:
     if roles:
         first = followed[next(turn.file for turn in parts if turn.speaker == roles[0])]
         account.note(
-            first.path, f"here and elsewhere, {', '.join(roles[:8])} are other people in each recording"
+            first.path, f"another person in each recording, here and elsewhere: {', '.join(roles[:8])}"
         )
     _doubt_pooled_roles(Counter(turn.speaker for turn in wholes.values()), claims, account)
     return [*wholes.values(), *renamed]

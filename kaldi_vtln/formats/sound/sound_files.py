@@ -137,7 +137,8 @@ def _decoder(file: IO[bytes], name: str) -> Sound:
     MPEG audio in another container, and whatever libsndfile refuses.
     """
     file.seek(0)
-    start = file.read(4)
+    if not (start := file.read(4)):  # PyAV would print a traceback
+        raise UnreadableSound(f"{name} does not give audio: it is empty")
     if start == b"RIFF" and (header := plain_wav(file)):
         return PlainWavSound(file, name, header)
     extent = extent_of_samples(file) if start in CHUNKED_FORMATS else None

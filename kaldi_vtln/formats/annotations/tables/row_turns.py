@@ -284,6 +284,6 @@ def turns_of_rows(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> It
         are_tiers = speaker is not None and holds_tiers(meaning.columns.each[speaker])
         yield from turns_of_tiers(turns, meaning.surroundings) if are_tiers else turns
     except VtlnError as error:
-        if has_speakers:
+        if has_speakers or (speaker is not None and not meaning.sample):  # its first row may be the fault
             raise
         meaning.surroundings.doubt(str(error).removeprefix(str(path)).lstrip(",: "))

@@ -15,7 +15,7 @@ from kaldi_vtln.formats.annotations.tables.column_values import corrected, likel
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, plain_name
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers, is_vague
 from kaldi_vtln.formats.annotations.tables.row_sample import SAMPLE_ROWS, values_at
-from kaldi_vtln.formats.annotations.tables.row_turns import turns_of_rows
+from kaldi_vtln.formats.annotations.tables.row_turns import seconds_at, turns_of_rows
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _CHILD_PROJECT_NAME = re.compile(r"(.+)_\d+_\d+\.csv")  # the recording, and the range that was annotated
@@ -123,6 +123,16 @@ class Table(Document):
         """Yield a turn for each row that names a recording, or that names a speaker in the table's own."""
         for sheet in self.spoken_sheets():
             yield from turns_of_rows(self.path, self.meaning(sheet, surroundings), self.rows(sheet))
+
+    def lengths(self, surroundings: Surroundings) -> Iterable[tuple[str, float]]:
+        """Yield the durations in a table whose rows are whole recordings."""
+        for sheet in self.spoken_sheets():
+            meaning, place = self.meaning(sheet, surroundings), sheet.columns.place("duration")
+            if place is None or "start" in sheet.columns.roles or not meaning.timing.units[place]:
+                continue
+            for _, cells in self.rows(sheet):
+                if (name := meaning.recording_of(cells)) is not None:
+                    yield name, seconds_at(meaning, cells, place, name)
 
     def transcript(self, surroundings: Surroundings) -> str | None:
         """Join the texts of a table that is about one recording, in the order of its rows."""
