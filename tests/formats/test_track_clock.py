@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.signal import correlate
 
+from kaldi_vtln.formats.sound.sound import UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import open_sound
 from tests.support.constants import ROOT
 from tests.support.sounds import formant_of, pitch_of, vowel
@@ -87,6 +88,12 @@ def test_joined_streams_lose_no_sound():
     with open_sound(io.BytesIO(2 * film("mpegts", "aac")), "it") as sound:
         assert sum(map(len, sound.blocks())) == pytest.approx(2 * len(NOISE), abs=3 * FRAME)
     assert "jumps at" in sound.shortfall
+
+
+def test_a_codec_that_is_not_known_is_an_error():
+    content = film("matroska", "flac").replace(b"A_FLAC", b"A_WHAT")
+    with pytest.raises(UnreadableSound, match="does not give audio"), open_sound(io.BytesIO(content), "it"):
+        pass
 
 
 def test_wide_band_speex_is_not_noise():

@@ -214,8 +214,10 @@ def _is_plain(name: str, kind: Any, hints: Hints, depth: int = 0) -> bool:
 
 def _holds_audio(path: Path, file: Any, column: AudioColumn, feature: dict[str, Any]) -> bool:
     """Tell whether a column that could hold audio does: by what `datasets` says, or by its first rows."""
-    if feature.get("_type") in ("Audio", "Image") or not column.holds_files:
-        return feature.get("_type") != "Image"
+    if feature.get("_type") in ("Image", "Video", "Pdf"):
+        return False
+    if feature.get("_type") == "Audio" or not column.holds_files:
+        return True
     group = next(n for n in range(file.num_row_groups) if file.metadata.row_group(n).num_rows)
     for contents in column.sounds(next(_batches(path, file, group, [column.name], _SNIFFED_ROWS))):
         with suppress(UnreadableSound), open_sound(io.BytesIO(contents), column.name):

@@ -33,6 +33,7 @@ _GZIP_LEVEL = 1  # higher levels take several times as long, and gain a few perc
 _MOST_NAMED = 6  # kinds of member that are named as not read
 _TIMED_LINE = re.compile(r"\d:\d\d[:.,]\d|^\W*\d+(?:\.\d+)?[\s,;-]+\d+(?:\.\d+)?\s", re.MULTILINE)
 _TIMED_SUFFIXES = (".rttm", ".ctm", ".stm", ".uem", ".phn", ".wrd", ".csv", ".tsv", ".jsonl", ".xml", ".eaf")
+_VIDEOS = ("mp4", "mkv", "mov", "avi", "webm", "wmv")  # which yield to a row's plain sound
 _NO_ROW = -1
 
 
@@ -217,7 +218,7 @@ def read_tar(path: Path, hints: Hints) -> tuple[Shard, list[Row]] | None:
     for key, own in ((key, take) for key, group in _grouped(members).items() for take in _takes(group)):
         fields = {member.name[len(key) + 1 :]: member for member in own}
         sounds = sorted(filter(lambda field: fields[field].is_sound, fields))
-        sounds.sort(key=lambda field: roles.get(field.lower()) != "file")
+        sounds.sort(key=lambda field: (roles.get(field.lower()) != "file", field.lower().endswith(_VIDEOS)))
         record, parts = {}, []
         for field, member in fields.items():
             if sounds and member.contents is not None:

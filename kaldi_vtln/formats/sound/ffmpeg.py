@@ -63,6 +63,8 @@ class FfmpegSound(Sound):
             with av.open(file, "r", container_options=self._options, metadata_errors="ignore") as container:
                 if not container.streams.audio:
                     raise UnreadableSound(f"{self.name} does not give audio: it has no audio track")
+                if container.streams.audio[0].codec_context is None:
+                    raise UnreadableSound(f"{self.name} does not give audio: its codec is not known")
                 yield container, container.streams.audio[0]
         except UnreadableSound:
             raise
