@@ -1,6 +1,6 @@
 """CHAT transcripts (`.cha`), as CHILDES and TalkBank keep them. A bullet gives an utterance's time.
 
-pylangacq is not used: it reads none of the older bullets, and does not write back the file that it read.
+pylangacq is not used: it reads none of the older bullets, and writes a file with its lines broken anew.
 """
 
 import re

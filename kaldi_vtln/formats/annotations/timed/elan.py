@@ -1,6 +1,6 @@
 """ELAN's `.eaf` files: tiers whose annotations point to shared slots of time.
 
-pympi-ling is not used: it writes a file anew from what it understood, and sets no limits on what it parses.
+pympi-ling is not used: what it writes lacks the parts that it does not know, such as sets of links.
 """
 
 import re

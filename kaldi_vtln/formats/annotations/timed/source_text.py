@@ -17,7 +17,7 @@ Span = tuple[int, int]  # where some characters start and end in a text
 Edit = tuple[Span, str]  # some characters, and what replaces them
 
 # Files that were joined have a byte-order mark at each seam, and DOS ended a file with Ctrl-Z.
-_LINE = re.compile(r"\ufeff*([^\r\n]*)(?:\r*\n|\r|\Z)")
+_LINE = re.compile(r"\ufeff*([^\r\n]*)(?:\r{0,2}\n|\r|\Z)")
 
 
 class Line(NamedTuple):
@@ -52,7 +52,7 @@ class Source(NamedTuple):
 
     def error(self, place: int, cause: str) -> VtlnError:
         """Make an error that names the file, and the line of the character at `place`."""
-        number = 1 + len(re.findall(r"\r*\n|\r", self.text[:place]))
+        number = 1 + len(re.findall(r"\r{0,2}\n|\r", self.text[:place]))
         return VtlnError(f"{self.path}, line {number}: {cause}")
 
     def edited(self, edits: Iterable[Edit]) -> bytes:

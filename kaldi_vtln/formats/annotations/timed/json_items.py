@@ -1,0 +1,174 @@
+"""The objects in one recording's JSON, each with its times, its speaker, its channel and its text."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from kaldi_vtln.formats.annotations.tables.json_text import printable
+from kaldi_vtln.formats.annotations.timed.json_times import (
+    JsonTime,
+    counts_characters,
+    is_other_measure,
+    looks_like_time,
+    times_of,
+    words_of_name,
+)
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_role
+
+_SPEAKER_KEYS = (
+    "speaker",
+    "speaker_label",
+    "speaker_name",
+    "speaker_id",
+    "speakerLabel",
+    "speakerTag",
+    "speakerId",
+    "speakerName",
+    "Speaker",
+    "spk",
+    "spk_id",
+)
+_TEXT_KEYS = (
+    "text",
+    "transcript",
+    "sentence",
+    "punctuated_word",
+    "word",
+    "words",
+    "content",
+    "value",
+    "Text",
+)
+_CHANNEL_KEYS = ("channel", "channel_label", "channelTag")
+_WORD_LISTS = {"words", "word_segments", "items", "tokens", "result", "elements", "phones", "chars"}
+_NO_SPEAKER = {"", "?", "unknown", "uu", "none", "null"}
+_FILE_KEY = re.compile(r"(?:audio|wav|file|path|recording|clip|media|utt)(?:file|path|name|url|id)*|source")
+SOUND_NAME = re.compile(
+    r"\.(?:wav|flac|mp[34]|m4a|ogg|opus|sph|webm|mkv|mov|aac|aiff?|wma|amr)$", re.IGNORECASE
+)
+
+
+class Item(NamedTuple):
+    """An object of the file, with what it takes from those that it lies in."""
+
+    fields: dict[str, Any]
+    place: tuple[str, ...]  # the keys that lead to it, with an empty one for each list
+    times: list[JsonTime]
+    start: JsonTime | None  # its own, or that of the nearest object round it that has one
+    speaker: str
+    channel: str  # as it is written
+
+    def time(self, role: str) -> JsonTime | None:
+        """Give its own first time of this role, if it has one."""
+        return next((each for each in self.times if each.role == role), None)
+
+    @property
+    def is_word(self) -> bool:
+        """Whether it is a word or less, and not a segment."""
+        return "word" in self.fields or not _WORD_LISTS.isdisjoint(self.place[-2:])
+
+    @property
+    def text(self) -> str:
+        """What is said in it. AWS keeps that in the first of some alternatives."""
+        others = self.fields.get("alternatives")
+        fields = (
+            others[0] if isinstance(others, list) and others and isinstance(others[0], dict) else self.fields
+        )
+        return printable(
+            next((fields[key] for key in _TEXT_KEYS if isinstance(fields.get(key), str)), "").strip()
+        )
+
+
+def _label(fields: dict[str, Any], keys: Sequence[str]) -> str | None:
+    """Give the first of some fields that is a name or a number, as a text."""
+    values = (fields[key] for key in keys if type(fields.get(key)) in (str, int))
+    return next((printable(str(value)).strip() for value in values), None)
+
+
+def _items(value: Any, place: tuple[str, ...], outer: Item) -> Iterator[Item]:
+    """Yield every object in a value. Deepgram's channels are known only by their order in a list."""
+    if isinstance(value, list):
+        for index, each in enumerate(value):
+            own = outer._replace(channel=str(index)) if place[-1:] == ("channels",) else outer
+            yield from _items(each, (*place, ""), own) if isinstance(each, dict | list) else ()
+    elif isinstance(value, dict):
+        times, speaker, label = times_of(value), _label(value, _SPEAKER_KEYS), _label(value, ("label",)) or ""
+        if speaker is None:
+            speaker = label if is_role(label) else outer.speaker
+        if speaker.lower() in _NO_SPEAKER or is_nobody(speaker):
+            speaker = ""
+        start = next((each for each in times if each.role == "start"), outer.start)
+        item = Item(value, place, times, start, speaker, _label(value, _CHANNEL_KEYS) or outer.channel)
+        yield item
+        taken = {id(each.holder) for each in times}
+        for key, each in value.items():
+            if isinstance(each, dict | list) and id(each) not in taken:
+                yield from _items(each, (*place, key), item)
+
+
+def all_items(value: Any) -> list[Item]:
+    """List the objects of a whole file."""
+    return list(_items(value, (), Item({}, (), [], None, "", "")))
+
+
+def file_keys(item: Item) -> list[str]:
+    """List an object's fields that name a recording."""
+    return [
+        key
+        for key, value in item.fields.items()
+        if isinstance(value, str) and _FILE_KEY.fullmatch("".join(words_of_name(key)))
+        if key != "source" or SOUND_NAME.search(value)
+    ]
+
+
+def is_manifest(items: Sequence[Item]) -> bool:
+    """Tell whether objects with times, or those round them, name their own recordings."""
+    timed = {item.place[:length] for item in items if item.times for length in range(1, len(item.place) + 1)}
+    for item in items:
+        key = item.fields.get("id", item.fields.get("key"))
+        has_name = item.place == ("",) and isinstance(key, str) and not key.isdecimal()
+        is_row = item.place in timed and item.place != ("metadata",)
+        if is_row and (has_name or file_keys(item) or isinstance(item.fields.get("audio"), dict)):
+            return True
+    return False
+
+
+def unknown_times(items: Sequence[Item]) -> list[str]:
+    """Name the fields that are no known times but look like them, by name, shape or value.
+
+    By value, they are fractions that always lie between their object's start and end, in several objects.
+    """
+    unknown, inside = [], defaultdict(list)
+    for item in items:
+        known = {each.key if each.holder is item.fields else id(each.holder) for each in item.times}
+        start, end = item.time("start"), item.time("end")
+        for key, value in item.fields.items():
+            if key in known or id(value) in known or counts_characters(item.fields, key):
+                continue
+            if looks_like_time(key, value):
+                unknown.append(key)
+            elif start and end and isinstance(value, float) and not is_other_measure(key):
+                inside[key].append(start.value <= value <= end.value)
+    return unknown + [key for key, own in inside.items() if len(own) > 1 and all(own)]
+
+
+def timed_lists(items: Sequence[Item]) -> list[list[Item]]:
+    """Group the objects by the kind of list that they are in, and keep the kinds that have starts.
+
+    Segments come before words, those with text before those without, and the longer before the shorter.
+    """
+    groups = defaultdict(list)
+    for item in items:
+        groups[item.place].append(item)
+    timed = [own for place, own in groups.items() if "" in place and any(item.time("start") for item in own)]
+    return sorted(timed, key=lambda own: (own[0].is_word, not any(item.text for item in own), len(own)))
+
+
+def channel_numbers(items: Sequence[Item]) -> dict[str, int]:
+    """Number the channels from 0 by the order of their labels, if there are several."""
+    numbers = {
+        label: re.sub(r"\D", "", label) or label for label in {item.channel for item in items} if label
+    }
+    order = sorted(set(numbers.values()), key=lambda each: (len(each), each))
+    return {label: order.index(own) for label, own in numbers.items()} if len(order) > 1 else {}
