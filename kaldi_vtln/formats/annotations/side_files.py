@@ -32,7 +32,7 @@ def sound_facts(path: Path) -> SoundFacts | None:
     """Read a sound file's header, or give None if it cannot be read."""
     try:
         with open_sound(path, str(path)) as sound:
-            return SoundFacts(sound.rate, sound.claimed / sound.rate or np.inf, sound.channels)
+            return SoundFacts(sound.rate, sound.claimed / sound.rate or np.inf, sound.channels, path)
     except UnreadableSound:  # this is reported later, when the samples are read
         return None
 
