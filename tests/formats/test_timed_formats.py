@@ -45,7 +45,7 @@ def test_a_sample_is_read_and_moved_however_it_is_saved(tmp_path, name):
         if document.is_for_one_recording:
             has_words = name in WITH_SPEAKERS or name in WITH_ONLY_WORDS
             assert document.transcript(recording) == ("so on" if has_words else None)
-        assert bool(recording.doubts) == (name == "names.lab")
+        assert not recording.doubts
 
 
 def test_a_binary_textgrid(tmp_path):

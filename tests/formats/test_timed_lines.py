@@ -74,6 +74,8 @@ def test_times_of_day_are_neither_followed_nor_handed_on(tmp_path):
         (("SPEAKER_00", "SPEAKER_01"), 0.5, True),
         (("A", "B", "A"), 0.5, True),
         (("yes", "no", "yes"), 0.5, False),
+        (("mother", "father"), 0.6, False),
+        (("mother", "father"), 2, True),
         (("a", "i", "u"), 2, False),
         (("cough", "music"), 2, False),
         (("so on", "and then"), 2, False),
@@ -83,6 +85,13 @@ def test_labels_are_speakers_only_if_they_are_names(tmp_path, labels, seconds, a
     text = "".join(f"{n * seconds:.3f} {(n + 1) * seconds:.3f} {label}\n" for n, label in enumerate(labels))
     found = spans_of(document_of(tmp_path / "x.lab", text), recording := Recording())
     assert [span[0] for span in found] == (list(labels) if are_speakers else []) and not recording.doubts
+
+
+@pytest.mark.parametrize("text", ["{a} {b} Anna\n{b} {c} Ben\n", "{an} {bn} Anna\n{bn} {cn} Ben\n"])
+def test_other_names_in_labels_are_speakers_with_a_doubt(tmp_path, text):
+    document, recording = document_of(tmp_path / "x.txt", filled(text, OLD)), Recording()
+    assert spans_of(document, recording) == [("Anna", 1.5, 3), ("Ben", 3, 5)]
+    assert "taken for speakers" in recording.doubts[0] and document.transcript(recording) is None
 
 
 def test_phones_are_no_transcript(tmp_path):

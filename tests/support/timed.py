@@ -222,7 +222,6 @@ WITH_NO_WORDS = {
     + _RTTM.format("{a}", "{d}", "SPEECH")
     + _RTTM.format("{b}", "{e}", "ben"),
     "speaker.TextGrid": short_grid({"speaker": [("{a}", "{b}", "anna"), ("{b}", "{c}", "ben")]}, "{c}"),
-    "names.lab": "{a} {b} anna\n{b} {c} ben\n",
 }
 WITH_ONLY_WORDS = {
     "x.wrd": "{an} {bn} so\n{bn} {cn} on\n",

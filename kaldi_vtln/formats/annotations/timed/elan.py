@@ -28,6 +28,8 @@ _ACLEW_TIER = re.compile(r"(?:\w+@)?[FMU][ACU][0-9]{1,2}|(?:vcm|lex|mwu)@CHI")  
 _ELECTRONIC = re.compile(r"[EFMU]E[0-9]{1,2}")  # ACLEW's tiers for a television or a toy
 _ACLEW_SEXES = {"F": "female", "M": "male"}
 _SCHEME = re.compile(r"file:(?://)?(?:/(?=[A-Za-z]:))?", re.IGNORECASE)
+_URL_SAFE = "/:@!$&'()*+,;="  # which a URL's path may have as they are
+_OTHER_TYPE = re.compile(r"gest|gaze|note|comment|event|action|cod(?:e|ing)", re.IGNORECASE)  # of a tier
 _MIME_TYPES = {".wav": "audio/x-wav"}  # ELAN calls all other sound `audio/*`
 
 
@@ -45,7 +47,7 @@ def _url_of(old: str, name: str) -> str:
     scheme = match[0] if (match := _SCHEME.match(old)) else ""
     if scheme.endswith("///") and name.startswith("/"):
         scheme = scheme[:-1]
-    return escaped(scheme + (quote(name, "/:", errors="replace") if unquote(old) != old else name))
+    return escaped(scheme + (quote(name, _URL_SAFE, errors="replace") if unquote(old) != old else name))
 
 
 def _media(tree: XmlTree, element: Element) -> _Media:
@@ -128,8 +130,9 @@ def _people(tops: Mapping[str, Element], is_aclew: bool) -> _People:
     uses = Counter(participant for name, participant in given.items() if is_role(name))
     people = _People({}, [])
     for name, participant in given.items():
-        kind = tops[name].get("LINGUISTIC_TYPE_REF", "")
-        is_of_other_type = level_of(kind) == "other" and not kind.lower().startswith("default")
+        is_of_other_type = _OTHER_TYPE.match(tops[name].get("LINGUISTIC_TYPE_REF", ""))
+        if is_aclew and _ELECTRONIC.fullmatch(name):
+            continue
         if is_role(name):
             is_own = participant and not is_aclew and uses[participant] == 1
             people.participants[name] = participant if is_own else name
@@ -140,7 +143,7 @@ def _people(tops: Mapping[str, Element], is_aclew: bool) -> _People:
             or (is_of_other_type and name != participant)
             or (any(given.values()) and not participant)
         ):
-            if not _ELECTRONIC.fullmatch(name) and not is_of_other_type:
+            if not is_of_other_type:
                 people.doubted.append(name)
         else:
             people.participants[name] = participant

@@ -53,6 +53,7 @@ def read(path: Path, hints: Hints) -> Document | None:
         source=source,
         stamps=stamps_of(labels),
         words=htk_words(labels[: len(first)]),
+        labels=labels[: len(first)],
         usual_unit=HTK_UNIT,
         given_unit=hints.time_unit,
     )

@@ -32,7 +32,7 @@ from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _WHISPER_WINDOW_SECONDS = 30.0  # a recogniser may let its last segment run on this far past the recording
 _LONGEST_GAP_SECONDS = 0.3  # between the words of one turn; chosen by hand
-_LEAST_REACH = 0.2  # the share of a recording that times must reach in samples to be in doubt; chosen by hand
+_LEAST_REACH = 0.5  # the share of a recording that times must reach to settle their unit; chosen by hand
 
 
 def _as_turns(words: Sequence[SpeakerTurn]) -> list[SpeakerTurn]:
@@ -177,8 +177,10 @@ class JsonSegments(Document):
             return _Clock(1.0 if are_seconds else units[self.given_unit], sound.rate, last)
         if not fitting:
             raise VtlnError(f"{self.path} has times that pass the end of its recording in every unit")
-        if fitting[0] == "milliseconds" and last / 1e3 < _LEAST_REACH * sound.seconds:
-            surroundings.doubt("its times are taken to be in milliseconds; if they are not, pass `time_unit`")
+        if fitting[0] != "seconds" and last / units[fitting[0]] < _LEAST_REACH * sound.seconds:
+            surroundings.doubt(
+                f"its times are taken to be in {fitting[0]}; if they are not, pass `time_unit`"
+            )
         elif fitting[0] != "seconds":
             surroundings.note(f"its times are in {fitting[0]}")
         return _Clock(units[fitting[0]], sound.rate, last)

@@ -7,8 +7,9 @@ from statistics import median
 from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.document import Changes, SoundFacts, Surroundings
-from kaldi_vtln.formats.annotations.timed.label_kinds import is_pause
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, SoundFacts, Surroundings
+from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause
+from kaldi_vtln.formats.annotations.timed.label_speakers import speakers_in
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Line
 from kaldi_vtln.formats.annotations.timed.stamps import (
     NUMBER,
@@ -20,8 +21,11 @@ from kaldi_vtln.formats.annotations.timed.stamps import (
     number,
 )
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
+from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 HTK_UNIT, HTK_UNITS_PER_SECOND = "units of 100 ns", 1e7
+USUAL_RATE = 16000  # in Hz; TIMIT's, which is near enough to any other to tell phones, words and turns apart
+NO_SPEAKERS = "its labels are words or events, and no speakers"
 _LABEL_LINE = re.compile(rf"\s*(-?{NUMBER})\s+(-?{NUMBER})(?:\s+(.*))?")
 
 # These were chosen by hand; no measurement is recorded.
@@ -77,6 +81,17 @@ def words_of(labels: Sequence[Label], per_second: float) -> str | None:
     return joined(label.text for label in sorted(said, key=lambda label: label.start.seconds)) or None
 
 
+def cues_of(labels: Iterable[Label], per_second: float) -> list[SpeakerTurn]:
+    """Give each label that lasts some time as a turn with a text and no speaker, in seconds."""
+    return [
+        SpeakerTurn(
+            OWN_RECORDING, "", None, max(start.seconds, 0) / per_second, end.seconds / per_second, text
+        )
+        for start, end, text in labels
+        if max(start.seconds, 0) < end.seconds
+    ]
+
+
 def stamps_of(labels: Iterable[Label]) -> list[Stamp]:
     """List the starts and ends of some labels."""
     return [stamp for label in labels for stamp in (label.start, label.end)]
@@ -87,12 +102,36 @@ class CountedLabels(TimedText):
     """Labels whose times are counts, in a unit that the file does not state. Its stamps hold the counts.
 
     Attributes:
+        labels: Its lines, unless its suffix says that they are words or phones.
         usual_unit: That of its format: "samples" or `HTK_UNIT`.
         given_unit: The unit that the user has named, if any.
     """
 
+    labels: Sequence[Label]
     usual_unit: str
     given_unit: str = ""
+
+    def turns(self, surroundings: Surroundings) -> Iterable[SpeakerTurn]:
+        """Give turns if the labels are names. The recording is opened only if they seem to be."""
+        if not self._seem_names() or not (sound := surroundings.sound()):
+            surroundings.note(NO_SPEAKERS)
+            return []
+        turns, doubts = speakers_in(cues_of(self.labels, self._per_second(sound, surroundings)))
+        for text in doubts:
+            surroundings.doubt(text)
+        return turns
+
+    def transcript(self, surroundings: Surroundings) -> str | None:
+        """Give the words, which are none if the labels are only names."""
+        if self._seem_names() and (turns := list(self.turns(surroundings))):
+            return joined(turn.text for turn in turns) or None
+        return self.words
+
+    def _seem_names(self) -> bool:
+        """Tell whether the labels are speakers' codes, or would be taken for names in the usual unit."""
+        usual = HTK_UNITS_PER_SECOND if self.usual_unit == HTK_UNIT else USUAL_RATE
+        names = {each.text for each in self.labels if not is_pause(each.text) and not is_nobody(each.text)}
+        return are_codes(names) or bool(speakers_in(cues_of(self.labels, usual))[0])
 
     def _moved(self, changes: Changes) -> Iterable[Edit]:
         """Give an edit for each time that has changed, in the unit that fits the recording."""

@@ -13,6 +13,7 @@ from pathlib import Path
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, Document, Hints, Surroundings
 from kaldi_vtln.formats.annotations.timed.caption_voices import with_named_speakers
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_role
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Line, read_if_small
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp, as_clock, clock_seconds
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
@@ -25,9 +26,7 @@ _RANGE = rf"{_CLOCK}(?:\s*[-\u2013,\t ]\s*{_CLOCK})?"
 _BRACKETED = re.compile(
     rf"[\[(<{{](?:(?:inaudible|crosstalk|unintelligible) )?{_RANGE}[\])>}}]|#{_CLOCK}-[0-9]#"
 )
-_HEADING = re.compile(
-    rf"\s*\[?(?P<name>[^\W\d_][^\[\]:!?]{{0,60}}?)\]?:?(?P<gap>\s+)[\[(]?{_RANGE}[\])]?:?\s*"
-)
+_HEADING = re.compile(rf"\s*\[?(?P<name>[^\W\d_][^\[\]:!?]{{0,60}}?)\]?:?\s+[\[(]?{_RANGE}[\])]?:?\s*")
 _NAME_THEN_STAMP = re.compile(rf"\s*(?P<name>[^\W\d_][^\[\]():!?]{{0,60}}?)\s*[\[(]{_RANGE}[\])]:")
 _LEADING = re.compile(rf"\s*[\[(]?{_RANGE}[\])]?(?![0-9])(?:\s*[-\u2013:|](?!\S))?")
 _DELIMITERS = ("\t", ";", r"\|", r",(?! )")
@@ -40,8 +39,10 @@ _NOT_ITS_CLOCK = "its stamps pass the end of its recording, so they may be times
 def _opening(line: Line) -> tuple[str, int] | None:
     """Give the speaker and the length of the part of a line that says when a turn starts, if it has one."""
     match = _NAME_THEN_STAMP.match(line.text) or _HEADING.fullmatch(line.text)
-    if match and len(match["name"].split()) <= _MOST_NAME_WORDS:
-        return match["name"].strip(), match.end()
+    if match and len(words := match["name"].split()) <= _MOST_NAME_WORDS:
+        may_be_sentence = len(words) > 1 and any(map(str.islower, words)) and not is_role(" ".join(words))
+        if not may_be_sentence or _is_beyond_doubt(line, match.end()):
+            return " ".join(words), match.end()
     return ("", match.end()) if (match := _LEADING.match(line.text)) else None
 
 

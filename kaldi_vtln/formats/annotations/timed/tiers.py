@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING
-from kaldi_vtln.formats.annotations.timed.label_kinds import are_roles, is_nobody, is_pause, is_role
+from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause, is_role
 from kaldi_vtln.formats.annotations.timed.timed_text import joined, listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 # Tiers with these names hold what is said, in larger or smaller pieces.
 _SAID = (
-    r"words?|utterances?|utts?|sentences?|phrases?|text|tx|transcri(?:pt(?:ion)?s?|ção|pción)|speech|ipus?|"
-    r"ort(?:ho(?:graph(?:y|ic|e))?)?|ort-mau|trn|tokens?|mots?|palabras?|wort|wörter|woorden|parole"
+    r"words?|turns?|utterances?|utts?|sentences?|phrases?|text|tx|transcri(?:pt(?:ion)?s?|ção|pción)|speech|"
+    r"ipus?|ort(?:ho(?:graph(?:y|ic|e))?)?|ort-mau|trn|tokens?|mots?|palabras?|wort|wörter|woorden|parole"
 )
 # These divide the same speech in other ways, or say something of it.
 _ABOUT_SPEECH = (
@@ -41,10 +41,11 @@ _LEVEL = re.compile(
 )
 _SPEAKER_TIERS = {"speaker", "speakers", "turns", "diarization", "diarisation"}  # whose labels are the names
 
-# These four were chosen by hand; no measurement is recorded.
+# These were chosen by hand; no measurement is recorded.
 _MOST_OVERLAP = 0.7  # share of a tier's time; speakers take turns, but levels of the same speech overlap
 _LONGEST_GAP_SECONDS = 0.3  # between the words of one turn
 _MOST_SPEAKERS = 20  # different labels in a tier whose labels are the speakers' names
+_MOST_NAME_WORDS = 4  # in one of those labels
 _SHORTEST_SECONDS = 0.12  # of a speaker's median interval; shorter ones mark bursts, closures and the like
 
 
@@ -144,11 +145,12 @@ def _rank(tier: Tier) -> int:
 
 def _has_names(tier: Tier) -> bool:
     """Tell whether a tier's labels are the names of the speakers."""
-    labels = {each.label for each in tier.intervals if not is_nobody(each.label)}
+    labels = {each.label for each in tier.intervals if each.label and not is_nobody(each.label)}
     if tier.name.lower() in _SPEAKER_TIERS:
-        return 0 < len(labels) <= _MOST_SPEAKERS
+        are_short = all(len(label.split()) <= _MOST_NAME_WORDS for label in labels)
+        return 0 < len(labels) <= _MOST_SPEAKERS and are_short
     is_of_speech = level_of(tier.name) in ("said", "about") or is_role(tier.name) or tier.participant
-    return len(labels) > 1 and all(map(is_role, labels)) and not is_of_speech
+    return len(labels) > 1 and are_codes(labels) and min(map(len, labels)) > 1 and not is_of_speech
 
 
 def _words(tiers: Sequence[Tier]) -> str | None:
@@ -163,7 +165,7 @@ def _words(tiers: Sequence[Tier]) -> str | None:
 def _are_one_speech(people: dict[str, Tier]) -> bool:
     """Tell whether tiers that might be people cover the same time, so that they are levels of one speech."""
     tiers = sorted(people.values(), key=lambda own: -sum(each.end - each.start for each in own.intervals))
-    if len(tiers) < 2 or are_roles(people) or all(tier.participant for tier in tiers):
+    if len(tiers) < 2 or are_codes(people) or all(tier.participant or is_role(tier.name) for tier in tiers):
         return False
     return all(_overlap(tiers[0].intervals, other.intervals) > _MOST_OVERLAP for other in tiers[1:])
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Document, Hints
 from kaldi_vtln.formats.annotations.timed.label_lines import (
+    USUAL_RATE,
     CountedLabels,
     counted_labels,
     labels_in,
@@ -12,8 +13,6 @@ from kaldi_vtln.formats.annotations.timed.label_lines import (
     words_of,
 )
 from kaldi_vtln.formats.annotations.timed.source_text import read_if_small
-
-_RATE = 16000  # in Hz; TIMIT's own, which is near enough to tell phones from words by their lengths
 
 
 def read(path: Path, hints: Hints) -> Document | None:
@@ -31,7 +30,8 @@ def read(path: Path, hints: Hints) -> Document | None:
         "timed phones" if suffix == ".phn" else "timed words",
         source=source,
         stamps=stamps_of(labels),
-        words=None if suffix == ".phn" else words_of(labels, _RATE),
+        words=None if suffix == ".phn" else words_of(labels, USUAL_RATE),
+        labels=labels if suffix == ".txt" else [],
         usual_unit="samples",
         given_unit=hints.time_unit,
     )
