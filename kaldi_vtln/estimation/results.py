@@ -102,7 +102,8 @@ class Settings:
         data: The name of the dataset.
         per_utt: Whether the keys are utterances.
         framing: How frames were cut from the audio, where that is known.
-        provenance: Where the dataset came from. Only the rule for speakers and lhotse's extractor are stored.
+        provenance: Where the dataset came from. Only how its speakers were found, and lhotse's extractor, are
+            stored.
         written_by: The format version and the program's version, if the results were read from a directory.
         name: What errors call the results.
     """

@@ -41,6 +41,15 @@ def test_times_that_no_parser_moved_are_set_aside_and_listed(plain, cli):
     assert tree("new") == before
 
 
+def test_a_copy_that_was_edited_is_listed_when_times_move(plain, cli):
+    put({"plain/a/a-1.ctm": "a-1 1 0.5 1.0 so\n"})
+    cli(*APPLY, "plain", "out", "new")
+    put({"new/a/a-1.ctm": "a-1 1 0.5 1.0 sew\n"})
+    cli(*APPLY, RESAMPLE, "plain", "out", "new")
+    assert "sew" in Path("new/a/a-1.ctm").read_text()
+    assert "a/a-1.ctm\t" in Path("new/vtln_unmoved.txt").read_text()
+
+
 def test_a_data_directory_keeps_no_stale_times_from_an_earlier_run(plain, cli):
     cli("prepare", "plain", "data")
     put({"data/marks": MARKS})

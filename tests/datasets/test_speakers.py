@@ -70,6 +70,16 @@ LAYOUTS = {
         {"t.csv": "path,speaker,start,end\n" + "".join(f"{n},KCHI,0,1\n{n},FA1,1,2\n" for n in "xy")},
         {"x.wav": "x-KCHI", "x.wav@1": "x-FA1", "y.wav": "y-KCHI", "y.wav@1": "y-FA1"},
     ),
+    "roles in a table of whole files": (
+        {"t.csv": "path,speaker\nx/1,CHI\nx/2,CHI\ny/1,CHI\nz/1,MOT\nz/2,MOT\n"},
+        {
+            "x/1.wav": "x-CHI",
+            "x/2.wav": "x-CHI",
+            "y/1.wav": "y-CHI",
+            "z/1.wav": "z/1-MOT",
+            "z/2.wav": "z/2-MOT",
+        },
+    ),
     "letters that start again in each recording": (
         {"t.csv": "path,speaker,start,end\n" + "".join(f"{n},A,0,1\n{n},B,1,2\n" for n in "xy")},
         {"x.wav": "x-A", "x.wav@1": "x-B", "y.wav": "y-A", "y.wav@1": "y-B"},

@@ -44,6 +44,10 @@ class UnmovedTimes:
         self._causes[name] = cause
         self.account.doubt(source, f"its copy has times that may not be true: {cause}")
 
+    def add_edited(self, name: str) -> None:
+        """Record that a copy which the user has changed stays, and so has the times of an earlier run."""
+        self._causes[name] = "you changed it, so this run has left its times as they were"
+
     def write_list(self) -> list[str]:
         """Write the file that lists them all, if there are any, and give the names of what was written."""
         if not self._causes:

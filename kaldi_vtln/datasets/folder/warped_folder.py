@@ -123,14 +123,16 @@ class NewTree(NamedTuple):
 def _copy_companions(
     recordings: FolderRecordings, companions: dict[str, Path], new: NewTree, new_dir: Path
 ) -> list[str]:
-    """Copy the other files to the stage, and give their names there."""
-    if not companions:
+    """Copy to the stage those `companions` that the user has not changed, and give their names there."""
+    if not new.companions:
         return []
     renamer = Renamer(
         recordings.listing, {old: file.name.as_posix() for old, file in new.written.items()}, new_dir
     )
     timings = {old: file.timing for old, file in new.written.items() if file.timing}
     copier = Copier(recordings.listing, recordings.hints, renamer, timings, new.unmoved)
+    for name in new.companions.keys() - companions.keys() if timings else ():
+        new.unmoved.add_edited(name)
     return [copier.copy(source, name) for name, source in sorted(companions.items())]
 
 

@@ -9,7 +9,15 @@ import numpy as np
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.account import Account
-from kaldi_vtln.formats.annotations.roles import is_label, is_local, is_role, with_own_names
+from kaldi_vtln.formats.annotations.roles import (
+    is_code,
+    is_diarised,
+    is_label,
+    is_local,
+    is_role,
+    with_own_codes,
+    with_own_names,
+)
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 MOST_TURNS = 100_000  # of one recording
@@ -64,18 +72,30 @@ def merged(claims: Sequence[Claim], account: Account) -> list[SpeakerTurn]:
         account.note(
             first.path, f"another person in each recording, here and elsewhere: {', '.join(roles[:8])}"
         )
-    _doubt_pooled_roles(Counter(turn.speaker for turn in wholes.values()), claims, account)
-    return [*wholes.values(), *renamed]
+    return _with_roles_parted(list(wholes.values()), claims, account) + renamed
 
 
-def _doubt_pooled_roles(counts: Counter[str], claims: Sequence[Claim], account: Account) -> None:
-    """Warn of a role that has many whole files. They may be one person's clips, or many people's."""
-    if roles := sorted(name for name, count in counts.items() if count > 1 and is_role(name)):
-        account.doubt(
-            next(claim.path for claim in claims if roles[0] in claim.names),
-            f"the whole files of a role, such as {roles[0]}, are taken for one person's; if they are not, "
-            "give `speakers=folder` or `speakers=file`, or name a better column with `columns=NAME:speaker`",
-        )
+def _with_roles_parted(
+    wholes: list[SpeakerTurn], claims: Sequence[Claim], account: Account
+) -> list[SpeakerTurn]:
+    """Part the whole files that share a role's code, and warn of all that share a role.
+
+    They may be one person's clips, or many people's recordings. A code such as CHI comes from a scheme for
+    many families, while a word such as "male" often names one of a corpus's two voices.
+    """
+    counts = Counter(turn.speaker for turn in wholes)
+    shared = sorted(
+        name for name, count in counts.items() if count > 1 and (is_role(name) or is_diarised(name))
+    )
+    codes = set(filter(is_code, shared))
+    for names, taken in ((sorted(codes), "other people's"), (sorted(set(shared) - codes), "one person's")):
+        if names:
+            account.doubt(
+                next(claim.path for claim in claims if names[0] in claim.names),
+                f"the whole files of a role, such as {names[0]}, are taken for {taken}; if they are not, "
+                "give `speakers=folder` or `speakers=file`, or a better column with `columns=NAME:speaker`",
+            )
+    return with_own_codes(wholes, codes) if codes else wholes
 
 
 def _checked(file: str, claim: Claim, account: Account) -> Claim:

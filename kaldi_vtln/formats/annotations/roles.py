@@ -1,5 +1,6 @@
 """Speakers' names that stand for another person in each recording, such as CHI and SPEAKER_00."""
 
+import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Container, Iterable
@@ -31,6 +32,16 @@ def is_label(name: str) -> bool:
 def is_role(name: str) -> bool:
     """Tell whether a name is a part that anyone may play, as CHI and interviewer are."""
     return bool(_ROLE.fullmatch(name))
+
+
+def is_code(name: str) -> bool:
+    """Tell whether a name is a role's code in one of the schemes of annotation, as CHI and FA1 are."""
+    return is_role(name) and bool(re.fullmatch(r"[A-Z]{2,3}\d?|KCHI", name))
+
+
+def is_diarised(name: str) -> bool:
+    """Tell whether a name is the first that pyannote, and so WhisperX, gives in every recording."""
+    return name == "SPEAKER_00"
 
 
 def is_local(name: str) -> bool:
@@ -75,3 +86,19 @@ def with_own_names(
         for turn in turns
     ]
     return renamed, sorted({turn.speaker for turn in turns if is_another(turn)})
+
+
+def with_own_codes(wholes: list[SpeakerTurn], codes: Container[str]) -> list[SpeakerTurn]:
+    """Put the recording's name before each of these `codes`, in turns that are whole files.
+
+    If a code's files lie in several folders, those are taken for the families, and their names are used.
+    """
+    folders = defaultdict(set)
+    for turn in (turn for turn in wholes if turn.speaker in codes):
+        folders[turn.speaker].add(posixpath.dirname(turn.file))
+
+    def place(turn: SpeakerTurn) -> str:
+        folder = posixpath.dirname(turn.file)
+        return folder if folder and len(folders[turn.speaker]) > 1 else stem_of(turn.file)
+
+    return [t._replace(speaker=f"{place(t)}-{t.speaker}") if t.speaker in codes else t for t in wholes]
