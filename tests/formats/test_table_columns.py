@@ -119,6 +119,13 @@ def test_an_empty_cell_is_not_the_whole_file(table):
     assert corpus.doubts == ["line 3 lacks times; such a row is passed over"]
 
 
+def test_a_missing_offset_is_0_but_is_mentioned_unless_the_row_is_the_whole_file(table):
+    corpus = Corpus()
+    found = spans_of(table("file,spk,offset,duration\na,anna,,60\nb,ben,,12\nb,cy,20,5\n"), corpus)
+    assert found == [("a", "anna", 0, inf), ("b", "ben", 0, 12), ("b", "cy", 20, 25)]
+    assert corpus.doubts == ["line 3 lacks an offset; such a row starts at 0"]
+
+
 def test_a_start_with_no_end(table):
     corpus = Corpus()
     found = spans_of(table("file,spk,start\na,anna,2\na,ben,20\n"), corpus)

@@ -92,6 +92,8 @@ TABLES = [
         '"duration": <60.0|119.0>, "channel_ids": [0]}\n',
         UNNAMED,
     ),
+    ("m.json", '{"file": {"0": "a.<wav|flac>"}, "spk": {"0": "anna"}, "dur": {"0": <60|119.0>}}', WHOLE),
+    ("m.json", '{"file": ["a.<wav|flac>"], "spk": ["anna"], "start": [<2|3.0>], "end": [<14|27.0>]}', TURN),
     ("1-2.trans.txt", "a SO ON\r\n", ("a", *UNNAMED[1:])),
     ("utt2spk", " a.<wav|flac>\tanna \n", WHOLE),
 ]
@@ -150,6 +152,7 @@ def test_columns_with_no_header_are_named_by_number(tmp_path):
         ("a.csv", "1,2\n3,4\n"),
         ("config.json", '{"layers": [{"size": 3}], "name": "x"}'),
         ("config.json", "{ // a comment\n}"),
+        pytest.param("m.json", json.dumps({f"u{n}": "a.wav" for n in range(1001)}), id="keys that are data"),
         ("x.tar.gz", "so"),
     ],
 )
@@ -163,6 +166,11 @@ def test_the_facts_of_one_clip(tmp_path):
     assert document.is_for_one_recording and not document.is_sidecar
     assert list(document.turns(corpus)) == [SpeakerTurn("", "anna", text="so", sex="f")]
     assert document.transcript(corpus) == "so" and b"119.0" in copy_of(document, corpus)
+
+
+def test_a_clips_facts_may_have_its_old_path(tmp_path):
+    document = document_of(tmp_path / "0001.json", '{"wav": "EN/x.mp3", "speaker": "anna"}')
+    assert spans_of(document, Corpus(own=MINUTE)) == [("", "anna", 0, inf)]
 
 
 def test_lhotses_supervisions_find_their_files_and_count_channels_from_0(tmp_path):

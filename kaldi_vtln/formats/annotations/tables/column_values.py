@@ -37,6 +37,7 @@ _TIME_IN_NAME = re.compile(
 _SPEAKER_IN_NAME = re.compile(r"speaker|spk|talker|voice|person|participant|child|name")
 _DIARISED = re.compile(r"(?i:speaker|spk)[ _-]?\d+|K?CHI|OCH|FEM|MAL|MOT|FAT")
 _MEASURES = frozenset(MEASURE_WORDS.split())
+_LIST = re.compile(r"""\[(?:["']|\d+,)""")
 _FLAGS = {"true", "false", "yes", "no"}
 
 
@@ -78,7 +79,9 @@ def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
             role = "speaker"
         elif role == "text" and all(value.startswith("[") for value in values):
             role = UNKNOWN if mostly(_TIMES_IN_TEXT.match, values) else role
-        elif role == "channel" and not any(map(is_channel, values)):
+        elif (role in ("file", "speaker") and mostly(_LIST.match, values)) or (
+            role == "channel" and not any(map(is_channel, values))
+        ):
             role = UNKNOWN
         elif role in TIME_ROLES and mostly(_DATE.match, values):
             role = IGNORE

@@ -7,7 +7,7 @@ of the one clip beside it.
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,8 +16,14 @@ from kaldi_vtln.formats.annotations.document import Changes, Hints, Surroundings
 from kaldi_vtln.formats.annotations.tables.cells import has_sound_suffix
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, columns_of
 from kaldi_vtln.formats.annotations.tables.json_text import json_text_of, load_json, parse_json, rewritten
-from kaldi_vtln.formats.annotations.tables.meaning import is_vague
-from kaldi_vtln.formats.annotations.tables.nested_table import NestedTable, Record, RecordEditor, sheets_of
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning, is_vague
+from kaldi_vtln.formats.annotations.tables.nested_table import (
+    NestedTable,
+    Record,
+    RecordEditor,
+    TooManyKeys,
+    sheets_of,
+)
 from kaldi_vtln.formats.annotations.tables.table import Sheet, traits_of
 from kaldi_vtln.formats.annotations.tables.table_text import head_of, table_lines, text_writer
 
@@ -40,6 +46,12 @@ class JsonTable(NestedTable):
     def records(self) -> Iterator[Record]:
         """Yield the value on each line, or else the file's one value."""
         return _records(self.path, self.has_lines)
+
+    def meaning(self, sheet: Sheet, surroundings: Surroundings) -> Meaning:
+        """Find how a sheet is to be read, allowing that a lone object describes the clip beside it."""
+        found = super().meaning(sheet, surroundings)
+        is_lone_object = self.path.suffix.lower() == ".json" and not sheet.keys and len(sheet.sample) == 1
+        return replace(found, may_be_facts=True) if is_lone_object else found
 
     def aliases(self, surroundings: Surroundings) -> Mapping[str, str]:
         """Give the recordings' paths for lhotse's supervisions, from the manifest beside them."""
@@ -129,6 +141,8 @@ def read(path: Path, hints: Hints) -> JsonTable | None:
     try:
         has_lines = _has_lines(path)
         sheets = sheets_of(path, _records(path, has_lines), hints)
+    except TooManyKeys:
+        return None
     except VtlnError:
         if _names_sounds(head, hints):
             raise

@@ -63,6 +63,7 @@ class Meaning:
         hints: What the user has said.
         aliases: The paths of recordings that the rows call by an id, as Kaldi's `wav.scp` has them.
         folder: What goes before each name of a recording, as fairseq's first line does.
+        may_be_facts: Whether the table is one JSON object, which may describe the clip beside it.
     """
 
     columns: Columns
@@ -71,6 +72,7 @@ class Meaning:
     hints: Hints = field(default_factory=Hints)
     aliases: Mapping[str, str] = field(default_factory=dict)
     folder: str = ""
+    may_be_facts: bool = False
 
     @cached_property
     def sound(self) -> Callable[[str], SoundFacts | None]:
@@ -94,10 +96,22 @@ class Meaning:
         names = spread(list(dict.fromkeys(values_at(self.sample, place))), _TRIED_NAMES)
         return sum(bool(self.sound(self.path_in(name))) for name in names) / max(len(names), 1)
 
+    def _describes_own_clip(self, named: list[int]) -> bool:
+        """Tell whether a lone row has the name of a clip beside it, but a path from before that was renamed."""
+        is_lone = len(self.sample) == 1 and "start" not in self.columns.roles
+        return (
+            is_lone
+            and self.may_be_facts
+            and bool(self.sound(OWN_RECORDING))
+            and not any(map(self._share_found, named))
+        )
+
     @cached_property
     def file(self) -> int | None:
         """The index of the column of recordings, or None if all the rows are about the table's own."""
         each, named = self.columns.each, self.columns.places("file")
+        if self._describes_own_clip(named):
+            return None
         for place in named:
             if each[place].rank == HINTED or column_values.mostly(
                 has_sound_suffix, values_at(self.sample, place)

@@ -22,7 +22,7 @@ _INHERITED = ("file", "speaker", "channel", "sex", "age", "start")
 _JUDGED_KEYS = 20  # of an object, to tell whether they are columns or the names of rows
 _SHOWN_ITEMS = 4  # of a list of plain values, in its cell
 
-Slot = tuple[dict[str, Any], str]  # an object and one of its keys: the place of a value
+Slot = tuple[Any, Any]  # the place of a value: an object and one of its keys, or a list and an index
 
 
 class Node(NamedTuple):
@@ -76,6 +76,21 @@ class Walker:
         are_alike = all(set(row or ()) == shared for row in rows)
         return "file" in roles or (are_alike and bool(roles & {"speaker", "start", "text", "duration"}))
 
+    def _indices_of_columns(self, item: dict[str, Any]) -> list[Any]:
+        """List the rows of an object that holds a table column by column, as pandas writes one by default."""
+        if not all(isinstance(own, (dict, list)) for own in item.values()):
+            return []
+        if not any(self._role(name) == "file" for name in item):
+            return []
+        indices = [list(own if isinstance(own, dict) else range(len(own))) for own in item.values()]
+        are_numbered = all(own == indices[0] for own in indices) and all(
+            str(each).isdecimal() for each in indices[0]
+        )
+        has_objects = are_numbered and any(
+            _first_object(own[each]) for own in item.values() for each in indices[0]
+        )
+        return indices[0] if are_numbered and not has_objects else []
+
     def _flatten(
         self, item: dict[str, Any], prefix: str, slots: dict[str, Slot], lists: list[tuple[str, Any]]
     ) -> None:
@@ -115,6 +130,8 @@ class Walker:
             for item in value:
                 if isinstance(item, dict):
                     yield from self._object(item, keys, given)
+        elif isinstance(value, dict) and not keys and (indices := self._indices_of_columns(value)):
+            yield from (Node(keys, {name: (own, index) for name, own in value.items()}) for index in indices)
         elif isinstance(value, dict) and self._is_keyed(value, not keys):
             for key, item in value.items():
                 own = given | {KEY: ({"": key}, "")}

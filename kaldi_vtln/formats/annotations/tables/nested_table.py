@@ -24,6 +24,10 @@ _INHERITED_RANK = 10_000  # which puts an inherited column after all of a row's 
 _EARLY_SHARE = 0.5  # of its parent's start; a row that starts before this must count from that start
 
 
+class TooManyKeys(VtlnError):
+    """The keys in a file are too many to be the names of columns."""
+
+
 def _cells(node: Node, places: dict[str, int]) -> Cells:
     """Give a row's cells, in the order of the columns' `places`."""
     cells = [""] * len(places)
@@ -67,7 +71,7 @@ def sheets_of(path: Path, records: Iterable[Record], hints: Hints) -> list[Sheet
                     sampler.watch(places.setdefault(name, len(places)))
                     count += 1
             if count + len(found) > MOST_COLUMNS:
-                raise VtlnError(
+                raise TooManyKeys(
                     f"{path} has over {MOST_COLUMNS} different keys, which is the limit for a table"
                 )
             sampler.add(_cells(node, places))

@@ -145,6 +145,7 @@ class _Spans:
             if not self._has_ends and not start > 0 and is_lone and self._is_whole_length(entry):
                 return start, math.inf if start == 0 else math.nan
             if math.isnan(start) and not math.isnan(entry.duration) and self._may_omit_start:
+                self._guesses["lacks an offset", "starts at 0"].append(entry.line)
                 start = 0.0
             end = start + entry.duration
         if self._has_ends and math.isnan(start) != math.isnan(end):
