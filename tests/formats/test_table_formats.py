@@ -135,6 +135,19 @@ def test_a_new_path_stays_one_cell(tmp_path):
     assert json.loads(copy_of(document, Corpus(new_folder='/"ś\\')))[0]["path"] == '/"ś\\/a.flac'
 
 
+@pytest.mark.parametrize("words", ["stop", "Printing, in the only sense"])
+def test_ljspeechs_first_line_is_a_row(tmp_path, words):
+    document = document_of(tmp_path / "metadata.csv", f"a|{words}|{words}\nb|no|no\n")
+    assert [(turn.file, turn.text) for turn in document.turns(Corpus())] == [("a", words), ("b", "no")]
+
+
+def test_a_first_line_that_names_a_recording_is_doubted(tmp_path):
+    corpus, text = Corpus(), "a,anna\nb,ben\n"
+    assert spans_of(document_of(tmp_path / "t.csv", text), corpus) and "no header" in corpus.doubts[0]
+    document = document_of(tmp_path / "t.csv", text, Hints({"1": "file", "2": "speaker"}))
+    assert [turn[:2] for turn in spans_of(document)] == [("a", "anna"), ("b", "ben")]
+
+
 def test_columns_with_no_header_are_named_by_number(tmp_path):
     corpus, text = Corpus(), "a.wav,anna\nb.wav,ben\n"
     assert spans_of(document_of(tmp_path / "t.csv", text), corpus)[0] == UNNAMED
@@ -188,6 +201,7 @@ def test_lhotses_supervisions_find_their_files_and_count_channels_from_0(tmp_pat
     [
         ('"alignment": {"word": [["so", 20.5, 0.25, null]]}', "alignment.word may hold times"),
         ('"words": [{"word": "so", "start": 0.5, "end": 1.5}]', "count from another start"),
+        ('"supervisions": [{"start": 15, "duration": 1}]', "count from another start"),
         ('"x": 1, "x": 2', "same key twice"),
     ],
 )

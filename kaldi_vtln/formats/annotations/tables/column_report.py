@@ -3,7 +3,7 @@
 import re
 
 from kaldi_vtln.formats.annotations.tables.column_values import may_be_speakers
-from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES
+from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES, UNKNOWN
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
@@ -36,6 +36,16 @@ def _could_add_speakers(meaning: Meaning, place: int) -> bool:
     return meaning.varies_within_recordings(place) and not meaning.varies_within_recordings(speaker)
 
 
+def _starts_with_a_row(meaning: Meaning, file: int) -> bool:
+    """Tell whether the name of the column of recordings is itself that of a recording."""
+    column = meaning.columns.each[file]
+    return (
+        column.role == UNKNOWN
+        and not column.name.isdecimal()
+        and bool(column.name and meaning.sound(column.name))
+    )
+
+
 def report_columns(meaning: Meaning) -> None:
     """Note how each column was taken, and doubt those that may hold speakers or times and were not read."""
     each, tell = meaning.columns.each, meaning.surroundings
@@ -61,7 +71,9 @@ def report_columns(meaning: Meaning) -> None:
         tell.note(f"a likelier column is used in place of {meaning.names(spare)}")
     for remark in meaning.columns.remarks:
         tell.note(remark)
-    if speakers:
+    if meaning.file is not None and _starts_with_a_row(meaning, meaning.file):
+        tell.doubt("it seems to have no header; name its columns by number, as in `columns=1:file,2:speaker`")
+    elif speakers:
         tell.doubt(
             f"{meaning.names(speakers)} may name speakers, and went unread; "
             f"say so with {meaning.flag(speakers[0], 'speaker')}, or {meaning.flag(speakers[0], IGNORE)}"

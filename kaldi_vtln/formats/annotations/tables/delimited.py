@@ -11,6 +11,7 @@ from typing import NamedTuple
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Hints
 from kaldi_vtln.formats.annotations.tables.cells import has_sound_suffix, time_in
+from kaldi_vtln.formats.annotations.tables.column_values import is_prose
 from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIME_ROLES, UNKNOWN, Columns, columns_of
 from kaldi_vtln.formats.annotations.tables.table import traits_of
 from kaldi_vtln.formats.annotations.tables.table_text import head_lines, inner_name, table_lines
@@ -93,9 +94,11 @@ def _is_believed(header: _Header, lines: list[str], path: Path) -> bool:
         return has_rows or inner_name(path).endswith(_TABLE_SUFFIXES)
     if max(map(len, header.names)) > _LONGEST_NAME:
         return False
-    if inner_name(path).endswith(_TABLE_SUFFIXES):
-        return header.score[1] > 0 or (is_as_wide and len(header.names) > 1)
-    return names_sounds and len(header.names) > 1
+    if inner_name(path).endswith(_TABLE_SUFFIXES) and header.delimiter != "|":  # LJSpeech's has no header
+        return header.score[1] > 0 or (is_as_wide and len(header.names) > 1 and not is_prose(header.names))
+    return (names_sounds or (is_as_wide and header.delimiter == "|" and "file" in header.roles)) and len(
+        header.names
+    ) > 1
 
 
 def has_quoted_cells(path: Path, delimiter: str, width: int, skipped: int) -> bool:
@@ -116,6 +119,8 @@ def read(path: Path, hints: Hints) -> TextTable | None:
     """Read the layout of a table that has a header, or give None if the file has none."""
     lines = head_lines(path, _TITLE_LINES + 2)
     headers = [header for header in _headers(lines, hints) if _is_believed(header, lines, path)]
+    if any(map(str.isdecimal, hints.columns)):  # the user says that some table has no header
+        headers = [header for header in headers if "file" in header.roles or len(header.roles) > 1]
     if not headers:
         return None
     number, delimiter, names, columns = max(headers, key=lambda header: header.score)

@@ -47,9 +47,12 @@ def _with_bars(names: list[str], columns: list[list[str]]) -> _Kind | None:
     LJSpeech has the text and then its normalised form. VITS and Coqui have a text and a speaker, in either
     order.
     """
-    if names[0] != "file" and ("text" not in names[1:] or any(" " in value for value in columns[0])):
+    is_doubled = names[1:] == ["text", "text"] or columns[1:] == [columns[1]] * 2
+    if names[0] != "file" and (
+        not (is_doubled or "text" in names) or any(" " in each for each in columns[0])
+    ):
         return None
-    if len(names) == 2 or names[1:] == ["text", "text"] or columns[1:] == [columns[1]] * 2:
+    if is_doubled or names[1:] == ["text"]:
         return "a list in LJSpeech's form", ["file", "raw_text", "text"][: len(names)]
     if sorted(names[1:]) == ["?", "text"]:
         return "a list in VITS's form", ["file", *("speaker" if name == "?" else name for name in names[1:])]

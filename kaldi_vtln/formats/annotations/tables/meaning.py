@@ -97,7 +97,7 @@ class Meaning:
         return sum(bool(self.sound(self.path_in(name))) for name in names) / max(len(names), 1)
 
     def _describes_own_clip(self, named: list[int]) -> bool:
-        """Tell whether a lone row has the name of a clip beside it, but a path from before that was renamed."""
+        """Tell whether a lone row is about the clip beside it, and has a path that is out of date."""
         is_lone = len(self.sample) == 1 and "start" not in self.columns.roles
         return (
             is_lone

@@ -103,11 +103,11 @@ def _check_not_relative(sheet: Sheet) -> None:
     """Refuse a sheet whose times count from the start of the object that holds them."""
     start = sheet.columns.place("start")
     above = [place for place in sheet.columns.places(IGNORE) if sheet.columns.each[place].unit == "start"]
-    if start is not None and any(
-        time_in(cells[start]) < _EARLY_SHARE * time_in(cells[place])
-        for cells in sheet.sample
-        for place in above
-    ):
+    if start is None:
+        return
+    pairs = [(time_in(cells[start]), time_in(cells[place])) for cells in sheet.sample for place in above]
+    is_lhotses = sheet.keys[-1:] == ("supervisions",)  # which count from the start of their cut
+    if any(outer > 0 and (is_lhotses or own < _EARLY_SHARE * outer) for own, outer in pairs):
         raise VtlnError(f"the times in its {sheet.keys[-1]} count from another start than the recording's")
 
 
