@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +72,8 @@ class FolderRecordings(Recordings):
         return configured if named is None and configured >= 0 else named
 
     def listed_seconds(self) -> Mapping[str, float]:
-        lengths = listed_lengths(replace(self.listing), self.hints)  # a copy, so that its index is not kept
+        lengths = listed_lengths(self.listing, self.hints)
+        self.listing.forget_index()
         files = ((self.segments[key].recording, self.turns[key].file) for key in self.segments if lengths)
         return {recording: lengths[file] for recording, file in files if file in lengths}
 
@@ -179,7 +180,7 @@ def recordings_of_turns(
     path: Path, listing: Listing, found: list[SpeakerTurn], rule: str, hints: Hints, account: Account
 ) -> FolderRecordings:
     """Give ids to the turns that were `found` in a corpus by `rule`, and to their recordings."""
-    listing = replace(listing)  # without its index of names, which is as large as the rest
+    listing.forget_index()
     names = {name: table_key(name) for name in {turn.speaker for turn in found}}
     if any(name != key for name, key in names.items()):
         found = [turn._replace(speaker=names[turn.speaker]) for turn in found]

@@ -145,6 +145,11 @@ class Listing:
         """The last part of each of `_folders`."""
         return set(map(posixpath.basename, self._folders))
 
+    def forget_index(self) -> None:
+        """Free the index of names, which is larger than the listing. It is made again when it is needed."""
+        for name in ("_by_stem", "_namesakes_by_tail"):
+            vars(self).pop(name, None)
+
     def _ending_in(self, tail: str) -> list[str]:
         """Find the sound files whose paths, less the suffix, end in `tail`. A leading slash is the root."""
         found = self._by_stem.get(tail.rpartition("/")[2], [])
