@@ -14,7 +14,7 @@ from kaldi_vtln.estimation.evidence.sources import search_of
 from kaldi_vtln.features.front_end import KINDS
 from kaldi_vtln.formats.annotations.listing import is_packed, walk
 from kaldi_vtln.formats.annotations.rules import AUTO
-from kaldi_vtln.formats.annotations.tables.json_tables import has_json_rows
+from kaldi_vtln.formats.annotations.tables.json_heads import has_json_rows
 from kaldi_vtln.formats.sound.sound_files import is_sound_file
 from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.speech.dataset import Dataset

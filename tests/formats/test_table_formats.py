@@ -13,7 +13,8 @@ import pytest
 from kaldi_vtln import VtlnError
 from kaldi_vtln.formats.annotations import text_files
 from kaldi_vtln.formats.annotations.document import Hints
-from kaldi_vtln.formats.annotations.tables.json_tables import has_json_rows
+from kaldi_vtln.formats.annotations.registry import open_document
+from kaldi_vtln.formats.annotations.tables.json_heads import has_json_rows
 from kaldi_vtln.formats.annotations.tables.json_text import load_json, write_json
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from tests.support.tables import MINUTE, Corpus, copy_of, document_of, spans_of
@@ -179,6 +180,11 @@ def test_the_facts_of_one_clip(tmp_path):
     assert document.is_for_one_recording and not document.is_sidecar
     assert list(document.turns(corpus)) == [SpeakerTurn("", "anna", text="so", sex="f")]
     assert document.transcript(corpus) == "so" and b"119.0" in copy_of(document, corpus)
+
+
+def test_a_clips_duration_does_not_hide_its_speaker(tmp_path):
+    (tmp_path / "a.json").write_text('{"client_id": "7f", "duration": 60.0}')
+    assert spans_of(open_document(tmp_path / "a.json", Hints()), Corpus(own=MINUTE)) == [("", "7f", 0, inf)]
 
 
 def test_a_clips_facts_may_have_its_old_path(tmp_path):

@@ -85,10 +85,16 @@ _BY_NAME = dict.fromkeys(plain_names(column_names.HARMLESS_NAMES), (IGNORE, 0)) 
 _TIME_WORDS = {word: role for role, words in column_names.TIME_WORDS.items() for word in plain_names(words)}
 _UNIT_WORDS = {word: unit for unit, words in column_names.UNIT_WORDS.items() for word in plain_names(words)}
 _DURATIONS = {plain_name(name): unit for name, unit in column_names.OTHER_DURATIONS.items()}
+_VAGUE = frozenset(plain_names(column_names.VAGUE_FILE_NAMES))
 _TIME_NAME = re.compile(
     f"(?P<prefix>{'|'.join(plain_names(column_names.TIME_PREFIXES))}|sample|ms)??"
     f"(?P<word>{'|'.join(_TIME_WORDS)})(?:time)?(?:(?:in)?(?P<unit>{'|'.join(_UNIT_WORDS)}))?"
 )
+
+
+def is_vague(column: Column) -> bool:
+    """Tell whether a column has a name such as `id`, which need not be that of a recording."""
+    return column.rank != HINTED and plain_name(column.name.rpartition(".")[2]) in _VAGUE
 
 
 def _by_name(name: str, plain: str) -> Column:

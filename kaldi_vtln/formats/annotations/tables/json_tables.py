@@ -4,7 +4,6 @@ A file may hold an object on each line, a list of objects, an object that is key
 of the one clip beside it.
 """
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,9 +13,10 @@ from typing import BinaryIO
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Changes, Hints, Surroundings
 from kaldi_vtln.formats.annotations.tables.cells import has_sound_suffix
-from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, columns_of
+from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns
+from kaldi_vtln.formats.annotations.tables.json_heads import names_sounds
 from kaldi_vtln.formats.annotations.tables.json_text import json_text_of, load_json, parse_json, rewritten
-from kaldi_vtln.formats.annotations.tables.meaning import Meaning, is_vague
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.tables.nested_table import (
     NestedTable,
     Record,
@@ -27,8 +27,6 @@ from kaldi_vtln.formats.annotations.tables.nested_table import (
 from kaldi_vtln.formats.annotations.tables.table import Sheet, traits_of
 from kaldi_vtln.formats.annotations.tables.table_text import head_of, table_lines, text_writer
 
-_STRING = re.compile(r'"([^"\\]*(?:\\.[^"\\]*)*)"(\s*:)?')  # with a colon if it is a key
-_LHOTSE_KEYS = {"supervisions", "tracks", "sources", "recording_id"}
 _BLANK = " \t\r\n\ufeff\x1a"
 _USEFUL_ROLES = {"speaker", "text", *TIME_ROLES}
 
@@ -98,31 +96,6 @@ def _has_lines(path: Path) -> bool:
     return False
 
 
-def _names_sounds(head: str, hints: Hints) -> bool:
-    """Tell whether the start of a JSON text names recordings, by its keys or by its strings."""
-    strings = _STRING.findall(head)
-    columns = columns_of(dict.fromkeys(text for text, colon in strings if colon), hints)
-    files = [columns.each[place] for place in columns.places("file")]
-    if any(not is_vague(column) for column in files) or any(has_sound_suffix(text) for text, _ in strings):
-        return True
-    return bool(files) and ("speaker" in columns.roles or any(column.name != "id" for column in files))
-
-
-def has_json_rows(path: Path) -> bool:
-    """Tell whether a JSON file's first objects name sound files, as in NeMo's manifests.
-
-    lhotse's manifests do not count. They are known by keys such as `supervisions` and `sources`.
-    """
-    try:
-        head = head_of(path).lstrip()
-    except VtlnError:
-        return False
-    first = head.partition("\n")[0].rstrip()
-    head = first if first.endswith("}") else head
-    keys = {text for text, colon in _STRING.findall(head) if colon}
-    return head.startswith(("{", "[")) and not keys & _LHOTSE_KEYS and _names_sounds(head, Hints())
-
-
 def _with_channels_from_0(sheet: Sheet) -> Sheet:
     """Mark a sheet's channels as counted from 0, as lhotse's are, unless the user has said otherwise."""
     columns: Columns = sheet.columns
@@ -144,7 +117,7 @@ def read(path: Path, hints: Hints) -> JsonTable | None:
     except TooManyKeys:
         return None
     except VtlnError:
-        if _names_sounds(head, hints):
+        if names_sounds(head, hints):
             raise
         return None
     if not any(sheet.names_recordings or any(map(sheet.values, _USEFUL_ROLES)) for sheet in sheets):

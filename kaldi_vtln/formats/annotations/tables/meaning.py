@@ -16,7 +16,6 @@ from kaldi_vtln.formats.annotations.tables.cells import (
     means_all_channels,
     split_root,
 )
-from kaldi_vtln.formats.annotations.tables.column_names import VAGUE_FILE_NAMES
 from kaldi_vtln.formats.annotations.tables.columns import (
     HINTED,
     IGNORE,
@@ -25,8 +24,7 @@ from kaldi_vtln.formats.annotations.tables.columns import (
     UNKNOWN,
     Column,
     Columns,
-    plain_name,
-    plain_names,
+    is_vague,
 )
 from kaldi_vtln.formats.annotations.tables.row_sample import spread, values_at
 from kaldi_vtln.formats.annotations.tables.time_units import SAME_SECONDS, Timing, settle_units
@@ -34,12 +32,6 @@ from kaldi_vtln.formats.annotations.tables.time_units import SAME_SECONDS, Timin
 _TRIED_NAMES = 6  # values of a column that are looked up, to see whether they are recordings
 _MEASURED_RECORDINGS = 24  # recordings whose lengths and channels are compared with a table
 _ANNOTATIONS = (".eaf", ".TextGrid")  # an export of these names them, and not their recordings
-_VAGUE = frozenset(plain_names(VAGUE_FILE_NAMES))
-
-
-def is_vague(column: Column) -> bool:
-    """Tell whether a column has a name such as `id`, which need not be that of a recording."""
-    return column.rank != HINTED and plain_name(column.name.rpartition(".")[2]) in _VAGUE
 
 
 def holds_tiers(column: Column) -> bool:

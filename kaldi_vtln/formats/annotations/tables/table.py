@@ -12,8 +12,8 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Document, Hints, Surroundings
 from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
 from kaldi_vtln.formats.annotations.tables.column_values import corrected, likely_times
-from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, plain_name
-from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers, is_vague
+from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, is_vague, plain_name
+from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers
 from kaldi_vtln.formats.annotations.tables.row_sample import SAMPLE_ROWS, values_at
 from kaldi_vtln.formats.annotations.tables.row_turns import seconds_at, turns_of_rows
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn

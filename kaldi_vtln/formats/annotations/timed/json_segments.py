@@ -203,7 +203,7 @@ def read(path: Path, hints: Hints) -> Document | None:
     if not any(item.times for item in items) or is_manifest(items):
         return None
     whole = None if items[0].place else items[0]
-    if not timed_lists(items) and not (whole and whole.times and not file_keys(whole)):
+    if not timed_lists(items) and not (whole and whole.start and not file_keys(whole)):  # a clip's facts
         return None
     if any(key in hints.columns for item in items for key in item.fields):
         return None
