@@ -58,6 +58,12 @@ def test_a_stamped_transcript_has_turns_until_the_next_stamp(tmp_path, heading):
     assert copy_of(document).decode() == text.replace("0:03", "0:04")
 
 
+def test_a_dialogue_with_no_times_has_only_words(tmp_path):
+    document, recording = document_of(tmp_path / "x.txt", "Anna: so\nBen: on\n"), Recording()
+    assert not document.turns(recording) and "cannot tell its speakers apart" in recording.notes[0]
+    assert document.transcript(recording) == "so on"
+
+
 def test_times_of_day_are_neither_followed_nor_handed_on(tmp_path):
     document, recording = (
         document_of(tmp_path / "x.txt", "[Anna] 10:00:01\nso\n[Ben] 10:00:03\non\n"),
@@ -239,6 +245,12 @@ def test_json_names_its_recording_and_may_leave_a_segment_to_nobody(tmp_path):
         "audio": "a.wav",
         "segments": [segments[0], segments[1] | {"end": 4}],
     }
+
+
+def test_a_segment_with_no_time_is_a_doubt(tmp_path):
+    segments = [{"start": None, "end": 1, "speaker": "A"}, {"start": 1, "end": 3, "speaker": "B"}]
+    document, recording = document_of(tmp_path / "x.json", json.dumps(segments)), Recording()
+    assert spans_of(document, recording) == [("B", 1, 3)] and "lack a start" in recording.doubts[0]
 
 
 def test_each_channel_in_json_has_its_own_speaker_and_speed(tmp_path):

@@ -188,6 +188,7 @@ WITH_SPEAKERS = {
     '<body><div begin="{a}s"><p end="{dms}ms" ttm:agent="v1">so<br/></p></div>\n'
     '<p begin="00:{bvtt}" dur="{e}s" ttm:agent="ben"><span>on</span></p></body></tt>\n',
     "named.txt": "{a}\t{b}\tanna: so\n{b}\t{c}\tben: on\n",
+    "whisperx.aud": "{a}\t{b}\t[[anna]]so\n{b}\t{c}\t[[ben]]on\n",
     "ranges.txt": "A talk\n\n[{avtt} - {bvtt}] anna: so\n[{bvtt} - {cvtt}] ben: on\n",
     "whisperx.json": _json(
         {

@@ -27,6 +27,7 @@ READERS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys((".ttml", ".dfxp", ".xml"), ("ttml",)),
     ".lrc": ("lyrics",),
     ".mlf": ("htk_master",),
+    ".aud": ("audacity_labels",),
     ".rec": ("htk_labels",),
     **dict.fromkeys((".phn", ".wrd"), ("audacity_labels", "xwaves_labels", "timit_labels")),
     **dict.fromkeys((".words", ".phones"), ("xwaves_labels",)),

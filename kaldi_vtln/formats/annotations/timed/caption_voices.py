@@ -10,14 +10,15 @@ from kaldi_vtln.formats.annotations.timed.stamps import Stamp
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
-# "Anna Lee: so", "[SPEAKER_00]: so", ">> ANNA: so", or a role in brackets, as in "(speaker 0) so".
+# "Anna: so", "[SPEAKER_00]: so", "[[anna]]so", ">> ANNA: so", or a role, as in "(speaker 0) so".
 _NAMED = re.compile(
-    r"(?:>>|-)?\s*(?:\[(?P<closed>[^\[\]]{1,60})\]:|(?P<open>[^\W\d_][^:\uff1a!?\"]{0,60})(?::(?!\S)|\uff1a)|"
+    r"(?:>>|-)?\s*(?:\[\[?(?P<closed>[^\[\]]{1,60})\][:\]]|"
+    r"(?P<open>[^\W\d_][^:\uff1a!?\"]{0,60})(?::(?!\S)|\uff1a)|"
     r"[\[(](?P<role>[^\[\]()]{1,20})[\])])\s*"
 )
 _NEW_VOICE = re.compile(r">>|-\s")  # how broadcasters mark a change of speaker without naming them
 _MOST_NAME_WORDS = 6  # Zoom shows whatever someone has typed, such as "Dr Anna Lee (she/her)"
-_LEAST_NAMED = 0.6  # the share of the cues that have names, if each cue is to have its own; chosen by hand
+LEAST_NAMED = 0.6  # the share of the cues that have names, if each cue is to have its own; chosen by hand
 
 
 def split_name(text: str) -> tuple[str, str]:
@@ -52,7 +53,7 @@ def with_named_speakers(cues: Sequence[SpeakerTurn]) -> tuple[list[SpeakerTurn],
     parts = [split_name(cue.text or "") for cue in cues]
     counts = Counter(name for name, _ in parts if name)
     sure = {name for name, count in counts.items() if count > 1 or name.isupper() or is_role(name)}
-    if counts.total() >= _LEAST_NAMED * len(cues) and (len(cues) > 1 or any(map(is_role, counts))):
+    if counts.total() >= LEAST_NAMED * len(cues) and (len(cues) > 1 or any(map(is_role, counts))):
         return [
             cue._replace(speaker=name, text=text) for cue, (name, text) in zip(cues, parts, strict=True)
         ], []

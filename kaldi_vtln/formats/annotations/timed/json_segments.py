@@ -104,12 +104,11 @@ class JsonSegments(Document):
         if len({(turn.speaker, turn.channel) for turn in turns}) > len({turn.speaker for turn in turns}):
             turns = _named_by_channel(turns)
         name = next(filter(None, reversed(named[0][0].place)), "outermost")
-        if not turns:
-            surroundings.doubt(
-                f"the entries of its list {name} have speakers but no ends, and are passed over"
-            )
-        else:
-            surroundings.note(f"the speakers' turns are the entries of its list {name}")
+        surroundings.note(f"the speakers' turns are the entries of its list {name}")
+        if lost := len(named[0]) - len(turns):
+            is_usual = turns and named[0][0].is_word  # an aligner gives no time to numerals and punctuation
+            tell = surroundings.note if is_usual else surroundings.doubt
+            tell(f"{lost} entries of its list {name} lack a start or an end, and are left out")
         return [
             turn for turn in (_as_turns(turns) if named[0][0].is_word else turns) if turn.start < turn.end
         ]

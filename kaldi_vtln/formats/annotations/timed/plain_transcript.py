@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from kaldi_vtln.formats.annotations.document import Document, Hints
+from kaldi_vtln.formats.annotations.timed.caption_voices import LEAST_NAMED, split_name
 from kaldi_vtln.formats.annotations.timed.source_text import Line, read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
 
@@ -23,11 +24,21 @@ def _looks_timed(lines: list[Line]) -> bool:
 
 
 def read(path: Path, hints: Hints) -> Document | None:
-    """Read a transcript. Give None for a file that is not text, or seems to have times in some other form."""
+    """Read a transcript. Give None for a file that is not text, or seems to have times in some other form.
+
+    Where most lines start with one of several names, as in a dialogue, those are not among its words.
+    """
     if not (source := read_if_small(path)):
         return None
     lines = source.filled_lines()
     if "\0" in source.text or _looks_timed(lines):
         return None
-    words = joined(line.text for line in lines)
-    return TimedText(path, "plain text", has_times=False, is_sidecar=False, source=source, words=words)
+    texts, notes = [line.text for line in lines], []
+    parts = [split_name(text.strip()) for text in texts]
+    names = [name for name, _ in parts if name]
+    if len(set(names)) > 1 and len(names) >= LEAST_NAMED * len(lines):
+        texts = [text for _, text in parts]
+        notes = [f"it has no times, so it cannot tell its speakers apart, such as {names[0]}"]
+    return TimedText(
+        path, "plain text", has_times=False, is_sidecar=False, source=source, words=joined(texts), notes=notes
+    )

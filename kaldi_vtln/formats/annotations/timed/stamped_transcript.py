@@ -30,6 +30,7 @@ _HEADING = re.compile(rf"\s*\[?(?P<name>[^\W\d_][^\[\]:!?]{{0,60}}?)\]?:?\s+[\[(
 _NAME_THEN_STAMP = re.compile(rf"\s*(?P<name>[^\W\d_][^\[\]():!?]{{0,60}}?)\s*[\[(]{_RANGE}[\])]:")
 _LEADING = re.compile(rf"\s*[\[(]?{_RANGE}[\])]?(?![0-9])(?:\s*[-\u2013:|](?!\S))?")
 _DELIMITERS = ("\t", ";", r"\|", r",(?! )")
+_OTTER_FOOTER = "Transcribed by http"
 _MOST_NAME_WORDS = 5
 _LEAST_STAMPED = 0.1  # the share of lines with stamps, where each alone might be speech; chosen by hand
 _SLACK_SECONDS = 2.0  # by which a stamp, which may have only whole seconds, may pass the recording's end
@@ -113,7 +114,7 @@ def read(path: Path, hints: Hints) -> Document | None:
     """Read a transcript with stamps, or give None if it has none."""
     if not (source := read_if_small(path)) or not _ANY_CLOCK.search(source.text):
         return None
-    lines = source.filled_lines()
+    lines = [line for line in source.filled_lines() if not line.text.startswith(_OTTER_FOOTER)]
     if _is_table(lines):
         return None
     openings = _openings(lines)
