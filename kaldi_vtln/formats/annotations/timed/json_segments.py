@@ -213,7 +213,7 @@ def read(path: Path, hints: Hints) -> Document | None:
         has_times=True,
         is_for_one_recording=True,
         media=next(filter(SOUND_NAME.search, names), ""),
-        is_sidecar=True,
+        is_sidecar=bool(timed_lists(items)),  # the speaker of a whole clip is one of its corpus
         items=items,
         given_unit=hints.time_unit,
     )
