@@ -1,4 +1,4 @@
-"""File formats: Kaldi's files, sound files, a corpus's annotations, and the package's own `.npz` files.
+"""File formats: Kaldi's files, sound files, shards, annotations, and the package's own `.npz` files.
 
 Nothing here knows what a warp is.
 """

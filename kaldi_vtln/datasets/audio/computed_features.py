@@ -268,7 +268,8 @@ def _compute_all(
     places = {key: f"{each.recording} {each.channel}" for key, each in recordings.segments.items()}
     work = partial(_computed, recordings, extractor, spool, with_fine)
     groups, faults = list(by_speaker(places).values()), Tally()
-    groups.sort(key=lambda keys: recordings.reading_rank(recordings.segments[keys[0]].recording))
+    if recordings.has_reading_order:
+        groups.sort(key=lambda keys: recordings.reading_rank(recordings.segments[keys[0]].recording))
     stored: dict[str, _Stored] = {}
     for own, tally in map_with_progress(work, groups, what="computing features", num_workers=num_workers):
         stored |= own

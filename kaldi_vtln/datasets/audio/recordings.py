@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
@@ -19,6 +20,8 @@ from kaldi_vtln.speech.utterances import SpeakerInfo
 @dataclass(frozen=True)
 class Recordings(ABC):
     """A dataset of audio, in the terms of a Kaldi data directory. Each kind of dataset has a subclass."""
+
+    has_reading_order: ClassVar[bool] = False  # whether `reading_rank` tells any recordings apart
 
     data: DataDir
     sources: Mapping[str, str | Path]  # by recording: entries of wav.scp, or plain files

@@ -103,37 +103,42 @@ def _companions(listing: Listing, data: Path) -> dict[str, Path]:
 
 
 class NewTree(NamedTuple):
-    """A corpus's copy while it is being made. Whoever writes its audio fills in the last two attributes.
+    """A corpus's copy while it is being made. Whoever writes its audio fills in the last three attributes.
 
     Attributes:
         stage: Where the files are written.
-        unmoved: Takes those whose times are no longer true.
         companions: The other files to copy, by their paths in the new folder.
         audio: The paths of the files that hold warped audio.
         written: What became of each sound file of the listing.
+        untrue: By the path of a file in `audio`: which of the times in it are no longer true.
     """
 
     stage: Path
-    unmoved: UnmovedTimes
     companions: dict[str, Path]
     audio: list[str]
     written: dict[str, NewFile]
+    untrue: dict[str, str]
 
 
 def _copy_companions(
     recordings: FolderRecordings, companions: dict[str, Path], new: NewTree, new_dir: Path
 ) -> list[str]:
     """Copy to the stage those `companions` that the user has not changed, and give their names there."""
-    if not new.companions:
+    if not (new.companions or new.untrue):
         return []
+    unmoved = UnmovedTimes(new.stage)
+    for name, cause in new.untrue.items():
+        unmoved.keep(recordings.listing.root / name, name, cause)
     renamer = Renamer(
         recordings.listing, {old: file.name.as_posix() for old, file in new.written.items()}, new_dir
     )
     timings = {old: file.timing for old, file in new.written.items() if file.timing}
-    copier = Copier(recordings.listing, recordings.hints, renamer, timings, new.unmoved)
+    copier = Copier(recordings.listing, recordings.hints, renamer, timings, unmoved)
     for name in new.companions.keys() - companions.keys() if timings else ():
-        new.unmoved.add_edited(name)
-    return [copier.copy(source, name) for name, source in sorted(companions.items())]
+        unmoved.add_edited(name)
+    copied = [copier.copy(source, name) for name, source in sorted(companions.items())]
+    unmoved.account.warn(recordings.account)
+    return copied + unmoved.write_list()
 
 
 @contextmanager
@@ -149,11 +154,9 @@ def new_tree(
     copy_names = {name + suffix for name in companions for suffix in ("", UNMOVED_SUFFIX)} | {UNMOVED_LIST}
     tops = {name.parts[0] for name in names} | {name.split("/")[0] for name in copy_names | tree.own}
     with new_files(new_dir, owned=tops, marker=MARK_FILE, claim=MARK_FILE, unguarded=tops) as stage:
-        yield (new := NewTree(stage, UnmovedTimes(stage), companions, [], {}))
+        yield (new := NewTree(stage, companions, [], {}, {}))
         earlier = unchanged_files(new_dir)  # only now, so that an edit made during the warping counts too
         copied = _copy_companions(recordings, unclaimed(companions, new_dir, earlier.copied), new, new_dir)
-        new.unmoved.account.warn(recordings.account)
-        copied += new.unmoved.write_list()
         fresh = {*new.audio, *copied}
         stale = stale_files(new_dir, (tree.own | copy_names) - fresh, earlier, copy_names)
         keep_others(new_dir, tops, stage, earlier, stale)

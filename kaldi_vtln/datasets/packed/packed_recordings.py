@@ -33,6 +33,8 @@ _MOST_SAMPLED_RUNS = 100  # row groups or gzipped shards; starting one may mean 
 class PackedRecordings(FolderRecordings):
     """The recordings in a corpus's shards. Its listing has each shard as a folder, and each row as a file."""
 
+    has_reading_order = True
+
     rows: PackedRows
     tables: dict[int, ShardTable]  # by the index of the first of their shards
 

@@ -97,7 +97,7 @@ class _ShardWriter:
                 f"the times of {len(faults)} rows stay, such as {posixpath.basename(row)}, as {cause}"
             )
         if causes:
-            self._tree.unmoved.keep(shard.path, name, "; ".join(causes))
+            self._tree.untrue[name] = "; ".join(causes)
 
 
 def _warn_of_old_sounds(recordings: PackedRecordings, tree: NewTree, audio_format: str) -> None:

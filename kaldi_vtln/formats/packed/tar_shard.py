@@ -1,7 +1,7 @@
 """A WebDataset shard: a tar file in which the members that share a key, up to the first dot, are one row.
 
-The `webdataset` library is not used. It reads only in order, drops the members that it does not understand,
-and brings torch with it.
+The `webdataset` library is not used. A round trip through it drops links, members with no suffix, and every
+member's owner and date.
 """
 
 import gzip
