@@ -188,15 +188,12 @@ def recordings_of_turns(
     found.sort(key=lambda turn: (turn.file, turn.start, turn.speaker))
     files = list(dict.fromkeys(turn.file for turn in found))
     ids = dict(zip(files, unique_keys(files, names_of), strict=True))
-    if len(found) == len(files) and all(turn.is_whole for turn in found):
-        keys = list(ids.values())
+    parts = [Segment(ids[t.file], t.start, t.end if t.end < np.inf else -1, t.channel) for t in found]
+    if len(parts) == len(files) and all(part == Segment(part.recording) for part in parts):
+        keys = list(ids.values())  # each utterance is a whole file
     else:
         keys = unique_keys(found, lambda turn: _utterance_names(ids[turn.file], turn))
-    turns = dict(zip(keys, found, strict=True))
-    segments = {
-        key: Segment(ids[each.file], each.start, each.end if each.end < np.inf else -1, each.channel)
-        for key, each in turns.items()
-    }
+    turns, segments = dict(zip(keys, found, strict=True)), dict(zip(keys, parts, strict=True))
     utt2spk = {key: turn.speaker for key, turn in turns.items()}
     data = DataDir(path, utt2spk, by_speaker(utt2spk))
     sexes = {turn.speaker: turn.sex for turn in found if turn.sex}
