@@ -197,7 +197,12 @@ class Experiment:
         return self._route(tuning, warps, [IN_WEIGHTS] * len(warps), "the warps in the model", baseline)
 
     def _better(self, audio: _Route, weights: _Route) -> _Route:
-        """Choose a route. A warped model costs nothing to run, so the audio must be surely better to win."""
+        """Choose a route. A warped model costs nothing to run, so the audio must be surely better to win.
+
+        If neither helps, the verdict is on the one that came nearer.
+        """
+        if not (audio.helps or weights.helps):
+            return weights if weights.errors.sum() < audio.errors.sum() else audio
         lead = gain_of(self._words, weights.errors, audio.errors, self._units, len(self._names))
         return weights if weights.helps and not (audio.helps and (lead.low or 0) > 0) else audio
 
@@ -229,6 +234,7 @@ class Experiment:
                 of_model["model"] = {
                     "directory": str(model.model.directory),
                     "is_chosen": chosen is weights,
+                    "has_own_rule": weights.tuning is model.tuning,
                     "is_shared": len(set(weights.warps[~np.isnan(self._measured)])) == 1,
                     "in_weights": weights.gains["all"]._asdict(),
                     "on_audio": audio.gains["all"]._asdict(),

@@ -9,7 +9,7 @@ import pytest
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.experiment import Experiment
 from kaldi_vtln.evaluation.gains import gain_of
-from kaldi_vtln.evaluation.report.verdict import next_commands, verdict
+from kaldi_vtln.evaluation.report.verdict import next_commands, source_of_results, verdict
 from kaldi_vtln.evaluation.warpable_model import IN_WEIGHTS, WarpableModel
 from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.envelope import AudioWarp
@@ -79,6 +79,17 @@ def test_the_verdict_chooses_between_the_model_and_the_audio(rule, span, cost, s
     record |= {"speakers_from": None, "data": "speech", "applies_audio": True}
     assert said in " ".join(verdict(record)) and command in " ".join(next_commands(record, "tuned")[1])
     assert (tuning == rule) == (bool(rule) and not cost)
+    assert ("chosen on other speakers" in source_of_results(record)) == (tuning != rule)
+
+
+def test_if_neither_route_surely_helps_the_verdict_is_on_the_better():
+    model = WarpableModel(SimpleNamespace(directory=Path("model")), Tuning(0.92, 1, 0.85, 2))
+    tuning, record = simulated(
+        0, lambda own, warp: 0.4, model, lambda method: -0.02 if method == IN_WEIGHTS else 0.2, (0.7, 0.76)
+    )
+    assert tuning == Tuning() and next_commands(record, "tuned") == []
+    assert record["gains"]["all"] == record["model"]["in_weights"]
+    assert "with the warps in the model" in source_of_results(record)
 
 
 def test_the_interval_covers_the_true_gain_19_times_in_20():

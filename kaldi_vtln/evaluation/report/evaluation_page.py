@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.evaluation.report.markup import code, document, figure, figures, note, table, text
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series
-from kaldi_vtln.evaluation.report.verdict import gain_table, next_commands, verdict
+from kaldi_vtln.evaluation.report.verdict import gain_table, next_commands, source_of_results, verdict
 from kaldi_vtln.evaluation.response import TRIED_AUDIO_METHODS, Trials
 
 _GROUPS = 6  # of speakers, at most; each is a point on a line of pooled error rates
@@ -63,7 +63,7 @@ def evaluation_page(record: dict[str, Any], out_dir: str) -> str:
     head = f"<p>With {code(record['recogniser'])}.</p>" + "".join(
         f"<p>{text(each)}</p>" for each in verdict(record)
     )
-    held_out = note(f"Each result is from a tuning that was chosen on other {text(record['held_out'])}.")
+    held_out = note(text(source_of_results(record)))
     sections = {
         "Gain": table(list(map(text, headings)), rows) + held_out,
         "Errors against warp": figures(_before_and_after(record), _search(record)),

@@ -54,8 +54,23 @@ def gain_table(record: dict[str, Any]) -> list[list[str]]:
 
 
 def _warps_the_model(record: dict[str, Any]) -> bool:
-    """Tell whether the verdict is to put the warp into the weights of a Vosk model."""
+    """Tell whether the results are those of warps in the weights of a Vosk model."""
     return "model" in record and record["model"]["is_chosen"]
+
+
+def _is_models_own_rule(record: dict[str, Any]) -> bool:
+    """Tell whether the results are of a tuning that came from a model's files, and not from the trials."""
+    return _warps_the_model(record) and record["model"].get("has_own_rule", False)
+
+
+def source_of_results(record: dict[str, Any]) -> str:
+    """Say in a sentence what the table of gains measured, and where its warps came from."""
+    route = ""
+    if "model" in record:
+        route = " with the warps in the model," if _warps_the_model(record) else " on warped audio,"
+    if _is_models_own_rule(record):
+        return f"Each result is{route} by a rule from the model's own files that owes nothing to this speech."
+    return f"Each result is{route} from a tuning that was chosen on other {record['held_out']}."
 
 
 def _model_or_audio(record: dict[str, Any]) -> list[str]:
@@ -65,9 +80,9 @@ def _model_or_audio(record: dict[str, Any]) -> list[str]:
     if not record["helps"]:
         return [f"With the warps in the model it made {in_weights} errors, and on warped audio {on_audio}."]
     if not model["is_chosen"]:
-        return [
-            f"Warp the audio, not the model, which made {in_weights} errors with the warps in its weights."
-        ]
+        said = f"Warp the audio, not the model, which made {in_weights} errors with the warps in its weights."
+        is_no_worse = model["in_weights"]["after"] <= model["on_audio"]["after"]
+        return [said, "That gain was too uneven to be told from chance."] if is_no_worse else [said]
     return [
         f"Warp the model, which then costs no more to run. On warped audio it made {on_audio} errors.",
         "These speakers are alike, so one copy of the model serves them all."
@@ -117,9 +132,8 @@ def verdict(record: dict[str, Any]) -> list[str]:
     if "model" in record:
         said += _model_or_audio(record)
     if record["held_out"] != "speakers":
-        said.append(
-            "With so few speakers, utterances were held out instead, so this holds only for these people."
-        )
+        how = "the interval is over utterances" if _is_models_own_rule(record) else "utterances were held out"
+        said.append(f"With so few speakers, {how} instead, so this holds only for these people.")
     return said
 
 
@@ -153,10 +167,7 @@ def terminal_text(record: dict[str, Any], out_dir: str, page: str) -> str:
     rows = gain_table(record)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows]
-    lines += [
-        f"Each result is from a tuning that was chosen on other {record['held_out']}. {page} has charts.",
-        "",
-    ]
+    lines += [f"{source_of_results(record)} {page} has charts.", ""]
     commands = [f"  {shlex.join(command)}" for command in next_commands(record, out_dir)]
     advice = (
         "Next, on this speech or any other:"
