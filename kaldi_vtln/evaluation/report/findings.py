@@ -94,6 +94,10 @@ class Findings:
         groups = ((series, rows[self.sexes[rows] == sex]) for sex, series in kinds.items())
         return [(series, members) for series, members in groups if len(members)]
 
+    def measured_warp(self, row: int) -> float:
+        """Give a row's warp on the scale of its curve, which is before any tuning changed it."""
+        return self.stored.entries[self.keys[row]].measured_warp or float(self.warps[row])
+
     def names(self, rows: Array) -> list[str]:
         """Give the keys of some rows."""
         return [self.keys[row] for row in rows]

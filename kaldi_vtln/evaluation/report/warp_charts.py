@@ -101,8 +101,9 @@ def likelihoods(found: Findings) -> str:
     for series, members in found.by_sex(shown):
         for row in members:
             each.add("thin", series, grid, found.curves[row], [found.keys[row]])
-        tops = [np.interp(found.warps[row], grid, found.curves[row]) for row in members]
-        each.add("dots", series, found.warps[members], tops, found.names(members))
+        peaks = [found.measured_warp(row) for row in members]
+        tops = [np.interp(peak, grid, found.curves[row]) for peak, row in zip(peaks, members, strict=True)]
+        each.add("dots", series, peaks, tops, found.names(members))
     for series, members in found.by_sex(rows):
         low, median, high = np.percentile(found.curves[members], [10, 50, 90], axis=0)
         overall.band(series, grid, low, high)
@@ -113,6 +114,14 @@ def likelihoods(found: Findings) -> str:
         else f"<code>--search={found.options.search}</code> does not use these curves, so they check it: "
         "the point should be near the peak."
     )
+    point = "the chosen warp"
+    meaning = "The further a peak is from 1, the more there is to gain from warping."
+    if found.settings.tuning:
+        point = "the warp that was measured against the built-in adults"
+        meaning = (
+            "These are against the built-in adults; the other sections' warps are towards "
+            f"{found.settings.towards}."
+        )
     spread = ""
     if len(shown) < len(rows):
         spread = f" These {len(shown)} are spread from the lowest warp to the highest."
@@ -120,14 +129,13 @@ def likelihoods(found: Findings) -> str:
         figure(
             f"Single {found.noun}s",
             each.draw(),
-            f"Each curve is one {found.noun}'s gain over no transform, and its point is the chosen warp. "
+            f"Each curve is one {found.noun}'s gain over no transform, and its point is {point}. "
             + where
             + spread,
         ),
         figure(
             f"All {found.noun}s",
             overall.draw(),
-            "The line is the median gain at each warp, and the band holds the middle 80%. "
-            "The further a peak is from 1, the more there is to gain from warping.",
+            f"The line is the median gain at each warp, and the band holds the middle 80%. {meaning}",
         ),
     )
