@@ -85,6 +85,20 @@ def test_the_median_leaves_out_those_with_no_warp_and_follows_corrections(plant,
     assert record("four")["warp"] == 0.79
 
 
+def test_a_group_of_known_and_unknown_voices_gets_a_warning_however_near_they_are(plant, cli):
+    tuned = {"tuning": {"centre": 0.93, "strength": 1, "known_from": 0.85}}
+    plant(tuned, a={"warp": 0.9}, b={"warp": 0.9}, c={"warp": 1}, d={"warp": 1})
+    assert "already knows the voice of c, d" in cli("warp-model", "--vtln-dir=warps", "model", "half").err
+    plant(tuned, a={"warp": 0.9}, b={"warp": 1}, c={"warp": 1}, d={"warp": 1})
+    assert "far from the warp of a (0.9)" in cli("warp-model", "--vtln-dir=warps", "model", "none").err
+
+
+def test_one_odd_utterance_casts_no_doubt_on_a_speaker(plant, cli):
+    entries = {key: {"speaker": "anna"} for key in WARPS}
+    plant({"per_utt": True}, **entries | {"a": {"speaker": "anna", "flags": ["unusual_voice"]}})
+    assert "WARNING" not in cli("warp-model", "--vtln-dir=warps", "model", "anna").err
+
+
 def test_each_speaker_counts_once_when_utterances_have_warps(plant):
     plant({"per_utt": True}, **{key: {"speaker": "anna" if key < "d" else "dan"} for key in WARPS})
     assert warp_model("model", "anna", vtln_dir="warps", speaker="anna") == 0.78

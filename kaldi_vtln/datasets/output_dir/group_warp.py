@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from statistics import median, median_high, median_low
+from statistics import mean, median, median_high, median_low
 from typing import NamedTuple
 
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
@@ -82,9 +82,31 @@ def _measured(groups: Mapping[str, Sequence[Result]], results: OutputDir) -> dic
     if lacking:
         log.warning("left out of the median, as no warp was measured for them: %s", _named(lacking))
     for flag, explanation in EXPLANATIONS.items():
-        if flagged := [name for name, own in kept.items() if any(flag in each.flags for each in own)]:
+        # Where each utterance has a warp, the median is proof against a few of them.
+        shares = {name: mean(flag in each.flags for each in own) for name, own in kept.items() if own}
+        if flagged := [name for name, share in shares.items() if share >= 0.5]:
             log.warning("%s: %s", _named(flagged), explanation)
     return {name: own for name, own in kept.items() if own}
+
+
+def _warn_of_those_left_behind(warps: Mapping[str, float], middle: float, *, is_tuned: bool) -> None:
+    """Name the speakers whom a copy with the median does not suit.
+
+    After a tuning, a warp of 1 marks a voice that the model knows, and any other marks one that it does not.
+    """
+    known = [name for name, own in warps.items() if is_tuned and own == 1]
+    if known and middle != 1:
+        log.warning(
+            "the model already knows the voice of %s, so keep the original for them; they count towards the "
+            "median unless they are left out of the estimate",
+            _named(known),
+        )
+    most = 0 if is_tuned and middle == 1 else _FAR_FROM_MEDIAN
+    others = {name: own for name, own in warps.items() if name not in known}
+    if far := [f"{name} ({own:g})" for name, own in others.items() if abs(own - middle) > most]:
+        log.warning(
+            "the median is far from the warp of %s; `speaker` makes a copy for one of them", _named(far)
+        )
 
 
 def _usual_band(entries: Sequence[Result], measured_on: FrontEnd | None, front_end: FrontEnd) -> Band:
@@ -131,10 +153,7 @@ def group_warp(results: OutputDir, model: OnlineModel, speaker: str | None) -> G
         log.info(
             "the median warp of %d speakers is %g; theirs are from %g to %g", len(warps), warp, low, high
         )
-    if far := [f"{name} ({own:g})" for name, own in warps.items() if abs(own - warp) > _FAR_FROM_MEDIAN]:
-        log.warning(
-            "the median is far from the warp of %s; `speaker` makes a copy for one of them", _named(far)
-        )
+    _warn_of_those_left_behind(warps, warp, is_tuned=settings.tuning is not None)
     entries = [each for own in groups.values() for each in own]
     measured_on = settings.family.front_end if settings.family else None
     return GroupWarp(warp, _usual_band(entries, measured_on, model.front_end), list(warps))
