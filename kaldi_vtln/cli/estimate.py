@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtln.cli.input_kinds import describes_its_features, kind_of, open_dataset
+from kaldi_vtln.cli.input_kinds import has_own_front_end, kind_of, open_dataset
 from kaldi_vtln.cli.parser import Parser
 from kaldi_vtln.datasets.alignments import Alignments
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
@@ -108,7 +108,7 @@ def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: 
     With `train`, or with no target, the data's own voice is learned first and saved with the results. `lang`
     goes with the request's `model_dir`, where that is the target.
     """
-    request, for_network = _for_neural_model(request)
+    request, for_network = _for_neural_model(request, out_dir)
     system, silence = (None, []) if for_network else _system(request, lang)
     request = request.for_system(system)
     named, search = request.target, search_of(request.options)
@@ -157,14 +157,15 @@ def _learn(request: Request, dataset: Dataset, alignments: Alignments | None) ->
     return start_training(request, dataset, alignments).finish(dataset, request.num_workers)
 
 
-def _for_neural_model(request: Request) -> tuple[Request, TargetChoice | None]:
+def _for_neural_model(request: Request, out_dir: Path) -> tuple[Request, TargetChoice | None]:
     """If a request's `model_dir` is a Vosk or nnet3 model, make its target, and take its front end.
 
-    Stored features that say how they were made keep their own front end, since a warp suits any.
+    Stored features that were made otherwise, or say how they were made, keep their own: a warp suits any.
     """
     if not (model_dir := request.target.model_dir):
         return request, None
     from kaldi_vtln.estimation.known_voices import is_neural_model, neural_target
+    from kaldi_vtln.formats.kaldi.online_model import check_is_not_in_vosk_model
 
     if not is_neural_model(model_dir):
         return request, None
@@ -173,10 +174,13 @@ def _for_neural_model(request: Request) -> tuple[Request, TargetChoice | None]:
             f"{model_dir} is a neural model, which takes no trans.ark; "
             "to find the warps that suit it, run `estimate` with --target=model"
         )
+    check_is_not_in_vosk_model(out_dir, model_dir)
     model, choice = neural_target(model_dir)
     options, config = request.front_end, model.feature_config
-    if options and config and not options.given and not describes_its_features(request.data):
-        request = replace(request, front_end=options.naming(model.front_end.kind, config))
+    if options and config and not options.given:
+        the_models = options.naming(model.front_end.kind, config)
+        if not has_own_front_end(request.data, the_models):
+            request = replace(request, front_end=the_models)
     return request, choice
 
 

@@ -28,6 +28,7 @@ from kaldi_vtln.evaluation.report.verdict import terminal_text
 from kaldi_vtln.evaluation.warpable_model import WarpableModel
 from kaldi_vtln.features.extraction import DEFAULT_EXTRACTOR
 from kaldi_vtln.formats.annotations.rules import AUTO
+from kaldi_vtln.formats.kaldi.online_model import check_is_not_in_vosk_model
 from kaldi_vtln.formats.npz import FORMAT_VERSION
 from kaldi_vtln.options import check_workers
 from kaldi_vtln.speech.contents import FeatureConfig, Scope
@@ -78,6 +79,7 @@ def evaluate(parser: Parser) -> None:
     hints = parser.read(SpeakerOptions).hints()
     recogniser, kind = Recogniser.of(args.recogniser, args.language or ""), kind_of(args.data, args.speakers)
     _check_out_dir(args.out_dir, [args.data, recogniser.vosk_dir])
+    check_is_not_in_vosk_model(args.out_dir, recogniser.vosk_dir)
     model = WarpableModel.open(recogniser.vosk_dir) if recogniser.vosk_dir else None
     voice = Reference.built_in(VOICES[0], DEFAULT_EXTRACTOR.front_end)
     with tempfile.TemporaryDirectory(prefix="vtln-") as name:

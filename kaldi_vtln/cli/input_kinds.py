@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldi_vtln.datasets.alignments import Alignments, open_alignments
-from kaldi_vtln.datasets.request import Request, is_cut_manifest
+from kaldi_vtln.datasets.request import FrontEndOptions, Request, is_cut_manifest
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.evidence.sources import search_of
-from kaldi_vtln.features.front_end import KINDS
 from kaldi_vtln.formats.annotations.listing import is_packed, walk
 from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.formats.annotations.tables.json_heads import has_json_rows
@@ -106,10 +105,13 @@ def kind_of(path: Path, speakers: str | None = None) -> InputKind:
     return kind
 
 
-def describes_its_features(path: Path) -> bool:
-    """Tell whether a dataset says how its features were made, as cuts and some data directories do."""
-    has_config = any(os.path.exists(path / "conf" / f"{kind}.conf") for kind in KINDS)
-    return _is_cuts(path) or is_shar_dir(path) or (has_config and os.path.exists(path / "feats.scp"))
+def has_own_front_end(path: Path, offered: FrontEndOptions) -> bool:
+    """Tell whether a dataset says how its features were made, or has some that `offered` did not make."""
+    if _is_cuts(path) or is_shar_dir(path):
+        return True
+    if not os.path.exists(path / "feats.scp"):
+        return False
+    return not imported("datasets.data_dir.finding_config:may_stand_in")(offered, path)
 
 
 def imported(function: str) -> Any:

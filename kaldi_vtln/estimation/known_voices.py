@@ -21,7 +21,13 @@ from kaldi_vtln.estimation.evidence.scorer import probe_fit, warp_from_adults
 from kaldi_vtln.features.pipeline import Pipeline
 from kaldi_vtln.formats.kaldi.ivector_extractor import IvectorExtractor, read_lda
 from kaldi_vtln.formats.kaldi.models import read_ubm
-from kaldi_vtln.formats.kaldi.online_model import OnlineModel, is_online_model, open_online_model
+from kaldi_vtln.formats.kaldi.nnet3 import is_nnet3
+from kaldi_vtln.formats.kaldi.online_model import (
+    OnlineModel,
+    is_online_model,
+    is_part_of_vosk_model,
+    open_online_model,
+)
 from kaldi_vtln.options import Options, TrainOptions
 from kaldi_vtln.progress import log
 from kaldi_vtln.targets.gaussians import ModelSpeech
@@ -53,11 +59,14 @@ _TUNE_INSTEAD = (
 def is_neural_model(path: Path) -> bool:
     """Tell whether a path is a Vosk or nnet3 model, or what a user might name by mistake for one.
 
-    `open_online_model` says what to name in place of a zip that is not unpacked, or the folder round a model.
+    `open_online_model` says what to name in place of a zip that is not unpacked, a part of a model, or the
+    folder round one.
     """
     if path.is_file() and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return any(name.endswith("am/final.mdl") for name in archive.namelist())
+    if is_nnet3(path) if path.is_file() else is_part_of_vosk_model(path):
+        return True
     return is_online_model(path) or (not (path / "final.mdl").exists() and any(path.glob("*/am/final.mdl")))
 
 

@@ -21,6 +21,7 @@ from kaldi_vtln.formats.kaldi.records import read_matrix
 from kaldi_vtln.formats.kaldi.scanner import scan_object
 from kaldi_vtln.formats.kaldi.text import read_lines, read_table
 from kaldi_vtln.keys import decode
+from kaldi_vtln.progress import log
 from kaldi_vtln.targets.gaussians import Gaussians, ModelSpeech, PdfMixtures, SingleGaussians
 from kaldi_vtln.targets.gmm import Gmm
 
@@ -237,6 +238,12 @@ def target_system(model_dir: Path | None, lang: Path | None) -> tuple[System, li
     if model_dir is None:
         raise VtlnError("`target=model` needs `model_dir`, the directory of a final.mdl or a final.dubm")
     if (model_dir / "final.dubm").exists() and not (lang and (model_dir / "final.mdl").exists()):
+        if (model_dir / "final.ie").exists():
+            log.warning(
+                "%s is an i-vector extractor, and warps against its UBM alone can be far off and move voices "
+                "that the network knows; name the neural model's own directory instead",
+                model_dir,
+            )
         return System(model_dir, is_ubm=True), []
     system = System.open(model_dir)
     if (meta := system.aligner_meta) and (lang is None or lang == model_dir):

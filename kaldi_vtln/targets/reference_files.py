@@ -151,6 +151,11 @@ def load_reference(path: Path) -> ReferenceModel:
     """Read a reference from its file, or from the directory that `train` or `evaluate` wrote."""
     if path.is_dir():
         if not (path / REFERENCE_FILE).exists():
+            if any((path / name).exists() for name in ("final.mdl", "am/final.mdl")):
+                raise VtlnError(
+                    f"{path} is a model, and has no {REFERENCE_FILE}; to make it the target, name it as "
+                    "`model_dir` with `target=model`, or in Python make a kaldi_vtln.Model of it"
+                )
             raise VtlnError(
                 f"{path} has no {REFERENCE_FILE}; make one with `kaldi-vtln train`, or finish its `evaluate`"
             )

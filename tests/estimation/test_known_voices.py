@@ -61,6 +61,8 @@ def test_a_published_model_moves_small_voices_and_no_adults(vosk_model, speech, 
         voice = kaldi_vtln.estimate_warp(takes(name), 16000).warp / 1.25
         assert voice / found[f"{name}-small"] == pytest.approx(WOMAN, abs=0.03)
     assert summary(tmp_path / "warps")["front_end"]["high_freq_hz"] == 7600
+    cli("report", tmp_path / "warps")
+    assert "measured against the built-in adults" in (tmp_path / "warps/report.html").read_text()
     copy = "warp-model", f"--vtln-dir={tmp_path}/warps", "--speaker=fash-small", vosk_model, tmp_path / "new"
     assert "WARNING" not in cli(*copy).err
     assert open_online_model(tmp_path / "new").recorded_warp.warp == found["fash-small"]
@@ -73,12 +75,13 @@ def test_a_published_model_moves_small_voices_and_no_adults(vosk_model, speech, 
 
 
 @pytest.mark.slow
-def test_stored_features_keep_their_own_front_end(vosk_model, shared, cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("conf", "data"), [("data", "data"), ("data", "data/split2/1"), (".", "data")])
+def test_stored_features_keep_their_own_front_end(vosk_model, shared, cli, tmp_path, monkeypatch, conf, data):
     monkeypatch.chdir(tmp_path)
     feats = [Extractor(MFCC, Framing()).compute(resample_poly(each, 4, 5)) for each in takes("fash")]
-    put({"data/conf/mfcc.conf": "--use-energy=false\n", "data/utt2spk": "a anna\n"})
-    write_matrices("ark,scp:feats.ark,data/feats.scp", {"a": np.concatenate(feats)})
-    cli(*BY_MODEL, f"--model-dir={vosk_model}", "data", "warps")
+    put({f"{conf}/conf/mfcc.conf": "--use-energy=false\n", f"{data}/utt2spk": "a anna\n"})
+    write_matrices(f"ark,scp:feats.ark,{data}/feats.scp", {"a": np.concatenate(feats)})
+    cli(*BY_MODEL, f"--model-dir={vosk_model}", data, "warps")
     assert warps("warps")["anna"] == pytest.approx(1 / 1.25, abs=0.06)
     assert matrices(Path("warps/raw_trans.ark"))["anna"].shape == (13, 14)
 
@@ -108,10 +111,31 @@ def test_with_no_extractor_the_error_says_what_to_do(cli, synthetic, tmp_path):
     assert "with --target=model" in said and not (tmp_path / "warps").exists()
 
 
-@pytest.mark.parametrize(("name", "remedy"), [("models/small.zip", "unpack it"), ("models", "models/small")])
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [
+        ("models/small.zip", "unpack it"),
+        ("models", "models/small"),
+        ("models/small/conf", "the directory above it"),
+        ("models/small/am/final.mdl", "name the model's directory"),
+    ],
+)
 def test_what_holds_a_model_is_not_taken_for_a_gmm_system(cli, synthetic, tmp_path, name, remedy):
     shutil.make_archive(written_by_hand(tmp_path / "models/small"), "zip", tmp_path / "models", "small")
+    put({tmp_path / "models/small/conf/model.conf": ""})
     assert remedy in cli(*BY_MODEL, f"--model-dir={tmp_path / name}", synthetic, tmp_path / "w", status=1).err
+
+
+def test_a_model_is_no_place_for_results_and_no_reference(cli, synthetic, tmp_path):
+    model = written_by_hand(tmp_path / "model")
+    assert "lies in" in cli(*BY_MODEL, f"--model-dir={model}", synthetic, model / "am", status=1).err
+    with pytest.raises(kaldi_vtln.VtlnError, match=r"kaldi_vtln\.Model"):
+        kaldi_vtln.StreamingWarper(16000, target=model)
+
+
+def test_an_extractor_in_place_of_its_model_gets_a_warning(in_neural_recipe, caplog):
+    kaldi_vtln.Model(EXTRACTOR, open_online_model(NETWORK.parent).front_end)
+    assert "name the neural model's own directory" in caplog.text
 
 
 def test_a_tiny_ubm_is_refused(in_neural_recipe, cli, synthetic):

@@ -17,6 +17,7 @@ from kaldi_vtln.features.front_end import KINDS
 from kaldi_vtln.features.lookalikes import other_kind
 from kaldi_vtln.formats.kaldi.archive_marks import archives_of
 from kaldi_vtln.formats.kaldi.data_dir import is_split
+from kaldi_vtln.formats.kaldi.records import read_matrix
 from kaldi_vtln.formats.kaldi.tables import ScriptTable
 from kaldi_vtln.keys import kaldi_sorted
 from kaldi_vtln.progress import log
@@ -69,6 +70,15 @@ class _FeatureClues:
             return "width"
         by_name = min(self.named) if self.named and kind not in self.named else ""
         return other_kind(self._utterances, front_end) or by_name
+
+
+def may_stand_in(options: FrontEndOptions, data_dir: Path) -> bool:
+    """Tell whether a data directory has no saved config, and the one that `options` names fits it."""
+    if saved_configs(data_dir):
+        return False
+    feats = ScriptTable(data_dir / "feats.scp", read_matrix, lazily=True)
+    with feats:
+        return not _FeatureClues(feats).objection(options)
 
 
 def found_config(options: FrontEndOptions, data_dir: Path, feats: ScriptTable[Array]) -> FrontEndOptions:

@@ -22,6 +22,7 @@ from kaldi_vtln.formats.kaldi.online_cmvn import Cmvn, cmvn_from, read_global_st
 from kaldi_vtln.formats.kaldi.online_conf import ONLINE_CONF, OnlineConf
 
 _VOSK_NETWORK = Path("am/final.mdl")
+_VOSK_PARTS = ("am", "conf", "graph", "ivector", "rescore", "rnnlm")  # the folders of a Vosk model
 _VOSK_KINDS = ("mfcc", "fbank")  # the front ends that Vosk has, in the order in which it looks for them
 
 
@@ -139,9 +140,26 @@ def _experiment_inputs(directory: Path, network: Network) -> _Inputs:
     return _Inputs(kind, config, None, experiment_dir.find_input_cmvn(directory), extractor)
 
 
+def is_part_of_vosk_model(directory: Path) -> bool:
+    """Tell whether a directory is one of the folders inside a Vosk model."""
+    return directory.resolve().name in _VOSK_PARTS and (directory / "../conf/model.conf").exists()
+
+
+def check_is_not_in_vosk_model(out_dir: Path, model_dir: Path | None) -> None:
+    """Refuse to write results into a Vosk model. Kaldi's own directories do hold results, such as decodes."""
+    if (
+        model_dir
+        and (model_dir / _VOSK_NETWORK).is_file()
+        and model_dir.resolve() in out_dir.resolve().parents
+    ):
+        raise VtlnError(
+            f"{out_dir} lies in {model_dir}, and a model is never written to; name a directory beside it"
+        )
+
+
 def _network_file(directory: Path) -> Path:
     """Find a model's `final.mdl`, or raise an error that says which directory to name instead."""
-    if directory.resolve().name == "am" and (directory / "../conf/model.conf").exists():
+    if is_part_of_vosk_model(directory):
         raise VtlnError(f"{directory} is only a part of a Vosk model; name the directory above it")
     for path in (directory / _VOSK_NETWORK, directory / "final.mdl"):
         if path.is_file():
