@@ -1,7 +1,9 @@
 """The `inspect` command, which shows how a corpus is understood before any work is done on it."""
 
+import gc
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from kaldi_vtln.cli.input_kinds import kind_of
@@ -18,6 +20,7 @@ from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.progress import log
 
 _WIDEST_NAME = 40  # characters; Common Voice's ids have 128, and would push the numbers off the screen
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # chosen by hand; Python's own 700 suits small programs
 
 
 def inspect(parser: Parser) -> None:
@@ -39,11 +42,12 @@ def inspect(parser: Parser) -> None:
         raise VtlnError("--max-speakers must be 0 or more")
     _check_corpus(args.corpus, args.speakers)
     hints = parser.read(SpeakerOptions).hints()
-    recordings = find_recordings(args.corpus, args.speakers or AUTO, hints)
+    with _seldom_collecting():
+        recordings = find_recordings(args.corpus, args.speakers or AUTO, hints)
+        times, errors = speaking_times(recordings)
     account = (
         account_of_data_dir(recordings, hints) if (args.corpus / "wav.scp").exists() else recordings.account
     )
-    times, errors = speaking_times(recordings)
     if errors:
         log.warning("%d recordings cannot be read, and count as empty; the first: %s", len(errors), errors[0])
     lines = [*_totals(recordings, account, times), "", *_speakers(times, args.max_speakers), *_files(account)]
@@ -52,6 +56,17 @@ def inspect(parser: Parser) -> None:
     )
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Keep the collector of cycles from going through a large table's rows again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _check_corpus(path: Path, rule: str | None) -> None:

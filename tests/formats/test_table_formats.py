@@ -310,8 +310,13 @@ def test_a_row_of_common_voice_takes_little_memory(tmp_path):
     document = document_of(
         tmp_path / "validated.tsv", "client_id\tpath\tsentence\tup_votes\tage\n" + "".join(rows)
     )
-    tracemalloc.start()
-    turns = list(document.turns(Corpus()))
-    size = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
-    assert len({id(turn.speaker) for turn in turns}) == 50 and size / len(turns) < 1000
+
+    def bytes_for_a_row():
+        tracemalloc.start()
+        turns = list(document.turns(Corpus()))
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        assert len({id(turn.speaker) for turn in turns}) == 50
+        return size / len(turns)
+
+    assert min(bytes_for_a_row(), bytes_for_a_row()) < 1000  # Python's table of strings may grow during one

@@ -40,6 +40,7 @@ class Recording:
         self.facts, self.moves_times = SoundFacts(16000, seconds, channels, path), moves_times
         self.notes, self.doubts = [], []
         self.note, self.doubt = self.notes.append, self.doubts.append
+        self.leave_unmoved = self.doubt
 
     def sound(self, name=OWN_RECORDING):
         return self.facts

@@ -14,6 +14,7 @@ from kaldi_vtln.datasets.audio.recordings import Recordings
 from kaldi_vtln.datasets.data_dir.copied_tables import check_new_dir
 from kaldi_vtln.datasets.data_dir.normalised_dir import ApplyOptions
 from kaldi_vtln.datasets.find_recordings import find_recordings, recorded_rule
+from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings, as_estimated
 from kaldi_vtln.datasets.folder.retiming import Timing
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.errors import VtlnError
@@ -53,6 +54,8 @@ def open_inputs(
         options.hints(stored.settings.provenance),
     )
     recordings = find_recordings(path, rule, hints)
+    if isinstance(recordings, FolderRecordings) and not stored.settings.per_utt:
+        recordings = as_estimated(recordings, stored.entries, stored.totals.get("utterances_used", 0))
     if recordings.are_warped():
         raise VtlnError(f"{path} has audio that is already warped; use the original")
     check_new_dir(recordings.data, out_dir, new_dir)

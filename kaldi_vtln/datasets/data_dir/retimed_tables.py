@@ -98,6 +98,7 @@ class _DataDirChanges:
     def __init__(self, document: Document, names: _Names, account: Account) -> None:
         self._document, self._names, self._account = document, names, account
         self.has_found, self.stray = False, ""  # whether a time's recording was found, and one that was not
+        self.unmoved: list[str] = []  # why some of its times stay as they were
 
     def _key(self, name: str) -> str:
         """Give the key that a name stands for, which may be a path that ends in it."""
@@ -120,6 +121,10 @@ class _DataDirChanges:
     def doubt(self, text: str) -> None:
         """Record that some part of the document was passed over or guessed at."""
         self._account.doubt(self._document.path, text)
+
+    def leave_unmoved(self, cause: str) -> None:
+        """Record that some times in the copy are as they were."""
+        self.unmoved.append(cause)
 
     def time(self, seconds: float, name: str = OWN_RECORDING, channel: int | None = None) -> float:
         """Move a time. One in a recording that has no copy stays as it is."""
@@ -145,6 +150,8 @@ def _rewrite(source: Path, target: Path, names: _Names, hints: Hints, unmoved: U
     changes = _DataDirChanges(found, names, unmoved.account)
     with open(target, "wb") as stream:
         found.write(stream, changes)
+    for cause in changes.unmoved:
+        unmoved.add_partly_moved(source, target, cause)
     if changes.stray:
         unmoved.check_strays(source, target, changes.stray, has_others=changes.has_found)
 

@@ -21,6 +21,11 @@ class _FolderChanges(SideFile):
         self._copier, self._new_folder, self._whole_paths = copier, folder, whole_paths
         self.moves_times = bool(copier.timings)
         self.has_found, self.stray = False, ""  # whether a time's recording was found, and one that was not
+        self.unmoved: list[str] = []  # why some of its times stay as they were
+
+    def leave_unmoved(self, cause: str) -> None:
+        """Record that some times in the copy are as they were."""
+        self.unmoved.append(cause)
 
     def time(self, seconds: float, name: str = OWN_RECORDING, channel: int | None = None) -> float:
         """Move a time. One in a recording that has no copy stays as it is."""
@@ -104,5 +109,7 @@ class Copier:
                     raise VtlnError(str(error)) from error
         if not whole_paths:
             self.account.doubt(document.path, RELATIVE_PATHS)
+        for cause in changes.unmoved:
+            self._unmoved.add_partly_moved(document.path, target, cause)
         if changes.stray:
             self._unmoved.check_strays(document.path, target, changes.stray, has_others=changes.has_found)

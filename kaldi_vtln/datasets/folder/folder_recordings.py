@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.by_path import names_of, unique_keys
 from kaldi_vtln.formats.annotations.by_table import claims_among, listed_lengths
 from kaldi_vtln.formats.annotations.document import NO_HINTS, Hints
-from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.listing import Listing, stem_of
 from kaldi_vtln.formats.annotations.manifest_files import listing_of_file
 from kaldi_vtln.formats.annotations.merging import Claim, merged
 from kaldi_vtln.formats.annotations.rules import (
@@ -59,9 +59,13 @@ class FolderRecordings(Recordings):
             )
             if channels_take_turns(map(self.open, calls)):
                 return "channels", "`speakers=channel`"
-            return way_to_separate(self.turns[key].file for key in keys)
+            return self._way_without_channels(keys)
 
         return way
+
+    def _way_without_channels(self, keys: Sequence[str]) -> tuple[str, str]:
+        """Say how to split a speaker's utterances, where their channels do not tell the people apart."""
+        return way_to_separate(self.turns[key].file for key in keys)
 
     def open(self, recording: str) -> AbstractContextManager[Sound]:
         return open_sound(Path(self.sources[recording]), str(self.sources[recording]))
@@ -203,6 +207,38 @@ def recordings_of_turns(
     return FolderRecordings(
         data, sources, segments, speakers, rule, hints, account, listing=listing, turns=turns
     )
+
+
+def as_estimated(recordings: FolderRecordings, known: Container[str], utterances: int) -> FolderRecordings:
+    """Call each role by its name among the `known` speakers of an estimate that had so many `utterances`.
+
+    A role has its recording's name before it only if it is in several, so it loses that when the others are
+    removed. Release 0.3 pooled a role's recordings; but a corpus that has grown has new people in its roles.
+    """
+    new, pooled = dict[str, str](), set[str]()
+    for key, turn in recordings.turns.items():
+        if turn.speaker not in known:
+            prefix = table_key(f"{stem_of(turn.file)}-")
+            role = turn.speaker.removeprefix(prefix)
+            if prefix + role in known:
+                new[key] = prefix + role
+            elif role in known and len(recordings.turns) <= utterances:
+                new[key] = role
+                pooled.add(role)
+    if not new:
+        return recordings
+    if pooled:
+        log.warning(
+            "the estimate has one warp for %s in all recordings, where each may be another person; "
+            "run `kaldi-vtln estimate` again to give each their own",
+            ", ".join(sorted(pooled)[:8]),
+        )
+    utt2spk = recordings.data.utt2spk | new
+    turns = {key: turn._replace(speaker=utt2spk[key]) for key, turn in recordings.turns.items()}
+    old = {utt2spk[key]: name for key, name in recordings.data.utt2spk.items() if utt2spk[key] not in pooled}
+    speakers = {name: recordings.speakers[own] for name, own in old.items() if own in recordings.speakers}
+    data = DataDir(recordings.data.path, utt2spk, by_speaker(utt2spk))
+    return replace(recordings, data=data, turns=turns, speakers=speakers)
 
 
 def open_folder(request: Request, scope: Scope, stack: ExitStack) -> Dataset:

@@ -44,7 +44,12 @@ class UnmovedTimes:
         if not has_others:
             raise VtlnError(f"it names none of the recordings, but others, such as {stray}")
         cause = f"its times stay as they were in recordings that are not in the corpus, such as {stray}"
-        self.causes[target.relative_to(self.stage).as_posix()] = cause
+        self.add_partly_moved(source, target, cause)
+
+    def add_partly_moved(self, source: Path, target: Path, cause: str) -> None:
+        """Record that a copy keeps its name, as its main times have moved, though some others have not."""
+        name = target.relative_to(self.stage).as_posix()
+        self.causes[name] = f"{self.causes[name]}; {cause}" if name in self.causes else cause
         self.account.doubt(source, cause)
 
     def keep(self, source: Path, name: str, cause: str) -> None:

@@ -26,7 +26,7 @@ from kaldi_vtln.datasets.folder.renaming import Renamer
 from kaldi_vtln.datasets.folder.unmoved_times import UnmovedTimes
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.formats.annotations.listing import Listing
+from kaldi_vtln.formats.annotations.listing import Listing, is_packed
 from kaldi_vtln.formats.annotations.plain_files import ARCHIVE_SUFFIXES, UNMOVED_LIST, UNMOVED_SUFFIX
 from kaldi_vtln.formats.kaldi.archive_marks import (
     MARK_FILE,
@@ -42,7 +42,7 @@ from kaldi_vtln.progress import log
 from kaldi_vtln.speech.tally import Tally
 
 # These are left out, since they hold the unwarped speech or would have Kaldi warp it again.
-_LEFT_SUFFIXES = (*ARCHIVE_SUFFIXES, ".ark")
+_LEFT_SUFFIXES = (*ARCHIVE_SUFFIXES, ".ark", ".arrow")
 _LEFT_NAMES = ("feats.scp", "cmvn.scp", "spk2warp", "utt2warp", MARK_FILE, UNMOVED_LIST)
 
 
@@ -79,19 +79,25 @@ def check_folder(new_dir: Path) -> None:
         )
 
 
+def _is_left_out(root: Path, name: str) -> bool:
+    """Tell whether a file may hold the unwarped speech, or would have Kaldi warp it again."""
+    if not name.lower().endswith(".parquet"):
+        return name.lower().endswith(_LEFT_SUFFIXES) or posixpath.basename(name) in _LEFT_NAMES
+    try:
+        return is_packed(root / name)
+    except VtlnError:  # it cannot be opened, which was told when the corpus was read
+        return True
+
+
 def _companions(listing: Listing, data: Path) -> dict[str, Path]:
     """List the files to copy along with a corpus's recordings, by their paths in the new folder.
 
     `data` is the corpus as the user named it. If that is a manifest outside the tree of its files, it goes at
     the top.
     """
-    left = {
-        name
-        for name in listing.others
-        if name.lower().endswith(_LEFT_SUFFIXES) or posixpath.basename(name) in _LEFT_NAMES
-    }
+    left = {name for name in listing.others if _is_left_out(listing.root, name)}
     if left:
-        log.info("leaving out %d archives or files of features, such as %s", len(left), min(left))
+        log.info("leaving out %d archives, shards or files of features, such as %s", len(left), min(left))
     found = {name: listing.root / name for name in listing.others if name not in left}
     if (
         data.is_file()

@@ -196,9 +196,14 @@ class OutputDir:
         """Give the result of a speaker or utterance, without its archives."""
         if key not in self.entries:
             kind = "utterance" if self.settings.per_utt else "speaker"
+            other = (
+                f". Its own are such as {', '.join(list(self.entries)[:3])}; if the corpus is the same, "
+                "an earlier release read less of it, or `speakers` differs"
+            )
             raise VtlnError(
                 f"{self.path} has no transform for {kind} {key}; "
                 "run `estimate` on this data, or give the data that it ran on"
+                + (other if self.settings.provenance.speakers_from else "")
             )
         return self.entries[key]
 

@@ -1,6 +1,6 @@
 """Reading a corpus in shards, which is a folder of them or one file, as it is."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, fields
 from itertools import groupby
@@ -8,7 +8,6 @@ from pathlib import Path
 
 from kaldi_vtln.datasets.audio.computed_features import computed_dataset
 from kaldi_vtln.datasets.folder.folder_recordings import FolderRecordings, recordings_of_turns
-from kaldi_vtln.datasets.folder.origins import channels_take_turns
 from kaldi_vtln.datasets.packed.packed_rows import PackedRows, RowSurroundings, read_rows
 from kaldi_vtln.datasets.packed.packed_speakers import speakers_of_rows
 from kaldi_vtln.datasets.request import Request
@@ -65,18 +64,10 @@ class PackedRecordings(FolderRecordings):
     def are_warped(self) -> bool:
         return is_marked_audio(shard.path for shard in self.rows.shards)
 
-    def way_to_separate(self, mixes: Container[str]) -> Callable[[Sequence[str]], tuple[str, str]] | None:
-        def way(keys: Sequence[str]) -> tuple[str, str]:
-            calls = (
-                self.segments[key].recording for key in keys if key in mixes and self.turns[key].is_whole
-            )
-            if channels_take_turns(map(self.open, calls)):
-                return "channels", "`speakers=channel`"
-            if len({self.segments[key].recording for key in keys}) == 1:
-                return "stretches", "an RTTM file as `speakers=FILE`"
-            return "rows", "`columns=NAME:speaker`, `speakers=regex:PATTERN` or `speakers=file`"
-
-        return way
+    def _way_without_channels(self, keys: Sequence[str]) -> tuple[str, str]:
+        if len({self.segments[key].recording for key in keys}) == 1:
+            return "stretches", "an RTTM file as `speakers=FILE`"
+        return "rows", "`columns=NAME:speaker`, `speakers=regex:PATTERN` or `speakers=file`"
 
 
 def _claims(rows: PackedRows, tables: dict[int, ShardTable], account: Account) -> list[Claim]:

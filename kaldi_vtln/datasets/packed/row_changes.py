@@ -52,6 +52,10 @@ class _RowChanges:
         """Record that some times may not be true."""
         self.doubts.append(text)
 
+    def leave_unmoved(self, cause: str) -> None:
+        """Record that some times are as they were."""
+        self.doubt(cause)
+
     def time(self, seconds: float, name: str = OWN_RECORDING, channel: int | None = None) -> float:
         """Move a time in the row's sound."""
         return self.row.timing.true_time(seconds, channel) if self.row.timing else seconds

@@ -25,9 +25,21 @@ _MOST_UNNAMED = 0.1
 _JUDGED_LINES = 20  # that show whether a file has the form of `utt2spk`
 
 
+def _by_channel(placed: Placed, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
+    """Take the channels for the speakers in a document that names only those, if a recording has several."""
+    places = {(turn.file, turn.channel) for turn in turns}
+    if len(places) == len(dict(places)):
+        placed.doubt("its channels are passed over, as it names no speakers; give it as the corpus itself")
+        return []
+    placed.note("it names no speakers, so each channel is taken for one")
+    return [turn._replace(speaker=f"ch{(turn.channel or 0) + 1}") for turn in turns]
+
+
 def _with_speakers(placed: Placed, turns: list[SpeakerTurn]) -> list[SpeakerTurn]:
     """Pick out the turns that have speakers, and tell of any parts of recordings that are thus left out."""
     named = [turn for turn in turns if turn.speaker]
+    if not named and any(turn.channel is not None for turn in turns):
+        return _by_channel(placed, turns)
     if named and len(named) < len(turns):
         lost = [turn for turn in turns if not (turn.speaker or turn.is_whole)]
         lost_time, named_time = (sum(min(t.end - t.start, 1e9) for t in own) for own in (lost, named))

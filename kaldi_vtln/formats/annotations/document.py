@@ -62,6 +62,9 @@ class Changes(Surroundings, Protocol):
         It raises a `VtlnError` if no time would be true, and the document is then left out with a warning.
         """
 
+    def leave_unmoved(self, cause: str) -> None:
+        """Record, in the log and in the new folder, that some times in the copy are as they were."""
+
     def name(self, name: str) -> str:
         """Give the name by which the copy must call a recording. Any other name comes back as it is."""
 

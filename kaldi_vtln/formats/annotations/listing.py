@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+import re
 import unicodedata
 from bisect import bisect_left
 from collections import defaultdict
@@ -17,6 +18,13 @@ from kaldi_vtln.progress import log, quietly
 # A folder that has all the files of one of these sets is the output of an earlier run.
 _OUR_RESULTS = ("summary.json", "curves.ark"), ("evaluation.json",), ("unfinished_passes.json",)
 _MOST_NAMESAKES = 1000  # sound files; a name that fits more than this is taken to fit none
+# An ending of a side file's stem that says what kind of file it is, and so is no part of a recording's name.
+_KIND_OF_FILE = re.compile(
+    r"(?<=.)[_ -](?:annotat|transcri|diari[sz]|align|segment|caption|subtitle|whisper|"
+    r"(?:event|label|word|turn|speaker|timestamp)s$|vtc$)[a-z]*$",
+    re.IGNORECASE,
+)
+_MICROPHONES = ("_mic1", "_mic2")  # endings of VCTK's recordings, which share one transcript
 
 
 def _folders_below(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[tuple[Path, list[str]]]:
@@ -80,8 +88,8 @@ def stem_of(name: str) -> str:
 
 def _without_sound_suffix(name: str) -> str:
     """Remove a path's suffix only if it is that of a sound file."""
-    stem = stem_of(name)
-    return stem if name[len(stem) :].lower() in SOUND_SUFFIXES else name
+    stem, dot, suffix = name.rpartition(".")
+    return stem if dot + suffix.lower() in SOUND_SUFFIXES and stem[-1:] not in ("", "/") else name
 
 
 def _normal(name: str) -> str:
@@ -89,6 +97,8 @@ def _normal(name: str) -> str:
 
     macOS stores accents apart from their letters, and Windows has its own slash.
     """
+    if name.isascii() and name[-1:].isalnum() and not ("\\" in name or "./" in name or "//" in name):
+        return name  # nearly every name is so, and this is far quicker
     return posixpath.normpath(unicodedata.normalize("NFC", name).replace("\\", "/"))
 
 
@@ -166,8 +176,9 @@ class Listing:
 
     def namesakes(self, name: str) -> list[str]:
         """Find the sound files, in any folder, that have a name's last part, which may lack a suffix."""
-        last = _normal(name).rpartition("/")[2]
-        return self._ending_in(last) or self._ending_in(_without_sound_suffix(last))
+        last, by_stem = _normal(name).rpartition("/")[2], self._by_stem
+        found = by_stem.get(last) or by_stem.get(_without_sound_suffix(last), [])
+        return [found] if isinstance(found, str) else found
 
     def find(self, name: str, folder: str = "") -> list[str]:
         """Find the sound files that a table in `folder` may mean by a name.
@@ -177,8 +188,10 @@ class Listing:
         """
         if not (namesakes := self.namesakes(name)):
             return []
-        if len(namesakes) == 1 and not (folder or "/" in name or "\\" in name):
-            return namesakes
+        if len(namesakes) == 1:
+            is_bare = not (folder or "/" in name or "\\" in name)
+            if is_bare or namesakes[0] == (f"{folder}/{name}" if folder else name):
+                return namesakes
         name, folder = _normal(name), _normal(folder) if folder else ""
         if found := self._at(posixpath.normpath(posixpath.join(folder, name))):
             return found
@@ -208,14 +221,17 @@ class Listing:
     def mirrored_by(self, name: str) -> list[str]:
         """Find the recording whose name and folders the side file `name` mirrors, if there is just one.
 
-        That may be several files that differ in their suffixes. The side file may have a suffix too many, as
-        `talk.en.srt` has for `talk.wav`.
+        That may be several files that differ in their suffixes or their microphones. The side file may have
+        an ending too many, as `talk.en.srt` and `talk_transcript.json` have for `talk.wav`.
         """
         folder, _, stem = name.rpartition("/")
         while (shorter := stem_of(stem)) != stem:
             if found := self.find(stem := shorter, folder):
                 return found if is_one_recording(found) and not self._is_anothers(name, found[0]) else []
-        return []
+        if (bare := _KIND_OF_FILE.sub("", stem)) != stem:
+            return self.mirrored_by(posixpath.join(folder, f"{bare}.txt"))
+        takes = (self.find(stem + ending, folder) for ending in _MICROPHONES)
+        return [file for found in takes if is_one_recording(found) for file in found]
 
     def _is_anothers(self, name: str, sound: str) -> bool:
         """Tell whether a side file lies in another's folder, and so is for a lost namesake of `sound`.

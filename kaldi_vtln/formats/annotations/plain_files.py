@@ -50,7 +50,8 @@ _SPEAKER_LABEL = re.compile(r"\W?[^\W\d][\w .-]{0,24}:\s")
 _TIME_WORDS = r"start|begin|(?<![a-z])end(?![a-z]{2})|stop|onset|offset|(?<![a-z])dur|time|[tx]m(?:in|ax)"
 _TELLING_KEY = re.compile(rf"(?:speaker|spk|talker|{_TIME_WORDS})[\w-]*[\"']?\s*[:=>]", re.IGNORECASE)
 _TIME_COLUMN = re.compile(_TIME_WORDS, re.IGNORECASE)
-_NUMBER_PAIR = re.compile(r"\d\s*,\s*\d|\d\.\d+\D+\d+\.\d+\D+\d+\.\d")
+_NUMBER_PAIR = re.compile(r"\d\s*,\s*\d|\d\.\d+\D+\d+\.\d+\D+\d+\.\d|\{\d+\}\{\d+\}")
+_FRACTION_FIELD = re.compile(r"""(\w{1,20})["']? ?[:=>] ?["']?\d+\.\d""")
 
 
 class Verdict(NamedTuple):
@@ -78,6 +79,11 @@ def _has_time(line: str) -> bool:
     return any(0 <= start < end >= _LEAST_TICKS for start, end in pairwise(numbers))
 
 
+def _has_fraction(data: str) -> bool:
+    """Tell whether a field of JSON, XML or the like has a decimal number, other than a version's."""
+    return any("version" not in name.lower() for name in _FRACTION_FIELD.findall(data))
+
+
 def _is_common(found: list[bool]) -> bool:
     """Tell whether enough of a text's lines show something."""
     return sum(found) > _LEAST_SHARE * len(found)
@@ -93,6 +99,11 @@ def _head(path: Path) -> tuple[str, list[str]]:
 def is_words(name: str) -> bool:
     """Tell whether a file's suffix is one that a plain transcript has."""
     return name.lower().endswith((".txt", ".lab"))
+
+
+def may_be_a_recordings(name: str) -> bool:
+    """Tell whether a file that is `known_by_name` may be something else if it has a recording's name."""
+    return is_words(name) or name.lower().endswith((".ini", ".toml"))
 
 
 def verdict_on_transcript(path: Path) -> Verdict | None:
@@ -155,7 +166,8 @@ def verdict_on(path: Path, listing: Listing, *, has_recording: bool) -> Verdict:
     if name.endswith((".yaml", ".yml")) or (head.startswith(_STRUCTURED) and not is_prose):
         names = (each.rstrip(":") for each in _FIELD.findall(head) if not each.isdecimal())
         names_others = not has_recording and any(map(listing.namesakes, names))
-        if _TELLING_KEY.search(head) or _NUMBER_PAIR.search(head) or names_others:
+        has_numbers = _NUMBER_PAIR.search(head) or (has_recording and _has_fraction(head))
+        if _TELLING_KEY.search(head) or has_numbers or names_others:
             return Verdict(suspicion="it may hold speakers or times, in a layout that is not known")
         return Verdict("data with no speakers or times")
     return _of_a_recording(path, lines) if has_recording else _of_the_corpus(lines, listing)

@@ -3,25 +3,31 @@
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container, Iterable
 
 from kaldi_vtln.formats.annotations.listing import stem_of
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 # Diarisers and transcribers count the speakers afresh in each recording.
 _LABEL = re.compile(
-    r"(?:speaker|spkr?|sp|s|talker|voice|person|channel|ch)?[ _-]?(?:\d{1,2}|[a-z])|speaker|unknown|<na>",
+    r"(?:speaker|spkr?|sp|s|talker|voice|person|channel|ch|cluster|sprecher|locuteur|hablante)?"
+    r"[ _-]?#?(?:\d{1,2}|[a-z])|speaker|unknown|<na>",
     re.IGNORECASE,
 )
 _ROLE_WORDS = """child target.child key.child other.child kid baby infant mother mom mum father dad parent
     caregiver sibling brother sister grandmother grandfather adult (?:fe)?male.adult adult.(?:fe)?male
     interviewer interviewee investigator participant subject experimenter examiner clinician therapist teacher
     student doctor nurse patient agent caller callee customer client operator host guest moderator male female
-    man woman boy girl other chi mot fat inv par"""
-# The usual codes of CHAT, of voice type classifiers, of LENA and of the ACLEW scheme, which are in capitals.
-_ROLE_CODES = """SIS BRO SIB GRA GRM GRF GMO GFA AUN UNC COU FRI ADU EXP OBS TEA STU VIS NUR DOC BAB CAR
-    UNK OTH KCHI OCH FEM MAL CHN CXN FAN MAN CHF CXF FAF MAF [FMU][ACI](?=\\d) EE(?=\\d)"""
-_ROLE = re.compile(rf"(?:(?i:{'|'.join(_ROLE_WORDS.split())})|{'|'.join(_ROLE_CODES.split())})[ _-]?\d?")
+    man woman boy girl other chi mot fat inv par respondent researcher tutor pupil toddler mommy daddy kchi
+    och fem (?-i:Kind) mutter vater enfant mère père niño niña madre padre"""
+# No word is spelled as these are: a diariser's labels, and the main codes of CHAT, classifiers and ACLEW.
+_NUMBERED = re.compile(r"(?i:(?:speaker|spkr?|talker)[ _-]?(?:[0-9]+|[a-z]))|S[0-9]{1,2}")
+_SURE_CODE = re.compile(r"K?CHI|OCH|MOT|FAT|FEM|MAL|INV|PAR|[FMU][ACU][0-9]{1,2}")
+# The other usual codes of those schemes and of LENA, which are in capitals.
+_OTHER_CODES = """SIS BRO SIB GRA GRM GRF GMO GFA AUN UNC COU FRI ADU EXP OBS TEA STU VIS NUR DOC BAB CAR
+    UNK OTH CHN CXN FAN MAN CHF CXF FAF MAF [FMU]I(?=\\d) EE(?=\\d)"""
+_CODES = "|".join([_SURE_CODE.pattern, *_OTHER_CODES.split()])
+_ROLE = re.compile(rf"(?:(?i:{'|'.join(_ROLE_WORDS.split())})|{_CODES})[ _-]?\d?")
 
 
 def is_label(name: str) -> bool:
@@ -39,6 +45,26 @@ def is_code(name: str) -> bool:
     return is_role(name) and bool(re.fullmatch(r"[A-Z]{2,3}\d?|KCHI", name))
 
 
+def is_person(label: str) -> bool:
+    """Tell whether a label is one that diarisers and transcribers give to a person, such as CHI or spk2."""
+    return bool(_NUMBERED.fullmatch(label)) or is_role(label)
+
+
+def is_no_word(label: str) -> bool:
+    """Tell whether a label stands for a person and cannot be a word that is said, as "mother" can."""
+    return bool(_NUMBERED.fullmatch(label) or _SURE_CODE.fullmatch(label))
+
+
+def are_codes(labels: Collection[str]) -> bool:
+    """Tell whether some different labels can only be speakers.
+
+    They are numbered speakers, or several codes, or the first two or more capital letters.
+    """
+    if len(labels) < 2:
+        return any(map(_NUMBERED.fullmatch, labels))
+    return sorted(labels) == list("ABCDEFGH"[: len(labels)]) or all(map(is_no_word, labels))
+
+
 def is_diarised(name: str) -> bool:
     """Tell whether a name is the first that pyannote, and so WhisperX, gives in every recording."""
     return name == "SPEAKER_00"
@@ -52,12 +78,16 @@ def is_local(name: str) -> bool:
 def _counts_afresh(turns: Iterable[SpeakerTurn]) -> bool:
     """Tell whether a table's labels start again in each recording, and so do not number a corpus's people.
 
-    They do if some recording has several, and has all that there are.
+    They do if some recording has several, and either it has all that there are, or one of them is in every
+    recording or is pyannote's first.
     """
     labels = defaultdict(set)
     for turn in turns:
         labels[turn.file].add(turn.speaker)
-    return 1 < max(map(len, labels.values()), default=0) == len(set().union(*labels.values()))
+    if (most := max(map(len, labels.values()), default=0)) < 2:
+        return False
+    every = set().union(*labels.values())
+    return most == len(every) or bool(every.intersection(*labels.values())) or any(map(is_diarised, every))
 
 
 def with_own_names(

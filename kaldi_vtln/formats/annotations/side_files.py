@@ -17,6 +17,7 @@ from kaldi_vtln.formats.annotations.plain_files import (
     Verdict,
     is_words,
     known_by_name,
+    may_be_a_recordings,
     verdict_on,
     verdict_on_transcript,
 )
@@ -130,8 +131,8 @@ def opened(listing: Listing, name: str, hints: Hints, path: Path) -> Document | 
         VtlnError: If it is damaged, or cannot be read.
     """
     description = known_by_name(name)
-    is_transcript = is_words(name) and bool(description and listing.mirrored_by(name))
-    if description and not is_transcript:  # a recording of the word "notice" may have a notice.txt
+    # A recording of the word "notice" may have a notice.txt.
+    if description and not (may_be_a_recordings(name) and listing.mirrored_by(name)):
         return Verdict(description)
     document = open_document(path, hints)
     is_bare_text = document and document.is_for_one_recording and not document.has_times and is_words(name)

@@ -44,6 +44,13 @@ def _is_everywhere(grids: list[Claim]) -> tuple[set[str], int]:
     return {name for name in common if not is_local(name) and name.lower() not in parts}, len(folders)
 
 
+def _in_every_grid(grids: list[Claim]) -> list[str]:
+    """List the names, other than roles, that all the files have, unless those are about one recording."""
+    if len({grid.turns[0].file for grid in grids}) < 2:
+        return []
+    return sorted(name for name in set.intersection(*(grid.names for grid in grids)) if not is_local(name))
+
+
 def without_other_tiers(claims: list[Claim], account: Account) -> list[Claim]:
     """Leave out the turns of the tiers that are not people, and tell the account."""
     if not (grids := [claim for claim in claims if claim.path.suffix.lower() in _TIERED]):
@@ -63,6 +70,9 @@ def without_other_tiers(claims: list[Claim], account: Account) -> list[Claim]:
     elif common and folders > 1:
         text = f"the tiers {listed} are taken for the same people in all {folders} folders"
         tell, text = account.doubt, f"{text}; if they are not people, give `speakers=folder`"
+    elif len(alike := _in_every_grid(grids)) > 1:
+        text = f"the tiers {', '.join(alike)} are taken for the same people in all {len(grids)} recordings"
+        tell, text = account.doubt, f"{text}; if they are roles, call them A, B and so on"
     else:
         return claims
     for grid in grids:

@@ -10,8 +10,10 @@ NAMES = {
         file_id wav_id audio_id clip_id utterance_id utt_id utt key __key__ id""",
     "speaker": """speaker_id speaker client_id spk_id spk spkr spkr_id speaker_name spk_name speaker_label
         speaker_code talker talker_id participant_id participant subject_id subject child_id child reader_id
-        reader actor_id actor user_id person_id person patient_id student_id informant who speaker_type
-        speaker_role role tier tier_name""",
+        reader actor_id actor user_id person_id person patient_id student_id informant who speaker_number
+        speaker_no speaker_num speaker_idx speaker_index participant_code participant_name participant_number
+        subject_code subj subj_id child_code child_name kid_id learner_id learner contributor_id narrator
+        interlocutor locuteur hablante speaker_type voice_type speaker_role role tier tier_name""",
     "text": """sentence text transcription transcript normalized_text wrd txt orthographic_text text_tn
         text_normalized normalized_transcription raw_transcription raw_text text_raw text_original
         original_text utterance_text utterance words word annotation""",
@@ -23,6 +25,9 @@ NAMES = {
 VAGUE_FILE_NAMES = "audio_id clip_id utterance_id utt_id utt key __key__ id"
 # These name tiers, of which some may be people and others words or events.
 TIER_NAMES = "tier tier_name"
+# These name the occasion from which a clip was cut, and so say whose child or whose SPEAKER_00 it has.
+OCCASION_NAMES = """family family_id dyad dyad_id session session_id meeting meeting_id conversation
+    conversation_id call_id episode episode_id video_id visit visit_id"""
 
 HARMLESS_NAMES = """
     accent accents dialect variant locale language lang lang_id language_id native_language country region
@@ -50,8 +55,8 @@ MEASURE_WORDS = """id no num number count index score prob probability conf conf
 
 # The name of a time has a word for its role, and may have one of `TIME_PREFIXES` and a word for its unit.
 TIME_WORDS = {
-    "start": "file_offset onset offset start begin beg tmin xmin t_start t_begin",
-    "end": "end stop finish tmax xmax t_end t_stop",
+    "start": "file_offset onset offset start begin beg tmin xmin t_start t_begin t_beg s_time st_time",
+    "end": "end stop finish tmax xmax t_end t_stop e_time en_time",
     "duration": "duration dur length delta",
 }
 TIME_PREFIXES = "segment seg utterance utt turn speech range audio wav clip word time"

@@ -1,13 +1,10 @@
 """Telling the user how each of a table's columns was taken, and which were not understood."""
 
-import re
-
 from kaldi_vtln.formats.annotations.tables.column_values import may_be_speakers
-from kaldi_vtln.formats.annotations.tables.columns import HINTED, IGNORE, TIME_ROLES, UNKNOWN
+from kaldi_vtln.formats.annotations.tables.columns import IGNORE, TIME_ROLES, UNKNOWN, is_plainly_speaker
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
-_PLAINLY_SPEAKER = re.compile("speaker|spk|talker", re.IGNORECASE)  # as against child_id or subject
 _USED_ONCE = ("speaker", "text", "channel", "sex", "age")  # of several such columns, only one is used
 
 
@@ -18,6 +15,8 @@ def _roles_taken(meaning: Meaning) -> dict[int, str]:
         taken[meaning.file] = "file"
     taken |= dict.fromkeys(meaning.tiers, "tier")
     has_turns = "start" in meaning.columns.roles
+    if meaning.role_and_owner and not has_turns:
+        taken |= dict.fromkeys(meaning.role_and_owner, "speaker")
     for place in meaning.columns.places(*TIME_ROLES):
         column = meaning.columns.each[place]
         unit = meaning.timing.units[place] if has_turns else column.unit
@@ -30,8 +29,7 @@ def _could_add_speakers(meaning: Meaning, place: int) -> bool:
     speaker = meaning.place("speaker")
     if speaker is None or not values_at(meaning.sample, speaker):
         return not meaning.tiers
-    column = meaning.columns.each[speaker]
-    if "start" not in meaning.columns.roles or column.rank == HINTED or _PLAINLY_SPEAKER.search(column.name):
+    if "start" not in meaning.columns.roles or is_plainly_speaker(meaning.columns.each[speaker]):
         return False
     return meaning.varies_within_recordings(place) and not meaning.varies_within_recordings(speaker)
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from itertools import combinations, pairwise
 
+from kaldi_vtln.formats.annotations.roles import is_no_word, is_role
 from kaldi_vtln.formats.annotations.tables.cells import Cells, has_sound_suffix, is_channel, time_in
 from kaldi_vtln.formats.annotations.tables.column_names import MEASURE_WORDS
 from kaldi_vtln.formats.annotations.tables.columns import (
@@ -14,6 +15,7 @@ from kaldi_vtln.formats.annotations.tables.columns import (
     UNKNOWN,
     Columns,
     columns_of,
+    plain_name,
 )
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
@@ -27,7 +29,8 @@ _LEAST_DISTINCT = 20  # values, for a column in which none repeats to be taken f
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?(?:$|[T ])|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _NUMBER = r"\d+(?:[.,]\d+)?"
 _TIMES_IN_TEXT = re.compile(
-    rf"\d+:\d\d|{_NUMBER} ?(?:s|ms|sec)$|\d+\.\d+ ?[-_ ] ?\d+\.\d+$|[\[({{].*\d\.\d.*[,:].*\d|\[\[.*\d, ?\d"
+    rf"\d+:\d\d|{_NUMBER} ?(?:s|ms|sec)$|\d+\.\d+ ?[-_ ] ?\d+\.\d+$|[\[({{].*\d\.\d.*[,:].*\d|\[\[.*\d, ?\d|"
+    r".{0,60}\d\.\d+[ ,:|]+\d+\.\d"
 )
 _SPAN_IN_TEXT = re.compile(rf"[\[(]?{_NUMBER} ?[-,_ ] ?{_NUMBER}[\])]?$")
 _TIME_IN_NAME = re.compile(
@@ -35,9 +38,10 @@ _TIME_IN_NAME = re.compile(
     r"(?<![a-z])(?:end|len|length|secs?|ms|ts|t|from|to|pos)(?![a-z])"
 )
 _SPEAKER_IN_NAME = re.compile(r"speaker|spk|talker|voice|person|participant|child|name")
-_DIARISED = re.compile(r"(?i:speaker|spk)[ _-]?\d+|K?CHI|OCH|FEM|MAL|MOT|FAT")
+_NUMBERED_ITEM = re.compile(r"S\d+")  # in a column of any name, this may as well be a sentence or a session
 _MEASURES = frozenset(MEASURE_WORDS.split())
 _LIST = re.compile(r"""\[(?:["']|\d+,)""")
+_KINDS_OF_TURN = ("source", "type", "category")  # harmless, unless nothing else tells turns apart
 _FLAGS = {"true", "false", "yes", "no"}
 
 
@@ -54,7 +58,12 @@ def is_prose(values: Sequence[str]) -> bool:
 
 def are_diarised(values: Sequence[str]) -> bool:
     """Tell whether values are such as SPEAKER_00 or CHI, which are other people in each recording."""
-    return mostly(_DIARISED.fullmatch, values)
+    return mostly(lambda value: is_no_word(value) and not _NUMBERED_ITEM.fullmatch(value), values)
+
+
+def are_roles(values: Sequence[str]) -> bool:
+    """Tell whether values are such as those, or such as "child" and "mother"."""
+    return are_diarised(values) or mostly(is_role, values)
 
 
 def _is_time(value: str) -> bool:
@@ -67,15 +76,25 @@ def _is_number(value: str) -> bool:
     return _is_time(value.removeprefix("-"))
 
 
+def _are_speakers(role: str, values: Sequence[str], lacks_speakers: bool) -> bool:
+    """Tell whether a column's values are people. More are believed in a table of turns that has no others."""
+    if lacks_speakers and role in (UNKNOWN, "text") and len(set(values)) > 1:
+        return are_diarised(values) if role == "text" else are_roles(values)
+    return role in (UNKNOWN, IGNORE) and are_diarised(values)
+
+
 def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
     """Change the roles that the values in a sample plainly contradict or supply. Hints are left alone."""
     for place, column in enumerate(columns.each):
         if column.rank == HINTED or not (values := values_at(sample, place)):
             continue
         role = column.role
+        lacks_speakers = "start" in columns.roles and "speaker" not in columns.roles
+        if lacks_speakers and role == IGNORE and plain_name(column.name) in _KINDS_OF_TURN:
+            role = UNKNOWN
         if role in (UNKNOWN, IGNORE, "text") and mostly(has_sound_suffix, values):
             role = "file"
-        elif role in (UNKNOWN, IGNORE) and are_diarised(values):
+        elif _are_speakers(role, values, lacks_speakers):
             role = "speaker"
         elif role == "text" and all(value.startswith("[") for value in values):
             role = UNKNOWN if mostly(_TIMES_IN_TEXT.match, values) else role

@@ -86,15 +86,26 @@ _TIME_WORDS = {word: role for role, words in column_names.TIME_WORDS.items() for
 _UNIT_WORDS = {word: unit for unit, words in column_names.UNIT_WORDS.items() for word in plain_names(words)}
 _DURATIONS = {plain_name(name): unit for name, unit in column_names.OTHER_DURATIONS.items()}
 _VAGUE = frozenset(plain_names(column_names.VAGUE_FILE_NAMES))
+_OCCASIONS = frozenset(plain_names(column_names.OCCASION_NAMES))
 _TIME_NAME = re.compile(
     f"(?P<prefix>{'|'.join(plain_names(column_names.TIME_PREFIXES))}|sample|ms)??"
-    f"(?P<word>{'|'.join(_TIME_WORDS)})(?:time)?(?:(?:in)?(?P<unit>{'|'.join(_UNIT_WORDS)}))?"
+    f"(?P<word>{'|'.join(_TIME_WORDS)})(?:time(?:stamp|code)?)?(?:(?:in)?(?P<unit>{'|'.join(_UNIT_WORDS)}))?"
 )
 
 
 def is_vague(column: Column) -> bool:
     """Tell whether a column has a name such as `id`, which need not be that of a recording."""
     return column.rank != HINTED and plain_name(column.name.rpartition(".")[2]) in _VAGUE
+
+
+def is_occasion(column: Column) -> bool:
+    """Tell whether a column has a name such as `session`, and the user has given it no role."""
+    return column.rank != HINTED and plain_name(column.name.rpartition(".")[2]) in _OCCASIONS
+
+
+def is_plainly_speaker(column: Column) -> bool:
+    """Tell whether a column of speakers can only say who speaks, as against `child_id` or `subject`."""
+    return column.rank == HINTED or bool(re.search("speaker|spk|talker", column.name, re.IGNORECASE))
 
 
 def _by_name(name: str, plain: str) -> Column:

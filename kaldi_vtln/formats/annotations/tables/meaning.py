@@ -24,6 +24,8 @@ from kaldi_vtln.formats.annotations.tables.columns import (
     UNKNOWN,
     Column,
     Columns,
+    is_occasion,
+    is_plainly_speaker,
     is_vague,
 )
 from kaldi_vtln.formats.annotations.tables.row_sample import spread, values_at
@@ -161,6 +163,25 @@ class Meaning:
             place for place in self.columns.places("speaker") if not holds_tiers(self.columns.each[place])
         )
         return next(filter(self.varies_within_recordings, people), likeliest)
+
+    @cached_property
+    def role_and_owner(self) -> tuple[int, int] | None:
+        """The indices of a column of roles and of one that says whose they are, if a speaker needs both.
+
+        Among whole files, `CHI` is another child for each `session`, and one `child_id` has a mother too.
+        """
+        each, speaker = self.columns.each, self._speaker
+        people = [place for place in self.columns.places("speaker") if values_at(self.sample, place)]
+        roles = [place for place in people if column_values.are_roles(values_at(self.sample, place))]
+        if speaker is None or not roles:
+            return None
+        if speaker not in roles:
+            pairs = {(cells[speaker], cells[roles[0]]) for cells in self.sample}
+            is_shared = len(pairs) > len(dict(pairs)) and not is_plainly_speaker(each[speaker])
+            return (roles[0], speaker) if is_shared else None
+        occasions = [place for place, column in enumerate(each) if is_occasion(column)]
+        owners = (place for place in (*people, *occasions) if place not in (*roles, self.file))
+        return next(((speaker, own) for own in owners if len(set(values_at(self.sample, own))) > 1), None)
 
     @cached_property
     def measured(self) -> list[tuple[Cells, SoundFacts]]:

@@ -10,10 +10,11 @@ from typing import Any
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Changes, Hints, Surroundings
 from kaldi_vtln.formats.annotations.tables.cells import Cells, Row, has_sound_suffix, time_in
-from kaldi_vtln.formats.annotations.tables.columns import IGNORE, Column, Columns, columns_of
+from kaldi_vtln.formats.annotations.tables.column_values import may_be_speakers
+from kaldi_vtln.formats.annotations.tables.columns import IGNORE, UNKNOWN, Column, Columns, columns_of
 from kaldi_vtln.formats.annotations.tables.nested_rows import ABOVE, Node, Walker, cell_of
 from kaldi_vtln.formats.annotations.tables.row_edits import TimeMover, renamed
-from kaldi_vtln.formats.annotations.tables.row_sample import RowSampler
+from kaldi_vtln.formats.annotations.tables.row_sample import RowSampler, values_at
 from kaldi_vtln.formats.annotations.tables.table import Sheet, Table, at_line
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
@@ -97,6 +98,14 @@ def _claim(sheet: Sheet) -> int:
     if {"start", "text"} <= roles:
         return 4
     return 2 if sheet.names_recordings and "file" in roles else int(not sheet.keys)
+
+
+def _labels_of_turns(sheet: Sheet) -> list[str]:
+    """Name the unknown columns that may be speakers, in an inner sheet whose rows may be turns."""
+    if not sheet.keys or _FINER_THAN_TURNS.search(sheet.keys[-1]) or "start" not in _own_roles(sheet):
+        return []
+    names = {place: sheet.columns.each[place].name for place in sheet.columns.places(UNKNOWN)}
+    return [name for place, name in names.items() if may_be_speakers(name, values_at(sheet.sample, place))]
 
 
 def _check_not_relative(sheet: Sheet) -> None:
@@ -184,6 +193,11 @@ class NestedTable(Table):
                     return
             elif not spoken and sheet.values("speaker"):
                 surroundings.doubt("it names speakers, but no recordings or turns that are understood")
+            elif not any(each.values("speaker") for each in spoken) and (labels := _labels_of_turns(sheet)):
+                surroundings.doubt(
+                    f"the field {labels[0]} of its {sheet.keys[-1]} may name speakers, and went unread; "
+                    f"say so with `columns={labels[0]}:speaker`, or `columns={labels[0]}:ignore`"
+                )
             elif sheet.keys:
                 surroundings.note(f"no turns are taken from its {'.'.join(sheet.keys)}")
         yield from super().turns(surroundings)

@@ -16,10 +16,13 @@ from kaldi_vtln.formats.annotations.tables.column_report import (
     remedy_for_times,
     report_columns,
 )
+from kaldi_vtln.formats.annotations.tables.column_values import are_roles
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, holds_tiers
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 from kaldi_vtln.formats.annotations.tables.tier_rows import turns_of_tiers, with_a_row_for_each_tier
 from kaldi_vtln.formats.annotations.tables.time_units import Placement, per_second
+from kaldi_vtln.formats.annotations.timed.caption_voices import split_name
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _USUAL_RATE = 16000  # in Hz; it stands in for that of a recording which is not there, and so is never read
@@ -50,17 +53,20 @@ def seconds_at(meaning: Meaning, cells: Cells, place: int | None, recording: str
     return value / per_second(unit, sound.rate if sound else _USUAL_RATE)
 
 
-def _whole_turns(meaning: Meaning, rows: Iterable[Row]) -> Iterator[tuple[Row, SpeakerTurn]]:
+def _whole_turns(meaning: Meaning, rows: Iterable[Row], has_times: bool) -> Iterator[tuple[Row, SpeakerTurn]]:
     """Yield each row that names a recording, with its turn as if that were the whole of it.
 
     This is all the work that a row of Common Voice takes. Strings are interned, since speakers repeat within
     a table, and files and texts from one table to the next.
     """
     speaker, text, sex, age = map(meaning.place, ("speaker", "text", "sex", "age"))
+    speaker, owner = (None if has_times else meaning.role_and_owner) or (speaker, None)
     recording_of, nameless = meaning.recording_of, []
     for row in rows:
         cells = row[1]
         name = "" if speaker is None or cells[speaker] in MISSING else intern(cells[speaker])
+        if name and owner is not None and cells[owner] not in MISSING:
+            name = intern(f"{cells[owner]}-{name}")
         if (recording := recording_of(cells)) is None:
             nameless += [row[0]] if name else []
             continue
@@ -84,7 +90,7 @@ def _entries(path: Path | str, meaning: Meaning, rows: Iterable[Row], has_times:
     if places[1] is not None and (places[2] in meaning.timing.lengths or not _has_unit(meaning, places[2])):
         places[2] = None
     channel = meaning.place("channel")
-    for (line, cells), turn in _whole_turns(meaning, rows):
+    for (line, cells), turn in _whole_turns(meaning, rows, has_times):
         try:
             start, end, duration = (seconds_at(meaning, cells, place, turn.file) for place in places)
         except VtlnError as error:
@@ -231,7 +237,7 @@ def _lists_only_speakers(meaning: Meaning) -> bool:
     speakers, tell = values_at(meaning.sample, meaning.place("speaker")), meaning.surroundings
     has_times = "start" in meaning.columns.roles or bool(meaning.likely_times)
     if not speakers:
-        return True
+        return not _has_roles_in_texts(meaning)
     if meaning.file is not None and (has_times or not meaning.has_only_row_ids):
         return False
     if meaning.sound(OWN_RECORDING) and (has_times or len(set(speakers)) == 1):
@@ -249,7 +255,7 @@ def _turns(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> Iterator[
     """Yield the turns of a table whose recordings are known."""
     has_times = _has_usable_times(path, meaning)
     if not has_times and meaning.place("channel") is None:
-        yield from (turn for _, turn in _whole_turns(meaning, rows))
+        yield from (turn for _, turn in _whole_turns(meaning, rows, has_times))
         return
     _doubt_lone_channel(meaning)
     spans = _Spans(path, meaning)
@@ -265,6 +271,26 @@ def _turns(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> Iterator[
             )
     spans.report()
     yield from (turn for _, turn in sorted(found, key=lambda pair: pair[0]))
+
+
+def _has_roles_in_texts(meaning: Meaning) -> bool:
+    """Tell whether a table's rows are turns whose texts start with roles, as in "[SPEAKER_00]: so"."""
+    texts = values_at(meaning.sample, meaning.place("text")) if "start" in meaning.columns.roles else []
+    return are_roles([split_name(text)[0] for text in texts])
+
+
+def _of_people(meaning: Meaning, turns: Iterable[SpeakerTurn]) -> Iterable[SpeakerTurn]:
+    """Leave out the turns of classes such as SPEECH, and take roles from the texts if no column has them."""
+    if "start" not in meaning.columns.roles:
+        return turns
+    if speakers := set(values_at(meaning.sample, meaning.place("speaker"))):
+        if classes := sorted(filter(is_nobody, speakers)):
+            meaning.surroundings.note(f"these labels are no speakers: {', '.join(classes)}")
+        return (turn for turn in turns if turn.is_whole or not is_nobody(turn.speaker))
+    if not _has_roles_in_texts(meaning):
+        return turns
+    parts = ((turn, *split_name(turn.text or "")) for turn in turns)
+    return (turn._replace(speaker=name, text=text) for turn, name, text in parts)
 
 
 def turns_of_rows(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> Iterator[SpeakerTurn]:
@@ -283,7 +309,7 @@ def turns_of_rows(path: Path | str, meaning: Meaning, rows: Iterable[Row]) -> It
     try:
         turns = _turns(path, meaning, rows)
         are_tiers = speaker is not None and holds_tiers(meaning.columns.each[speaker])
-        yield from turns_of_tiers(turns, meaning.surroundings) if are_tiers else turns
+        yield from turns_of_tiers(turns, meaning.surroundings) if are_tiers else _of_people(meaning, turns)
     except VtlnError as error:
         if has_speakers or (speaker is not None and not meaning.sample):  # its first row may be the fault
             raise

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from kaldi_vtln.formats.annotations.document import Document, Hints
-from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause
+from kaldi_vtln.formats.annotations.roles import are_codes
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_pause
 from kaldi_vtln.formats.annotations.timed.label_lines import (
     NO_SPEAKERS,
     cues_of,

@@ -4,15 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_role
+from kaldi_vtln.formats.annotations.roles import is_person
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody
 from kaldi_vtln.formats.annotations.timed.source_text import Source
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
-# "Anna: so", "[SPEAKER_00]: so", "[[anna]]so", ">> ANNA: so", or a role, as in "(speaker 0) so".
+# "Anna: so", "[SPEAKER_00]: so", "[[anna]]so", ">> ANNA: so", or a role: "(speaker 0) so", "SPEAKER_00 so".
 _NAMED = re.compile(
-    r"(?:>>|-)?\s*(?:\[\[?(?P<closed>[^\[\]]{1,60})\][:\]]|"
+    r"(?:>>|-)?\s*(?:(?P<bare>SPEAKER_[0-9]+)(?:\||\s(?!\s*:))|\[\[?(?P<closed>[^\[\]]{1,60})\][:\]]|"
     r"(?P<open>[^\W\d_][^:\uff1a!?\"]{0,60})(?::(?!\S)|\uff1a)|"
     r"[\[(](?P<role>[^\[\]()]{1,20})[\])])\s*"
 )
@@ -24,8 +25,8 @@ LEAST_NAMED = 0.6  # the share of the cues that have names, if each cue is to ha
 def split_name(text: str) -> tuple[str, str]:
     """Split a cue's text into the name that it starts with, which is empty if there is none, and the rest."""
     if match := _NAMED.match(text):
-        name = (match["closed"] or match["open"] or match["role"]).strip()
-        is_name = is_role(name) if match["role"] else len(name.split()) <= _MOST_NAME_WORDS
+        name = (match["bare"] or match["closed"] or match["open"] or match["role"]).strip()
+        is_name = is_person(name) if match["role"] else len(name.split()) <= _MOST_NAME_WORDS
         if is_name and not is_nobody(name):
             return name, text[match.end() :]
     return "", text
@@ -52,8 +53,8 @@ def with_named_speakers(cues: Sequence[SpeakerTurn]) -> tuple[list[SpeakerTurn],
     cues = sorted(cues, key=lambda cue: cue.start)
     parts = [split_name(cue.text or "") for cue in cues]
     counts = Counter(name for name, _ in parts if name)
-    sure = {name for name, count in counts.items() if count > 1 or name.isupper() or is_role(name)}
-    if counts.total() >= LEAST_NAMED * len(cues) and (len(cues) > 1 or any(map(is_role, counts))):
+    sure = {name for name, count in counts.items() if count > 1 or name.isupper() or is_person(name)}
+    if counts.total() >= LEAST_NAMED * len(cues) and (len(cues) > 1 or any(map(is_person, counts))):
         return [
             cue._replace(speaker=name, text=text) for cue, (name, text) in zip(cues, parts, strict=True)
         ], []

@@ -15,8 +15,8 @@ from xml.etree.ElementTree import Element
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, Document, Hints
+from kaldi_vtln.formats.annotations.roles import is_person
 from kaldi_vtln.formats.annotations.timed.chat_codes import without_chat_codes
-from kaldi_vtln.formats.annotations.timed.label_kinds import is_role
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Span
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp
 from kaldi_vtln.formats.annotations.timed.tiered_text import TieredText
@@ -127,13 +127,13 @@ def _people(tops: Mapping[str, Element], is_aclew: bool) -> _People:
     In ACLEW's scheme a speaker's tier has their code as its name, and PARTICIPANT may say anything.
     """
     given = {name: tier.get("PARTICIPANT", "").strip() for name, tier in tops.items()}
-    uses = Counter(participant for name, participant in given.items() if is_role(name))
+    uses = Counter(participant for name, participant in given.items() if is_person(name))
     people = _People({}, [])
     for name, participant in given.items():
         is_of_other_type = _OTHER_TYPE.match(tops[name].get("LINGUISTIC_TYPE_REF", ""))
         if is_aclew and _ELECTRONIC.fullmatch(name):
             continue
-        if is_role(name):
+        if is_person(name):
             is_own = participant and not is_aclew and uses[participant] == 1
             people.participants[name] = participant if is_own else name
         elif level_of(name):

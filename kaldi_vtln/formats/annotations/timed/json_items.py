@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from kaldi_vtln.formats.annotations.roles import is_no_word, is_person
+from kaldi_vtln.formats.annotations.tables.column_values import is_prose
 from kaldi_vtln.formats.annotations.tables.json_text import printable
 from kaldi_vtln.formats.annotations.timed.json_times import (
     JsonTime,
@@ -14,7 +16,7 @@ from kaldi_vtln.formats.annotations.timed.json_times import (
     times_of,
     words_of_name,
 )
-from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_role
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody
 
 _SPEAKER_KEYS = (
     "speaker",
@@ -28,6 +30,10 @@ _SPEAKER_KEYS = (
     "Speaker",
     "spk",
     "spk_id",
+    "spkr",
+    "talker",
+    "participant",
+    "who",
 )
 _TEXT_KEYS = (
     "text",
@@ -42,6 +48,8 @@ _TEXT_KEYS = (
 )
 _CHANNEL_KEYS = ("channel", "channel_label", "channelTag")
 _WORD_LISTS = {"words", "word_segments", "items", "tokens", "result", "elements", "phones", "chars"}
+_NAME_OF_LIST = re.compile("segment|word|utterance|turn|sentence|paragraph|diari|chunk|result", re.IGNORECASE)
+_NOT_SPEAKERS = re.compile("lang|^type$|emotion|sentiment|case|status", re.IGNORECASE)
 _NO_SPEAKER = {"", "?", "unknown", "uu", "none", "null"}
 _FILE_KEY = re.compile(r"(?:audio|wav|file|path|recording|clip|media|utt)(?:file|path|name|url|id)*|source")
 SOUND_NAME = re.compile(
@@ -81,9 +89,13 @@ class Item(NamedTuple):
 
 
 def _label(fields: dict[str, Any], keys: Sequence[str]) -> str | None:
-    """Give the first of some fields that is a name or a number, as a text."""
-    values = (fields[key] for key in keys if type(fields.get(key)) in (str, int))
-    return next((printable(str(value)).strip() for value in values), None)
+    """Give the first of some fields that is a name, a number or an object that has one, as a text."""
+    for value in map(fields.get, keys):
+        if isinstance(value, dict):
+            value = value.get("name") or value.get("id")
+        if type(value) in (str, int):
+            return printable(str(value)).strip()
+    return None
 
 
 def _items(value: Any, place: tuple[str, ...], outer: Item) -> Iterator[Item]:
@@ -93,9 +105,10 @@ def _items(value: Any, place: tuple[str, ...], outer: Item) -> Iterator[Item]:
             own = outer._replace(channel=str(index)) if place[-1:] == ("channels",) else outer
             yield from _items(each, (*place, ""), own) if isinstance(each, dict | list) else ()
     elif isinstance(value, dict):
-        times, speaker, label = times_of(value), _label(value, _SPEAKER_KEYS), _label(value, ("label",)) or ""
+        times, speaker = times_of(value), _label(value, _SPEAKER_KEYS)
         if speaker is None:
-            speaker = label if is_role(label) else outer.speaker
+            label = _label(value, ("label", "role")) or ""
+            speaker = label if is_person(label) else outer.speaker
         if speaker.lower() in _NO_SPEAKER or is_nobody(speaker):
             speaker = ""
         start = next((each for each in times if each.role == "start"), outer.start)
@@ -104,7 +117,10 @@ def _items(value: Any, place: tuple[str, ...], outer: Item) -> Iterator[Item]:
         taken = {id(each.holder) for each in times}
         for key, each in value.items():
             if isinstance(each, dict | list) and id(each) not in taken:
-                yield from _items(each, (*place, key), item)
+                if is_no_word(key):  # each speaker has a list, and together those are one list of turns
+                    yield from _items(each, (*place, "speakers"), item._replace(speaker=key))
+                else:
+                    yield from _items(each, (*place, key), item)
 
 
 def all_items(value: Any) -> list[Item]:
@@ -122,8 +138,35 @@ def file_keys(item: Item) -> list[str]:
     ]
 
 
+def _is_keyed_by_recording(items: Sequence[Item]) -> bool:
+    """Tell whether a file is several lists of like turns, under keys that are no usual names of lists."""
+    keys, rows = items[0].fields.keys(), [item for item in items if item.place[1:] == ("",)]
+    are_lists = len(keys) > 1 and keys == {item.place[0] for item in rows if item.speaker}
+    are_alike = are_lists and len({frozenset(row.fields) for row in rows}) == 1
+    return are_alike and not any(map(_NAME_OF_LIST.search, keys))
+
+
+def unusual_lists(lists: Sequence[Sequence[Item]]) -> list[str]:
+    """Name a file's outermost timed lists if there are several with unusual names, which may be people's."""
+    names = [own[0].place[0] for own in lists if own[0].place[1:] == ("",) and not own[0].is_word]
+    unusual = [name for name in names if not (_NAME_OF_LIST.search(name) or is_nobody(name))]
+    return unusual if len(unusual) > 1 else []
+
+
+def possible_speakers(items: Sequence[Item]) -> list[str]:
+    """Name the fields of some segments that have a few short labels, each more than once, as speakers do."""
+    labels: dict[str, list[str]] = defaultdict(list)
+    for item in items:
+        for key, value in item.fields.items():
+            if isinstance(value, str) and key not in _TEXT_KEYS and not _NOT_SPEAKERS.search(key):
+                labels[key] += [] if is_nobody(value) else [value]
+    return [key for key, own in labels.items() if 2 < 2 * len(set(own)) <= len(own) and not is_prose(own)]
+
+
 def is_manifest(items: Sequence[Item]) -> bool:
     """Tell whether objects with times, or those round them, name their own recordings."""
+    if _is_keyed_by_recording(items):
+        return True
     timed = {item.place[:length] for item in items if item.times for length in range(1, len(item.place) + 1)}
     for item in items:
         key = item.fields.get("id", item.fields.get("key"))

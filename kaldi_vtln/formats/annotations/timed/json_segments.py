@@ -20,8 +20,10 @@ from kaldi_vtln.formats.annotations.timed.json_items import (
     channel_numbers,
     file_keys,
     is_manifest,
+    possible_speakers,
     timed_lists,
     unknown_times,
+    unusual_lists,
 )
 from kaldi_vtln.formats.annotations.timed.json_times import (
     SAMPLES,
@@ -88,6 +90,16 @@ class JsonSegments(Document):
         named = [own for own in lists if any(item.speaker for item in own)]
         if not (named := named or [own for own in lists if any(item.channel in channels for item in own)]):
             whole = self.items[0]
+            if lists and not lists[0][0].is_word and (keys := possible_speakers(lists[0])):
+                surroundings.doubt(
+                    f"its field {keys[0]} may name speakers, and went unread; "
+                    f"say so with `columns={keys[0]}:speaker`, or `columns={keys[0]}:ignore`"
+                )
+            elif keys := unusual_lists(lists):
+                surroundings.doubt(
+                    f"its lists {listed(keys)} are not taken for speakers; "
+                    "if they are, give each entry a field called speaker"
+                )
             return (
                 [SpeakerTurn(OWN_RECORDING, whole.speaker, text=whole.text or None)] if whole.speaker else []
             )

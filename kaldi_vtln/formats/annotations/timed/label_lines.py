@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, SoundFacts, Surroundings
-from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause
+from kaldi_vtln.formats.annotations.roles import are_codes
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_pause
 from kaldi_vtln.formats.annotations.timed.label_speakers import speakers_in
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Line
 from kaldi_vtln.formats.annotations.timed.stamps import (

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from statistics import median
 
+from kaldi_vtln.formats.annotations.roles import are_codes, is_person
 from kaldi_vtln.formats.annotations.timed.caption_voices import with_named_speakers
-from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause, is_role
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_pause
 from kaldi_vtln.formats.annotations.timed.timed_text import listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
@@ -28,7 +29,7 @@ def _may_be_names(labels: Sequence[str], seconds: float) -> bool:
         for name in names
     )
     are_single_words = all(name.isascii() and " " not in name for name in names)
-    look_so = seconds >= _SHORTEST_LONE_SECONDS or all(name.istitle() or is_role(name) for name in names)
+    look_so = seconds >= _SHORTEST_LONE_SECONDS or all(name.istitle() or is_person(name) for name in names)
     are_likely = len(labels) > len(names) or (are_single_words and look_so)
     return 1 < len(names) <= _MOST_SPEAKERS and are_short and are_likely and seconds >= _SHORTEST_NAME_SECONDS
 
@@ -55,4 +56,4 @@ def speakers_in(cues: Sequence[SpeakerTurn]) -> tuple[list[SpeakerTurn], list[st
     if not _may_be_names(labels, seconds):
         return [], []
     guess = f"its labels are taken for speakers ({listed(labels)}); if they are not, pass `speakers=folder`"
-    return turns, [] if all(map(is_role, labels)) else [guess]
+    return turns, [] if all(map(is_person, labels)) else [guess]

@@ -13,10 +13,14 @@ _TIME = rf"(?:{_FRACTION}|[0-9]{{1,2}}(?::[0-9]{{2}}){{1,2}})"
 # Two times side by side, as in a row of a table, or one that stands at the line's edge or between tabs.
 _PAIR = re.compile(rf"(?<![\w.:]){_TIME}s?[\s,;|>–-]{{1,8}}{_TIME}")  # noqa: RUF001
 _LONE = re.compile(rf"^\W{{0,2}}(?:{_FRACTION}|[0-9]{{4,}}\s)|[\t,;|](?:{_TIME}|[0-9]{{3,}})\s*(?:[\t,;|]|$)")
+# A time that is marked off from the words: in brackets, between bars, or as the value of a name.
+_MARKED = re.compile(rf"[\[(<{{|] ?{_FRACTION}s?(?: ?- ?{_FRACTION}s?)? ?[\])>}}|]|\w={_FRACTION}")
 
 
 def _looks_timed(lines: list[Line]) -> bool:
     """Tell whether half of the lines, or more, have numbers that are laid out as times would be."""
+    if 0 < len(lines) <= 2 * sum(bool(_MARKED.search(line.text)) for line in lines):
+        return True
     if len(lines) == 1:
         return "\t" in lines[0].text and bool(_PAIR.search(lines[0].text))
     timed = sum(bool(_PAIR.search(line.text) or _LONE.search(line.text)) for line in lines)

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Changes, Document, Hints, Surroundings
+from kaldi_vtln.formats.annotations.roles import is_person
 from kaldi_vtln.formats.annotations.timed.caption_voices import with_named_speakers
-from kaldi_vtln.formats.annotations.timed.label_kinds import is_role
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Line, read_if_small
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp, as_clock, clock_seconds
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
@@ -21,7 +21,7 @@ from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _CLOCK = r"[0-9]{1,3}(?::[0-5][0-9]){1,2}(?:[.,][0-9]{1,3})?"
 _ANY_CLOCK = re.compile(rf"(?<![0-9:]){_CLOCK}(?![0-9])")
-_RANGE = rf"{_CLOCK}(?:\s*[-\u2013,\t ]\s*{_CLOCK})?"
+_RANGE = rf"{_CLOCK}(?:\s*(?:--?>|[-\u2013,\t ])\s*{_CLOCK})?"
 # The f4 program writes #00:01:02-5#, with tenths of a second, which stay as they are.
 _BRACKETED = re.compile(
     rf"[\[(<{{](?:(?:inaudible|crosstalk|unintelligible) )?{_RANGE}[\])>}}]|#{_CLOCK}-[0-9]#"
@@ -41,7 +41,7 @@ def _opening(line: Line) -> tuple[str, int] | None:
     """Give the speaker and the length of the part of a line that says when a turn starts, if it has one."""
     match = _NAME_THEN_STAMP.match(line.text) or _HEADING.fullmatch(line.text)
     if match and len(words := match["name"].split()) <= _MOST_NAME_WORDS:
-        may_be_sentence = len(words) > 1 and any(map(str.islower, words)) and not is_role(" ".join(words))
+        may_be_sentence = len(words) > 1 and any(map(str.islower, words)) and not is_person(" ".join(words))
         if not may_be_sentence or _is_beyond_doubt(line, match.end()):
             return " ".join(words), match.end()
     return ("", match.end()) if (match := _LEADING.match(line.text)) else None

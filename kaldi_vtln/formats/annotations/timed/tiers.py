@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING
-from kaldi_vtln.formats.annotations.timed.label_kinds import are_codes, is_nobody, is_pause, is_role
+from kaldi_vtln.formats.annotations.roles import are_codes, is_person
+from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody, is_pause
 from kaldi_vtln.formats.annotations.timed.timed_text import joined, listed
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 # Tiers with these names hold what is said, in larger or smaller pieces.
 _SAID = (
     r"words?|turns?|utterances?|utts?|sentences?|phrases?|text|tx|transcri(?:pt(?:ion)?s?|ção|pción)|speech|"
-    r"ipus?|ort(?:ho(?:graph(?:y|ic|e))?)?|ort-mau|trn|tokens?|mots?|palabras?|wort|wörter|woorden|parole"
+    r"ipus?|ort(?:ho(?:graph(?:y|ic|e))?)?|ort-mau|trn|tokens?|(?-i:[Mm]ots?|MOTS)|palabras?|wort|wörter|woorden|parole"
 )
 # These divide the same speech in other ways, or say something of it.
 _ABOUT_SPEECH = (
@@ -84,12 +85,17 @@ class Reading(NamedTuple):
     are_one_speech: bool = False  # whether the speakers' tiers cover the same time, as levels of one voice do
 
 
+def _level(name: str) -> re.Match[str] | None:
+    """Split a tier's name into a level and its owner. A role is no level, though `Target_Child` looks it."""
+    return None if is_person(name) else _LEVEL.fullmatch(name)
+
+
 def level_of(name: str) -> str:
     """Tell what a tier's name says that it holds: what is "said", something "about" that, or "other" things.
 
     The result is empty if the name says nothing of the kind, as a person's does not.
     """
-    if not (level := _LEVEL.fullmatch(name)):
+    if not (level := _level(name)):
         return ""
     return "said" if level["said"] else "about" if level["about"] else "other"
 
@@ -127,11 +133,11 @@ def owner_of(tier: Tier) -> str:
     """Name the person whom a tier belongs to, or give an empty name if it is nobody's."""
     if tier.participant:
         return tier.participant
-    if level := _LEVEL.fullmatch(tier.name):
+    if level := _level(tier.name):
         is_named_after = level["said"] or "@" in tier.name  # "vowel quality" is nobody's
         person = level["before"] or (level["after"] if is_named_after else None) or ""
-        is_adjective = level["space"] is not None and person.islower() and not is_role(person)  # "key word"
-        return "" if is_adjective or _LEVEL.fullmatch(person) or is_nobody(person) else person
+        is_adjective = level["space"] is not None and person.islower() and not is_person(person)  # "key word"
+        return "" if is_adjective or _level(person) or is_nobody(person) else person
     return "" if is_nobody(tier.name) else tier.name.rstrip("*")  # some labs star the tiers that matter most
 
 
@@ -149,7 +155,7 @@ def _has_names(tier: Tier) -> bool:
     if tier.name.lower() in _SPEAKER_TIERS:
         are_short = all(len(label.split()) <= _MOST_NAME_WORDS for label in labels)
         return 0 < len(labels) <= _MOST_SPEAKERS and are_short
-    is_of_speech = level_of(tier.name) in ("said", "about") or is_role(tier.name) or tier.participant
+    is_of_speech = level_of(tier.name) in ("said", "about") or is_person(tier.name) or tier.participant
     return len(labels) > 1 and are_codes(labels) and min(map(len, labels)) > 1 and not is_of_speech
 
 
@@ -165,9 +171,22 @@ def _words(tiers: Sequence[Tier]) -> str | None:
 def _are_one_speech(people: dict[str, Tier]) -> bool:
     """Tell whether tiers that might be people cover the same time, so that they are levels of one speech."""
     tiers = sorted(people.values(), key=lambda own: -sum(each.end - each.start for each in own.intervals))
-    if len(tiers) < 2 or are_codes(people) or all(tier.participant or is_role(tier.name) for tier in tiers):
+    if len(tiers) < 2 or are_codes(people) or all(tier.participant or is_person(tier.name) for tier in tiers):
         return False
     return all(_overlap(tiers[0].intervals, other.intervals) > _MOST_OVERLAP for other in tiers[1:])
+
+
+def _without_remarks(people: dict[str, Tier]) -> dict[str, Tier]:
+    """Leave out the tiers that lie over the speech of several roles' tiers, as those of gestures do."""
+    roles = [tier for owner, tier in people.items() if is_person(owner)]
+    if len(roles) < 2:
+        return people
+    spoken = _as_turns(sorted(each for tier in roles for each in tier.intervals))
+    return {
+        owner: tier
+        for owner, tier in people.items()
+        if is_person(owner) or tier.participant or _overlap(tier.intervals, spoken) <= _MOST_OVERLAP
+    }
 
 
 def _turns(owner: str, tier: Tier) -> list[SpeakerTurn]:
@@ -200,6 +219,7 @@ def read_tiers(all_tiers: Sequence[Tier]) -> Reading:
     for tier in sorted(tiers, key=_rank):
         if (owner := owner_of(tier)) and _rank(tier) < 2:
             people.setdefault(owner, tier)
+    people = _without_remarks(people)
     turns = [turn for owner, tier in people.items() for turn in _turns(owner, tier)]
     owners = {tier.name: owner_of(tier) for tier in tiers if owner_of(tier) in people}
     notes = _no_speakers([tier for tier in tiers if tier is not people.get(owner_of(tier))])

@@ -78,7 +78,7 @@ class TimedText(Document):
                 raise VtlnError(self.obstacle)
             edits += self._moved(changes)
             if self.unmoved:
-                changes.doubt(f"its {self.unmoved} are as they were before the change of speed")
+                changes.leave_unmoved(f"its {self.unmoved} are as they were before the change of speed")
         stream.write(self.source.edited(edits))
 
     def _renamed(self, changes: Changes) -> Iterator[Edit]:
