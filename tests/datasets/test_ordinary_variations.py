@@ -87,6 +87,7 @@ DOUBTED = {
     "field label may": each(".json", json.dumps(segments("label", NAMES))),
     "lists anna, ben": by_speaker(NAMES),
     "column source may": table("file,source,start,end", "{v},{who},{a},{b}", NAMES),
+    "column speaker is empty": table("file,speaker,start,end", "{v},,{a},{b}"),
     "field labels of": {"t.json": json.dumps([{"audio": "v1.wav", "label": segments("labels", NAMES)}])},
 }
 

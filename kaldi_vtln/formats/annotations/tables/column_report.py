@@ -34,6 +34,13 @@ def _could_add_speakers(meaning: Meaning, place: int) -> bool:
     return meaning.varies_within_recordings(place) and not meaning.varies_within_recordings(speaker)
 
 
+def _empty_speakers_of_turns(meaning: Meaning) -> int | None:
+    """Give the index of the column of speakers, if the rows are turns and none of them fills it."""
+    place = meaning.place("speaker")
+    are_turns = values_at(meaning.sample, meaning.columns.place("start")) and meaning.has_recordings
+    return place if are_turns and not values_at(meaning.sample, place) else None
+
+
 def _starts_with_a_row(meaning: Meaning, file: int) -> bool:
     """Tell whether the name of the column of recordings is itself that of a recording."""
     column = meaning.columns.each[file]
@@ -78,6 +85,8 @@ def report_columns(meaning: Meaning) -> None:
         )
     elif meaning.file is not None and meaning.place("speaker") is None and not meaning.tiers:
         tell.note("it names no speakers")
+    elif (empty := _empty_speakers_of_turns(meaning)) is not None:
+        tell.doubt(f"{meaning.names([empty])} is empty, so its turns are not used; fill it in")
     if times:
         tell.doubt(
             f"{meaning.names(times)} may hold times, and went unread; {remedy_for_times(meaning, times)}"
