@@ -78,11 +78,24 @@ READ = {
     "JSON by recording": {"t.json": json.dumps(dict.fromkeys(VISITS, segments("speaker", ROLES)))},
     "JSON by speaker": by_speaker(LABELS),
     "speakers as objects": each(".json", json.dumps(segments("speaker", ({"id": "A"}, {"id": "B"})))),
+    "labels of three digits": each(".lab", lines("{a} {b} {who}", ("SPEAKER_000", "SPEAKER_001"))),
+    "long labels from 1": grids(("spk_001", "spk_002")),
+    "long labels in a table": table("file,speaker,start,end", "{v},{who},{a},{b}", ("spk001", "spk002")),
+    "labels within JSON's texts": each(
+        ".json", json.dumps(segments("text", ("[SPEAKER_00]: so", "[SPEAKER_01]: on")))
+    ),
+    "t0 and t1": table("file,speaker,t0,t1", "{v},{who},{a},{b}"),
+    "times with units": table("file,speaker,start,end", "{v},{who},{a}s,{b} sec"),
+    "Fisher": each(".txt", "# Transcribed at the LDC\n\n" + lines("{a} {b} {who}: so\n", "AB")),
     "a label with no colon": each(
         ".vtt", "WEBVTT\n\n" + lines("00:0{a}00 --> 00:0{b}00\n{who} so\n", LABELS)
     ),
 }
 DOUBTED = {
+    "such as spk001, is taken for one person": {
+        f"{visit}.lab": lines("{a} {b} {who}", ("spk001", other))
+        for visit, other in zip(VISITS, ("spk002", "spk003"), strict=True)
+    },
     "the same people": grids(("L1", "L2")),
     "field label may": each(".json", json.dumps(segments("label", NAMES))),
     "lists anna, ben": by_speaker(NAMES),
@@ -120,7 +133,6 @@ def test_a_clips_role_belongs_to_its_family(header):
     ("name", "text"),
     [
         ("a.txt", "start=2.0s stop=10.0s speaker_A"),
-        ("a.txt", "<|2.00|> so<|10.00|>"),
         ("a.txt", "so (2.0-10.0)"),
         ("a.xml", '<a><w s="2.0">so</w></a>'),
         ("a.toml", "[[part]]\nstart=2.0"),

@@ -7,6 +7,7 @@ import pytest
 from kaldi_vtln.formats.annotations import timed
 from kaldi_vtln.formats.annotations.document import NO_HINTS
 from tests.support.timed import (
+    CALLS,
     NEW,
     OLD,
     SAMPLES,
@@ -43,7 +44,7 @@ def test_a_sample_is_read_and_moved_however_it_is_saved(tmp_path, name):
         if name in WITH_ONLY_WORDS:
             assert not spans_of(document, recording)
         if document.is_for_one_recording:
-            has_words = name in WITH_SPEAKERS or name in WITH_ONLY_WORDS
+            has_words = name in WITH_SPEAKERS | WITH_ONLY_WORDS | CALLS
             assert document.transcript(recording) == ("so on" if has_words else None)
         assert not recording.doubts
 

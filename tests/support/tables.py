@@ -21,6 +21,7 @@ class Corpus:
         self.moves_times, self.new_folder = moves_times, new_folder
         self.notes, self.doubts = [], []
         self.note, self.doubt = self.notes.append, self.doubts.append
+        self.leave_unmoved = self.doubt
 
     def sound(self, name=OWN_RECORDING):
         return self.sounds.get(posixpath.splitext(posixpath.basename(name))[0])

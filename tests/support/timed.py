@@ -264,4 +264,5 @@ WITH_ONLY_TIMES = {
     '<Segment spkr="CHN" startTime="PT{a}S" endTime="PT{b}S" startUtt1="PT{a}S"/>\n'
     '<Segment spkr="TVN" startTime="PT{b}S" endTime="PT{c}S"/></Recording></ITS>\n',
 }
-SAMPLES = WITH_SPEAKERS | WITH_NO_WORDS | WITH_ONLY_WORDS | WITH_ONLY_TIMES
+CALLS = {"call.txt": "# x.sph\n\n{a} {b} A: (( so ))\n\n{b} {c} B: on [noise]\n"}
+SAMPLES = WITH_SPEAKERS | WITH_NO_WORDS | WITH_ONLY_WORDS | WITH_ONLY_TIMES | CALLS

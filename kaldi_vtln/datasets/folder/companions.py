@@ -11,6 +11,9 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints
 from kaldi_vtln.formats.annotations.listing import Listing, is_one_recording
 from kaldi_vtln.formats.annotations.side_files import SideFile, opened
+from kaldi_vtln.formats.annotations.tables.table import Table
+from kaldi_vtln.formats.annotations.text_files import text_lines
+from kaldi_vtln.formats.packed.shard_lists import is_shard_list
 
 
 class _FolderChanges(SideFile):
@@ -87,13 +90,20 @@ class Copier:
             return self._unmoved.set_aside(source, name, cause)
         if cause and isinstance(found, Document):
             self.account.doubt(source, f"it is copied as plain text, as {cause}")
+        if is_shard_list(source) and not self._lists_new_shards(source, target):
+            self.account.doubt(source, "its copy does not lead to the warped shards; put the new paths in it")
         self.renamer.copy(source, target, folder, self.account)
         return name
+
+    def _lists_new_shards(self, source: Path, target: Path) -> bool:
+        """Tell whether every line of a list of shards leads from its copy to a file of the new tree."""
+        paths = ((target.parent / line.strip()).resolve() for line in text_lines(source) if line.strip())
+        return all(path.is_relative_to(self._unmoved.stage.resolve()) and path.is_file() for path in paths)
 
     def _needs_parser(self, document: Document) -> bool:
         """Tell whether a document has anything to rewrite: times that move, or recordings that it names."""
         return not document.is_for_one_recording or bool(
-            document.media or (self.timings and document.has_times)
+            document.media or (self.timings and (document.has_times or isinstance(document, Table)))
         )
 
     def _write(self, document: Document, target: Path, folder: str) -> None:

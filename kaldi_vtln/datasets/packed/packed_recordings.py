@@ -1,4 +1,4 @@
-"""Reading a corpus in shards, which is a folder of them or one file, as it is."""
+"""Reading a corpus in shards, which is a folder of them, a list of them or one file, as it is."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -20,6 +20,7 @@ from kaldi_vtln.formats.annotations.rules import AUTO
 from kaldi_vtln.formats.annotations.tables.row_sample import spread
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from kaldi_vtln.formats.kaldi.archive_marks import is_marked_audio
+from kaldi_vtln.formats.packed.shard_lists import is_shard_list, listed_shards
 from kaldi_vtln.formats.packed.shard_table import ShardTable
 from kaldi_vtln.formats.sound.sound import Sound
 from kaldi_vtln.speech.contents import Scope
@@ -85,8 +86,10 @@ def packed_recordings(path: Path, rule: str = AUTO, hints: Hints = NO_HINTS) -> 
 
     Whatever is passed over, in the shards or beside them, is named in a warning.
     """
-    root, account = path if path.is_dir() else path.parent, Account()
-    files = sorted(file.relative_to(root).as_posix() for file in (walk(path) if path.is_dir() else [path]))
+    root, paths = (path, list(walk(path))) if path.is_dir() else (path.parent, [path])
+    if is_shard_list(path):
+        root, paths = listed_shards(path)
+    files, account = sorted(file.relative_to(root).as_posix() for file in paths), Account()
     candidates = list(filter(is_shard_name, files))
     try:
         with read_rows(root, candidates, hints, account) as (rows, tables):

@@ -14,6 +14,7 @@ from typing import BinaryIO, NamedTuple, Protocol
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 OWN_RECORDING = ""  # as a name: the recording that a document belongs to, where its rows name none
+PLAIN_TEXT = "plain text"  # the description of a transcript in no format, which any prose might pass for
 TIME_UNITS = ("seconds", "milliseconds", "samples")
 
 

@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 from kaldi_vtln.formats.kaldi.archive_marks import marked_audio
+from kaldi_vtln.formats.packed.shard_lists import is_shard_list
 from kaldi_vtln.formats.sound.sound_files import SOUND_SUFFIXES, is_sound_file
 from kaldi_vtln.progress import log, quietly
 
@@ -62,10 +63,10 @@ def is_shard_name(name: str) -> bool:
 
 
 def is_packed(path: Path) -> bool:
-    """Tell whether a path is a shard, or a folder that has shards and no loose audio or Kaldi's tables."""
+    """Tell whether a path is a shard, a list of them, or a folder of them with no loose audio or tables."""
     if not os.path.isdir(path):
         if not (is_shard_name(path.name) and os.path.exists(path)):
-            return False
+            return is_shard_list(path)
         from kaldi_vtln.formats.packed.shard_files import may_hold_audio
 
         return may_hold_audio(path)
@@ -255,6 +256,10 @@ class Listing:
         place = bisect_left(self.others, name)
         return self.others[place : place + 1] == [name]
 
+    def only_recording_in(self, folder: str) -> list[str]:
+        """Find the recording in or below a folder, if it has just one."""
+        return sounds if len(sounds := _below(self.sounds, folder, most=2)) == 1 else []
+
     def only_recording_for(self, name: str) -> list[str]:
         """Find the one recording in a side file's folder or in the corpus, if it has no other such file.
 
@@ -262,7 +267,7 @@ class Listing:
         """
         folder, suffix = posixpath.dirname(name), posixpath.splitext(name)[1].lower()
         for place in (folder, ""):
-            if len(sounds := _below(self.sounds, place, most=2)) == 1:
+            if sounds := self.only_recording_in(place):
                 rivals = [each for each in _below(self.others, place) if each.lower().endswith(suffix)]
                 return sounds if rivals in ([], [name]) else []
         return []

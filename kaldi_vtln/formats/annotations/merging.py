@@ -66,11 +66,18 @@ def merged(claims: Sequence[Claim], account: Account) -> list[SpeakerTurn]:
             parts += turns
     from_sidecars = {file for file, claim in followed.items() if claim.is_sidecar}
     from_chat = {file for file in from_sidecars if followed[file].path.suffix.lower() == ".cha"}
-    renamed, roles = with_own_names(parts, from_sidecars, from_chat)
+    renamed, roles, doubtful = with_own_names(parts, from_sidecars, from_chat)
     if roles:
         first = followed[next(turn.file for turn in parts if turn.speaker == roles[0])]
         account.note(
             first.path, f"another person in each recording, here and elsewhere: {', '.join(roles[:8])}"
+        )
+    if doubtful:
+        taken = "another person in each" if doubtful[0] in roles else "one person in all"
+        account.doubt(
+            followed[next(turn.file for turn in parts if turn.speaker == doubtful[0])].path,
+            f"a label in several recordings, such as {doubtful[0]}, is taken for {taken}; "
+            "if that is wrong, give each person a name of their own",
         )
     return _with_roles_parted(list(wholes.values()), claims, account) + renamed
 

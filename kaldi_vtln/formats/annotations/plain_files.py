@@ -54,6 +54,11 @@ _NUMBER_PAIR = re.compile(r"\d\s*,\s*\d|\d\.\d+\D+\d+\.\d+\D+\d+\.\d|\{\d+\}\{\d
 _FRACTION_FIELD = re.compile(r"""(\w{1,20})["']? ?[:=>] ?["']?\d+\.\d""")
 
 
+MAY_BE_TRANSCRIPT = "it may be a transcript, in a format that is not read"
+_NO_TIMES = "text that names no recording and has no times"
+PROSE = ("documentation", _NO_TIMES)  # the descriptions of files that may still mention a time or two
+
+
 class Verdict(NamedTuple):
     """What a file is known to be, or else why it may hold speakers or times. One of the two is empty."""
 
@@ -140,7 +145,7 @@ def _of_the_corpus(lines: list[str], listing: Listing) -> Verdict:
     has_time_column = len(rows) > 1 and _TIME_COLUMN.search(lines[0]) and re.search(r"\d", lines[1])
     if has_time_column or _is_common(list(map(_has_time, lines))):
         return _UNKNOWN_TIMES
-    return Verdict("text that names no recording and has no times")
+    return Verdict(_NO_TIMES)
 
 
 def verdict_on(path: Path, listing: Listing, *, has_recording: bool) -> Verdict:
@@ -148,7 +153,7 @@ def verdict_on(path: Path, listing: Listing, *, has_recording: bool) -> Verdict:
     name = path.name.lower()
     if name.endswith(_PAPERS):
         if has_recording:
-            return Verdict(suspicion="it may be a transcript, in a format that is not read")
+            return Verdict(suspicion=MAY_BE_TRANSCRIPT)
         return Verdict("documentation")
     if is_shard_name(name):
         return Verdict(

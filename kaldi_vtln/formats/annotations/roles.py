@@ -9,11 +9,10 @@ from kaldi_vtln.formats.annotations.listing import stem_of
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 # Diarisers and transcribers count the speakers afresh in each recording.
-_LABEL = re.compile(
-    r"(?:speaker|spkr?|sp|s|talker|voice|person|channel|ch|cluster|sprecher|locuteur|hablante)?"
-    r"[ _-]?#?(?:\d{1,2}|[a-z])|speaker|unknown|<na>",
-    re.IGNORECASE,
-)
+_PREFIX = r"(?:speaker|spkr?|sp|s|talker|voice|person|channel|ch|cluster|sprecher|locuteur|hablante)?[ _-]?#?"
+_LABEL = re.compile(rf"{_PREFIX}(?:\d{{1,2}}|[a-z])|speaker|unknown|<na>", re.IGNORECASE)
+# With three digits or more, such a label may as well number the people of a corpus.
+_COUNTED = re.compile(rf"{_PREFIX}([0-9]{{1,9}})", re.IGNORECASE)
 _ROLE_WORDS = """child target.child key.child other.child kid baby infant mother mom mum father dad parent
     caregiver sibling brother sister grandmother grandfather adult (?:fe)?male.adult adult.(?:fe)?male
     interviewer interviewee investigator participant subject experimenter examiner clinician therapist teacher
@@ -33,6 +32,11 @@ _ROLE = re.compile(rf"(?:(?i:{'|'.join(_ROLE_WORDS.split())})|{_CODES})[ _-]?\d?
 def is_label(name: str) -> bool:
     """Tell whether a name only counts the speakers, as SPEAKER_00 and A do."""
     return bool(_LABEL.fullmatch(name))
+
+
+def is_long_label(name: str) -> bool:
+    """Tell whether a name is a label with three digits or more, such as SPEAKER_000 and spk001."""
+    return bool(_COUNTED.fullmatch(name)) and not is_label(name)
 
 
 def is_role(name: str) -> bool:
@@ -67,7 +71,7 @@ def are_codes(labels: Collection[str]) -> bool:
 
 def is_diarised(name: str) -> bool:
     """Tell whether a name is the first that pyannote, and so WhisperX, gives in every recording."""
-    return name == "SPEAKER_00"
+    return bool(re.fullmatch("SPEAKER_00+", name))
 
 
 def is_local(name: str) -> bool:
@@ -90,10 +94,30 @@ def _counts_afresh(turns: Iterable[SpeakerTurn]) -> bool:
     return most == len(every) or bool(every.intersection(*labels.values())) or any(map(is_diarised, every))
 
 
+def _long_labels_restart(turns: Iterable[SpeakerTurn], from_sidecars: Container[str]) -> tuple[bool, bool]:
+    """Tell whether long labels count each recording's speakers afresh, and whether that answer is doubtful.
+
+    They do if the numbers run on from 0 or 1 in most recordings. That is sure if they do so in all, and the
+    opposite is sure if most recordings have neither number.
+    """
+    numbers = defaultdict(set)
+    for turn in turns:
+        if match := _COUNTED.fullmatch(turn.speaker):
+            numbers[turn.file].add(int(match[1]))
+    low = [own for own in numbers.values() if min(own) <= 1]
+    runs = sum(max(own) - min(own) + 1 == len(own) for own in low)
+    if all(len(own) == 1 for own in numbers.values()):  # these may be the recordings of one person each
+        is_one_label = len(set().union(*numbers.values())) == 1 and bool(low)
+        return is_one_label and all(file in from_sidecars for file in numbers), 2 * len(low) > len(numbers)
+    return 2 * runs > len(numbers), runs < len(numbers) < 2 * len(low)
+
+
 def with_own_names(
     turns: list[SpeakerTurn], from_sidecars: Container[str], from_chat: Container[str]
-) -> tuple[list[SpeakerTurn], list[str]]:
+) -> tuple[list[SpeakerTurn], list[str], list[str]]:
     """Put the recording's name before each role or label that is in several recordings, and list those.
+
+    The last list has the labels for which it is doubtful whether they are other people in each recording.
 
     Args:
         turns: Parts of recordings.
@@ -106,6 +130,9 @@ def with_own_names(
     shared = {name for name, own in recordings.items() if len(own) > 1}
     labels, roles = set(filter(is_label, recordings)), set(filter(is_role, shared))
     afresh = _counts_afresh(t for t in turns if t.speaker in labels and t.file not in from_sidecars)
+    long = set(filter(is_long_label, shared))
+    restart, is_doubtful = _long_labels_restart(turns, from_sidecars) if long else (False, False)
+    roles |= long if restart else set()
 
     def is_another(turn: SpeakerTurn) -> bool:
         is_counted = turn.speaker in labels and (afresh or turn.file in from_sidecars)
@@ -115,7 +142,11 @@ def with_own_names(
         turn._replace(speaker=f"{stem_of(turn.file)}-{turn.speaker}") if is_another(turn) else turn
         for turn in turns
     ]
-    return renamed, sorted({turn.speaker for turn in turns if is_another(turn)})
+    return (
+        renamed,
+        sorted({turn.speaker for turn in turns if is_another(turn)}),
+        sorted(long if is_doubtful else ()),
+    )
 
 
 def with_own_codes(wholes: list[SpeakerTurn], codes: Container[str]) -> list[SpeakerTurn]:

@@ -11,9 +11,11 @@ import numpy as np
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.account import Account
-from kaldi_vtln.formats.annotations.document import OWN_RECORDING, Document, Hints, SoundFacts
+from kaldi_vtln.formats.annotations.document import OWN_RECORDING, PLAIN_TEXT, Document, Hints, SoundFacts
 from kaldi_vtln.formats.annotations.listing import Listing, is_one_recording
 from kaldi_vtln.formats.annotations.plain_files import (
+    MAY_BE_TRANSCRIPT,
+    PROSE,
     Verdict,
     is_words,
     known_by_name,
@@ -21,7 +23,7 @@ from kaldi_vtln.formats.annotations.plain_files import (
     verdict_on,
     verdict_on_transcript,
 )
-from kaldi_vtln.formats.annotations.registry import open_document
+from kaldi_vtln.formats.annotations.registry import is_text, open_document
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 from kaldi_vtln.formats.sound.sound import UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import open_sound
@@ -130,12 +132,36 @@ def opened(listing: Listing, name: str, hints: Hints, path: Path) -> Document | 
     Raises:
         VtlnError: If it is damaged, or cannot be read.
     """
+    found = _opened_by_format(listing, name, hints, path)
+    if isinstance(found, Document) or not (
+        found.description in PROSE or found.suspicion == MAY_BE_TRANSCRIPT
+    ):
+        return found
+    from kaldi_vtln.formats.annotations.timed.notes import read_notes, recording_in_name
+
+    if not os.path.isfile(path):
+        return found
+    if name.lower().endswith(".pdf") or not is_text(path):
+        is_about_one = found.description and recording_in_name(listing, name)
+        return (
+            Verdict(suspicion="it may have notes on a recording, and is not read") if is_about_one else found
+        )
+    return read_notes(path, name, listing, may_be_transcript=bool(found.suspicion)) or found
+
+
+def _opened_by_format(listing: Listing, name: str, hints: Hints, path: Path) -> Document | Verdict:
+    """Do the work of `opened`, without searching prose for times."""
     description = known_by_name(name)
     # A recording of the word "notice" may have a notice.txt.
     if description and not (may_be_a_recordings(name) and listing.mirrored_by(name)):
         return Verdict(description)
     document = open_document(path, hints)
-    is_bare_text = document and document.is_for_one_recording and not document.has_times and is_words(name)
+    is_bare_text = (
+        document
+        and document.is_for_one_recording
+        and is_words(name)
+        and (not document.has_times or document.description == PLAIN_TEXT)
+    )
     if document and not is_bare_text:
         return document
     has_recording = bool(listing.mirrored_by(name))

@@ -9,7 +9,7 @@ from statistics import median
 
 from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.merging import Claim
-from kaldi_vtln.formats.annotations.roles import is_local, is_role
+from kaldi_vtln.formats.annotations.roles import is_local, is_long_label, is_role
 
 _TIERED = (".textgrid", ".eaf")
 # These three were chosen by hand; no measurement is recorded.
@@ -41,14 +41,17 @@ def _is_everywhere(grids: list[Claim]) -> tuple[set[str], int]:
     parts = {part for folder in folders for part in folder.lower().split("/")}
     count = len(folders if len(folders) > 1 else files)
     common = {name for name, own in places.items() if len(own) == count}
-    return {name for name in common if not is_local(name) and name.lower() not in parts}, len(folders)
+    return {
+        name for name in common if not (is_local(name) or is_long_label(name)) and name.lower() not in parts
+    }, len(folders)
 
 
 def _in_every_grid(grids: list[Claim]) -> list[str]:
     """List the names, other than roles, that all the files have, unless those are about one recording."""
     if len({grid.turns[0].file for grid in grids}) < 2:
         return []
-    return sorted(name for name in set.intersection(*(grid.names for grid in grids)) if not is_local(name))
+    common = set.intersection(*(grid.names for grid in grids))
+    return sorted(name for name in common if not (is_local(name) or is_long_label(name)))
 
 
 def without_other_tiers(claims: list[Claim], account: Account) -> list[Claim]:

@@ -9,6 +9,8 @@ from kaldi_vtln.formats.annotations.account import Account
 from kaldi_vtln.formats.annotations.document import Document, Hints
 from kaldi_vtln.formats.annotations.listing import Listing, stem_of
 from kaldi_vtln.formats.annotations.side_files import SideFile, documents_among
+from kaldi_vtln.formats.annotations.timed.caption_voices import without_voices
+from kaldi_vtln.formats.annotations.timed.prose_times import without_marks
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _PREFERRED = (".lab", ".txt", ".textgrid")  # of a recording's own files, before those of any other suffix
@@ -53,11 +55,13 @@ def _transcripts(listing: Listing, hints: Hints) -> dict[str, str]:
 
 
 def with_transcripts(listing: Listing, turns: list[SpeakerTurn], hints: Hints) -> list[SpeakerTurn]:
-    """Add a transcript to each turn that is a whole file and has none."""
-    if all(turn.text is not None or not turn.is_whole for turn in turns):
-        return turns
-    texts = _transcripts(listing, hints)
-    return [
-        turn._replace(text=texts.get(turn.file)) if turn.text is None and turn.is_whole else turn
-        for turn in turns
-    ]
+    """Add a transcript to each whole file that has none, and take times and labels out of every text."""
+    are_lacking = any(turn.text is None and turn.is_whole for turn in turns)
+    texts = _transcripts(listing, hints) if are_lacking else {}
+
+    def worded(turn: SpeakerTurn) -> SpeakerTurn:
+        text = texts.get(turn.file) if turn.text is None and turn.is_whole else turn.text
+        text = text and without_voices(without_marks(text))
+        return turn if text == turn.text else turn._replace(text=text)
+
+    return list(map(worded, turns))

@@ -16,6 +16,7 @@ MISSING = frozenset(
     for spelling in (word, word.upper(), word.title())
 )
 _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):(\d{1,9}(?:\.\d*)?)")
+_WITH_UNIT = re.compile(r"(\d{1,12}(?:[.,]\d+)?)( ?(?:(ms|msecs?)|s|secs?|seconds?))")
 _LARGEST_TIME = 1e12  # in any unit; a year has fewer samples at 16 kHz
 _ROUNDING = 1e-3  # by which a time may lie below 0
 _CHANNELS = {"left": 0, "l": 0, "right": 1, "r": 1, **dict(zip("abcdefgh", range(8), strict=True))}
@@ -23,11 +24,22 @@ _ALL_CHANNELS = re.compile(r"average|mono|stereo|both|all|mix|mixed|-1|\[.*,.*\]
 _DATA_ROOT = re.compile(r"(?:\$\w+|\$?\{\w+\})[/\\]+")  # SpeechBrain fills this in when it loads a manifest
 
 
+def unit_in(cell: str) -> str:
+    """Give the unit that is written after a time, as in `1.5s` and `1500 ms`, or "" if there is none."""
+    match = _WITH_UNIT.fullmatch(cell)
+    return "" if not match else "milliseconds" if match[3] else "seconds"
+
+
 def time_in(cell: str) -> float:
-    """Parse a time with a decimal point or comma, or as a clock shows it. Any other text gives NaN."""
+    """Parse a time with a decimal point or comma, or as a clock shows it. Any other text gives NaN.
+
+    One that is written with its unit is given in seconds.
+    """
     try:
         value = float(plain := cell.replace(",", "."))
     except ValueError:
+        if match := _WITH_UNIT.fullmatch(plain):
+            return float(match[1]) / (1000 if match[3] else 1)
         if not (clock := _CLOCK.fullmatch(plain)):
             return math.nan
         hours, minutes, seconds = map(float, clock.groups("0"))
@@ -42,6 +54,8 @@ def is_open_end(cell: str) -> bool:
 
 def time_like(old: str, value: float, unit: str, decimal_mark: str = ".") -> str:
     """Write a time in the style of the `old` text. Whole milliseconds or samples stay whole."""
+    if match := _WITH_UNIT.fullmatch(old):
+        return time_like(match[1], value * (1000 if match[3] else 1), unit_in(old), decimal_mark) + match[2]
     if ":" in old:
         minutes, milliseconds = divmod(round(1000 * value), 60_000)
         has_hours = old.count(":") > 1

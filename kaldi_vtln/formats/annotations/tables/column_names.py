@@ -59,6 +59,8 @@ TIME_WORDS = {
     "end": "end stop finish tmax xmax t_end t_stop e_time en_time",
     "duration": "duration dur length delta",
 }
+# Names that are a start and an end only beside each other, and if their values are in that order.
+SHORT_SPANS = (("t0", "t1"), ("t1", "t2"), ("s", "e"), ("b", "e"), ("st", "et"), ("st", "en"), ("bg", "ed"))
 TIME_PREFIXES = "segment seg utterance utt turn speech range audio wav clip word time"
 UNIT_WORDS = {
     "seconds": "s sec secs second seconds ss.msec hh:mm:ss.ms",

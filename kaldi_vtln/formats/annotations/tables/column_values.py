@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from itertools import combinations, pairwise
 
 from kaldi_vtln.formats.annotations.roles import is_no_word, is_role
+from kaldi_vtln.formats.annotations.tables import people_columns
 from kaldi_vtln.formats.annotations.tables.cells import Cells, has_sound_suffix, is_channel, time_in
-from kaldi_vtln.formats.annotations.tables.column_names import MEASURE_WORDS
+from kaldi_vtln.formats.annotations.tables.column_names import MEASURE_WORDS, SHORT_SPANS
 from kaldi_vtln.formats.annotations.tables.columns import (
     HINTED,
     IGNORE,
@@ -83,8 +84,31 @@ def _are_speakers(role: str, values: Sequence[str], lacks_speakers: bool) -> boo
     return role in (UNKNOWN, IGNORE) and are_diarised(values)
 
 
+def _with_short_spans(columns: Columns, sample: Sequence[Cells]) -> Columns:
+    """Take a pair such as `t0` and `t1` for the start and the end, in a table that has no others."""
+    places = {plain_name(columns.each[place].name): place for place in columns.places(UNKNOWN)}
+    pairs = [(places[start], places[end]) for start, end in SHORT_SPANS if start in places and end in places]
+    if len(pairs) != 1 or columns.roles & {"start", "end"}:
+        return columns
+    start, end = pairs[0]
+    spans = [(time_in(cells[start]), time_in(cells[end])) for cells in sample if cells[start] and cells[end]]
+    if all(first <= last for first, last in spans) and any(first < last for first, last in spans):
+        return columns.changed(start, "start").changed(end, "end")
+    return columns
+
+
+def _names_people(columns: Columns, place: int, values: Sequence[str]) -> bool:
+    """Tell whether a column such as `label` has the speakers, in a table that has no other for them."""
+    column = columns.each[place]
+    is_named_so = (
+        column.role == UNKNOWN and plain_name(column.name.rpartition(".")[2]) in people_columns.NAMES
+    )
+    return is_named_so and "speaker" not in columns.roles and people_columns.are_people(values)
+
+
 def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
     """Change the roles that the values in a sample plainly contradict or supply. Hints are left alone."""
+    columns = _with_short_spans(columns, sample)
     for place, column in enumerate(columns.each):
         if column.rank == HINTED or not (values := values_at(sample, place)):
             continue
@@ -94,7 +118,7 @@ def corrected(columns: Columns, sample: Sequence[Cells]) -> Columns:
             role = UNKNOWN
         if role in (UNKNOWN, IGNORE, "text") and mostly(has_sound_suffix, values):
             role = "file"
-        elif _are_speakers(role, values, lacks_speakers):
+        elif _are_speakers(role, values, lacks_speakers) or _names_people(columns, place, values):
             role = "speaker"
         elif role == "text" and all(value.startswith("[") for value in values):
             role = UNKNOWN if mostly(_TIMES_IN_TEXT.match, values) else role

@@ -15,6 +15,7 @@ from kaldi_vtln.formats.annotations.tables.cells import (
     has_sound_suffix,
     means_all_channels,
     split_root,
+    unit_in,
 )
 from kaldi_vtln.formats.annotations.tables.columns import (
     HINTED,
@@ -203,6 +204,12 @@ class Meaning:
         return settle_units(
             self.columns, self.sample, self.measured if has_times else [], self.hints.time_unit
         )
+
+    @cached_property
+    def with_own_units(self) -> set[int]:
+        """The indices of the columns in which some times are written in milliseconds, as `1500ms` is."""
+        places = self.columns.places(*TIME_ROLES)
+        return {place for place in places if "milliseconds" in map(unit_in, values_at(self.sample, place))}
 
     @cached_property
     def unknown(self) -> list[int]:

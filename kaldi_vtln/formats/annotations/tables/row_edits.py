@@ -6,6 +6,7 @@ import posixpath
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Changes
+from kaldi_vtln.formats.annotations.tables.cell_texts import CellTexts
 from kaldi_vtln.formats.annotations.tables.cells import (
     MISSING,
     Cells,
@@ -51,12 +52,15 @@ class TimeMover:
     def __init__(self, meaning: Meaning, changes: Changes) -> None:
         self._meaning, self._changes = meaning, changes
         self._places = meaning.columns.places(*TIME_ROLES) if changes.moves_times else []
+        self._texts = CellTexts(meaning, changes)
         if not changes.moves_times:
             return
         if times := meaning.likely_times:
             raise VtlnError(f"{meaning.names(times)} may hold times; {remedy_for_times(meaning, times)}")
         if (times := meaning.possible_times) and meaning.has_recordings:
-            changes.doubt(f"the numbers in {meaning.names(times)} stay; {remedy_for_times(meaning, times)}")
+            changes.leave_unmoved(
+                f"the numbers in {meaning.names(times)} stay; {remedy_for_times(meaning, times)}"
+            )
         self._start, self._channel = meaning.columns.place("start"), meaning.place("channel")
         if (placement := meaning.timing.placement) is not Placement.INSIDE:
             tell = changes.note if placement is Placement.SOURCE else changes.doubt
@@ -69,10 +73,10 @@ class TimeMover:
 
     def moved(self, cells: Cells) -> Edits:
         """Give the new times of one row."""
-        meaning, edits = self._meaning, {}
+        meaning, edits = self._meaning, self._texts.moved(cells)
         places = [place for place in self._places if cells[place] not in MISSING]
         if not places:
-            return {}
+            return edits
         if (recording := meaning.recording_of(cells)) is None:
             raise VtlnError("a row has times, but names no recording")
         channel = None if self._channel is None else meaning.channel(cells[self._channel])

@@ -47,6 +47,10 @@ def seconds_at(meaning: Meaning, cells: Cells, place: int | None, recording: str
         return math.inf
     if math.isnan(value := time_in(cells[place])):
         raise VtlnError(f"{cells[place]!r} is not a time, in {meaning.names([place])}")
+    if cells[place][-1].isalpha():
+        return value
+    if value and place in meaning.with_own_units and ":" not in cells[place]:
+        raise VtlnError(f"{cells[place]!r} has no unit, though others in {meaning.names([place])} do; add it")
     if not (unit := meaning.timing.units[place]):
         raise VtlnError(ambiguous_unit(meaning, [place]))
     sound = meaning.sound(recording) if unit == "samples" else None
@@ -279,8 +283,18 @@ def _has_roles_in_texts(meaning: Meaning) -> bool:
     return are_roles([split_name(text)[0] for text in texts])
 
 
+def _without_own_name(turn: SpeakerTurn) -> SpeakerTurn:
+    """Take a speaker's name from the start of their own text, as in "[SPEAKER_00]: so"."""
+    if not (turn.speaker and turn.text and turn.speaker in turn.text):
+        return turn
+    name, text = split_name(turn.text)
+    return turn._replace(text=text) if name == turn.speaker else turn
+
+
 def _of_people(meaning: Meaning, turns: Iterable[SpeakerTurn]) -> Iterable[SpeakerTurn]:
     """Leave out the turns of classes such as SPEECH, and take roles from the texts if no column has them."""
+    if meaning.place("text") is not None and values_at(meaning.sample, meaning.place("speaker")):
+        turns = map(_without_own_name, turns)
     if "start" not in meaning.columns.roles:
         return turns
     if speakers := set(values_at(meaning.sample, meaning.place("speaker"))):

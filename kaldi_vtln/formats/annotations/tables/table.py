@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Document, Hints, Surroundings
+from kaldi_vtln.formats.annotations.roles import is_person
 from kaldi_vtln.formats.annotations.tables.cells import Cells, Row
 from kaldi_vtln.formats.annotations.tables.column_values import corrected, likely_times
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns, is_vague, plain_name
 from kaldi_vtln.formats.annotations.tables.meaning import Meaning, filled_place, holds_tiers
 from kaldi_vtln.formats.annotations.tables.row_sample import SAMPLE_ROWS, values_at
 from kaldi_vtln.formats.annotations.tables.row_turns import seconds_at, turns_of_rows
+from kaldi_vtln.formats.annotations.timed.caption_voices import split_name
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
 
 _CHILD_PROJECT_NAME = re.compile(r"(.+)_\d+_\d+\.csv")  # the recording, and the range that was annotated
@@ -139,8 +141,18 @@ class Table(Document):
         for sheet in self.spoken_sheets() if self.is_for_one_recording else ():
             place = filled_place(sheet.columns, sheet.sample, "text")
             if place is not None and not sheet.has_tiers:
-                return " ".join(cells[place] for _, cells in self.rows(sheet) if cells[place])
+                speaker = filled_place(sheet.columns, sheet.sample, "speaker")
+                rows = (cells for _, cells in self.rows(sheet) if cells[place])
+                return " ".join(
+                    _said(cells[place], "" if speaker is None else cells[speaker]) for cells in rows
+                )
         return None
+
+
+def _said(text: str, speaker: str) -> str:
+    """Give a row's text without the speaker's name or role that it may start with."""
+    name, rest = split_name(text)
+    return rest if name == speaker or is_person(name) else text
 
 
 def at_line(line: int, error: VtlnError) -> VtlnError:

@@ -21,6 +21,7 @@ from kaldi_vtln.formats.annotations.tables.row_edits import Edits, TimeMover, ne
 from kaldi_vtln.formats.annotations.tables.row_sample import SAMPLE_ROWS, RowSampler
 from kaldi_vtln.formats.annotations.tables.table import Sheet, Table, at_line
 from kaldi_vtln.formats.annotations.tables.table_text import table_lines, text_writer
+from kaldi_vtln.formats.annotations.timed.prose_times import fits, mentioned_times
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs, as in Kaldi's tables
 _SPACES = re.compile(r"[ \t]+")
@@ -180,10 +181,14 @@ class TextTable(Table):
         """Write the table with new names and times in its cells, and every other byte as it was."""
         meaning = self.meaning(self.sheets[0], changes)
         mover = TimeMover(meaning, changes)
-        file = None if meaning.aliases else meaning.file
+        file, has_told = None if meaning.aliases else meaning.file, False
         with text_writer(stream, self.path) as write:
             for line, text, cells in _records(self.path, self.layout):
                 if not cells:
+                    if changes.moves_times and text.startswith("#") and not has_told:
+                        has_told = any(time and fits(time, changes.sound()) for time in mentioned_times(text))
+                        if has_told:
+                            changes.leave_unmoved(f"the times in its comments stay, as in line {line}")
                     write(self.new_title(text, changes))
                     continue
                 try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtln.formats.annotations.document import TIME_UNITS, SoundFacts
-from kaldi_vtln.formats.annotations.tables.cells import Cells, time_in
+from kaldi_vtln.formats.annotations.tables.cells import Cells, time_in, unit_in
 from kaldi_vtln.formats.annotations.tables.columns import TIME_ROLES, Columns
 from kaldi_vtln.formats.annotations.tables.row_sample import values_at
 
@@ -185,7 +185,11 @@ def settle_units(
         hint: The unit that the user gave. A duration has it only if nothing shows that it has another.
     """
     units = {place: columns.each[place].unit for place in columns.places(*TIME_ROLES)}
-    units |= {place: "seconds" for place in units if any(":" in each for each in values_at(sample, place))}
+    units |= {
+        place: "seconds"
+        for place in units
+        if any(":" in each or unit_in(each) for each in values_at(sample, place))
+    }
     if not rows:
         return Timing({place: unit or hint or "seconds" for place, unit in units.items()})
     evidence = _Evidence(rows)

@@ -32,5 +32,5 @@ READERS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys((".phn", ".wrd"), ("audacity_labels", "xwaves_labels", "timit_labels")),
     **dict.fromkeys((".words", ".phones"), ("xwaves_labels",)),
     ".lab": ("audacity_labels", "htk_labels", "xwaves_labels", *_IN_TEXT),
-    ".txt": ("audacity_labels", "timit_labels", "tier_tables", *_IN_TEXT),
+    ".txt": ("call_transcript", "audacity_labels", "timit_labels", "tier_tables", *_IN_TEXT),
 }

@@ -13,6 +13,7 @@ from kaldi_vtln.formats.annotations.timed.label_lines import (
     words_of,
 )
 from kaldi_vtln.formats.annotations.timed.label_speakers import speakers_in
+from kaldi_vtln.formats.annotations.timed.prose_times import mentioned_times
 from kaldi_vtln.formats.annotations.timed.source_text import read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText
 
@@ -22,12 +23,12 @@ _LARGEST_WHOLE_SECONDS = 1000  # whole numbers from this up are taken for sample
 def read(path: Path, hints: Hints) -> Document | None:
     """Read a file of labels in seconds, or give None if it is something else.
 
-    A line that starts with a backslash has the frequencies of the label above it. A lone line must have
-    tabs, since a transcript may start with two numbers.
+    A line that starts with a backslash has the frequencies of the label above it, and one with a hash is a
+    comment. A lone line must have tabs, since a transcript may start with two numbers.
     """
     if not (source := read_if_small(path)):
         return None
-    lines = [line for line in source.filled_lines() if not line.text.startswith("\\")]
+    lines = [line for line in source.filled_lines() if not line.text.startswith(("\\", "# "))]
     if not (labels := labels_in(lines)):
         return None
     stamps, has_tabs = stamps_of(labels), all("\t" in line.text for line in lines)
@@ -37,6 +38,7 @@ def read(path: Path, hints: Hints) -> Document | None:
     said = [label.text for label in labels if not is_pause(label.text) and not is_nobody(label.text)]
     if len(labels) == 1 and not has_tabs and said and not are_codes(said):
         return None
+    comments = [line.text for line in source.lines() if line.text.startswith("# ")]
     turns, doubts = speakers_in(cues_of(labels, 1))
     return TimedText(
         path,
@@ -47,4 +49,5 @@ def read(path: Path, hints: Hints) -> Document | None:
         words=words_of(labels, 1) if said and not turns else None,
         notes=[] if turns else [NO_SPEAKERS],
         doubts=doubts,
+        unmoved="times in comments" if any(any(mentioned_times(each)) for each in comments) else "",
     )

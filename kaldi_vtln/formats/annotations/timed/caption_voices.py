@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from kaldi_vtln.formats.annotations.roles import is_person
+from kaldi_vtln.formats.annotations.roles import is_no_word, is_person
 from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody
 from kaldi_vtln.formats.annotations.timed.source_text import Source
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp
@@ -18,6 +18,7 @@ _NAMED = re.compile(
     r"[\[(](?P<role>[^\[\]()]{1,20})[\])])\s*"
 )
 _NEW_VOICE = re.compile(r">>|-\s")  # how broadcasters mark a change of speaker without naming them
+_VOICE_MARK = re.compile(r"(?<!\S)(?:>>+|\[?(?P<name>(?:Speaker )?\w{2,16})\]?:(?!\S))")
 _MOST_NAME_WORDS = 6  # Zoom shows whatever someone has typed, such as "Dr Anna Lee (she/her)"
 LEAST_NAMED = 0.6  # the share of the cues that have names, if each cue is to have its own; chosen by hand
 
@@ -30,6 +31,19 @@ def split_name(text: str) -> tuple[str, str]:
         if is_name and not is_nobody(name):
             return name, text[match.end() :]
     return "", text
+
+
+def without_voices(text: str) -> str:
+    """Remove from anywhere in some words each `>>`, and each label such as `MOT:` that cannot be a word."""
+    bare = _VOICE_MARK.sub(
+        lambda mark: mark[0] if mark["name"] and not is_no_word(mark["name"]) else "", text
+    )
+    return text if bare == text else " ".join(bare.split())
+
+
+def _has_other_voice(name: str, text: str) -> bool:
+    """Tell whether the rest of a named cue has the label of someone else."""
+    return any(each and each != name and is_no_word(each) for each in _VOICE_MARK.findall(text))
 
 
 def _carried_on(cues: Sequence[SpeakerTurn], parts: Sequence[tuple[str, str]]) -> list[SpeakerTurn]:
@@ -56,7 +70,8 @@ def with_named_speakers(cues: Sequence[SpeakerTurn]) -> tuple[list[SpeakerTurn],
     sure = {name for name, count in counts.items() if count > 1 or name.isupper() or is_person(name)}
     if counts.total() >= LEAST_NAMED * len(cues) and (len(cues) > 1 or any(map(is_person, counts))):
         return [
-            cue._replace(speaker=name, text=text) for cue, (name, text) in zip(cues, parts, strict=True)
+            cue._replace(speaker="" if _has_other_voice(name, text) else name, text=text)
+            for cue, (name, text) in zip(cues, parts, strict=True)
         ], []
     if len(sure) > 1 or (len(counts) > 1 and parts[0][0]):
         kept = sure if len(sure) > 1 else set(counts)

@@ -3,11 +3,14 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
+from kaldi_vtln.formats.annotations.document import SoundFacts
 from kaldi_vtln.formats.annotations.roles import is_no_word, is_person
 from kaldi_vtln.formats.annotations.tables.column_values import is_prose
 from kaldi_vtln.formats.annotations.tables.json_text import printable
+from kaldi_vtln.formats.annotations.timed.caption_voices import split_name
 from kaldi_vtln.formats.annotations.timed.json_times import (
     JsonTime,
     counts_characters,
@@ -17,6 +20,7 @@ from kaldi_vtln.formats.annotations.timed.json_times import (
     words_of_name,
 )
 from kaldi_vtln.formats.annotations.timed.label_kinds import is_nobody
+from kaldi_vtln.formats.annotations.timed.prose_times import fits, is_comment, marked_times, mentioned_times
 
 _SPEAKER_KEYS = (
     "speaker",
@@ -45,6 +49,7 @@ _TEXT_KEYS = (
     "content",
     "value",
     "Text",
+    "w",
 )
 _CHANNEL_KEYS = ("channel", "channel_label", "channelTag")
 _WORD_LISTS = {"words", "word_segments", "items", "tokens", "result", "elements", "phones", "chars"}
@@ -74,7 +79,7 @@ class Item(NamedTuple):
     @property
     def is_word(self) -> bool:
         """Whether it is a word or less, and not a segment."""
-        return "word" in self.fields or not _WORD_LISTS.isdisjoint(self.place[-2:])
+        return "word" in self.fields or "w" in self.fields or not _WORD_LISTS.isdisjoint(self.place[-2:])
 
     @property
     def text(self) -> str:
@@ -107,7 +112,9 @@ def _items(value: Any, place: tuple[str, ...], outer: Item) -> Iterator[Item]:
     elif isinstance(value, dict):
         times, speaker = times_of(value), _label(value, _SPEAKER_KEYS)
         if speaker is None:
-            label = _label(value, ("label", "role")) or ""
+            label = _label(value, ("label", "role", "name")) or ""
+            if times and not label and is_no_word(prefix := split_name(_label(value, ("text",)) or "")[0]):
+                label = prefix
             speaker = label if is_person(label) else outer.speaker
         if speaker.lower() in _NO_SPEAKER or is_nobody(speaker):
             speaker = ""
@@ -181,8 +188,10 @@ def unknown_times(items: Sequence[Item]) -> list[str]:
     """Name the fields that are no known times but look like them, by name, shape or value.
 
     By value, they are fractions that always lie between their object's start and end, in several objects.
+    Or they are numbers that rise through a list whose objects have no known times, and do not just count.
     """
     unknown, inside = [], defaultdict(list)
+    series: dict[tuple[tuple[str, ...], str], list[float]] = defaultdict(list)
     for item in items:
         known = {each.key if each.holder is item.fields else id(each.holder) for each in item.times}
         start, end = item.time("start"), item.time("end")
@@ -193,7 +202,24 @@ def unknown_times(items: Sequence[Item]) -> list[str]:
                 unknown.append(key)
             elif start and end and isinstance(value, float) and not is_other_measure(key):
                 inside[key].append(start.value <= value <= end.value)
+            elif not item.times and item.place[-1:] == ("",) and type(value) in (int, float):
+                series[item.place, key] += [] if is_other_measure(key) else [value]
+    for (_, key), values in series.items():
+        steps = {second - first for first, second in pairwise(values)}
+        unknown += [key] if steps and min(steps) >= 0 and not steps <= {0, 1} else []
     return unknown + [key for key, own in inside.items() if len(own) > 1 and all(own)]
+
+
+def texts_with_times(items: Sequence[Item], sound: SoundFacts | None) -> list[str]:
+    """Name the fields whose texts have times in them: marked ones in what is said, or any in a comment."""
+    found = []
+    for item in items:
+        known = {each.key for each in item.times}
+        for key, value in item.fields.items():
+            if isinstance(value, str) and key not in known:
+                times = mentioned_times(value) if is_comment(key) else marked_times(value)
+                found += [key] if any(time and fits(time, sound) for time in times) else []
+    return found
 
 
 def timed_lists(items: Sequence[Item]) -> list[list[Item]]:

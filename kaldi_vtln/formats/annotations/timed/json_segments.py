@@ -21,6 +21,7 @@ from kaldi_vtln.formats.annotations.timed.json_items import (
     file_keys,
     is_manifest,
     possible_speakers,
+    texts_with_times,
     timed_lists,
     unknown_times,
     unusual_lists,
@@ -140,6 +141,10 @@ class JsonSegments(Document):
             if unknown := unknown_times(items):
                 raise VtlnError(
                     f"its fields {listed(unknown)} may be times, but are not understood; remove them"
+                )
+            if keys := texts_with_times(items, changes.sound()):
+                changes.leave_unmoved(
+                    f"the times within the texts of its fields {listed(keys)} stay as they were"
                 )
             self._move(items, changes)
         for item in items:

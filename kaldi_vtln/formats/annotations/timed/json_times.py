@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from kaldi_vtln.formats.annotations.tables.column_names import SHORT_SPANS
 from kaldi_vtln.formats.annotations.timed.stamps import (
     NUMBER,
     as_clock,
@@ -42,6 +43,8 @@ _OWN_NAMES = {
     "t0": ("start", UNSTATED),
     "t1": ("end", UNSTATED),
 }
+# Short names that are times only beside each other: a start, and then an end or a duration.
+_PAIRS = [(start, end, "end") for start, end in SHORT_SPANS] + [("s", "d", "duration")]
 _TIME_WORDS = {"time", "times", "timestamp", "timestamps", "offsets", "onsets", "durations", "starts", "ends"}
 _TIME_WORDS |= {"start", "begin", "onset", "offset", "end", "stop", "duration", "dur", "length", "ts", "at"}
 _TIME_WORDS |= {"frame", "frames", "position", "pos", "boundaries", *_UNITS}
@@ -151,6 +154,10 @@ def times_of(item: dict[str, Any]) -> list[JsonTime]:
             times += [*time_at(value, 0, "start"), *time_at(value, 1, "end")]
         elif (meaning := _meaning(key)) and not counts_characters(item, key):
             times += time_at(item, key, *meaning)
+    for first, second, role in () if times else _PAIRS:
+        if first in item and second in item and not times:
+            pair = [*time_at(item, first, "start"), *time_at(item, second, role)]
+            times = pair if pair[1:] and (role == "duration" or pair[0].value <= pair[1].value) else []
     offset_role = "end" if any(each.role == "start" for each in times) else "start"
     return [each._replace(role=offset_role) if each.role == "offset" else each for each in times]
 

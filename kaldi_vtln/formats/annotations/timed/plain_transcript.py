@@ -3,8 +3,16 @@
 import re
 from pathlib import Path
 
-from kaldi_vtln.formats.annotations.document import Document, Hints
+from kaldi_vtln.formats.annotations.document import PLAIN_TEXT, Document, Hints
+from kaldi_vtln.formats.annotations.roles import is_no_word, is_person
 from kaldi_vtln.formats.annotations.timed.caption_voices import LEAST_NAMED, split_name
+from kaldi_vtln.formats.annotations.timed.prose_times import (
+    are_in_order,
+    marked_times,
+    whisper_stamps,
+    without_marks,
+    without_tokens,
+)
 from kaldi_vtln.formats.annotations.timed.source_text import Line, read_if_small
 from kaldi_vtln.formats.annotations.timed.timed_text import TimedText, joined
 
@@ -35,14 +43,28 @@ def read(path: Path, hints: Hints) -> Document | None:
     if not (source := read_if_small(path)):
         return None
     lines = source.filled_lines()
+    if stamps := whisper_stamps(source.text):
+        lines = [line._replace(text=without_tokens(line.text)) for line in lines]
     if "\0" in source.text or _looks_timed(lines):
         return None
-    texts, notes = [line.text for line in lines], []
+    has_others = any(any(marked_times(line.text)) for line in lines)
+    texts, notes = [without_marks(line.text) for line in lines], []
     parts = [split_name(text.strip()) for text in texts]
     names = [name for name, _ in parts if name]
-    if len(set(names)) > 1 and len(names) >= LEAST_NAMED * len(lines):
+    if names and all(map(is_no_word, names)) and len(set(names)) == 1:
+        texts = [text for _, text in parts]
+    elif len(set(names)) > 1 and (len(names) >= LEAST_NAMED * len(lines) or all(map(is_person, names))):
         texts = [text for _, text in parts]
         notes = [f"it has no times, so it cannot tell its speakers apart, such as {names[0]}"]
     return TimedText(
-        path, "plain text", has_times=False, is_sidecar=False, source=source, words=joined(texts), notes=notes
+        path,
+        "text with Whisper's time tokens" if stamps else PLAIN_TEXT,
+        has_times=bool(stamps) or has_others,
+        is_sidecar=False,
+        source=source,
+        stamps=stamps,
+        words=joined(texts),
+        notes=notes,
+        unmoved="times in brackets" if has_others else "",
+        obstacle="" if are_in_order(stamps) else "its time tokens start again, and do not say from where",
     )

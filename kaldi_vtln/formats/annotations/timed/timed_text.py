@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.annotations.document import Changes, Document, Surroundings
+from kaldi_vtln.formats.annotations.timed.prose_times import whisper_stamps
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Source, Span
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp, moved
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
@@ -77,6 +78,11 @@ class TimedText(Document):
             if self.obstacle:
                 raise VtlnError(self.obstacle)
             edits += self._moved(changes)
+            tokens = {stamp.span for stamp in whisper_stamps(self.source.text)}
+            if tokens and not tokens <= {stamp.span for stamp in self.stamps}:
+                changes.leave_unmoved(
+                    "the time tokens in its texts are as they were before the change of speed"
+                )
             if self.unmoved:
                 changes.leave_unmoved(f"its {self.unmoved} are as they were before the change of speed")
         stream.write(self.source.edited(edits))
