@@ -85,8 +85,8 @@ LAYOUTS = {
         {"x.wav": "x-A", "x.wav@1": "x-B", "y.wav": "y-A", "y.wav@1": "y-B"},
     ),
     "numbers of a corpus's people": (
-        {"t.csv": "path,speaker,start,end\nx,1,0,1\nx,2,1,2\ny,1,0,1\ny,3,1,2\n"},
-        {"x.wav": "1", "x.wav@1": "2", "y.wav": "1", "y.wav@1": "3"},
+        {"t.csv": "path,speaker,start,end\nx,1,0,1\nx,2,1,2\ny,1,0,1\ny,3,1,2\nz,2,0,1\nz,3,1,2\n"},
+        {"x.wav": "1", "x.wav@1": "2", "y.wav": "1", "y.wav@1": "3", "z.wav": "2", "z.wav@1": "3"},
     ),
     "a diariser's labels beside people's names": (
         {"x.TextGrid": textgrid(TALK), "x.rttm": rttm("x", [("SPEAKER_01", 0, 1), ("SPEAKER_00", 1, 2)])},
