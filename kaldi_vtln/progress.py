@@ -3,9 +3,10 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from typing import TypeVar
 
 from kaldi_vtln.workers import forked_map
@@ -54,3 +55,9 @@ def map_with_progress(
     if num_workers == 1:
         return map(work, progress(items, total=len(items), what=what))
     return progress(forked_map(work, items, num_workers), total=len(items), what=what)
+
+
+def first_few(names: Collection[str], most: int) -> str:
+    """Join at most `most` names for a message, and count the rest, as in "anna, ben and 7 more"."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(islice(names, most)) + more

@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import first_few, log
 
 BACKUP_DIR = ".vtln_backup"
 RECORD_SUFFIX = ".checksums"
@@ -71,10 +71,9 @@ def back_up(directory: Path, names: Collection[str]) -> None:
 
 def edit_error(directory: Path, names: Collection[str]) -> VtlnError:
     """Make the error for files of the user's that a run would have overwritten."""
-    listed = ", ".join(str(directory / name) for name in sorted(names)[:3])
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    listed = first_few([str(directory / name) for name in sorted(names)], 3)
     return VtlnError(
-        f"this run would overwrite what was changed or added since the last one: {listed}{more}; "
+        f"this run would overwrite what was changed or added since the last one: {listed}; "
         "move that away, remove it, or name another directory"
     )
 

@@ -8,14 +8,12 @@ from kaldi_vtln.datasets.output_dir.group_warp import GroupWarp, group_warp
 from kaldi_vtln.datasets.output_dir.reader import OutputDir
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.experiment_dir import OWN_EXTRACTOR
-from kaldi_vtln.formats.kaldi.model_copy import write_model_copy
 from kaldi_vtln.formats.kaldi.nnet3 import RecordedWarp
 from kaldi_vtln.formats.kaldi.online_model import Layout, OnlineModel, open_online_model
 from kaldi_vtln.options import Options
 from kaldi_vtln.progress import log
-from kaldi_vtln.warp.family import band_matrix
-from kaldi_vtln.warp.methods import METHODS, PLAIN_METHODS
-from kaldi_vtln.warp.model_weights import warped_weights
+from kaldi_vtln.warp.methods import PLAIN_METHODS
+from kaldi_vtln.warp.model_weights import write_warped_copy
 
 
 def _check_request(warp: object, vtln_dir: object, speaker: object, method: object) -> None:
@@ -86,7 +84,6 @@ def warp_model(
     record = RecordedWarp(
         float(chosen.warp), method or options.form.plain, function or options.warp_function, model.checksum
     )
-    matrix = band_matrix(front_end, chosen.band, record.warp, METHODS[record.method], record.function)
     band_hz = [round(edge) for edge in front_end.within(chosen.band).band_hz]
     notes = {
         "version": __version__,
@@ -99,7 +96,7 @@ def warp_model(
         "vtln_dir": None if vtln_dir is None else str(vtln_dir),
         "speakers": chosen.speakers,
     }
-    write_model_copy(model, Path(new_dir), warped_weights(model, matrix), record, notes)
+    write_warped_copy(model, Path(new_dir), record, chosen.band, notes)
     if record.warp == 1:
         log.info("wrote %s, which recognises just as %s does, since the warp is 1", new_dir, model_dir)
     else:

@@ -160,7 +160,7 @@ def _learn(request: Request, dataset: Dataset, alignments: Alignments | None) ->
 def _for_neural_model(request: Request, out_dir: Path) -> tuple[Request, TargetChoice | None]:
     """If a request's `model_dir` is a Vosk or nnet3 model, make its target, and take its front end.
 
-    Stored features that were made otherwise, or say how they were made, keep their own: a warp suits any.
+    Stored features that have a front end of their own keep it, since a warp is the same in any front end.
     """
     if not (model_dir := request.target.model_dir):
         return request, None

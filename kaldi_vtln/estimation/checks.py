@@ -15,7 +15,7 @@ from kaldi_vtln.estimation.evidence.fixed_band import CLEAR_MARGIN, BandCurve, b
 from kaldi_vtln.estimation.evidence.scorer import warp_from_adults
 from kaldi_vtln.estimation.evidence.whole_band import Evidence
 from kaldi_vtln.features.front_end import FrontEnd, hz_to_mel, mel_to_hz
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import first_few, log
 from kaldi_vtln.speech.analysis import AnalysedSpeech
 from kaldi_vtln.speech.sample import Sample
 from kaldi_vtln.speech.selection import Fate, Guesses, Selection, pitch_bias, raised_hz
@@ -280,14 +280,10 @@ class Doubts:
             log.warning("so do %d more, who have the flag several_voices", len(self._advice) - _MOST_ADVISED)
         for band, keys in sorted(self._narrow.items(), key=lambda item: -len(item[1]))[:_MOST_LISTED]:
             log.warning(
-                "%s: the usable band is %d to %d Hz, so only that is scored and warped", _listed(keys), *band
+                "%s: the usable band is %d to %d Hz, so only that is scored and warped",
+                first_few(keys, _MOST_LISTED),
+                *band,
             )
         for flag, keys in self._flagged.items():
             if keys and flag is not Flag.SEVERAL_VOICES:
-                log.warning("%s: %s", _listed(keys), EXPLANATIONS[flag])
-
-
-def _listed(keys: list[str]) -> str:
-    """Join the first few keys for a warning, and count the rest."""
-    more = f" and {len(keys) - _MOST_LISTED} more" if len(keys) > _MOST_LISTED else ""
-    return ", ".join(keys[:_MOST_LISTED]) + more
+                log.warning("%s: %s", first_few(keys, _MOST_LISTED), EXPLANATIONS[flag])

@@ -86,7 +86,10 @@ class KnownVoices(NamedTuple):
 
 
 def known_voices(target: Target) -> KnownVoices | None:
-    """Score the probe against a UBM in several voices. The result is None if it has too few Gaussians."""
+    """Find which voices a UBM was trained on, by how well it fits adult speech that is warped to each.
+
+    That speech is the probe that the package ships. The result is None if the UBM has too few Gaussians.
+    """
     if not (target.spectral_model and (factor := warp_from_adults(target))):
         return None
     average, gaussians = 1 / factor, band_gaussians(target.spectral_model)

@@ -173,18 +173,19 @@ class Experiment:
         }
 
     def _route(
-        self, tuning: Tuning, warps: Array, methods: Sequence[str], what: str, baseline: Mapping[str, str]
+        self, tuning: Tuning, warps: Array, methods: Sequence[str], what: str, unwarped: _Route
     ) -> _Route:
-        """Make the pass that measures a route, and compare it with the baseline."""
-        heard = self._pass(warps, methods, what, baseline)
+        """Make the pass that measures a route, and compare its errors with those on the `unwarped` speech."""
+        heard = self._pass(warps, methods, what, unwarped.heard)
         errors = self._errors(heard)
-        return _Route(tuning, warps, heard, errors, self._gains(self._errors(baseline), errors))
+        return _Route(tuning, warps, heard, errors, self._gains(unwarped.errors, errors))
 
-    def _in_weights(self, model: WarpableModel, audio: _Route, baseline: Mapping[str, str]) -> _Route:
-        """Measure warps in the model's weights: its own rule's or, if that moves nobody, the audio's.
+    def _in_weights(self, model: WarpableModel, audio: _Route, unwarped: _Route) -> _Route:
+        """Measure the recogniser with each speaker's warp in the model's weights, and not on the audio.
 
-        Its own rule owes nothing to these speakers, so none need be held out. Speakers who are alike get
-        their median, as `warp-model` gives a group.
+        The warps are those of `--target=model`, which owe nothing to these transcripts, so no speaker need be
+        held out. If that moves nobody, they are those of the `audio` route. Speakers who are alike all get
+        their median warp, as `warp-model` gives a group.
         """
         tuning, warps, has_warp = audio.tuning, audio.warps, ~np.isnan(self._measured)
         if model.tuning and ((own := model.tuning.applied(self._measured))[has_warp] != 1).any():
@@ -194,11 +195,12 @@ class Experiment:
         if np.abs(warps[has_warp] - middle).max() <= _ONE_COPY:
             warps = np.full(len(warps), middle)
         warps = np.where(has_warp, warps.round(2), 1.0)  # so that speakers with like warps share a copy
-        return self._route(tuning, warps, [IN_WEIGHTS] * len(warps), "the warps in the model", baseline)
+        return self._route(tuning, warps, [IN_WEIGHTS] * len(warps), "the warps in the model", unwarped)
 
     def _better(self, audio: _Route, weights: _Route) -> _Route:
-        """Choose a route. A warped model costs nothing to run, so the audio must be surely better to win.
+        """Choose between warping the audio and warping the model's weights.
 
+        A warped model costs no more to run, so the audio wins only if it is significantly better.
         If neither helps, the verdict is on the one that came nearer.
         """
         if not (audio.helps or weights.helps):
@@ -220,16 +222,16 @@ class Experiment:
                 "nothing was recognised: in %s, %r was heard as %r", clip.key, clip.text, baseline[clip.key]
             )
         trials, of_model = None, {}
-        chosen = _Route(Tuning(), np.ones(len(before)), baseline, before, self._gains(before, before))
+        chosen = unwarped = _Route(
+            Tuning(), np.ones(len(before)), baseline, before, self._gains(before, before)
+        )
         if before.any():
             trials, units = self._trials(baseline, _trials_of_each_method(most_passes, model))
-            (warps, methods), what = (
-                self._held_out_warps(trials, units),
-                "each speaker as the others' trials advise",
-            )
-            chosen = audio = self._route(best_tuning(trials), warps, methods, what, baseline)
+            warps, methods = self._held_out_warps(trials, units)
+            what = "each speaker as the others' trials advise"
+            chosen = audio = self._route(best_tuning(trials), warps, methods, what, unwarped)
             if model:
-                weights = self._in_weights(model, audio, baseline)
+                weights = self._in_weights(model, audio, unwarped)
                 chosen = self._better(audio, weights)
                 of_model["model"] = {
                     "directory": str(model.model.directory),
@@ -240,10 +242,10 @@ class Experiment:
                     "on_audio": audio.gains["all"]._asdict(),
                 }
         return Outcome(
-            chosen.tuning if chosen.helps else Tuning(), self._record(chosen, baseline, trials) | of_model
+            chosen.tuning if chosen.helps else Tuning(), self._record(chosen, unwarped, trials) | of_model
         )
 
-    def _record(self, route: _Route, baseline: Mapping[str, str], trials: Trials | None) -> dict[str, Any]:
+    def _record(self, route: _Route, unwarped: _Route, trials: Trials | None) -> dict[str, Any]:
         """Describe the chosen route and the trials, for evaluation.json."""
         tokens = [token for said in self._said for token in said]
         return {
@@ -252,12 +254,12 @@ class Experiment:
             "scored_by": "character" if 2 * sum(map(is_unspaced, tokens)) > len(tokens) else "word",
             "held_out": "speakers" if len(self._names) >= FEWEST_SPEAKERS else "utterances",
             "gains": {name: gain._asdict() for name, gain in route.gains.items()},
-            "speakers": self._speaker_rows(self._errors(baseline), route.errors),
+            "speakers": self._speaker_rows(unwarped.errors, route.errors),
             "trials": trials and {name: each.tolist() for name, each in trials._asdict().items()},
             "utterances": {
                 clip.key: {
                     "said": clip.text,
-                    "before": baseline[clip.key],
+                    "before": unwarped.heard[clip.key],
                     "warp": warp,
                     "after": route.heard[clip.key],
                 }

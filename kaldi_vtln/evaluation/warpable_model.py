@@ -8,15 +8,13 @@ import numpy as np
 from kaldi_vtln.datasets.output_dir.group_warp import channels_within
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.known_voices import tuning_for
-from kaldi_vtln.formats.kaldi.model_copy import write_model_copy
 from kaldi_vtln.formats.kaldi.nnet3 import RecordedWarp
 from kaldi_vtln.formats.kaldi.online_model import OnlineModel, open_online_model
 from kaldi_vtln.progress import log
 from kaldi_vtln.targets.tuning import Tuning
 from kaldi_vtln.warp.envelope import AudioWarp
-from kaldi_vtln.warp.family import band_matrix
-from kaldi_vtln.warp.methods import DEFAULT_METHOD, METHODS
-from kaldi_vtln.warp.model_weights import warped_weights
+from kaldi_vtln.warp.methods import DEFAULT_METHOD
+from kaldi_vtln.warp.model_weights import warped_weights, write_warped_copy
 
 IN_WEIGHTS = "weights"  # stands for an audio method in a pass that leaves the audio, and warps the model
 
@@ -51,5 +49,4 @@ class WarpableModel:
             RecordedWarp(warp.warp, DEFAULT_METHOD, warp.function, self.model.checksum),
         )
         band = channels_within(model.front_end, *warp.band_hz)
-        matrix = band_matrix(model.front_end, band, record.warp, METHODS[record.method], record.function)
-        write_model_copy(model, new_dir, warped_weights(model, matrix), record, {}, as_links=True)
+        write_warped_copy(model, new_dir, record, band, {}, as_links=True)

@@ -128,7 +128,7 @@ class ModelTarget(Target):
 
     @lru_cache(32)  # noqa: B019 - it keeps a few targets alive, but unlike a cache in each, can be pickled
     def _features_for(self, band: Band) -> UnlabelledModelMap:
-        return UnlabelledModelMap(self.pipeline, self.front_end, band, self._speech_mean())
+        return UnlabelledModelMap(self.pipeline, self.front_end, band, self._speech_mean)
 
     @cached_property
     def _all_speech(self) -> Ubm:
@@ -139,8 +139,9 @@ class ModelTarget(Target):
         """The mean `(M,)` of the system's speech."""
         return self.speech.pdfs.weights @ self.speech.pdfs.means
 
+    @cached_property
     def _speech_mean(self) -> Array:
-        """Find where the system's training speech lay after CMVN: `(D,)`, in the stored features."""
+        """The place where the system's training speech lay after CMVN: `(D,)`, in the stored features."""
         steady = self.pipeline.matrix.reshape(-1, self.pipeline.width, self.pipeline.dim).sum(1)
         weights = np.diag(self._all_speech.covariance) ** -0.5
         return np.linalg.lstsq(steady * weights[:, None], self._centre * weights, rcond=None)[0]

@@ -5,17 +5,23 @@ warp's matrix, so the matrix can go after it: into the network, and into the ext
 offset goes with it, because the extractor applies that one matrix to features with and without their mean.
 """
 
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.features.front_end import FrontEnd
+from kaldi_vtln.features.front_end import Band, FrontEnd
 from kaldi_vtln.formats.kaldi.ivector_extractor import IvectorExtractor, read_lda
-from kaldi_vtln.formats.kaldi.model_copy import NewWeights
+from kaldi_vtln.formats.kaldi.model_copy import NewWeights, write_model_copy
+from kaldi_vtln.formats.kaldi.nnet3 import RecordedWarp
 from kaldi_vtln.formats.kaldi.online_cmvn import Cmvn, read_global_stats
 from kaldi_vtln.formats.kaldi.online_model import OnlineModel
 from kaldi_vtln.progress import log
-from kaldi_vtln.warp.family import conjugate, keep_variances
+from kaldi_vtln.warp.family import band_matrix, conjugate, keep_variances
+from kaldi_vtln.warp.methods import METHODS
 
 # The damping of the global mean's change, in standard deviations. On Vosk's small Korean model, at warps from
 # 0.55 to 1.3, this moves a column by at most about 2 deviations. A thousandth of it moves some by 100, and
@@ -121,3 +127,20 @@ def warped_weights(model: OnlineModel, matrix: Array) -> NewWeights:
             model.directory,
         )
     return NewWeights(input_matrix, input_stats, lda, extractor_stats)
+
+
+def write_warped_copy(
+    model: OnlineModel,
+    new_dir: Path,
+    record: RecordedWarp,
+    band: Band,
+    notes: Mapping[str, Any],
+    *,
+    as_links: bool = False,
+) -> None:
+    """Write a copy of a model whose weights apply the warp in `record` to a band of its channels.
+
+    `notes` and `as_links` are as for `write_model_copy`.
+    """
+    matrix = band_matrix(model.front_end, band, record.warp, METHODS[record.method], record.function)
+    write_model_copy(model, new_dir, warped_weights(model, matrix), record, notes, as_links=as_links)

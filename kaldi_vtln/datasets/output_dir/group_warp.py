@@ -1,7 +1,7 @@
 """Choosing from an output directory the one warp that goes into a model: a speaker's, or a group's."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from statistics import mean, median, median_high, median_low
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from kaldi_vtln.features.front_end import Band, FrontEnd, mel_to_hz
 from kaldi_vtln.formats.kaldi.online_model import OnlineModel
 from kaldi_vtln.keys import table_key
 from kaldi_vtln.options import WARP_DECIMALS
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import first_few, log
 
 # In warp: how far from the median a speaker may be before a warning names them. It was chosen by hand, as
 # about the distance between men and women.
@@ -27,12 +27,6 @@ class GroupWarp(NamedTuple):
     warp: float
     band: Band
     speakers: list[str]
-
-
-def _named(speakers: Collection[str]) -> str:
-    """List some speakers for a message, and count those that there is no room for."""
-    others = len(speakers) - _MOST_NAMED
-    return ", ".join(list(speakers)[:_MOST_NAMED]) + (f" and {others} more" if others > 0 else "")
 
 
 def _warn_of_other_target(results: OutputDir, model: OnlineModel) -> None:
@@ -67,7 +61,9 @@ def _by_speaker(results: OutputDir, speaker: str | None) -> dict[str, list[Resul
         return {key: groups[key]}
     if key in results.entries:
         return {key: [results.entries[key]]}
-    raise VtlnError(f"{results.path} has no speaker {speaker}; give `speaker` one of {_named(groups)}")
+    raise VtlnError(
+        f"{results.path} has no speaker {speaker}; give `speaker` one of {first_few(groups, _MOST_NAMED)}"
+    )
 
 
 def _measured(groups: Mapping[str, Sequence[Result]], results: OutputDir) -> dict[str, list[Result]]:
@@ -76,16 +72,18 @@ def _measured(groups: Mapping[str, Sequence[Result]], results: OutputDir) -> dic
     lacking = [name for name, own in kept.items() if not own]
     if len(lacking) == len(kept):
         raise VtlnError(
-            f"no warp was measured for {_named(lacking) or 'anyone'} in {results.path}, as no usable speech "
-            "was found; estimate again on more or clearer speech, or give `warp`"
+            f"no warp was measured for {first_few(lacking, _MOST_NAMED) or 'anyone'} in {results.path}, "
+            "as no usable speech was found; estimate again on more or clearer speech, or give `warp`"
         )
     if lacking:
-        log.warning("left out of the median, as no warp was measured for them: %s", _named(lacking))
+        log.warning(
+            "left out of the median, as no warp was measured for them: %s", first_few(lacking, _MOST_NAMED)
+        )
     for flag, explanation in EXPLANATIONS.items():
         # Where each utterance has a warp, the median is proof against a few of them.
         shares = {name: mean(flag in each.flags for each in own) for name, own in kept.items() if own}
         if flagged := [name for name, share in shares.items() if share >= 0.5]:
-            log.warning("%s: %s", _named(flagged), explanation)
+            log.warning("%s: %s", first_few(flagged, _MOST_NAMED), explanation)
     return {name: own for name, own in kept.items() if own}
 
 
@@ -99,13 +97,14 @@ def _warn_of_those_left_behind(warps: Mapping[str, float], middle: float, *, is_
         log.warning(
             "the model already knows the voice of %s, so keep the original for them; they count towards the "
             "median unless they are left out of the estimate",
-            _named(known),
+            first_few(known, _MOST_NAMED),
         )
     most = 0 if is_tuned and middle == 1 else _FAR_FROM_MEDIAN
     others = {name: own for name, own in warps.items() if name not in known}
     if far := [f"{name} ({own:g})" for name, own in others.items() if abs(own - middle) > most]:
         log.warning(
-            "the median is far from the warp of %s; `speaker` makes a copy for one of them", _named(far)
+            "the median is far from the warp of %s; `speaker` makes a copy for one of them",
+            first_few(far, _MOST_NAMED),
         )
 
 

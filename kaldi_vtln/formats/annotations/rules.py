@@ -18,7 +18,7 @@ from kaldi_vtln.formats.annotations.document import Hints
 from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.merging import Claim, merged
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import first_few, log
 
 AUTO = "auto"
 FOLDER = "folder"
@@ -58,9 +58,7 @@ def completed_turns(listing: Listing, turns: list[SpeakerTurn], source: str) -> 
 
 def names_of_tables(claims: list[Claim]) -> str:
     """Name the first few tables, for a message."""
-    names = [str(claim.path) for claim in claims]
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    return first_few([str(claim.path) for claim in claims], _MOST_NAMED)
 
 
 def by_named_table(

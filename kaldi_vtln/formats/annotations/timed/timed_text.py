@@ -13,6 +13,7 @@ from kaldi_vtln.formats.annotations.timed.prose_times import whisper_stamps
 from kaldi_vtln.formats.annotations.timed.source_text import Edit, Source, Span
 from kaldi_vtln.formats.annotations.timed.stamps import Stamp, moved
 from kaldi_vtln.formats.annotations.turns import SpeakerTurn
+from kaldi_vtln.progress import first_few
 
 
 class Mention(NamedTuple):
@@ -109,5 +110,4 @@ def joined(texts: Iterable[str | None]) -> str:
 
 def listed(names: Iterable[str], most: int = 5) -> str:
     """Name the first few of some things for a message, each once, and count the rest."""
-    own = list(dict.fromkeys(names))
-    return ", ".join(own[:most]) + (f" and {len(own) - most} more" if len(own) > most else "")
+    return first_few(dict.fromkeys(names), most)
