@@ -1,14 +1,12 @@
 """Running tasks on the caller's executor, such as a Dask `Client`, or on a pool of local processes."""
 
-import ctypes
 import multiprocessing
 import os
-import platform
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -16,6 +14,7 @@ from typing import Any, TypeVar
 import torch
 
 from kaldi_vtln.errors import VtlnError
+from kaldi_vtln.lhotse.dask_cluster import forget_sent_tasks, reusing_freed_memory, threads_of
 from kaldi_vtln.lhotse.faults import blaming
 from kaldi_vtln.progress import log
 from kaldi_vtln.workers import follow_parent
@@ -29,10 +28,7 @@ _UNRETURNED = 8  # tasks may be submitted while an earlier one holds up their re
 
 _MOST_LOSSES = 3  # times that our own pool may lose a worker while one task is unfinished, as in Dask
 _PATIENCE_SECONDS = 60  # without a result, after which we ask whether Dask has workers; chosen by hand
-
-# These are glibc's: the numbers of two options of `mallopt`, and the limits that it moves the second between.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_USUAL_REUSED_BYTES, _LARGEST_REUSED_BYTES = 2**17, 2**25
+_LOGGED_TASKS = 16  # may gather in Dask's logs before those are emptied; chosen by hand
 
 
 class Jobs:
@@ -47,7 +43,7 @@ class Jobs:
     """
 
     def __init__(self, executor: Any, count: int) -> None:
-        self.count, self._is_own = count, executor is None
+        self.count, self._is_own, self._num_submitted = count, executor is None, 0
         self._dask = executor if hasattr(executor, "get_executor") else None
         if self._dask:  # so that Dask's futures are Python's, and fetch their results
             executor = executor.get_executor(pure=False)
@@ -96,12 +92,15 @@ class Jobs:
         """Wait until a task ends. Dask would wait in silence for a worker, so say if it has none."""
         has_warned = False
         while not wait(futures, _PATIENCE_SECONDS, FIRST_COMPLETED).done:
-            if self._dask and not has_warned and not _threads_of(self._dask):
+            if self._dask and not has_warned and not threads_of(self._dask):
                 log.warning("the Dask cluster has no workers; waiting until one joins it")
                 has_warned = True
 
     def _submit(self, call: Callable[[], Any]) -> "Future[Any]":
         """Give the executor a task. If it is broken, the future says so, like those that it broke with."""
+        self._num_submitted += 1
+        if self._dask and self._num_submitted % _LOGGED_TASKS == 0:
+            forget_sent_tasks(self._dask)
         with blaming("cannot give the executor a task"):
             try:
                 return self._executor.submit(call)
@@ -149,14 +148,8 @@ class _Task:
 def _capacity(executor: Any) -> int:
     """Guess how many tasks an executor can run at a time. A Dask cluster may have no workers yet."""
     if hasattr(executor, "nthreads"):
-        return max(_threads_of(executor), os.cpu_count() or 1)
+        return max(threads_of(executor), os.cpu_count() or 1)
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-
-
-def _threads_of(client: Any) -> int:
-    """Ask a Dask `Client` how many threads its workers have in all."""
-    with blaming("cannot reach Dask's scheduler, perhaps because the Client is closed"):
-        return sum(client.nthreads().values())
 
 
 def _new_pool(count: int) -> ProcessPoolExecutor:
@@ -176,26 +169,5 @@ def _run_task(client: int, work: Callable[[_Item], _Result], item: _Item) -> lis
     from threadpoolctl import threadpool_limits
 
     torch.set_num_threads(1)  # which also keeps torch from hanging in a fork
-    with threadpool_limits(1), _reusing_freed_memory():
+    with threadpool_limits(1), reusing_freed_memory():
         return [work(item)]
-
-
-@contextmanager
-def _reusing_freed_memory() -> Iterator[None]:
-    """Let glibc reuse the memory of freed arrays during the block, as it does unless it is told otherwise.
-
-    Dask starts its workers with `MALLOC_TRIM_THRESHOLD_`, under which every array of over 128 kB is fetched
-    from the kernel afresh. That made estimation take 1.7 times as long.
-    """
-    trim_bytes = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not (trim_bytes.isdecimal() and platform.libc_ver()[0] == "glibc"):
-        yield
-        return
-    mallopt = ctypes.CDLL(None).mallopt
-    mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
-    mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED_BYTES)
-    try:
-        yield
-    finally:
-        mallopt(_M_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", _USUAL_REUSED_BYTES)))
-        mallopt(_M_TRIM_THRESHOLD, int(trim_bytes))

@@ -1,5 +1,6 @@
 """`fit`, `estimate` and `store_normalised` in jobs: on a real Dask cluster, and on Python's executors."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -8,6 +9,7 @@ import random
 import re
 import subprocess
 import sys
+import tracemalloc
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -123,6 +125,19 @@ def test_a_killed_worker_costs_only_the_tasks_in_hand(
     counts = Counter(mark for process, _, mark in fbank.extractions if process != os.getpid())
     again = {cut.supervisions[0].speaker for cut in audio if counts[fingerprint_of(cut.load_audio())] > 1}
     assert audio[-1].supervisions[0].speaker in again and len(again) <= (1 if on_dask else 2)
+
+
+def test_dask_does_not_hold_on_to_finished_tasks(client):
+    """The scheduler is in this process too. Left alone, Dask would keep 160 MB, which is each task twice."""
+    tracemalloc.start()
+    try:
+        lengths = list(executors.Jobs(client, 2).map(len, (os.urandom(400_000) for _ in range(200))))
+        gc.collect()
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert lengths == [400_000] * 200
+    assert held < 30e6
 
 
 def test_a_cluster_with_no_workers_is_warned_of(needs, tmp_path, monkeypatch):
