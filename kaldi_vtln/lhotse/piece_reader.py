@@ -5,14 +5,17 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import torch
+from lhotse.audio import AudioLoadingError, AudioSource, DurationMismatchError
 from lhotse.cut import Cut
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.cut_features import CutFeatures
 from kaldi_vtln.lhotse.cut_sample import WINDOW_SECONDS, Piece
 from kaldi_vtln.lhotse.frames import hop_samples
 from kaldi_vtln.lhotse.kept_cuts import KeptCut
 from kaldi_vtln.lhotse.tracks import tracks_of
+from kaldi_vtln.speech.tally import BadUtterance
 
 # These were chosen by hand.
 _MARGIN_FRAMES = 10  # are read on each side of a piece, so that its frames are those of the whole cut
@@ -58,12 +61,27 @@ class PieceReader:
             return found
         cut = self._unpack(piece.cut)
         if cut.duration <= WINDOW_SECONDS or not _can_seek(cut):
-            return self._kept(whole, 0, self._source.of_checked(cut))
+            return self._kept(whole, 0, self._feats_of(cut))
         step = hop_samples(self._source.frame_shift(cut), cut.sampling_rate) / cut.sampling_rate
         first, end = max(piece.runs[0] - _MARGIN_FRAMES, 0), piece.runs[-1] + _MARGIN_FRAMES
         duration = min(end * step, cut.duration) - first * step
         part = cut.truncate(offset=first * step, duration=duration, preserve_id=True)
-        return self._kept((whole, piece.runs), first, self._source.of_checked(part))
+        return self._kept((whole, piece.runs), first, self._feats_of(part))
+
+    def _feats_of(self, cut: Cut) -> Array:
+        """Give a cut's features. Damaged audio makes a bad utterance, which is skipped as on every route.
+
+        A file that is not there is still an error, or a worker that cannot see the corpus would give all its
+        speakers a warp of 1.
+        """
+        try:
+            return self._source.of_checked(cut)
+        except VtlnError as error:
+            is_of_audio = isinstance(error.__cause__, (AudioLoadingError, DurationMismatchError))
+            if not (is_of_audio and all(map(_is_within_reach, sources := _audio_sources(cut)))):
+                raise
+            files = " or ".join(each.source for each in sources if each.type == "file") or f"cut {cut.id}"
+            raise BadUtterance(f"{files} is damaged, or is shorter than the manifest says") from error
 
     def _kept(self, name: Hashable, first: int, feats: Array) -> tuple[int, Array]:
         """Put some features in the cache, and drop the oldest that no longer fit."""
@@ -81,7 +99,15 @@ def _can_seek(cut: Cut) -> bool:
     """
     if any(track.snr is not None for track in tracks_of(cut)):
         return False
-    tracks = [track.cut for track in tracks_of(cut)]
     if cut.has_features:
-        return all(track.features.storage_type in _SEEKABLE_STORAGE for track in tracks)
-    return all(source.type in ("file", "memory") for track in tracks for source in track.recording.sources)
+        return all(track.cut.features.storage_type in _SEEKABLE_STORAGE for track in tracks_of(cut))
+    return all(source.type in ("file", "memory") for source in _audio_sources(cut))
+
+
+def _audio_sources(cut: Cut) -> list[AudioSource]:
+    return [source for track in tracks_of(cut) for source in track.cut.recording.sources]
+
+
+def _is_within_reach(source: AudioSource) -> bool:
+    """Say whether a source's bytes can surely be had. A command or a URL may fail only for a while."""
+    return source.type == "memory" or (source.type == "file" and os.access(source.source, os.R_OK))

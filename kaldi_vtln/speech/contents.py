@@ -15,7 +15,10 @@ _REMEDY = "describe their front end with `mfcc_config`, `fbank_config` or `plp_c
 
 
 class Readers(NamedTuple):
-    """These functions read one utterance by its key, and give None for what the dataset lacks."""
+    """These functions read one utterance by its key, and give None for what the dataset lacks.
+
+    They raise `BadUtterance` if it must be skipped.
+    """
 
     feats: Callable[[str], Rows | None]  # those of a long utterance may be `LazyRows`
     voiced: Callable[[str], Array | None] | None = None  # a VAD's decisions

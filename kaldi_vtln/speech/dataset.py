@@ -92,7 +92,11 @@ class Dataset:
         Those of a long utterance may be `LazyRows`, which stand in for an array.
         """
         for key in utterances:
-            feats = self.contents.read.feats(key)
+            try:
+                feats = self.contents.read.feats(key)
+            except BadUtterance as reason:
+                self._recent.skip(key, reason)
+                continue
             if feats is None:
                 self._recent.skip(key, MissingUtterance("it has no features"))
             elif fault := fault_in(feats):

@@ -13,13 +13,14 @@ import tracemalloc
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 
 if os.environ.get("CI") != "true":
     pytest.importorskip("lhotse", reason="the lhotse extra is not installed")
 
-from lhotse import CutSet, Fbank, LilcomChunkyWriter, NumpyFilesWriter, NumpyHdf5Writer
+from lhotse import AudioSource, CutSet, Fbank, LilcomChunkyWriter, NumpyFilesWriter, NumpyHdf5Writer
 from lhotse.features.io import KaldiWriter, MemoryRawWriter
 from lhotse.utils import fastcopy
 
@@ -233,6 +234,25 @@ def test_jobs_report_bad_utterances_as_one_process_does(audio, reference, caplog
     caplog.clear()
     assert vtln.estimate(cuts, reference, Fbank(), per_utt=True, num_jobs=2).warps == near(here.warps, 2e-4)
     assert caplog.messages == warnings and "skipping utterance 0-sliver: it is empty" in warnings
+
+
+@pytest.mark.parametrize("num_jobs", [1, 2])
+def test_damaged_audio_is_skipped_but_a_missing_file_is_an_error(
+    num_jobs, audio, reference, tmp_path, caplog
+):
+    whole = Path(audio[0].recording.sources[0].source).read_bytes()
+    cuts = list(audio)
+    for place, content in enumerate([b"", whole[: len(whole) // 2], b"not audio" * 99]):
+        (path := tmp_path / f"{place}.flac").write_bytes(content)
+        recording = fastcopy(cuts[place].recording, sources=[AudioSource("file", [0], str(path))])
+        cuts[place] = fastcopy(cuts[place], recording=recording)
+    found = vtln.estimate(cuts, reference, Fbank(), num_jobs=num_jobs)
+    assert found.warps == near(vtln.estimate(cuts[3:], reference, Fbank()).warps, 2e-4)
+    for place in range(3):
+        assert caplog.text.count(f"{tmp_path / f'{place}.flac'} is damaged") == 1
+    path.unlink()
+    with pytest.raises(VtlnError, match=f"cut {cuts[2].id}: .*{path}"):
+        vtln.estimate(cuts, reference, Fbank(), num_jobs=num_jobs)
 
 
 def test_a_manifest_that_is_listed_twice_is_refused(long, reference, tmp_path):
