@@ -169,7 +169,6 @@ def _utterances(
     In a sample that leaves out some of a speaker's seconds, each piece is an utterance of its own.
     """
     spk2utt: dict[str, list[str]] = {}
-    owners: dict[str, str] = {}
     pieces: dict[str, Sequence[Piece]] = {}
     for speaker in kaldi_sorted(samples):
         sample, own = samples[speaker], defaultdict(list)
@@ -178,14 +177,12 @@ def _utterances(
             key = piece.utterance
             own[f"{key}+{piece.elapsed_ms / 1000}s" if are_apart and piece.elapsed_ms else key].append(piece)
         for name in kaldi_sorted(own):
-            key = f"{speaker}/{name}" if name in owners and not per_utt else name
-            if key not in owners:
-                owners[key] = speaker
+            key = f"{speaker}/{name}" if name in pieces and not per_utt else name
+            if key not in pieces:
                 spk2utt.setdefault(speaker, []).append(key)
             elif speaker != indexer.key_of(own[name][0].cut_id):  # which stands in if no speaker is named
-                raise VtlnError(
-                    f"{indexer.name}: supervisions of {owners[key]} and {speaker} share the id {key}"
-                )
+                owner = next(other for other, keys in spk2utt.items() if key in keys)
+                raise VtlnError(f"{indexer.name}: supervisions of {owner} and {speaker} share the id {key}")
             pieces[key] = tuple(sorted([*pieces.get(key, ()), *own[name]], key=_place_in_utterance))
     return spk2utt, pieces
 

@@ -30,7 +30,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.lhotse.held_data import is_plain_tar
 from kaldi_vtln.lhotse.shar import Shard
 
-_BLOCK_BYTES = 2**22  # of a manifest's lines, about a second's work; chosen by hand
+_BLOCK_BYTES = 2**21  # of a manifest's lines, about half a second's work; chosen by hand
 
 
 @dataclass(frozen=True)
