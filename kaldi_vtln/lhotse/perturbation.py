@@ -74,7 +74,35 @@ class RandomWarp:
         self._warp.check_features(features)
         chances, places = torch.rand(2, len(features), device="cpu").double()
         warps = torch.where(chances < self.p, self.min_warp + places * (self.max_warp - self.min_warp), 1.0)
+        if features.is_cpu and features.dtype == torch.float32 and not features.requires_grad:
+            return self._warped_in_loader(features, warps)
         return self._warp(features, warps)
+
+    def _warped_in_loader(self, features: torch.Tensor, warps: torch.Tensor) -> torch.Tensor:
+        """Give what the module would for a loader's batch, but multiply only the frames that change.
+
+        The module cannot skip any, as it must be one differentiable graph that never waits for its device.
+        """
+        drawn, dim = torch.nonzero(warps != 1)[:, 0], features.shape[2]
+        units = torch.eye(dim, dtype=torch.float32, device="cpu").expand(len(drawn), dim, dim)
+        matrices = self._warp(units, warps[drawn])  # a warped unit vector is a column of the warp's matrix
+        warped = features.clone(memory_format=torch.contiguous_format)
+        for item, matrix in zip(drawn.tolist(), matrices, strict=True):
+            old, new = features[item], warped[item]
+            is_padding = _is_padding(old.numpy())
+            end = np.flatnonzero(~is_padding).max(initial=-1) + 1
+            torch.mm(old[:end], matrix, out=new[:end])
+            inner = np.flatnonzero(is_padding[:end])
+            new.numpy()[inner] = old.numpy()[inner]
+        return warped
+
+
+def _is_padding(feats: Array) -> Array:
+    """Mark the frames of features `(T, D)` that have one value throughout. Two columns rule out most."""
+    is_flat = feats[:, 0] == feats[:, -1]
+    suspects = feats[is_flat]
+    is_flat[is_flat] = (suspects == suspects[:, :1]).all(1)
+    return is_flat
 
 
 def _check_one_speaker_each(cut: Cut) -> None:

@@ -200,3 +200,25 @@ def test_without_torch_the_error_names_the_extra():
         "pip install '.[nn]'"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )
+
+
+@pytest.mark.parametrize("padding", [-23.0, -np.inf])
+def test_a_loaders_random_warps_are_those_of_the_module(torch, lhotse, padding):
+    """Features that need a gradient go through the module, and others take a shorter way."""
+    from kaldi_vtln.lhotse import RandomWarp
+
+    feats, perturb = (
+        batch_of(torch, FBANK, 12).transpose(0, 1).contiguous().transpose(0, 1),
+        RandomWarp(FBANK, p=0.7),
+    )
+    feats[:, 1, -1] = feats[:, 1, 0]  # which is no padding
+    feats[0], feats[1:8, 5:], feats[4:, 2] = padding, padding, padding
+    torch.manual_seed(0)
+    expected = perturb(feats.clone().requires_grad_()).detach()
+    torch.manual_seed(0)
+    with torch.autocast("cpu", torch.bfloat16):
+        warped = perturb(feats)
+    torch.testing.assert_close(warped, expected, atol=1e-4, rtol=0)
+    stays = (expected == feats).all(2)
+    assert torch.equal(warped[stays], feats[stays]) and 1 < stays.all(1).sum() < 8
+    assert perturb(feats[:0]).shape[0] == perturb(feats[:, :0]).shape[1] == 0
