@@ -233,7 +233,8 @@ def audio_warp_of(warp: WarpLike) -> AudioWarp:
         return warp
     if isinstance(warp, Transform):
         return warp.audio_warp or AudioWarp(warp.warp)
-    return AudioWarp(warp).checked()
+    is_scalar_array = getattr(warp, "shape", None) == ()  # as is an item of a tensor of warps
+    return AudioWarp(cast(Any, warp).item() if is_scalar_array else warp).checked()
 
 
 def method_name_of(warp: WarpLike, audio_method: str | None) -> str:

@@ -125,3 +125,11 @@ def test_it_fits_audiomentations(needs):
     both.unfreeze_parameters()
     assert any((both(stereo, 16000) != first).any() for _ in range(3))
     assert "RandomAudioWarp(min_warp=1.1" in str(both)
+
+
+def test_a_warp_may_be_an_item_of_a_tensor(needs):
+    needs("torch")
+    import torch
+
+    samples, warps = vowel(120, 16000, seconds=0.2), torch.tensor([0.875, 1.125])
+    assert np.array_equal(warp_audio(samples, 16000, warps[0]), warp_audio(samples, 16000, 0.875))
