@@ -17,6 +17,14 @@ _LEAST_SECONDS = 0.1  # shorter audio is padded to this, since a convolution nee
 _PAUSE_SECONDS = 0.2  # long audio is cut in the quietest stretch of this length; chosen by hand
 _PROMPT_TOKENS = 4  # Whisper's start, language, task and "no timestamps", which count against its limit
 _USUAL_POSITIONS = 448  # Whisper's limit on tokens, for a decoder whose config gives none
+# How the names of a CTC family's other classes end, as in Wav2Vec2ForPreTraining.
+_OTHER_TASKS = (
+    "Model",
+    "ForPreTraining",
+    "ForSequenceClassification",
+    "ForAudioFrameClassification",
+    "ForXVector",
+)
 
 # Whisper's tokeniser spends some 4 tokens on a second of English, and 27 on one of Georgian. So a decoder
 # that passes the first of these rates is stopped only if it is repeating itself. Both were chosen by hand.
@@ -78,7 +86,7 @@ class SpeechModel:
         code = re.split("[-_]", language.lower().strip("<|>"))[0]  # en-GB is en
         code = TO_LANGUAGE_CODE.get(code, code)
         if not getattr(settings, "is_multilingual", True):  # such a Whisper refuses to be told any language
-            if code != "en":
+            if code not in ("en", "eng"):
                 raise VtlnError(f"{self._name} knows only English, so `language` cannot be {language}")
             return options
         if not (known := getattr(settings, "lang_to_id", None)):
@@ -236,10 +244,12 @@ def _load_pipeline(name: str, with_ngrams: bool, caveats: list[str]) -> Any:
 
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
+    config = transformers.AutoConfig.from_pretrained(name)
+    _check_has_ctc_layer(config)
     # A pipeline looks for an n-gram model only when it loads the feature extractor itself.
     extractor = None if with_ngrams else transformers.AutoFeatureExtractor.from_pretrained(name)
     # A quantised model places itself, and can be neither moved nor cast.
-    is_quantised = bool(getattr(transformers.AutoConfig.from_pretrained(name), "quantization_config", None))
+    is_quantised = bool(getattr(config, "quantization_config", None))
     pipeline = transformers.pipeline(
         "automatic-speech-recognition",
         model=name,
@@ -255,6 +265,16 @@ def _load_pipeline(name: str, with_ngrams: bool, caveats: list[str]) -> Any:
         if "Wav2Vec2ProcessorWithLM" in classes:
             caveats.append(f"{name} is decoded without its n-gram model, which needs pyctcdecode and kenlm")
     return pipeline
+
+
+def _check_has_ctc_layer(config: Any) -> None:
+    """Refuse an encoder that was saved for another task, since transformers would add a random CTC layer."""
+    from transformers.models.auto.modeling_auto import MODEL_FOR_CTC_MAPPING_NAMES
+
+    if family := MODEL_FOR_CTC_MAPPING_NAMES.get(config.model_type, "").removesuffix("ForCTC"):
+        for saved_as in config.architectures or ():
+            if saved_as.removeprefix(family) in _OTHER_TASKS:
+                raise VtlnError(f"it is a {saved_as}, which has no layer for letters; name a fine-tuned one")
 
 
 def _best_device(caveats: list[str]) -> str:

@@ -114,7 +114,7 @@ def test_whisper_is_told_only_a_language_that_it_can_be_told(whisper):
     with pytest.raises(VtlnError, match=r"no language kat.*such as ka,"):
         model._options_for("kat")
     model._model.generation_config.is_multilingual = False
-    assert "language" not in model._options_for("en")
+    assert "language" not in model._options_for("en") | model._options_for("eng")
     with pytest.raises(VtlnError, match="only English"):
         model._options_for("ka")
 
@@ -144,3 +144,12 @@ def test_an_ngram_model_is_not_needed_and_its_absence_is_told(transformers, tmp_
     plain, asked = SpeechModel(folder, "eng"), SpeechModel(folder, "eng", with_ngrams=True)
     assert not plain.caveats and "without its n-gram model" in asked.caveats[0]
     assert plain.recognise(noise(1)).text == asked.recognise(noise(1)).text != ""
+
+
+def test_a_model_that_was_never_taught_letters_is_refused(transformers, tmp_path):
+    folder = small_ctc(transformers, tmp_path)
+    transformers.Wav2Vec2ForPreTraining(transformers.AutoConfig.from_pretrained(folder)).save_pretrained(
+        folder
+    )
+    with pytest.raises(VtlnError, match="Wav2Vec2ForPreTraining, which has no layer for letters"):
+        SpeechModel(folder, "eng")
