@@ -7,6 +7,7 @@ token of "one two three four", and a zero of the letter O, even where neither te
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -38,6 +39,7 @@ _NAMES = {
     "zh": "chinese zho cmn mandarin yue cantonese",
 }
 _INDIC = ("bn", "gu", "hi", "kn", "ml", "or", "pa", "ta", "te")
+_HAN_NUMERALS = "零\u3007一二两三四五六七八九十百千万亿"  # those that the library reads
 
 # Words that are common in English, and rare in other languages that use its alphabet.
 _ENGLISH_WORDS = re.compile(
@@ -105,7 +107,9 @@ def _english() -> LanguageRules:
     def to_digits(text: str) -> str:
         # The library would drop the zeros that begin 007, and it writes 1 as "one".
         text = re.sub(r"(?<![\d.])0\d+", lambda number: " ".join(number[0]), text)
-        return re.sub(r"\bone(?=s?\b)", "1", numbers(text))
+        with suppress(AssertionError):  # a loop gave it more digits than Python will read as one number
+            text = numbers(text)
+        return re.sub(r"\bone(?=s?\b)", "1", text)
 
     forgives = "fillers", "contractions", "British spellings", "spelled letters", "numbers in digits or words"
     fillers = re.compile(r"(?<![\w'])(?:u+h+|u+h*m+|h+m+|m+h?m+|erm)(?![\w'])", re.IGNORECASE)
@@ -117,7 +121,8 @@ def _west_european(code: str) -> LanguageRules:
     from text_to_num import alpha2digit
 
     def respell(text: str) -> str:
-        return " ".join(bare_tokens(text.replace("'", " "))).replace("dreissig", "dreißig")
+        text = " ".join(bare_tokens(text.replace("'", " ")))
+        return text.replace("dreissig", "dreißig").replace("veintiún", "veintiuno")  # as text2num knows them
 
     forgives = "spaces at apostrophes", "numbers in digits or words"
     return LanguageRules(code, forgives, respell, lambda text: alpha2digit(text, code, 0))
@@ -158,9 +163,19 @@ def _of_own_script(code: str) -> LanguageRules:
         return LanguageRules(code, ("the dots of yo",), international.RussianTextNormalizer())
     if code == "tr":
         return LanguageRules(code, ("the case of the dotless i",), partial(re.sub, "I", "\u0131"))
-    return LanguageRules(
-        code, ("numbers in digits or characters",), to_digits=international.ChineseTextNormalizer()
-    )
+    to_digits = partial(_han_to_digits, international.ChineseTextNormalizer())
+    return LanguageRules(code, ("numbers in digits or characters",), to_digits=to_digits)
+
+
+def _han_to_digits(read: Callable[[str], str], text: str) -> str:
+    """Write the numbers of a Chinese or Japanese text in digits. `read` does that for a whole number.
+
+    It is given only the numerals, as it would remove every space, and so make one token of any English words.
+    """
+    text = re.sub(f"百分之([{_HAN_NUMERALS}点點\\d.]+)", r"\1%", text)
+    text = re.sub(f"(?<![\\d.])(\\d{{1,4}})万(?![{_HAN_NUMERALS}\\d])", r"\g<1>0000", text)
+    text = re.sub(f"[{_HAN_NUMERALS}]+", lambda numerals: read(numerals[0]), text)
+    return re.sub(r"(?<=\d)[点點](?=\d)", ".", text)
 
 
 def is_pointed(text: str) -> bool:

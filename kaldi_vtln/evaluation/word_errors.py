@@ -18,8 +18,24 @@ _TAG = re.compile(r"<(?!\s)[^<>]{0,30}>|\[[^\[\]]*\]|\{[^{}]{0,30}\}|\+\+\S+\+\+
 # speech, and a code in square brackets follows them.
 _BESIDE_CHAT = re.compile(r"^\*\w+:|<\w+>(?!\s*\[)")
 _ZERO_WIDTH_SPACE = "\u200b"  # it parts words, where other format characters lie within them
-_APOSTROPHES = re.compile("[`\u00b4\u2018\u2019\u02bc]")
-_NUMBER = re.compile(r"(\d+(?:[.,]\d+)+)")  # with a decimal point or thousands, which are not punctuation
+_APOSTROPHES = re.compile("[`\u00b4\u2018\u2019\u02bb\u02bc\u05f3]")
+# Punctuation that is written inside a word: Armenian's marks of stress, exclamation and question, Hebrew's
+# mark of an acronym, and the dot in Catalan's l·l.
+_WITHIN_WORDS = re.compile(
+    '[\u055b\u055c\u055e\u05f4]|(?<=[\u05d0-\u05ea])"(?=[\u05d0-\u05ea])|(?<=l)\u00b7(?=l)'
+)
+# Letters that Unicode once wrote as a consonant, a virama and a joiner, and that no normal form composes:
+# Malayalam's chillus and Bengali's khanda ta.
+_JOINED_LETTERS = {
+    "\u0d23\u0d4d\u200d": "\u0d7a",
+    "\u0d28\u0d4d\u200d": "\u0d7b",
+    "\u0d30\u0d4d\u200d": "\u0d7c",
+    "\u0d32\u0d4d\u200d": "\u0d7d",
+    "\u0d33\u0d4d\u200d": "\u0d7e",
+    "\u0d15\u0d4d\u200d": "\u0d7f",
+    "\u09a4\u09cd\u200d": "\u09ce",
+}
+_NUMBER = re.compile(r"(?<!\d)(\d+(?:[.,]\d+)+)")  # with a point or thousands, which are not punctuation
 
 
 def spoken_text(text: str) -> str:
@@ -32,6 +48,8 @@ def spoken_text(text: str) -> str:
     if has_chat_codes(text):
         text = without_chat_codes(_BESIDE_CHAT.sub(" ", text))
     text = _TAG.sub(" ", unicodedata.normalize("NFKC", text)).replace(_ZERO_WIDTH_SPACE, " ")
+    for old, letter in _JOINED_LETTERS.items():
+        text = text.replace(old, letter)
     text = "".join(each for each in text if unicodedata.category(each) != "Cf")
     return re.sub(r"\d", lambda digit: str(int(digit[0])), text)
 
@@ -43,7 +61,7 @@ def split_tokens(text: str) -> list[str]:
 
 def bare_tokens(text: str) -> list[str]:
     """Split a text into tokens with no case, punctuation or symbols. Combining marks stay in their words."""
-    parts = _NUMBER.split(text.casefold().replace("i\u0307", "i").replace("'", ""))
+    parts = _NUMBER.split(_WITHIN_WORDS.sub("", text.casefold()).replace("i\u0307", "i").replace("'", ""))
     parts[::2] = (
         "".join(" " if unicodedata.category(each)[0] in "PSC" else each for each in part)
         for part in parts[::2]

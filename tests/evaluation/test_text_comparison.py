@@ -43,6 +43,7 @@ from kaldi_vtln.evaluation.text_comparison import TextComparison
         ("fr", "l'homme a vingt-huit ans", "l' homme a 28 ans", 0, 5),
         ("fr", "le côté", "le cote", 1, 2),
         ("es", "mil doscientos años", "1.200 años", 0, 3),
+        ("es", "veintiún años", "21 años", 0, 2),
         ("it", "tre virgola cinque", "3,5", 0, 3),
         ("nl", "achtentwintig", "28", 0, 1),
         ("pt", "vinte e oito", "28", 0, 3),
@@ -50,6 +51,9 @@ from kaldi_vtln.evaluation.text_comparison import TextComparison
         ("tr", "ILIK İZMİR", "\u0131l\u0131k izmir", 0, 2),
         ("zh", "我有二十八个", "我有28个。", 0, 6),
         ("cmn-script_simplified", "我有二十八个", "我有二十九个", 1, 6),
+        ("zh", "百分之五十", "50%", 0, 5),
+        ("zh", "三点五和三万", "3.5和3万", 0, 6),
+        ("zh", "我要 play some good music 两次", "我要2次", 4, 8),
         ("ja", "二十八です", "28でず", 1, 5),
         ("hi", "दो और बीस किताबें", "२ और 20 किताबें।", 0, 4),
         ("hi", "दिन काम", "दान कम", 2, 2),
@@ -59,6 +63,14 @@ from kaldi_vtln.evaluation.text_comparison import TextComparison
         ("ar", "كَتَبَ الوَلَدُ", "كُتُبُ الوَلَدُ", 1, 2),
         ("he", "שָׁלוֹם עוֹלָם", "שלום עולם", 0, 2),
         ("he", "סֵפֶר", "סַפָּר", 1, 1),
+        # Marks and joiners within a word neither split it nor make it another.
+        ("ml", "അവന\u0d4d\u200d", "അവ\u0d7b", 0, 1),
+        ("ml", "അവന\u0d4d", "അവ\u0d7b", 1, 1),
+        ("bn", "হঠাত\u09cd\u200d", "হঠা\u09ce", 0, 1),
+        ("he", "ג\u05f3רב צה\u05f4ל", "ג'רב צה\"ל", 0, 2),
+        ("hy", "ինչո\u055eւ", "ինչու", 0, 1),
+        ("ca", "COL·LEGI", "escola", 1, 1),
+        ("uz", "o\u02bbzbek", "o'zbek", 0, 1),
         ("vi", "Vie\u0323\u0302t ma\u0301", "việt mà", 1, 2),
     ],
 )
@@ -89,3 +101,7 @@ def test_with_no_language_only_english_gets_the_rules_of_english(transcripts, ru
 @pytest.mark.parametrize(("normalisation", "errors"), [("full", 0), ("basic", 2), ("none", 4)])
 def test_normalisation_can_be_turned_off(normalisation, errors):
     assert TextComparison.of([], "en", normalisation).errors("I AM ten TODAY", "I am 10 today um") == errors
+
+
+def test_a_loop_of_digits_is_only_a_wrong_answer():
+    assert TextComparison.of([], "en").errors("one cat", "1" + ",000" * 1500) == 2
