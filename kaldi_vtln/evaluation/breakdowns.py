@@ -16,7 +16,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.evaluation.messages import quotation, tells_of_failure
+from kaldi_vtln.evaluation.messages import is_complaint, quotation, tells_of_failure
 from kaldi_vtln.evaluation.text_comparison import TextComparison
 from kaldi_vtln.evaluation.word_errors import tokens_of
 from kaldi_vtln.progress import log
@@ -106,11 +106,7 @@ class BreakdownCheck:
 
     def _complaints(self, words: Mapping[str, str]) -> list[str]:
         """Find the clips whose answer is an error's message, which a shell's `2>&1` would put there."""
-        return [
-            key
-            for key, answer in words.items()
-            if tells_of_failure(answer) and not tells_of_failure(self._texts[key])
-        ]
+        return [key for key, answer in words.items() if is_complaint(answer, self._texts[key])]
 
     def _symptoms(self, words: Mapping[str, str]) -> dict[str, str]:
         """Name the symptom of each answer that has one. An answer that the first pass gave has none."""

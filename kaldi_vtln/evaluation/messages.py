@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import IO
 
+from rapidfuzz import fuzz
+
 CAVEAT_PREFIX = "kaldi-vtln: note: "  # begins a line in which a built-in recogniser tells the user something
 
 _LONGEST_LINE = 400  # characters of a line that are quoted
@@ -15,14 +17,27 @@ _FAILURE = re.compile(
     r"(?i:out of memory|cannot allocate|failed to allocate|bad_alloc|(cuda|cudnn|cublas)[ _](error|status)"
     r"|segmentation fault|core dumped|no space left|no such file|(:|command) not found$"
     r"|connection (refused|reset)|too many requests|service unavailable|internal server error)"
-    r"|(^|\d +)Killed( {2}|$)|\bOOM\b"
     r"|\b(Runtime|\w*Memory|OS|IO|Connection|Timeout|HTTP|Import|ModuleNotFound|ResourceExhausted)Error\b"
 )
+# These are signs only on standard error. In an answer they may be speech, as when a CTC model misspells ROOM.
+_ONE_WORD_FAILURE = re.compile(r"(^|\d +)Killed( {2}|$)|\bOOM\b")
+# Percent by which a sign in an answer must match a part of the transcript, to be taken for speech. It was
+# chosen by hand, so that "no such file" may be heard for "no such pile".
+_LIKE_THE_TRANSCRIPT = 75
 
 
 def tells_of_failure(line: str) -> bool:
     """Tell whether a line is the message of a crash, or of a lack of memory, a file or a server."""
-    return bool(_FAILURE.search(line))
+    return bool(_FAILURE.search(line) or _ONE_WORD_FAILURE.search(line))
+
+
+def is_complaint(answer: str, transcript: str) -> bool:
+    """Tell whether an answer holds the message of a failure, which is unlike anything that was said."""
+    for sign in _FAILURE.finditer(answer):
+        said = transcript.lower().ljust(len(sign[0]))  # or a short transcript would be sought in the sign
+        if fuzz.partial_ratio(sign[0].lower(), said) < _LIKE_THE_TRANSCRIPT:
+            return True
+    return False
 
 
 def read_messages(stream: IO[bytes]) -> list[str]:

@@ -47,6 +47,7 @@ class Recogniser:
         language = language if kind == "hf" else ""
         if kind not in _PACKAGES:
             return cls(spec, spec)
+        model = os.path.expanduser(model)  # a shell does not expand a `~` after the colon
         if kind == "hf" and not model:
             raise VtlnError("hf: needs a model's name or folder, as in hf:openai/whisper-tiny")
         if kind == "pocketsphinx" and model and not os.path.isfile(model):
@@ -122,8 +123,8 @@ class Recogniser:
 
 
 def _vosk_dir(name: str) -> Path:
-    """Check the directory that follows `vosk:`. A shell does not expand a `~` there, so this does."""
-    directory = Path(os.path.expanduser(name))
+    """Check the directory that follows `vosk:`."""
+    directory = Path(name)
     if not (name and any((directory / each).is_file() for each in _VOSK_NETWORKS)):
         fault = f"{directory} has no {_VOSK_NETWORKS[0]}" if name else "vosk: names no model"
         raise VtlnError(f"{fault}; name the unpacked model's directory, as in vosk:vosk-model-small-en-us")

@@ -8,7 +8,7 @@ import pytest
 
 from kaldi_vtln import VtlnError
 from kaldi_vtln.evaluation.breakdowns import BreakdownCheck, Heard
-from kaldi_vtln.evaluation.messages import read_messages
+from kaldi_vtln.evaluation.messages import is_complaint, read_messages
 from kaldi_vtln.evaluation.text_comparison import TextComparison
 
 TEXTS = {f"u{number:02}": f"this is sentence {number}" for number in range(40)}
@@ -99,6 +99,21 @@ def test_a_message_that_it_always_prints_or_that_is_about_the_speech_is_no_failu
 def test_an_errors_message_is_not_taken_for_words():
     with pytest.raises(VtlnError, match=r"u09 torch\.OutOfMemoryError"):
         evaluate(lambda start, place, *_: NO_MEMORY if (start, place) == (4, 9) else None)
+
+
+@pytest.mark.parametrize(
+    ("answer", "transcript", "expected"),
+    [
+        ("IN THE OOM", "IN THE ROOM", False),
+        ("Killed", "KILLED", False),
+        ("There is no such file.", "there is no such pile", False),
+        ("I ran out of memory", "I RAN OUT OF MEMORIES", False),
+        ("CUDA out of memory", "out", True),
+        ("in the RuntimeError: bad size", "in the room", True),
+    ],
+)
+def test_misheard_speech_is_not_taken_for_an_errors_message(answer, transcript, expected):
+    assert is_complaint(answer, transcript) == expected
 
 
 def test_a_failure_is_quoted_once_from_among_any_amount_of_chatter():

@@ -39,6 +39,11 @@ def test_a_recogniser_that_ignores_the_audio_gets_no_gain_19_times_in_20():
     assert sum(simulated(seed, lambda *_: 0.4).record["helps"] for seed in range(20)) <= 1
 
 
+@pytest.mark.parametrize("rate", [0.4, 1.0])
+def test_a_verdict_on_a_recogniser_that_gets_nothing_right_says_so(rate):
+    assert ("hardly a word right" in " ".join(verdict(simulated(0, lambda *_: rate).record))) == (rate == 1)
+
+
 def test_one_runaway_answer_does_not_decide_the_verdict():
     voices = {f"s{n}": AudioWarp(warp) for n, warp in enumerate(np.linspace(0.7, 0.8, 8).round(4).tolist())}
     clips = [Clip(f"{name}-{n}", name, "a " * 10, Path(), 1) for name in voices for n in range(4)]

@@ -125,3 +125,10 @@ def test_a_network_is_surest_of_a_small_voice_when_it_is_slowed(
     assert "needs a model" in cli(*search, "in", "x", status=1).err
     assert "cannot load" in cli(*search, "--recogniser=hf:in", "in", "x", status=1).err
     assert "goes with" in cli("estimate", "--recogniser=pocketsphinx", "in", "x", status=1).err
+
+
+def test_a_tilde_after_the_colon_is_the_home_directory(needs, tmp_path, monkeypatch):
+    needs("pocketsphinx")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (grammar := tmp_path / "words.gram").touch()
+    assert str(grammar) in Recogniser.of("pocketsphinx:~/words.gram").command

@@ -12,6 +12,9 @@ from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 # The share of the errors that would be worth removing. If a gain is not significant but its interval reaches
 # beyond this, the verdict says that more speakers could settle it. Chosen by hand.
 _WORTH_HAVING = 0.05
+_HOPELESS = (
+    90  # % errors, from which a verdict of no gain may only show a mistake in the input; chosen by hand
+)
 
 
 def gains_of(record: dict[str, Any]) -> dict[str, Gain]:
@@ -163,6 +166,11 @@ def verdict(record: dict[str, Any]) -> list[str]:
     else:
         said.append(
             "Verdict: no gain. No warp that was tried makes this recogniser surely better, so do nothing."
+        )
+    if not record["helps"] and whole.before >= _HOPELESS:
+        said.append(
+            "But it gets hardly a word right, so this may say nothing about VTLN. "
+            "First check that it knows this language, and that the transcripts are those of the audio."
         )
     if "model" in record:
         said += _model_or_audio(record)
