@@ -177,7 +177,8 @@ class TargetOptions:
         "take as the target the voice that `train` or `evaluate` wrote to this directory", "DIR"
     )
     model_dir: Path | None = _unset(
-        "with --target=model, the model; otherwise the GMM system whose features trans.ark must suit", "DIR"
+        "the model that --target=model means. With another target, a Kaldi GMM system to write trans.ark for",
+        "DIR",
     )
     lvtln: Path | None = _unset(
         "with --ali-dir, choose among the matrices of Kaldi's own final.lvtln, which works on any features"

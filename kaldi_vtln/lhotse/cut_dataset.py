@@ -235,7 +235,9 @@ def cut_dataset(
         return {speaker: found.samples[speaker] for speaker in speakers if speaker in found.samples}
 
     if index.normalised is not None:
-        log.warning("cut %s is already normalised; any warp found now is what that left", index.normalised)
+        log.warning(
+            "cut %s is already normalised, so any warp found now is only what remains", index.normalised
+        )
     provenance = Provenance(
         unsnipped=index.from_lhotse or not kaldi_snips(),
         extractor=source.config.to_dict() if source.config else None,

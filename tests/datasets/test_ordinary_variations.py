@@ -150,6 +150,25 @@ def test_both_of_vctks_microphones_have_its_words(cli):
     assert list(rows("data/text").values()) == [["so", "on"]] * 2
 
 
+@pytest.mark.parametrize(
+    ("folders", "offers"),
+    [
+        (["wav/anna", "wav/ben"], "--speakers=folder:2 (for 2 such as anna)"),
+        (["wav/test/anna", "wav/test/ben"], "--speakers=folder:3 (for 2 such as anna)"),
+        (
+            ["wav/test/anna/mic", "wav/test/ben/mic", "wav/train/carl/mic"],
+            "--speakers=folder:2 (for 2 such as test) or --speakers=folder:3 (for 3 such as anna)",
+        ),
+        (["anna/mic"], None),
+        (["anna/monday", "ben/tuesday", "ben/friday"], None),
+    ],
+)
+def test_a_corpus_that_is_taken_for_one_speaker_is_offered_each_finer_level(cli, folders, offers):
+    put({f"in/{folder}/{number}.wav": sound() for number, folder in enumerate(folders)})
+    log = cli("inspect", "in").err
+    assert f"for one speaker; if it holds several, give {offers}\n" in log if offers else "WARNING" not in log
+
+
 def test_roles_are_called_as_the_estimate_called_them():
     both = visits({f"{v}.rttm": rttm(v, [(ROLES[who], a, b) for who, a, b in TURNS]) for v in VISITS})
     assert sorted(as_estimated(both, ROLES, 8).data.spk2utt) == ["CHI", "MOT"]

@@ -320,7 +320,8 @@ def computed_dataset(
         raise VtlnError(f"--lvtln needs stored features, and {request.data} has no feats.scp")
     if recordings.are_warped():
         log.warning(
-            "%s has audio that is already normalised; any warp found now is what that left", request.data
+            "%s has audio that is already normalised, so any warp found now is only what remains",
+            request.data,
         )
     config = _chosen_config(request.front_end, request, own_configs or {})
     extractor = extractor_of(config)

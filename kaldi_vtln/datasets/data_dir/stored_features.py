@@ -101,6 +101,8 @@ def open_data_dir(request: Request, scope: Scope, stack: ExitStack) -> Dataset:
     path = request.data
     data = read_data_dir(path, needs_speakers=not scope.per_utt)
     if has_normalised_features(path):
-        log.warning("%s has features that are already normalised; any warp found now is what that left", path)
+        log.warning(
+            "%s has features that are already normalised, so any warp found now is only what remains", path
+        )
     config = config_of(data, request.front_end) if request.front_end else None
     return Dataset(data_dir_contents(data, stack, config if request.needs_audio else None), config, scope)

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from kaldi_vtln.arrays import Array
+from kaldi_vtln.formats.annotations.by_path import finer_levels
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 
 _CALL_FILES = 2  # how many of a speaker's files have their channels compared
@@ -49,10 +50,9 @@ def way_to_separate(files: Iterable[str]) -> tuple[str, str]:
     Returns what the speaker's parts are to the user, such as "files", and the options that tell them apart.
     """
     paths = [file.split("/") for file in files]
-    level = next((n for n, names in enumerate(zip(*paths, strict=False), 1) if len(set(names)) > 1), 0)
     by_name = "`speakers=regex:PATTERN`, `speakers=file` or a table as `speakers=FILE`"
-    if not level:
+    if all(path == paths[0] for path in paths):
         return "stretches", "an RTTM file or a TextGrid as `speakers=FILE`"
-    if all(len(path) > level for path in paths):
-        return "folders or files", f"`speakers=folder:{level}`, {by_name}"
+    if finer := finer_levels(paths):
+        return "folders or files", f"{finer}, {by_name}"
     return "files", by_name

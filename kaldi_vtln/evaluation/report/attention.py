@@ -129,7 +129,8 @@ def everyone(found: Findings) -> str:
     """Make the section that lists every speaker, in order of warp."""
     return _table(found, np.argsort(found.warps, kind="stable")) + note(
         "The rows are in order of warp. &plusmn; is the warp's uncertainty, as a standard deviation, and the "
-        "gain is in log-likelihood per frame."
+        "gain is how much the whole transform raises the log-likelihood of a frame. The curves above are on "
+        "another scale, since they weigh several kinds of evidence."
         + (
             " Audio that was not used is pauses, tones, music or dropped sound."
             if found.seconds.any()

@@ -72,6 +72,20 @@ def folder_at(file: str, level: int) -> str:
     return folders[level - 1] if level <= len(folders) else ""
 
 
+def finer_levels(paths: Sequence[Sequence[str]]) -> str:
+    """Offer each level of folders that divides some files further than the level above, or give "".
+
+    `paths` are the files' paths in parts. Every such level is named, since the speakers' folders may lie
+    below those of a corpus's parts, and above those of its sessions.
+    """
+    offers, count = [], 1
+    for level, names in enumerate(map(set, zip(*(parts[:-1] for parts in paths), strict=False)), 1):
+        if len(names) > count:
+            offers.append(f"`speakers=folder:{level}` (for {len(names)} such as {min(names)})")
+            count = len(names)
+    return " or ".join(offers)
+
+
 def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerTurn]:
     """Take the folders at one level, by default the first, for the speakers."""
     if not re.fullmatch(r"([1-9]\d?)?", level):
@@ -84,11 +98,9 @@ def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerT
         parents[parts[depth - 1]].add("/".join(parts[:depth]))
     if twice := next((sorted(own) for own in parents.values() if len(own) > 1), None):
         log.info("folders of one name, such as %s and %s, are taken for one speaker", *twice[:2])
-    if not level and len(parents) == 1 and min(map(len, paths)) > 2 and len({each[1] for each in paths}) > 1:
+    if not level and len(parents) == 1 and (finer := finer_levels(paths)):
         log.warning(
-            "taking all of %s for one speaker; if its folders are the speakers, give %s itself, "
-            "or `speakers=folder:2`",
-            *[root / paths[0][0]] * 2,
+            "taking all of %s for one speaker; if it holds several, give %s", root / paths[0][0], finer
         )
     return named(turns, lambda turn: folder_at(turn.file, depth))
 

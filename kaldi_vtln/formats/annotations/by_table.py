@@ -60,7 +60,9 @@ def _claim_of(side: SideFile) -> tuple[Claim, list[str]]:
                 document.path, "no one recording has its name; rename it after its recording"
             )
     elif strays:
-        side.doubt(f"{len(strays)} of its names fit no sound file, or several, such as {strays[0]}")
+        side.doubt(
+            f"{len(strays)} of the recordings that it names are missing or ambiguous, such as {strays[0]}"
+        )
     return Claim(document.path, _with_speakers(side, turns), document.is_sidecar), strays
 
 

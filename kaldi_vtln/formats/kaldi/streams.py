@@ -29,7 +29,10 @@ def open_file(path: str | Path) -> IO[bytes]:
     except (OSError, ValueError) as error:
         hint = ""
         if isinstance(error, FileNotFoundError) and not Path(path).is_absolute():
-            hint = " (a relative path starts at the current directory: run from the recipe's directory)"
+            hint = (
+                " (a relative path starts at the current directory: run from the recipe's directory, "
+                "or from the top of the corpus)"
+            )
         raise VtlnError(f"cannot read {path}: {getattr(error, 'strerror', error)}{hint}") from error
 
 
