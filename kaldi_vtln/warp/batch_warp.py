@@ -231,6 +231,7 @@ class BatchWarp(torch.nn.Module):  # type: ignore[misc]
         lengths = _as_vector(lengths, "lengths", feats.shape[0])
         if lengths.is_floating_point():
             raise VtlnError(f"the lengths must be whole numbers of frames, not {lengths.dtype}")
+        lengths = lengths.long()  # a narrow type may not hold the batch's number of frames
         _check_range(lengths, "a length", 0, feats.shape[1], "from 0 to the batch's number of frames")
         return torch.arange(feats.shape[1], device=feats.device) >= lengths.to(feats.device)[:, None]
 

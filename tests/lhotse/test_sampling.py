@@ -15,7 +15,7 @@ from lhotse import CutSet, Fbank, NumpyFilesWriter, Recording, SupervisionSegmen
 from lhotse.features.io import NumpyFilesReader
 from lhotse.utils import fastcopy
 
-from kaldi_vtln import Transforms
+from kaldi_vtln import Transforms, VtlnError
 from kaldi_vtln import lhotse as vtln
 from kaldi_vtln.lhotse import cut_index
 from kaldi_vtln.lhotse.cut_sample import SAMPLE_SECONDS, Piece, Sampling, SpeakerSample
@@ -165,3 +165,13 @@ def test_an_unseen_speaker_gets_what_was_chosen(cuts, transforms):
     assert np.allclose(unchanged, stranger.load_features(), atol=1e-5)
     (warped,) = vtln.warp_audio([stranger], known.for_unseen(0.9))
     assert warped.vtln_warp == warped.recording.transforms[0].warp == 0.9
+
+
+def test_an_id_that_two_speakers_share_cannot_be_a_key(audio, reference):
+    first, last = (
+        fastcopy(cut, supervisions=[fastcopy(cut.supervisions[0], id="u")]) for cut in (audio[0], audio[-1])
+    )
+    one, other = sorted(cut.supervisions[0].speaker for cut in (first, last))
+    assert set(vtln.estimate([first, last], reference, Fbank())) == {one, other}
+    with pytest.raises(VtlnError, match=f"supervisions of {one} and {other} share the id u"):
+        vtln.estimate([first, last], reference, Fbank(), per_utt=True)

@@ -222,3 +222,9 @@ def test_a_loaders_random_warps_are_those_of_the_module(torch, lhotse, padding):
     stays = (expected == feats).all(2)
     assert torch.equal(warped[stays], feats[stays]) and 1 < stays.all(1).sum() < 8
     assert perturb(feats[:0]).shape[0] == perturb(feats[:, :0]).shape[1] == 0
+
+
+def test_lengths_may_be_of_a_type_that_cannot_hold_the_number_of_frames(torch):
+    layer, feats = kaldi_vtln.nn.Warp(FBANK), torch.randn(1, 300, 80)
+    warps, lengths = torch.tensor([0.9]), torch.tensor([200])
+    assert torch.equal(layer(feats, warps, lengths.to(torch.uint8)), layer(feats, warps, lengths))

@@ -1,6 +1,8 @@
 """What `evaluate` found, in plain words. A `record` is the contents of evaluation.json."""
 
+import os
 import shlex
+from itertools import chain, count
 from math import isclose
 from pathlib import Path
 from typing import Any
@@ -90,8 +92,8 @@ def how_it_was_scored(record: dict[str, Any]) -> list[str]:
         said = [
             f"Both texts were normalised{rules}{guessed}.",
             f"These do not count: {', '.join(others)}, and {last}.",
-            "Counting every difference, with --normalise-text=none and no cap, would give "
-            f"{scoring['as_written_before']:.1f}% errors before VTLN.",
+            "If they did count (--normalise-text=none), the plain error rate before VTLN would be "
+            f"{scoring['as_written_before']:.1f}%.",
         ]
     if scoring["normalisation"] == "full" and not scoring["rules"]:
         cause = (
@@ -180,6 +182,12 @@ def verdict(record: dict[str, Any]) -> list[str]:
     return said
 
 
+def _unused(name: str) -> str:
+    """Number a folder's name if it is taken, so that a suggested command replaces none of the user's work."""
+    names = chain([name], (f"{name}-{number}" for number in count(2)))
+    return next(each for each in names if not os.path.lexists(each))
+
+
 def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
     """Give the commands that put the tuning in `out_dir` to use, each as a list of words.
 
@@ -189,18 +197,19 @@ def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
         return []
     flags = {"speakers_from": "--speakers", "columns": "--columns", "time_unit": "--time-unit"}
     rule = [f"{flag}={record[key]}" for key, flag in flags.items() if record.get(key)]
+    warps_dir = _unused("warps")
     commands = [
-        ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], "warps"],
-        ["kaldi-vtln", "apply", "--audio", record["data"], "warps", "normalised"],
+        ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], warps_dir],
+        ["kaldi-vtln", "apply", "--audio", record["data"], warps_dir, _unused("normalised")],
     ]
     if _warps_the_model(record):
         model, warps = record["model"], {name: row["warp"] for name, row in record["speakers"].items()}
         shortest = min(filter(warps.get, warps), key=warps.__getitem__)
         whose = [] if model["is_shared"] else [f"--speaker={shortest}"]
-        new_dir = f"{Path(model['directory']).absolute().name}-warped"
+        new_dir = _unused(f"{Path(model['directory']).absolute().name}-warped")
         return [
             commands[0],
-            ["kaldi-vtln", "warp-model", "--vtln-dir=warps", *whose, model["directory"], new_dir],
+            ["kaldi-vtln", "warp-model", f"--vtln-dir={warps_dir}", *whose, model["directory"], new_dir],
         ]
     return commands if record["applies_audio"] else commands[:1]
 
