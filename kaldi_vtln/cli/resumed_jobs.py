@@ -69,19 +69,23 @@ def run_jobs(parser: Parser) -> None:
         raise VtlnError(f"job {pending[0]} did not finish, or had other inputs or options; see {jobs.log}")
     if finished := len(jobs.numbers) - len(pending):
         log.info("%d of %d jobs finished earlier: %s", finished, len(jobs.numbers), jobs.log)
-    if pending and not jobs.submit(pending, folder):
+    if pending and not jobs.submit(pending, folder, ticket.run):
         sys.exit(1)  # the runner has said why
 
 
 def begin_job(parser: Parser) -> None:
     """Record a job's inputs as it starts. `run-jobs` puts this before each job's command.
 
-    e.g.: kaldi-vtln begin-job exp/a/.vtln_jobs/0123456789abcdef 3
+    e.g.: kaldi-vtln begin-job exp/a/.vtln_jobs/0123456789abcdef fedcba9876543210 3
     """
     parser.positional("ticket-dir")
+    parser.positional("run", str)
     parser.positional("job", int)
     args = parser.parse()
-    Job(args.ticket_dir, args.job).begin()
+    job = Job(args.ticket_dir, args.job)
+    if not job.belongs_to(args.run):
+        raise VtlnError("the stage has been run again since it submitted this job, so the job is not run")
+    job.begin()
 
 
 def end_job(parser: Parser) -> None:
@@ -89,12 +93,17 @@ def end_job(parser: Parser) -> None:
 
     `run-jobs` puts this after each job's command. It exits with the job's status.
 
-    e.g.: kaldi-vtln end-job exp/a/.vtln_jobs/0123456789abcdef 3 0 0 0
+    e.g.: kaldi-vtln end-job exp/a/.vtln_jobs/0123456789abcdef fedcba9876543210 3 0 0 0
     """
     parser.positional("ticket-dir")
+    parser.positional("run", str)
     parser.positional("job", int)
     parser.positional("status", int, count="+")
     args = parser.parse()
+    job = Job(args.ticket_dir, args.job)
+    if not job.belongs_to(args.run):
+        job.distrust()
+        raise VtlnError("the stage was run again while this job ran, so its files may be mixed; run it again")
     if args.status[0]:
         sys.exit(args.status[0])
     worst = max(set(args.status) - {_KILLED + signal.SIGPIPE})  # a reader may stop before the end
@@ -102,7 +111,7 @@ def end_job(parser: Parser) -> None:
         raise VtlnError(
             f"a program in this job's pipeline died with status {worst}, so its output is cut short"
         )
-    Job(args.ticket_dir, args.job).end(has_failed_part=worst > 0)
+    job.end(has_failed_part=worst > 0)
 
 
 def begin_step(parser: Parser) -> None:

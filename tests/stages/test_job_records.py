@@ -78,13 +78,26 @@ def test_another_version_runs_again(monkeypatch):
         ("scp:a.scp", {"a.scp": "u in.4:12\n"}, "in.4", True),
         ("scp:a.scp", {"a.scp": "u sox 'a b.flac' -t wav - |\n", "a b.flac": ""}, "a b.flac", True),
         ("scp:a.scp", {"a.scp": "u cat $CORPUS/u.wav |\n", "c/u.wav": ""}, "c/u.wav", True),
+        ("scp:a.scp", {"a.scp": "u cat take[1].wav |\n", "take[1].wav": ""}, "take[1].wav", True),
+        ("scp:a.scp", {"a.scp": "u ffmpeg -i 'file:a b.mp3' - |\n", "a b.mp3": ""}, "a b.mp3", True),
+        ("scp:a.scp", {"a.scp": "u copy-feats scp:b.scp ark:- |\n", "b.scp": "u in.1:3\n"}, "in.1", True),
         ("--config=a.conf", {"a.conf": "--mfcc-config=in.1\n"}, "in.1", True),
+        ("--config=a.conf", {"a.conf": "--x=b.conf\n", "b.conf": "--x=a.conf\n--y=in.1\n"}, "in.1", True),
+        ("--config opts", {"opts": "--mfcc-config=in.1\n"}, "in.1", True),
+        ("--config=a.conf", {"a.conf": "--model-dir=m\n", "m/final.mdl": ""}, "m/final.mdl", True),
+        ("--model-dir=m/decode", {"m/decode/num_jobs": "", "m/final.mdl": ""}, "m/final.mdl", True),
+        ("--model-dir=m/ali", {"m/ali/final.mdl": "", "m/final.mdl": ""}, "m/final.mdl", False),
+        ("--model-dir=m/ali", {"m/ali/final.mdl": ""}, "m/cmvn_opts", True),
+        ("--model-dir=m", {"m/final.mdl": ""}, "m/extractor/final.ie", True),
+        ("--model-dir=m", {"m/final.mdl": ""}, "m/ali.2.gz", False),
+        ("--ali-dir=m", {"m/final.mdl": "", "m/ali.2.gz": ""}, "m/ali.2.gz", True),
         ("d", {"d/wav.scp": "u in.1\n"}, "in.1", True),
         ("d", {"d/wav.scp": "u in.1\n"}, "d/conf/mfcc.conf", True),
         ("d", {"d/wav.scp": "u in.1\n", "d/feats.scp": "u in.2:3\n"}, "in.2", True),
         ("d", {"d/wav.scp": "u in.1\n", "d/feats.scp": "u in.2:3\n"}, "in.1", False),
         ("d", {"d/wav.scp": "r in.1\ns in.2\n", "d/segments": "u r 0 1\n"}, "in.1", True),
         ("d", {"d/wav.scp": "r in.1\ns in.2\n", "d/segments": "u r 0 1\n"}, "in.2", False),
+        ("d", {"d/wav.scp": "u in.1\n", "d/segments.old": "u r 0 1\n"}, "in.1", True),
         ("d", {"d/final.mdl": ""}, "d/final.mdl", True),
         ("d", {"d/final.mdl": ""}, "d/ali.2.gz", False),
     ],
@@ -116,9 +129,19 @@ def test_an_input_that_changes_during_the_job_is_never_put_back():
 
 @pytest.mark.parametrize(
     ("message", "runs_again"),
-    [("sh: 1: sox: not found", True), ("Killed", True), ("WARNING: u1 is not a sound file", False)],
+    [
+        ("sh: 1: sox: not found", True),
+        ("Killed", True),
+        ("skipping utterance u1: the command 'ssh store cat u1.wav' failed with status 255", True),
+        ("WARNING (gmm-latgen-faster) Pipe |gzip -c >lat.1.gz had nonzero return status 256", True),
+        ("ERROR (apply-cmvn[5.5]:Value():util/kaldi-table-inl.h:164) Failed to load object", True),
+        ("gzip: stdout: Disk quota exceeded", True),
+        ("WARNING (feat-to-dim) Pipe add-deltas ark:- ark:- | had nonzero return status 36096", False),
+        ("WARNING (feat-to-dim) Pipe gunzip -c a.gz| had nonzero return status 13", False),
+        ("WARNING: u1 is not a sound file", False),
+    ],
 )
-def test_a_job_that_skipped_work_through_a_fault_of_the_machine_runs_again(message, runs_again):
+def test_a_job_that_ended_well_despite_a_failure_runs_again(message, runs_again):
     put({"exp/a.log": message})
     assert ran("cat in.1 >exp/out")
     assert ran("cat in.1 >exp/out") == runs_again
@@ -186,6 +209,36 @@ def test_a_job_that_was_killed_midway_fails_and_runs_again(cli, runner, death):
     assert Path("exp/out").read_text() == "half\nwhole\n"
 
 
+@pytest.mark.parametrize("had_begun", [False, True], ids=["queued", "running"])
+def test_a_job_that_outlived_its_run_is_not_taken_for_the_next_runs(cli, had_begun):
+    """Its stage was killed and left it on the queue, and was then run again with another input."""
+    put({"queue": '#!/usr/bin/env bash\necho "${@:3}" >>queued'})
+    Path("queue").chmod(0o755)
+
+    def queued_job(source):
+        """Submit a job that nothing runs. Give the arguments of its begin-job, and those of its end-job."""
+        put({"queued": ""})
+        cli("run-jobs", STORE, "--", "./queue", "::", "JOB=1:1", "exp/a.JOB.log", "cp", source, "exp/out")
+        begin = Path("queued").read_text().replace("JOB", "1").partition("||")[0].split()[2:]
+        return (begin, [*begin, "0"]) if begin else None
+
+    old_begin, old_end = queued_job("in.1")
+    if had_begun:
+        cli("begin-job", *old_begin)
+    new_begin, new_end = queued_job("in.2")
+    cli("begin-job", *new_begin)
+    if had_begun:
+        put({"exp/out": "one"})
+        cli("end-job", *old_end, status=1)
+        cli("end-job", *new_end)
+        assert queued_job("in.2")
+    else:
+        assert "has been run again" in cli("begin-job", *old_begin, status=1).err
+        put({"exp/out": "two"})
+        cli("end-job", *new_end)
+        assert not queued_job("in.2")
+
+
 def test_a_finished_step_is_skipped_and_keeps_no_temporary_files(cli, runner):
     put({"train": "$1 JOB=1:1 exp/acc.JOB.log cp in.JOB exp/acc.JOB ; mv exp/acc.1 exp/model"})
     step = "begin-step", "--writes=exp", "--reads=in.1", STORE, "exp/log", "--", "train"
@@ -208,4 +261,4 @@ def test_the_runner_gets_the_command_word_for_word(cli, runner):
 def test_a_call_that_is_not_a_runners_is_refused(cli):
     assert "put ::" in cli("run-jobs", STORE, "--", "run.pl", "a.log", "true", status=1).err
     assert "<log> <command>" in cli("run-jobs", STORE, "--", "run.pl", "::", "JOB=1:2", "a.log", status=1).err
-    assert "does not describe a job" in cli("begin-job", "exp", 1, status=1).err
+    assert "does not describe a job" in cli("begin-job", "exp", "run", 1, status=1).err

@@ -10,15 +10,22 @@ A store is a directory of records. It has a folder for each `Ticket`, and in tha
 import hashlib
 import os
 import re
+import secrets
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from kaldi_vtln import __version__
 from kaldi_vtln.cli.resuming.digests import Digests, Stamp, write_json
-from kaldi_vtln.cli.resuming.named_files import files_of_directory, paths_in, with_what_they_name
+from kaldi_vtln.cli.resuming.named_files import (
+    files_of_directory,
+    files_of_systems,
+    options_from_configs,
+    paths_in,
+    with_what_they_name,
+)
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.formats.kaldi.text import words
 from kaldi_vtln.user_edits import link_or_copy, read_record
@@ -26,11 +33,14 @@ from kaldi_vtln.user_edits import link_or_copy, read_record
 _TICKET_FILE = "ticket.json"
 _INNER_STORE = "jobs"  # in a step's folder
 _DOUBT_FILE = "doubtful"  # in the folder of a job that ended well, but may have left out some of its work
-# Kaldi's programs and ours skip an utterance whose pipe fails. These words in a log show that the machine
-# was at fault and not the data, so that another run may do better.
-_MACHINE_FAULT = re.compile(
-    rb"\b(Killed|Terminated)\b|(command|:) not found|failed with status (12[67]|137|143|-9|-15)\b"
-    rb"|Input/output error|Stale file handle|Cannot allocate memory"
+# A job can end well although a program that it read from or wrote to failed: Kaldi only warns of that, and
+# ours skip the utterance. These words in a log show such a failure, whose cause may pass, as a full disk's or
+# a network's does. Kaldi's statuses 13 and 36096 are SIGPIPE, which only means that the reader had enough.
+_HIDDEN_FAILURE = re.compile(
+    rb"failed with status|had nonzero return status (?!(13|36096)\b)|\b(ERROR|ASSERTION_FAILED) \("
+    rb"|\b(Killed|Terminated)\b|Segmentation fault|Bus error|bad_alloc|Traceback \(most recent"
+    rb"|(command|:) not found|Input/output error|Stale file handle|Cannot allocate memory"
+    rb"|No space left on device|Disk quota exceeded|Too many open files"
 )
 _NO_RESULTS = re.compile(r"log|q|split\d+(utt)?|\..*")  # the names of such folders
 # Kaldi's scripts write over some of their jobs' files in place, which would spoil a hard link. So a file is
@@ -54,6 +64,8 @@ class Ticket:
         is_guarded: Whether the command checks those files for a user's edits. They are then never replaced
             from the record.
         is_step: Whether it is a step, and so reads the files of all jobs.
+        run: A random name for this run of the stage. It tells its jobs from those of a run that was killed,
+            which may still be on the queue.
     """
 
     command: list[str]
@@ -65,6 +77,7 @@ class Ticket:
     writes: str = ""
     is_guarded: bool = False
     is_step: bool = False
+    run: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def save(self, store: Path) -> Path:
         """Put the ticket in a store, and give its folder."""
@@ -147,7 +160,8 @@ class Job:
 
     def _inputs(self, named: set[str]) -> set[str]:
         """Find all that the job reads, given the files in its command that it reads."""
-        declared = paths_in(self._reads)
+        reads = f"{self._reads} {options_from_configs(f'{self._command} {self._reads}')}"
+        declared = paths_in(reads)
         unread = set(map(os.path.abspath, [*words(self._ticket.unread), *self._writes]))
         directories = {
             path
@@ -157,7 +171,7 @@ class Job:
         files = with_what_they_name(named | set(filter(os.path.isfile, declared)))
         for directory in directories | set(filter(os.path.isdir, declared)):
             files |= files_of_directory(directory, of_all_jobs=self._ticket.is_step)
-        return files
+        return files | files_of_systems(f"{self._command} {reads}")
 
     def _written_stamps(self) -> dict[str, list[int]]:
         """Give the stamps of the files in the directories that the job writes to."""
@@ -193,6 +207,15 @@ class Job:
             os.unlink(path)
         return True
 
+    def belongs_to(self, run: str) -> bool:
+        """Tell whether the ticket is still that of a run, and so describes the commands that it submitted."""
+        return run == self._ticket.run
+
+    def distrust(self) -> None:
+        """See that the job is run again, even if it is running now, as another has written to its files."""
+        self._start_file.unlink(missing_ok=True)
+        self._record_file.unlink(missing_ok=True)
+
     def begin(self) -> None:
         """Drop any earlier record, and note the state of the job's files just before it runs."""
         earlier_outputs = list(read_record(self._record_file).get("outputs", ()))
@@ -211,10 +234,10 @@ class Job:
         self._digests.save()
 
     def _is_doubtful(self) -> bool:
-        """Tell whether the job's log shows a fault of the machine, or that of one of a step's jobs did."""
+        """Tell whether the job's log shows that a part of it failed, or that of one of a step's jobs did."""
         if self._ticket.is_step:
             return any(inner_store(self._own.parent).glob(f"*/*/{_DOUBT_FILE}"))
-        return os.path.isfile(self._log) and bool(_MACHINE_FAULT.search(Path(self._log).read_bytes()))
+        return os.path.isfile(self._log) and bool(_HIDDEN_FAILURE.search(Path(self._log).read_bytes()))
 
     def end(self, *, has_failed_part: bool = False) -> None:
         """Write the record of a job that has succeeded.
@@ -225,7 +248,7 @@ class Job:
         start = read_record(self._start_file)
         if start.get("identity") != self._identity():
             return
-        self._start_file.unlink()
+        self._start_file.unlink(missing_ok=True)
         if has_failed_part or self._is_doubtful():
             (self._own / _DOUBT_FILE).touch()
             return

@@ -50,9 +50,9 @@ class Submission:
             raise VtlnError(f"expected a job runner, then [JOB=1:N] <log> <command>, not '{given}'")
         return cls(list(runner), options, variable, numbers, rest[0], rest[1:])
 
-    def _recording_command(self, folder: Path) -> list[str]:
+    def _recording_command(self, folder: Path, run: str) -> list[str]:
         """Put round the command the two that write its record. It stays as it is, for its log."""
-        job = ["--print-args=false", str(folder)]
+        job = ["--print-args=false", str(folder), run]
         before, after = ["kaldi-vtln", "begin-job", *job], ["kaldi-vtln", "end-job", *job]
         statuses = ["$?", "${PIPESTATUS[*]}"]
         if self.variable and self.variable in " ".join([*before, *after, *statuses, "exit"]):
@@ -61,12 +61,12 @@ class Submission:
         command = self.command[:-1] if self.command[-1] == ";" else self.command
         return [*before, number, "||", "exit", "1", ";", *command, ";", *after, number, *statuses]
 
-    def _calls(self, numbers: Sequence[int], folder: Path) -> list[list[str]]:
+    def _calls(self, numbers: Sequence[int], folder: Path, run: str) -> list[list[str]]:
         """Give the runner's command lines for these jobs: one array if they follow on, or else one each.
 
         Several arrays cannot be in a queue at once, as Kaldi names their scripts after the log without JOB.
         """
-        start, command = [*self.runner, *self.options], self._recording_command(folder)
+        start, command = [*self.runner, *self.options], self._recording_command(folder, run)
         if not self.variable:
             return [[*start, self.log, *command]]
         if numbers[-1] - numbers[0] + 1 == len(numbers):
@@ -86,13 +86,13 @@ class Submission:
         is_local = os.path.basename(self.runner[0]) == "run.pl"
         return max(1, min([*limits, (os.cpu_count() or 1) if is_local else _MOST_SUBMISSIONS]))
 
-    def submit(self, numbers: Sequence[int], folder: Path) -> bool:
-        """Run these jobs, whose ticket is in `folder`, and tell whether all succeeded.
+    def submit(self, numbers: Sequence[int], folder: Path, run: str) -> bool:
+        """Run these jobs, whose ticket is in `folder` and names this `run`, and tell whether all succeeded.
 
         A failure does not stop the others, whose work a rerun can use. An interrupt is passed on to the
         runners, so that they take their jobs off the queue.
         """
-        waiting, started = self._calls(numbers, folder), list[subprocess.Popen[bytes]]()
+        waiting, started = self._calls(numbers, folder, run), list[subprocess.Popen[bytes]]()
         try:
             for call in waiting:
                 while sum(process.poll() is None for process in started) >= self._most_at_once():
