@@ -97,6 +97,8 @@ split_by_speaker() {
     for job in $(seq "$nj"); do
       utils/filter_scp.pl "$split/$job/spk2utt" "$data/spk2age" >"$split/$job/spk2age"
     done
+  else
+    rm -f "$split"/*/spk2age
   fi
 }
 

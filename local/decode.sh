@@ -137,9 +137,7 @@ protect_result "$dir" lat.1.gz
 keep_jobs_in "$dir"
 use_features "$dir"
 split_by_speaker "$data" "$nj"
-# What a decoder reads besides its arguments.
-reads=$(echo "$model_dir"/{final.{mdl,alimdl,mat},tree,{cmvn,delta,splice}_opts} "$model" \
-  'local/score* local/wer_* conf/*scor*')
+reads="$(read_by_decoder "$decoder" "$model_dir") $model"
 steps=$dir/.vtln_steps
 inputs=("$data"/{utt2spk,feats.scp,cmvn.scp} "${target_model:-$model_dir/final.mdl}"
   "--vtln-opts $vtln_opts" "--target $target" ${vtln_dir:+"$vtln_dir/reference.npz"})

@@ -75,6 +75,9 @@ fi
 split_by_speaker "$data" "$nj"
 
 reads="$(read_with_split "$data") $model_dir"
+if [ "$target" = model ]; then # A network's features may have a config such as conf/mfcc_hires.conf.
+  reads+=" conf/mfcc*.conf conf/fbank*.conf conf/plp*.conf"
+fi
 if [ -n "$vtln_opts" ] && search_needs audio; then reads+=" $split/JOB/wav.scp $split/JOB/segments"; fi
 if [ -n "$vtln_dir" ]; then
   reads+=" $vtln_dir/reference.npz"

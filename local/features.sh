@@ -6,9 +6,14 @@
 # is_audio <data-dir>
 is_audio() { [ ! -f "$1/feats.scp" ]; }
 
-# Prints the --mfcc-config, --fbank-config or --plp-config in $vtln_opts, if there is one.
+# Prints the --mfcc-config, --fbank-config or --plp-config in $vtln_opts or in a --config there, if any.
 named_config() {
-  sed -nE 's/^(.* )?--(mfcc|fbank|plp)[-_]config(=| +)([^ ]+).*/--\2-config=\4/p' <<<"$vtln_opts"
+  local options=$vtln_opts config
+  if [[ " $options" =~ \ --config(=|\ +)([^ ]+) ]]; then
+    config=${BASH_REMATCH[2]}
+    if [ -f "$config" ]; then options="$(sed 's/#.*//' "$config" | tr '[:space:]' ' ') $options"; fi
+  fi
+  sed -nE 's/^(.* )?--(mfcc|fbank|plp)[-_]config(=| +)([^ ]+).*/--\2-config=\4/p' <<<"$options"
 }
 
 # find_config <place>...: sets $feature_kind and $feature_config to the config in $vtln_opts, or else to the
@@ -37,6 +42,18 @@ find_config() {
       done
     fi
   done
+}
+
+# find_hires_config <data-dir> <note>: find_config for a directory that gets a copy of the config, which must
+# not hide a later change to the recipe's. The file <note> keeps the config if it was the recipe's.
+find_hires_config() {
+  if cmp -s "$2" <(cat "$1"/conf/{mfcc,fbank,plp}.conf 2>/dev/null); then
+    find_config conf/mfcc_hires.conf conf "$1/conf"
+  else
+    find_config "$1/conf" conf/mfcc_hires.conf conf
+  fi
+  rm -f "$2"
+  if [[ $feature_config == conf/* && -z $(named_config) ]]; then cat "$feature_config" >"$2"; fi
 }
 
 require_config() {

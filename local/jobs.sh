@@ -10,6 +10,20 @@ keep_jobs_in() { export VTLN_JOBS=${VTLN_JOBS:-${1%/}/.vtln_jobs}; }
 # read_with_split <data-dir>: prints the configs that a job on a part of it may read without being told to.
 read_with_split() { echo "$1/conf" conf/{mfcc,fbank,plp}.conf; }
 
+# read_by_decoder <script> <model-dir>: prints what it reads besides its arguments. That includes the scoring,
+# with the filters and scripts that it names.
+read_by_decoder() {
+  local scoring
+  scoring=$(grep -ahosE '(local|steps|utils|conf)/[[:alnum:]_./-]*[[:alnum:]]' local/score* | xargs || true)
+  case $1 in
+    steps/decode.sh | steps/decode_fmllr.sh)
+      set -- "$2"/{final.{mdl,alimdl,mat},tree,{cmvn,delta,splice}_opts}
+      ;;
+    *) set -- "$2" ;; # Others read more of it, such as fmllr.basis or final.lvtln.
+  esac
+  echo "$* local/score* local/wer_* conf/*scor* $scoring"
+}
+
 # take_declarations <argument>...: sets $declared to the leading --name=value, and $words to the rest.
 take_declarations() {
   declared=(--print-args=false)
@@ -43,9 +57,9 @@ run() {
 }
 
 # require_finished <number> <argument of run>...: checks the jobs of a step that --stage skips, so that no
-# stale one is merged. Jobs that an earlier release ran have no records, and pass.
+# stale one is merged. An earlier release left no record of its steps or of its jobs, and those pass.
 require_finished() {
-  compgen -G "$VTLN_JOBS/*/ticket.json" >/dev/null || return 0
+  [ -f "$steps/$1" ] || compgen -G "$VTLN_JOBS/*/ticket.json" >/dev/null || return 0
   submit --submit=false "${@:2}" || die "stage $1 has jobs left to run; run from --stage $1"
 }
 

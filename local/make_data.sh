@@ -31,7 +31,7 @@ keep_jobs_in "$new"
 split_by_speaker "$data" "$nj"
 
 reads=$(read_with_split "$data")
-if [[ $apply_opts == *--spectrum* ]] || vtln_opts=--as-in=$transforms search_needs audio; then
+if [[ $apply_opts =~ --spectrum|--config ]] || vtln_opts=--as-in=$transforms search_needs audio; then
   reads+=" $split/JOB/wav.scp $split/JOB/segments"
 fi
 jobs=(--reads="$reads" --writes="$staged/data/JOB" JOB=1:"$nj" "$new/log/apply.JOB.log"

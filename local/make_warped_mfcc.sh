@@ -69,6 +69,7 @@ if must_run 0 "$data"/{utt2spk,wav.scp,segments} "$transforms/$table" "$feature_
   printf -v "$given" %s "$staged/data/$kind.conf"
   options_for "$script"
   run_step "$new/log" "$script" --nj "$nj" "${options[@]}" "$staged"
+  drop_unreadable "$staged"
   step_done 0
 fi
 

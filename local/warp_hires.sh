@@ -184,7 +184,7 @@ mv "$work/unwarped.partial" "$work/unwarped"
 if ! $audio && { is_audio "$work/unwarped" || points_into "$work/computed" "$work/unwarped/feats.scp"; }; then
   own_opts= # With a <data-dir>, a config in --vtln-opts is that one's.
   if [ "$data" -ef "$hires" ]; then own_opts=$vtln_opts; fi
-  vtln_opts=$own_opts find_config "$hires/conf" conf/mfcc_hires.conf conf
+  vtln_opts=$own_opts find_hires_config "$hires" "$work/config_from_recipe"
   compute_features "$work/unwarped" "$work/computed" "$work/log" "$(jobs_for "$hires")"
   copy_tables "$work/computed" "$work/unwarped"
   cp -R "$work/computed"/{conf,frame_shift} "$work/unwarped"

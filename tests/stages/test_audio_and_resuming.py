@@ -168,6 +168,13 @@ def test_hires_audio_gets_features_and_follows_a_change_of_its_audio(s5):
     assert not np.array_equal(features(s5, "data/hires")["fann-1"], before["fann-1"])
 
 
+def test_jobs_whose_records_were_removed_are_not_merged(s5):
+    stage, arguments = "local/vtln/estimate.sh --nj 1 --cmd false --target men", "data/women exp/unrecorded"
+    s5.error_of(f"{stage} {arguments}")
+    s5.run("rm -r exp/unrecorded/.vtln_jobs; mkdir -p exp/unrecorded/jobs/1")
+    assert "run from --stage 1" in s5.error_of(f"{stage} --stage 2 {arguments}")
+
+
 def test_audio_that_cannot_be_read_is_left_out_of_every_table(s5):
     s5.run("""cp -R data/women data/holed; sed -i '2s,audio/,absent/,' data/holed/wav.scp
         local/vtln/make_data.sh --nj 2 data/holed exp/warps data/whole
