@@ -153,11 +153,12 @@ def test_both_of_vctks_microphones_have_its_words(cli):
 @pytest.mark.parametrize(
     ("folders", "offers"),
     [
-        (["wav/anna", "wav/ben"], "--speakers=folder:2 (for 2 such as anna)"),
+        (["wav/anna", "wav/ben"], "in/wav itself, or --speakers=folder:2 (for 2 such as anna)"),
         (["wav/test/anna", "wav/test/ben"], "--speakers=folder:3 (for 2 such as anna)"),
         (
             ["wav/test/anna/mic", "wav/test/ben/mic", "wav/train/carl/mic"],
-            "--speakers=folder:2 (for 2 such as test) or --speakers=folder:3 (for 3 such as anna)",
+            "in/wav itself, or --speakers=folder:2 (for 2 such as test) "
+            "or --speakers=folder:3 (for 3 such as anna)",
         ),
         (["anna/mic"], None),
         (["anna/monday", "ben/tuesday", "ben/friday"], None),

@@ -99,9 +99,9 @@ def by_folder(root: Path, turns: list[SpeakerTurn], level: str) -> list[SpeakerT
     if twice := next((sorted(own) for own in parents.values() if len(own) > 1), None):
         log.info("folders of one name, such as %s and %s, are taken for one speaker", *twice[:2])
     if not level and len(parents) == 1 and (finer := finer_levels(paths)):
-        log.warning(
-            "taking all of %s for one speaker; if it holds several, give %s", root / paths[0][0], finer
-        )
+        top = root / paths[0][0]
+        itself = f"{top} itself, or " if len({parts[1] for parts in paths}) > 1 else ""
+        log.warning("taking all of %s for one speaker; if it holds several, give %s%s", top, itself, finer)
     return named(turns, lambda turn: folder_at(turn.file, depth))
 
 
