@@ -175,12 +175,6 @@ def test_apply_follows_the_columns_and_the_unit_of_the_estimate(talk, cli):
     assert float(last) == pytest.approx(len(read("new/talk.wav")) / 16, abs=2)
 
 
-def test_evaluate_suggests_no_folder_that_is_there_already():
-    put({"warps/report.html": "", "warps-2": "", "normalised/a.wav": ""})
-    estimate, apply = next_commands({"helps": True, "data": "in", "applies_audio": True}, "tuned")
-    assert estimate[-1] == "warps-3" and apply[-2:] == ["warps-3", "normalised-2"]
-
-
 def test_evaluate_prints_the_flags_that_it_was_given():
     record = {"helps": True, "speakers_from": None, "data": "in", "applies_audio": True}
     record |= {"columns": "a:speaker", "time_unit": "samples"}

@@ -16,6 +16,7 @@ import soundfile
 
 import kaldi_vtln
 from kaldi_vtln.datasets.data_dir.synthetic_dir import make_data_dir
+from kaldi_vtln.evaluation.report.verdict import terminal_text
 from kaldi_vtln.targets.tuning import Tuning
 from tests.evaluation.planted_recogniser import KNOWN_WARP
 from tests.support.constants import PROGRAM
@@ -101,6 +102,8 @@ def test_the_commands_that_it_prints_bring_speakers_to_the_planted_voice(tuned, 
     assert gains["all"]["before"] == pytest.approx(planted) and gains["all"]["after"] < 12
     assert 0 < gains["all"]["low"] < gains["all"]["gain"] <= gains["all"]["high"] <= gains["all"]["before"]
     assert sum(gain["words"] for gain in gains.values()) == 2 * 160
+    again = terminal_text(record(), "tuned", "page")  # now that the folders of those commands are there
+    assert "in warps-2\n" in again and "in warps-2 normalised-2" in again
     page = Path("tuned/report.html").read_text()
     cli("report", "tuned")
     assert "Errors against warp" in page and page == Path("tuned/report.html").read_text()

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Callable
 from itertools import chain, count
 from math import isclose
 from pathlib import Path
@@ -92,8 +93,8 @@ def how_it_was_scored(record: dict[str, Any]) -> list[str]:
         said = [
             f"Both texts were normalised{rules}{guessed}.",
             f"These do not count: {', '.join(others)}, and {last}.",
-            "If they did count (--normalise-text=none), the plain error rate before VTLN would be "
-            f"{scoring['as_written_before']:.1f}%.",
+            "If they did count (--normalise-text=none), and so did every inserted word, there would be "
+            f"{scoring['as_written_before']:.1f}% errors before VTLN.",
         ]
     if scoring["normalisation"] == "full" and not scoring["rules"]:
         cause = (
@@ -188,25 +189,28 @@ def _unused(name: str) -> str:
     return next(each for each in names if not os.path.lexists(each))
 
 
-def next_commands(record: dict[str, Any], out_dir: str) -> list[list[str]]:
+def next_commands(
+    record: dict[str, Any], out_dir: str, new_name: Callable[[str], str] = str
+) -> list[list[str]]:
     """Give the commands that put the tuning in `out_dir` to use, each as a list of words.
 
-    If VTLN does not help, they would change nothing, so there are none.
+    If VTLN does not help, they would change nothing, so there are none. `new_name` may change the name of each
+    folder that they write. A page leaves those alone, since it can be read anywhere and at any time.
     """
     if not record["helps"]:
         return []
     flags = {"speakers_from": "--speakers", "columns": "--columns", "time_unit": "--time-unit"}
     rule = [f"{flag}={record[key]}" for key, flag in flags.items() if record.get(key)]
-    warps_dir = _unused("warps")
+    warps_dir = new_name("warps")
     commands = [
         ["kaldi-vtln", "estimate", f"--vtln-dir={out_dir}", *rule, record["data"], warps_dir],
-        ["kaldi-vtln", "apply", "--audio", record["data"], warps_dir, _unused("normalised")],
+        ["kaldi-vtln", "apply", "--audio", record["data"], warps_dir, new_name("normalised")],
     ]
     if _warps_the_model(record):
         model, warps = record["model"], {name: row["warp"] for name, row in record["speakers"].items()}
         shortest = min(filter(warps.get, warps), key=warps.__getitem__)
         whose = [] if model["is_shared"] else [f"--speaker={shortest}"]
-        new_dir = _unused(f"{Path(model['directory']).absolute().name}-warped")
+        new_dir = new_name(f"{Path(model['directory']).absolute().name}-warped")
         return [
             commands[0],
             ["kaldi-vtln", "warp-model", f"--vtln-dir={warps_dir}", *whose, model["directory"], new_dir],
@@ -220,7 +224,7 @@ def terminal_text(record: dict[str, Any], out_dir: str, page: str) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows]
     lines += [f"{source_of_results(record)} {page} has charts.", *how_it_was_scored(record), ""]
-    commands = [f"  {shlex.join(command)}" for command in next_commands(record, out_dir)]
+    commands = [f"  {shlex.join(command)}" for command in next_commands(record, out_dir, _unused)]
     advice = (
         "Next, on this speech or any other:"
         if commands
