@@ -16,6 +16,14 @@ named_config() {
   sed -nE 's/^(.* )?--(mfcc|fbank|plp)[-_]config(=| +)([^ ]+).*/--\2-config=\4/p' <<<"$options"
 }
 
+# A config describes the features, which every step must agree on. So if only $train_opts names one, this
+# adds it to $vtln_opts.
+share_training_config() {
+  local named
+  named=$(vtln_opts=$train_opts named_config)
+  if [ -n "$named" ] && [ -z "$(named_config)" ]; then vtln_opts+="${vtln_opts:+ }$named"; fi
+}
+
 # find_config <place>...: sets $feature_kind and $feature_config to the config in $vtln_opts, or else to the
 # one in the first place that has any. A place is a directory of configs, or one config of MFCCs. If there is
 # none, $feature_config is empty. $feature_pitch is the config of pitch that was saved beside it, if any.

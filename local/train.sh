@@ -49,6 +49,8 @@ require_files "$data/text" "$lang/phones.txt" "$ali_dir"/{final.mdl,ali.1.gz,num
 [ ! "$ali_dir" -ef "$dir" ] || die "<exp-dir> must differ from $ali_dir"
 if [ -n "$train_opts" ] && [[ -n $vtln_dir || $target = alignments ]]; then
   warn "--train-opts has no effect, as no reference is trained"
+else
+  share_training_config
 fi
 
 if [ -n "$trainer" ]; then

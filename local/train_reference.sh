@@ -34,6 +34,7 @@ require_unwarped "$data"
 require_own_directory "$dir"
 require_speakers "$data" "$nj"
 keep_jobs_in "$dir"
+share_training_config
 if is_audio "$data" && [ -z "$(named_config)" ]; then
   # The passes and the estimate must compute the same features, and a reference does not hold all of a config.
   find_config "$data/conf" conf

@@ -110,6 +110,18 @@ def test_audio_in_jobs_gives_what_the_commands_give(s5):
     np.testing.assert_allclose(np.vstack(list(found.values())), np.vstack(list(expected.values())), atol=0.05)
 
 
+def test_a_config_among_the_options_of_training_serves_the_estimate_too(s5):
+    s5.run("""
+        echo --frame-length=35 | cat conf/mfcc.conf - > long_frames.conf
+        stage="local/vtln/train_reference.sh --nj 2" config=--mfcc-config=long_frames.conf
+        $stage --train-opts "--train-iters=1 $config" data/women exp/for_training
+        $stage --train-opts --train-iters=1 --vtln-opts $config data/women exp/for_all
+    """)
+    summary = json.loads((s5.dir / "exp/for_training/summary.json").read_text())
+    assert summary["framing"]["frame_length_ms"] == 35
+    assert s5.warps("exp/for_training") == s5.warps("exp/for_all")
+
+
 def test_only_the_job_whose_audio_changed_is_run_and_a_stale_one_is_not_merged(s5):
     s5.run("cp -R data/women data/own; cp -R audio own; sed -i 's, audio/, own/,' data/own/wav.scp")
     stage = "estimate.sh --vtln-dir exp/ref data/own exp/own"
