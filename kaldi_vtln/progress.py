@@ -57,6 +57,14 @@ def map_with_progress(
     return progress(forked_map(work, items, num_workers), total=len(items), what=what)
 
 
+def counted(number: int, noun: str, *, commas: bool = False) -> str:
+    """Write a number with its noun, as in "1 speaker" or "1200 speakers".
+
+    `commas` groups the digits, for a page or a table. The log has none, because scripts read its totals.
+    """
+    return f"{number:{',' if commas else ''}} {noun}{'' if number == 1 else 's'}"
+
+
 def first_few(names: Collection[str], most: int) -> str:
     """Join at most `most` names for a message, and count the rest, as in "anna, ben and 7 more"."""
     more = f" and {len(names) - most} more" if len(names) > most else ""

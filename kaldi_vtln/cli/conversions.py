@@ -19,7 +19,7 @@ from kaldi_vtln.formats.kaldi.records import read_matrix, read_scalar
 from kaldi_vtln.formats.kaldi.tables import read_in_order, read_token_lists
 from kaldi_vtln.formats.kaldi.writers import open_writer
 from kaldi_vtln.options import Options
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 from kaldi_vtln.targets.kaldi_system import System, silence_phones
 from kaldi_vtln.targets.spaces import Candidates, warp_candidates
 from kaldi_vtln.warp.methods import PLAIN_METHODS
@@ -192,7 +192,7 @@ def warp_to_trans(parser: Parser) -> None:
             count += 1
         if not count:
             raise VtlnError(f"{args.warp_rspecifier} has no warps")
-    log.info("wrote %d transforms", count)
+    log.info("wrote %s", counted(count, "transform"))
 
 
 def adapt_model(parser: Parser) -> None:

@@ -21,7 +21,7 @@ from kaldi_vtln.formats.kaldi.records import read_integers, read_matrix
 from kaldi_vtln.formats.kaldi.tables import open_table, read_token_lists
 from kaldi_vtln.formats.kaldi.writers import open_writer
 from kaldi_vtln.options import Options
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 from kaldi_vtln.speech.contents import Contents, Readers, Scope, StoredCmvn
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.targets.kaldi_system import System
@@ -110,4 +110,4 @@ def est_trans(parser: Parser) -> None:
             write_trans(result.key, cast(Array, result.archives.trans))
             write_raw_trans(result.key, cast(Array, result.archives.raw_trans))
             write_warp(result.key, np.array(result.warp))
-    log.info("wrote %d transforms, from %s", len(dataset.keys), dataset.tally)
+    log.info("wrote %s, from %s", counted(len(dataset.keys), "transform"), dataset.tally)

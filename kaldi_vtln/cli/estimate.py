@@ -19,7 +19,7 @@ from kaldi_vtln.estimation.estimator import Estimator
 from kaldi_vtln.estimation.evidence.sources import SEARCHES, search_of
 from kaldi_vtln.evaluation.report.terminal import warp_table
 from kaldi_vtln.options import Options, TrainOptions
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.targets.kaldi_system import System, target_system
 from kaldi_vtln.targets.reference_files import REFERENCE_FILE, holds_trained_reference, save_reference
@@ -154,7 +154,7 @@ def run_estimate(request: Request, out_dir: Path, *, train: bool = False, lang: 
             writer.totals |= dataset.tally.totals()
             if choice.learn and (reference := estimator.target.reference) and not reference.voice:
                 save_reference(writer.stage / REFERENCE_FILE, reference, incidental=is_default)
-    log.info("wrote %d transforms to %s, from %s", len(dataset.keys), out_dir, dataset.tally)
+    log.info("wrote %s to %s, from %s", counted(len(dataset.keys), "transform"), out_dir, dataset.tally)
 
 
 def start_training(request: Request, dataset: Dataset, alignments: Alignments | None) -> Training:

@@ -17,7 +17,7 @@ from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.evaluation.report.terminal import duration
 from kaldi_vtln.formats.annotations.account import Account, Group
 from kaldi_vtln.formats.annotations.rules import AUTO
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 
 _WIDEST_NAME = 40  # characters; Common Voice's ids have 128, and would push the numbers off the screen
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # chosen by hand; Python's own 700 suits small programs
@@ -80,11 +80,6 @@ def _check_corpus(path: Path, rule: str | None) -> None:
         raise VtlnError(f"{path} has features and no wav.scp, so no recordings; its speakers are in utt2spk")
 
 
-def _counted(count: int, noun: str) -> str:
-    """Write a count with its noun, as in "1 speaker" and "1,200 speakers"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _time(seconds: float, is_estimate: bool) -> str:
     """Write a length of time, which is marked if it is an estimate."""
     return f"about {duration(seconds)}" if is_estimate else duration(seconds)
@@ -93,8 +88,10 @@ def _time(seconds: float, is_estimate: bool) -> str:
 def _totals(recordings: Recordings, account: Account, times: dict[str, SpeakingTime]) -> Iterator[str]:
     """Yield the lines that give the corpus's size, and the rule that found its speakers."""
     total = _time(sum(own.seconds for own in times.values()), any(own.is_estimate for own in times.values()))
-    sizes = _counted(len(recordings.segments), "utterance"), _counted(len(recordings.sources), "recording")
-    yield f"{recordings.data.path}: {_counted(len(times), 'speaker')}, with {total} in {' of '.join(sizes)}"
+    speakers = counted(len(times), "speaker", commas=True)
+    utterances = counted(len(recordings.segments), "utterance", commas=True)
+    sources = counted(len(recordings.sources), "recording", commas=True)
+    yield f"{recordings.data.path}: {speakers}, with {total} in {utterances} of {sources}"
     rule = f" (--speakers={recordings.speakers_from})" if recordings.speakers_from else ""
     yield f"The speakers come from {account.source or 'its own tables'}{rule}."
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array, Rows, row_blocks
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 
 _MAX_WARNINGS = 200  # of each kind; later faults are only counted
 MAX_FEATURE = 1e6  # the limit on a feature's size; no log energy or cepstrum comes near it
@@ -75,7 +75,7 @@ class Tally:
     def __str__(self) -> str:
         skipped = f"{len(self.bad)} bad and {len(self.missing)} missing were skipped"
         in_part = f"; {len(self.partial)} recordings are not whole" if self.partial else ""
-        return f"{len(self.used)} utterances ({skipped}{in_part})"
+        return f"{counted(len(self.used), 'utterance')} ({skipped}{in_part})"
 
 
 def check_totals(totals: Mapping[str, int], name: str, example: str = "; see the jobs' logs") -> None:

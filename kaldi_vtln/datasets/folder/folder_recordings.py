@@ -36,7 +36,7 @@ from kaldi_vtln.formats.kaldi.wav_scp import Segment
 from kaldi_vtln.formats.sound.sound import Sound
 from kaldi_vtln.formats.sound.sound_files import open_sound
 from kaldi_vtln.keys import by_speaker, table_key
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 from kaldi_vtln.speech.contents import Scope
 from kaldi_vtln.speech.dataset import Dataset
 from kaldi_vtln.speech.utterances import speaker_info
@@ -188,7 +188,7 @@ def recordings_of_turns(
     names = {name: table_key(name) for name in {turn.speaker for turn in found}}
     if any(name != key for name, key in names.items()):
         found = [turn._replace(speaker=names[turn.speaker]) for turn in found]
-    log.info("%d speaker%s, from %s", len(names), "" if len(names) == 1 else "s", account.source)
+    log.info("%s, from %s", counted(len(names), "speaker"), account.source)
     found.sort(key=lambda turn: (turn.file, turn.start, turn.speaker))
     files = list(dict.fromkeys(turn.file for turn in found))
     ids = dict(zip(files, unique_keys(files, names_of), strict=True))

@@ -38,7 +38,7 @@ from kaldi_vtln.formats.kaldi.archive_marks import (
 from kaldi_vtln.formats.sound.sound import Sound, UnreadableSound
 from kaldi_vtln.formats.sound.sound_files import is_sound_file, open_sound
 from kaldi_vtln.formats.sound.writing import LOSSLESS, Encoding
-from kaldi_vtln.progress import log
+from kaldi_vtln.progress import counted, log
 from kaldi_vtln.speech.tally import Tally
 
 # These are left out, since they hold the unwarped speech or would have Kaldi warp it again.
@@ -193,5 +193,5 @@ def write_warped_folder(path: Path, out_dir: Path, new_dir: Path, options: Apply
             new.written[old[file.recording]] = file
     if audio_format == "wav" and any(file.lower().endswith(".flac") for file in old.values()):
         log.info("FLAC files have become WAV files; `audio_format=same` keeps them")
-    others = "1 other file" if len(new.companions) == 1 else f"{len(new.companions)} other files"
+    others = counted(len(new.companions), "other file")
     log.info("wrote %s, with the audio of %s, and %s", new_dir, tally, others)

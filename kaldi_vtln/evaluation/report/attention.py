@@ -4,7 +4,7 @@ import numpy as np
 
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.evaluation.report.findings import Findings
-from kaldi_vtln.evaluation.report.markup import counted, note, table
+from kaldi_vtln.evaluation.report.markup import note, table
 from kaldi_vtln.evaluation.report.terminal import duration, percentage
 
 # With less speech than this, the report lists a warp as less certain. No measurement is recorded for either.
@@ -110,7 +110,7 @@ def to_look_at(found: Findings, min_frames: int | None, max_rows: int) -> str:
         if len(rows):
             shown = rows[np.argsort(frames[rows], kind="stable")[:max_rows]]
             parts += [
-                f"<h3>{title}: {counted(len(rows), found.noun)}</h3>",
+                f"<h3>{title}: {found.counted(len(rows))}</h3>",
                 note(advice),
                 _table(found, shown),
             ]

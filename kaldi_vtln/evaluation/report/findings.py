@@ -14,6 +14,7 @@ from kaldi_vtln.estimation.results import Settings, Usage
 from kaldi_vtln.estimation.transform_builder import MUCH_DROPPED
 from kaldi_vtln.evaluation.report.svg import Series
 from kaldi_vtln.options import Options
+from kaldi_vtln.progress import counted
 from kaldi_vtln.warp.cox import band_of_channel
 from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 
@@ -73,6 +74,10 @@ class Findings:
     def noun(self) -> str:
         """The word for what a key is: "speaker" or "utterance"."""
         return "utterance" if self.settings.per_utt else "speaker"
+
+    def counted(self, number: int) -> str:
+        """Write a number of keys in words, as in "1 speaker" or "1,200 utterances"."""
+        return counted(number, self.noun, commas=True)
 
     @property
     def usable(self) -> Array:

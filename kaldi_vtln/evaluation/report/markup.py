@@ -27,11 +27,6 @@ def code(value: object) -> str:
     return f"<code>{text(value)}</code>"
 
 
-def counted(number: int, noun: str) -> str:
-    """Write a number with its noun, as in "1 speaker" or "1,200 speakers"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def note(sentence: str) -> str:
     """Make a paragraph that is styled as a note."""
     return f'<p class="note">{sentence}</p>'

@@ -9,9 +9,10 @@ from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.checks import WIDE_UNCERTAINTY, Flag
 from kaldi_vtln.estimation.results import Result, TimedStretch, Usage
 from kaldi_vtln.evaluation.report.findings import Findings
-from kaldi_vtln.evaluation.report.markup import counted, figure, figures, note, text
+from kaldi_vtln.evaluation.report.markup import figure, figures, note, text
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series
 from kaldi_vtln.evaluation.report.terminal import duration, percentage
+from kaldi_vtln.progress import counted
 from kaldi_vtln.speech.selection import Fate
 
 # These four only decide the look of a chart.
@@ -167,7 +168,7 @@ def timelines(found: Findings, max_charts: int) -> str:
     ) + figures(*drawn)
     if rest := len(rows) - len(drawn):
         section += note(
-            f"Not drawn: {counted(rest, f'more {found.noun}')}. See <code>stretches</code> in "
+            f"Not drawn: {counted(rest, f'more {found.noun}', commas=True)}. See <code>stretches</code> in "
             "<code>summary.json</code>, or raise <code>--max-rows</code>."
         )
     return section

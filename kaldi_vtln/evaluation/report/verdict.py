@@ -194,8 +194,8 @@ def next_commands(
 ) -> list[list[str]]:
     """Give the commands that put the tuning in `out_dir` to use, each as a list of words.
 
-    If VTLN does not help, they would change nothing, so there are none. `new_name` may change the name of each
-    folder that they write. A page leaves those alone, since it can be read anywhere and at any time.
+    If VTLN does not help, they would change nothing, so there are none. `new_name` may change the name of
+    each folder that they write. A page leaves those alone, since it can be read anywhere and at any time.
     """
     if not record["helps"]:
         return []

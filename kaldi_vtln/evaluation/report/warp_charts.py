@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_vtln.arrays import Array
 from kaldi_vtln.estimation.evidence.sources import SEARCHES
 from kaldi_vtln.evaluation.report.findings import Findings
-from kaldi_vtln.evaluation.report.markup import counted, figure, figures, note
+from kaldi_vtln.evaluation.report.markup import figure, figures, note
 from kaldi_vtln.evaluation.report.svg import Axis, Chart, Series, side_by_side
 
 _BIN_WIDTH = 0.02  # in warp, of a histogram's bins before they are rounded to whole steps of the grid
@@ -33,7 +33,7 @@ def _histograms(found: Findings, groups: list[tuple[Series, Array]]) -> str:
     for series, rows in groups:
         warps = found.warps[rows]
         counts = np.histogram(warps.clip(edges[0], edges[-1]), edges)[0]
-        label = f"{series.label}: {counted(len(rows), found.noun)}, median {np.median(warps):.3f}"
+        label = f"{series.label}: {found.counted(len(rows))}, median {np.median(warps):.3f}"
         count_axis = Axis(f"{found.noun}s", whole=True, margin=0)
         chart = Chart(_warp_axis(found), count_axis, max(60, 270 // len(groups) - 70))
         chart.bars(series._replace(label=label), edges, counts)
@@ -66,7 +66,7 @@ def _age_figures(found: Findings, rows: Array) -> list[str]:
             "By age",
             _histograms(found, _age_groups(found, rows)),
             "The vocal tract grows until adulthood, so younger children should lie further left."
-            + (f" Left out for want of an age: {counted(unknown, found.noun)}." if unknown else ""),
+            + (f" Left out for want of an age: {found.counted(unknown)}." if unknown else ""),
         ),
         figure(
             "Warp against age",
