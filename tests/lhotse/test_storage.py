@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import kaldiio
@@ -241,3 +243,28 @@ def test_a_damaged_shar_directory_is_named(cli, cuts):
     shard.unlink()
     assert "lacks the shard features.000001" in cli("train", "shar", "out", status=1).err
     assert not Path("out").exists()
+
+
+def test_threads_do_not_get_each_others_features_from_a_kaldi_archive(
+    cuts, reference, transforms, monkeypatch
+):
+    import kaldi_native_io
+
+    class Interrupted(kaldi_native_io.RandomAccessFloatMatrixReader):
+        """Lets another thread run before lhotse has copied the matrix, as Python may at any time."""
+
+        def __getitem__(self, key):
+            view = super().__getitem__(key)
+            time.sleep(0.01)
+            return view
+
+    archived = copied(cuts, io.KaldiWriter, "archive")
+    wanted, warps = [expected(cut, transforms) for cut in archived], vtln.estimate(archived, reference).warps
+    io.close_cached_file_handles()
+    monkeypatch.setattr(kaldi_native_io, "RandomAccessFloatMatrixReader", Interrupted)
+    with ThreadPoolExecutor(4) as pool:
+        stored = vtln.store_normalised(
+            archived, transforms, "new", storage_type=NumpyFilesWriter, executor=pool
+        )
+        assert vtln.estimate(archived, reference, executor=pool).warps == near(warps, 2e-4)
+    assert all(same(cut.load_features(), feats) for cut, feats in zip(stored, wanted, strict=True))
