@@ -24,7 +24,7 @@ from kaldi_vtln.lhotse.executors import Jobs
 from kaldi_vtln.lhotse.extractors import ExtractorLike
 from kaldi_vtln.lhotse.faults import checked_cuts
 from kaldi_vtln.lhotse.kept_cuts import CutPacker
-from kaldi_vtln.lhotse.parts import can_be_read_again, check_finite, is_in_memory, parts_of
+from kaldi_vtln.lhotse.parts import can_be_read_again, check_finite, check_shards, is_in_memory, parts_of
 from kaldi_vtln.lhotse.piece_reader import PieceReader
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.options import Options
@@ -217,6 +217,7 @@ def cut_dataset(
         kaldi_snips: Says whether features imported from Kaldi were made with `--snip-edges`.
     """
     check_finite(cuts)
+    check_shards(cuts)
     # To give the first cut of a shuffled set, lhotse would fill its buffer, with all their audio from Shar.
     parts = parts_of(cuts)
     rest = checked_cuts(cuts if parts is None else chain.from_iterable(parts), name)

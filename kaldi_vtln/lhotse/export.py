@@ -24,6 +24,7 @@ from kaldi_vtln.keys import by_speaker, kaldi_sorted, table_key
 from kaldi_vtln.lhotse.applied import is_normalised
 from kaldi_vtln.lhotse.extractors import warn_if_unlike_kaldi
 from kaldi_vtln.lhotse.faults import blaming, checked_cuts
+from kaldi_vtln.lhotse.parts import check_shards
 from kaldi_vtln.lhotse.recipes import Manifests
 from kaldi_vtln.lhotse.spans import Span, spans_of, speaker_info_of
 from kaldi_vtln.lhotse.storage import stored_features
@@ -61,6 +62,7 @@ def export_data_dir(cuts: Iterable[Cut], data_dir: Path | str) -> None:
     Example:
         vtln.export_data_dir(cuts, "data/exported")
     """
+    check_shards(cuts)
     target = Path(data_dir)
     with write_data_dir(target, owned=_replaceable(target), claim=_MARKER, marker="utt2spk") as new:
         export = _Export(new, target)

@@ -84,7 +84,7 @@ def _files_of(cuts: Any) -> list[ManifestFile | Shard] | None:
     if type(cuts) is LazySharIterator:
         if cuts.split_for_dataloading or cuts.slice_length or any(cuts.cut_map_fns):
             return None
-        return [Shard({field: _anywhere(path) for field, path in shard.items()}) for shard in cuts.shards]
+        return list(_shards_behind(cuts))
     if type(cuts) not in (CutSet, LazyIteratorChain, LazyShuffler):
         return None
     lists = [_files_of(each) for each in _wrapped(cuts)]
@@ -109,6 +109,20 @@ def _origins(cuts: Any) -> Iterator[Any]:
         yield cuts
     for each in inner:
         yield from _origins(each)
+
+
+def _shards_behind(cuts: Any) -> Iterator[Shard]:
+    """Give the shards of any Shar that some cuts come from."""
+    for origin in _origins(cuts):
+        if isinstance(origin, LazySharIterator):
+            for shard in origin.shards:
+                yield Shard({field: _anywhere(path) for field, path in shard.items()})
+
+
+def check_shards(cuts: Any) -> None:
+    """Refuse Shar whose tar files are cut short. lhotse's reader may just leave out the rest of a shard."""
+    for shard in _shards_behind(cuts):
+        shard.check_whole()
 
 
 def _is_endless(cuts: Any) -> bool:

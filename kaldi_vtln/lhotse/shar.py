@@ -20,6 +20,7 @@ from kaldi_vtln.lhotse.faults import blaming
 from kaldi_vtln.lhotse.held_data import ADDED_BY_READER, Place, is_plain_tar
 
 _SHARD = re.compile(r"([^.]+)(\.\d+)?\.(tar|tar\.gz|jsonl|jsonl\.gz)")
+_END_MARK = bytes(2 * tarfile.BLOCKSIZE)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,23 @@ class Shard:
             raise VtlnError(
                 f"{listing} lists {len(cuts)} cuts but has data for {count}; a shard is cut short"
             )
+
+    def check_whole(self) -> None:
+        """Refuse a shard if one of its plain tar files ends before its cuts do.
+
+        The cuts are counted only if a file lacks tar's mark of the end, so a whole shard costs little.
+        """
+        if not all(_has_end_mark(path) for path in self.files.values() if is_plain_tar(path)):
+            with blaming(f"cannot read the shard {self.files['cuts']}"):
+                for _ in self:
+                    pass
+
+
+def _has_end_mark(path: str) -> bool:
+    """Say whether a tar file ends in the two blocks of zeros that are written as it is closed."""
+    with open(path, "rb") as stream:
+        stream.seek(max(os.path.getsize(path) - len(_END_MARK), 0))
+        return stream.read() == _END_MARK
 
 
 def _items(path: str) -> Iterator[tuple[str, Any]]:

@@ -27,7 +27,7 @@ from kaldi_vtln.lhotse.held_data import (
     without_held_data,
 )
 from kaldi_vtln.lhotse.normalise import stored_cuts
-from kaldi_vtln.lhotse.parts import check_finite, has_lines, manifests_behind, tars_behind
+from kaldi_vtln.lhotse.parts import check_finite, check_shards, has_lines, manifests_behind, tars_behind
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.progress import log
 
@@ -143,6 +143,7 @@ def store_normalised(
     """
     check_transforms(transforms)
     check_finite(cuts)
+    check_shards(cuts)
     _check_destination(writer, storage_type, manifest_path)
     if manifest_path and Path(manifest_path).resolve() in map(Path.resolve, manifests_behind(cuts)):
         raise VtlnError(f"{manifest_path} is an input, and inputs are never written to; name a new manifest")

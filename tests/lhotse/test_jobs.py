@@ -9,6 +9,7 @@ import random
 import re
 import subprocess
 import sys
+import tarfile
 import tracemalloc
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -325,6 +326,29 @@ def test_a_shard_that_is_cut_short_is_named(audio, reference, transforms, tmp_pa
         vtln.estimate(cuts, reference, Fbank())
     with ThreadPoolExecutor(1) as pool, pytest.raises(VtlnError, match=f"cannot read the shard {tar}"):
         vtln.store_normalised(cuts, transforms, tmp_path, Fbank(), storage_type=KaldiWriter, executor=pool)
+
+
+def test_a_shard_that_ends_between_two_cuts_loses_none_in_silence(audio, reference, transforms, tmp_path):
+    (shar := tmp_path / "shar").mkdir()
+    audio.to_shar(shar, {"recording": "wav"})
+    with tarfile.open(tar := shar / "recording.000000.tar") as opened:
+        members, end = opened.getmembers(), opened.offset
+    cuts = CutSet.from_shar(in_dir=shar).filter(bool)
+
+    def store():
+        return vtln.store_normalised(cuts, transforms, tmp_path, Fbank(), storage_type=NumpyFilesWriter)
+
+    os.truncate(tar, end)  # only the mark of the end is lost
+    assert len(store()) == len(audio)
+    for size in (members[4].offset + 100, members[4].offset):
+        os.truncate(tar, size)
+        for call in (
+            store,
+            lambda: vtln.estimate(cuts, reference, Fbank()),
+            lambda: vtln.export_data_dir(cuts, tmp_path / "data"),
+        ):
+            with pytest.raises(VtlnError, match="has data for 2; a shard is cut short"):
+                call()
 
 
 def test_shards_are_found_from_another_directory(shar, long, tmp_path, monkeypatch):
