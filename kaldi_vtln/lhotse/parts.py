@@ -152,8 +152,15 @@ def can_be_read_again(cuts: Any) -> bool:
 
 
 def manifests_behind(cuts: Any) -> list[Path]:
-    """List the manifests that some lazy cuts are read from."""
-    return [Path(each.path) for each in _origins(cuts) if isinstance(each, LazyManifestIterator)]
+    """List the manifests that some lazy cuts are read from, and the files of any Shar."""
+    plain = [Path(each.path) for each in _origins(cuts) if isinstance(each, LazyManifestIterator)]
+    return plain + [Path(path) for shard in _shards_behind(cuts) for path in shard.files.values()]
+
+
+def shar_dirs_behind(cuts: Any) -> list[Path]:
+    """List the Shar directories that some cuts are read from, where they were opened by `in_dir`."""
+    readers = (each for each in _origins(cuts) if isinstance(each, LazySharIterator))
+    return [each.in_dir for each in readers if hasattr(each, "in_dir")]
 
 
 def is_in_memory(cuts: Any) -> bool:

@@ -27,7 +27,14 @@ from kaldi_vtln.lhotse.held_data import (
     without_held_data,
 )
 from kaldi_vtln.lhotse.normalise import stored_cuts
-from kaldi_vtln.lhotse.parts import check_finite, check_shards, has_lines, manifests_behind, tars_behind
+from kaldi_vtln.lhotse.parts import (
+    check_finite,
+    check_shards,
+    has_lines,
+    manifests_behind,
+    shar_dirs_behind,
+    tars_behind,
+)
 from kaldi_vtln.lhotse.spans import spans_of
 from kaldi_vtln.progress import log
 
@@ -145,8 +152,7 @@ def store_normalised(
     check_finite(cuts)
     check_shards(cuts)
     _check_destination(writer, storage_type, manifest_path)
-    if manifest_path and Path(manifest_path).resolve() in map(Path.resolve, manifests_behind(cuts)):
-        raise VtlnError(f"{manifest_path} is an input, and inputs are never written to; name a new manifest")
+    _check_outside_inputs(cuts, writer, manifest_path)
     with ExitStack() as stack:
         jobs = Jobs.chosen(executor, num_jobs, stack)
         if isinstance(writer, FeaturesWriter) and not jobs:
@@ -184,3 +190,20 @@ def _check_destination(writer: object, storage_type: object, manifest_path: Path
     kind = writer if isinstance(writer, FeaturesWriter) else storage_type
     if getattr(kind, "name", "").startswith("memory"):
         raise VtlnError("a manifest cannot hold features that are kept in memory; use a writer of files")
+
+
+def _check_outside_inputs(cuts: Iterable[Cut], writer: object, manifest_path: Path | str | None) -> None:
+    """Refuse to write over the cuts' own manifests, and warn of writing into their Shar directory.
+
+    lhotse takes everything in such a directory for a shard, so it can then no longer open the corpus.
+    """
+    if manifest_path and Path(manifest_path).resolve() in map(Path.resolve, manifests_behind(cuts)):
+        raise VtlnError(f"{manifest_path} is an input, and inputs are never written to; name a new manifest")
+    outputs = [Path(each).resolve() for each in (writer, manifest_path) if isinstance(each, (str, Path))]
+    for directory in shar_dirs_behind(cuts):
+        if any(output.is_relative_to(directory.resolve()) for output in outputs):
+            log.warning(
+                "writing into the Shar directory %s, which lhotse cannot open again while it holds anything "
+                "but shards; put the features and the manifest outside it",
+                directory,
+            )

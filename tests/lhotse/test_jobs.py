@@ -351,6 +351,28 @@ def test_a_shard_that_ends_between_two_cuts_loses_none_in_silence(audio, referen
                 call()
 
 
+def test_shar_is_not_written_over_nor_added_to_in_silence(cuts, transforms, tmp_path, caplog):
+    (shar := tmp_path / "shar").mkdir()
+    files = cuts.drop_recordings().to_shar(shar, {"features": "numpy"}, shard_size=5)
+    before = {path: path.read_bytes() for path in shar.iterdir()}
+    by_files, by_directory = CutSet.from_shar(fields=files), CutSet.from_shar(in_dir=shar).shuffle()
+
+    def warns(source, folder, manifest):
+        caplog.clear()
+        vtln.store_normalised(
+            source, transforms, folder, storage_type=NumpyFilesWriter, manifest_path=manifest
+        )
+        return "writing into the Shar directory" in caplog.text
+
+    for source in (by_files, by_directory):
+        with pytest.raises(VtlnError, match="is an input"):
+            warns(source, tmp_path, files["cuts"][0])
+    assert not warns(by_directory, tmp_path, tmp_path / "cuts.jsonl.gz")
+    assert {path: path.read_bytes() for path in shar.iterdir()} == before
+    assert warns(by_directory, tmp_path, shar / "cuts_vtln.jsonl.gz")
+    assert warns(by_directory, shar / "vtln", None)
+
+
 def test_shards_are_found_from_another_directory(shar, long, tmp_path, monkeypatch):
     monkeypatch.chdir(shar)
     shards = list(parts.parts_of(CutSet.from_shar(in_dir=".")))
