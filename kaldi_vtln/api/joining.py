@@ -1,12 +1,13 @@
 """Joining results that were estimated apart, such as those of a corpus's shards."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 
 from kaldi_vtln.errors import VtlnError
 from kaldi_vtln.estimation.checks import UNMEASURED
 from kaldi_vtln.estimation.results import Result, Settings
+from kaldi_vtln.keys import table_key
 from kaldi_vtln.progress import first_few
 
 RULES_FOR_SHARED = ("error", "surest")
@@ -41,24 +42,36 @@ def check_alike(first: Settings, other: Settings) -> None:
     raise VtlnError(f"cannot join transforms that were estimated with {cause}")
 
 
-def joined_results(parts: Iterable[Iterable[Result]], shared: str) -> list[Result]:
+def joined_results(parts: Sequence[Mapping[str, Result]], shared: str) -> list[Result]:
     """Give one result for each key of some parts. `shared` is the rule for a key that is in several."""
     if shared not in RULES_FOR_SHARED:
         raise VtlnError(f"`shared` is one of {', '.join(RULES_FOR_SHARED)}, not {shared!r}")
     joined: dict[str, Result] = {}
     disputed: dict[str, None] = {}
-    for part in parts:
-        for result in part:
-            earlier = joined.setdefault(result.key, result)
-            if (earlier.warp, round(earlier.frames)) != (result.warp, round(result.frames)):
-                disputed[result.key] = None
-                joined[result.key] = min(earlier, result, key=_doubt)
+    for result in _spelled_alike(parts):
+        earlier = joined.setdefault(result.key, result)
+        if (earlier.warp, round(earlier.frames)) != (result.warp, round(result.frames)):
+            disputed[result.key] = None
+            joined[result.key] = min(earlier, result, key=_doubt)
     if disputed and shared == "error":
         raise VtlnError(
             f"more than one part has a transform for {first_few(disputed, _MOST_NAMED)}; estimate on all the "
             'cuts together, or keep the least uncertain of each with Transforms.join(parts, shared="surest")'
         )
     return list(joined.values())
+
+
+def _spelled_alike(parts: Sequence[Mapping[str, Result]]) -> Iterator[Result]:
+    """Give the results of all the parts, with one key for each speaker.
+
+    A part that was saved and loaded has "Dr%20A" where a new one has "Dr A". Both then get the saved key,
+    which `Transforms` finds under either spelling.
+    """
+    keys = {key for part in parts for key in part}
+    for part in parts:
+        for key, result in part.items():
+            saved = table_key(key)
+            yield result._replace(key=saved) if saved in keys and saved not in part else result
 
 
 def _doubt(result: Result) -> tuple[bool, float, float, float]:

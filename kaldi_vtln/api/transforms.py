@@ -254,7 +254,7 @@ class Transforms(Mapping[str, Transform]):
         for part in listed:
             check_transforms(part)
             check_alike(listed[0].settings, part.settings)
-        results = joined_results((part._results.values() for part in listed), shared)
+        results = joined_results([part._results for part in listed], shared)
         unseen = next((part.unseen for part in listed if part.unseen), None)
         return cls(listed[0].settings, results, summed_totals([part._totals for part in listed]), unseen)
 

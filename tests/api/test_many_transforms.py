@@ -88,6 +88,20 @@ def test_a_speaker_in_two_parts_needs_a_rule(speakers, reference, transforms):
         assert Transforms.join(parts, shared="surest").warps == transforms.warps
 
 
+def test_a_name_with_a_space_is_one_speaker_in_a_saved_part_and_a_new_one(speakers, reference, tmp_path):
+    whole = reference.estimate({"Dr A": speakers["a"]})
+    little = reference.estimate({"Dr A": speakers["a"][0][:80]})
+    whole.save(tmp_path / "whole")
+    loaded = Transforms.load(tmp_path / "whole")
+    with pytest.raises(VtlnError, match="more than one part"):
+        loaded | little
+    for parts in ([loaded, little], [little, loaded], [whole, loaded]):
+        joined = Transforms.join(parts, shared="surest")
+        assert joined.warps == loaded.warps and joined["Dr A"].warp == whole["Dr A"].warp
+    two = reference.estimate({"Dr A": speakers["a"], "Dr%20A": speakers["d"]})
+    assert (two | two).warps == two.warps
+
+
 def test_unlike_parts_are_refused(speakers, reference, transforms):
     stranger = {"e": speakers["a"]}
     other_reference = kaldi_vtln.fit({name: speakers[name] for name in "abc"}, FBANK)
