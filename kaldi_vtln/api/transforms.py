@@ -1,11 +1,12 @@
 """The results of estimation as Python users get them: a transform for each speaker."""
 
+import operator
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, SupportsIndex, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -193,9 +194,15 @@ class Transforms(Mapping[str, Transform]):
         Transforms.__init__(self, state["settings"], state["_results"], state["_totals"], state.get("unseen"))
 
     def _known(self, key: object) -> str | None:
-        """Give the key under which a name is held, as it is or as a table of Kaldi's spells it, or None."""
+        """Give the key under which a name is held, as it is or as a table of Kaldi's spells it, or None.
+
+        A supervision's speaker may be an integer, which is held as its digits.
+        """
         if not isinstance(key, str):
-            return None
+            try:
+                key = str(operator.index(cast(SupportsIndex, key)))
+            except TypeError:
+                return None
         return (
             key if key in self._results else spelled if (spelled := table_key(key)) in self._results else None
         )

@@ -140,3 +140,11 @@ def test_no_transforms_are_not_saved(transforms, tmp_path):
     with pytest.raises(VtlnError, match="no transforms to save"):
         transforms.subset([]).save(tmp_path / "none")
     assert not (tmp_path / "none").exists()
+
+
+def test_a_speaker_with_a_number_for_a_name_is_not_taken_for_unseen(speakers, reference):
+    numbered = reference.estimate({"19": speakers["a"]}).for_unseen("unchanged")
+    for number in (19, np.int64(19), np.array(19)):
+        assert number in numbered and numbered[number] is numbered["19"]
+        assert numbered.subset([number]).warps == numbered.warps
+    assert numbered[20].flags == numbered[None].flags == ("unseen",)
