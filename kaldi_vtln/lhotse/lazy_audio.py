@@ -79,6 +79,11 @@ class WarpAudio(AudioTransform):  # type: ignore[misc]
         Example:
             deeper = vtln.WarpAudio(0.9)(cuts[0].load_audio(), 16000)
         """
+        if not isinstance(samples, np.ndarray) or samples.ndim != 2:
+            raise VtlnError(
+                "WarpAudio takes a numpy array (channels, N), as lhotse loads it; "
+                "for a tensor, a batch or another shape, use kaldi_vtln.warp_audio"
+            )
         scale, rate = (
             full_scale_of(float(np.abs(samples).max(initial=0))),
             self.sampling_rate or sampling_rate,

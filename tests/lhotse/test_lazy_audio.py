@@ -188,3 +188,12 @@ def test_a_dataset_warps_its_cuts_at_random_as_the_callable_does(cuts, target):
         for each in ([], [vtln.RandomAudioWarp(target=target, min_warp=1.1)])
     )
     assert changed.shape == plain.shape and (changed - plain).abs().mean() > 0.1
+
+
+def test_the_transform_refuses_samples_that_are_not_as_lhotse_loads_them(cuts):
+    import torch
+
+    samples = cuts[0].load_audio()
+    for other in (samples[0], torch.tensor(samples).repeat(3, 1), samples[None]):
+        with pytest.raises(kaldi_vtln.VtlnError, match=r"use kaldi_vtln\.warp_audio"):
+            vtln.WarpAudio(0.9)(other, 16000)
