@@ -7,9 +7,9 @@ torch, so only `kaldi_vtln.nn` and `kaldi_vtln.lhotse` may import it.
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -111,6 +111,40 @@ _INTERPOLATIONS = {
 }
 
 
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Turn autocast off for a block, on a device that has it."""
+    if not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return cast(AbstractContextManager[Any], torch.autocast(device.type, enabled=False))
+
+
+class _PreciseProduct(torch.autograd.Function):  # type: ignore[misc]
+    """This multiplies matrices `(B, I, J)` and `(B, J, K)`, and keeps autocast out of their gradients."""
+
+    @staticmethod
+    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
+        context.save_for_backward(left, right)
+        return torch.bmm(left, right)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = context.saved_tensors
+        with _without_autocast(gradient.device):
+            return gradient @ right.mT, left.mT @ gradient
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply matrices, of which at least one is a batch, so that their gradients keep their precision.
+
+    `torch.compile` builds the backward pass under the caller's autocast, even where the forward pass turned
+    it off. A warp's gradient is a small sum of large terms, which half precision would lose.
+    """
+    if not torch.compiler.is_compiling():
+        return left @ right
+    size = (left if left.ndim == 3 else right).shape[0]
+    return _PreciseProduct.apply(left.expand(size, -1, -1), right.expand(size, -1, -1))
+
+
 def _as_vector(values: Any, name: str, size: int) -> Tensor:
     """Convert a caller's values to a tensor, and check that it has one number for each item of a batch."""
     if not isinstance(values, Tensor):
@@ -201,13 +235,12 @@ class BatchWarp(torch.nn.Module):  # type: ignore[misc]
         warps = _as_vector(warps, "warps", feats.shape[0])
         _check_range(warps, "a warp", *self._limits, self._range)
         padding, device = self._padding(feats, lengths), feats.device
-        can_autocast = torch.amp.is_autocast_available(device.type)
-        with torch.autocast(device.type, enabled=False) if can_autocast else nullcontext():
+        with _without_autocast(device):
             precise = feats.to(torch.promote_types(feats.dtype, torch.float32))
             changes = self._changes(warps.to(device, precise.dtype))
             # The padding may be infinite, so it must not be multiplied, even by zero.
             sound = torch.where(padding[..., None], 0, precise)
-            return torch.baddbmm(precise, sound, changes.transpose(1, 2)).to(feats.dtype)
+            return _product(sound, changes.mT).add_(precise).to(feats.dtype)
 
     def check_features(self, feats: Tensor) -> None:
         """Refuse anything but a batch of the front end's features."""
@@ -241,4 +274,4 @@ class BatchWarp(torch.nn.Module):  # type: ignore[misc]
         # A traced or exported graph may have lost the check of the range, and then gives NaN.
         warps = torch.where((nodes[0] <= warps) & (warps <= nodes[-1]), warps, math.nan)
         change = _INTERPOLATIONS[self.method].change(_interpolated(warps, nodes, shifts), channels)
-        return from_channels @ (change @ to_weights)
+        return _product(from_channels, _product(change, to_weights))

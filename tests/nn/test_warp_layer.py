@@ -142,6 +142,19 @@ def test_it_compiles_to_one_graph_that_still_checks_the_warps(torch):
         compiled(feats, 2 * warps)
 
 
+@pytest.mark.slow
+def test_compiled_gradients_keep_their_precision_under_autocast(torch):
+    layer, feats = kaldi_vtln.nn.Warp(FBANK), batch_of(torch, FBANK).requires_grad_()
+    warps = torch.tensor([0.85, 1.0], requires_grad=True)
+    weights = torch.randn(feats.shape, generator=torch.Generator().manual_seed(0))
+    with torch.autocast("cpu", torch.bfloat16):
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")(feats, warps)
+    found, wanted = (
+        torch.autograd.grad(each, (feats, warps), weights) for each in (compiled, layer(feats, warps))
+    )
+    torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore")  # tracing warns that it drops the checks
 def test_a_trace_gives_nan_for_a_warp_out_of_range(torch):
     feats = batch_of(torch, FBANK)
