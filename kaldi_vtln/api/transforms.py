@@ -247,13 +247,13 @@ class Transforms(Mapping[str, Transform]):
                 keeps the transform whose warp is the least uncertain.
 
         Returns:
-            The `Transforms` of all their speakers. The first part that has a `for_unseen` rule passes it on.
+            The `Transforms` of all their speakers. A choice by `for_unseen` is kept, if no part differs.
 
         Example:
             first, *others = speakers
             both = kaldi_vtln.Transforms.join([transforms.subset([first]), transforms.subset(others)])
         """
-        if isinstance(parts, Mapping):
+        if isinstance(parts, Mapping) or not isinstance(parts, Iterable):
             raise VtlnError("`join` takes a list of transforms, as in Transforms.join([a, b])")
         listed = list(parts)
         if not listed:
@@ -262,7 +262,13 @@ class Transforms(Mapping[str, Transform]):
             check_transforms(part)
             check_alike(listed[0].settings, part.settings)
         results = joined_results([part._results for part in listed], shared)
-        unseen = next((part.unseen for part in listed if part.unseen), None)
+        stand_ins = [part.unseen for part in listed if part.unseen]
+        if len(warps := sorted({each.warp for each in stand_ins})) > 1:
+            raise VtlnError(
+                f"the parts give unseen speakers different warps, such as {warps[0]:g} and {warps[-1]:g}; "
+                "call for_unseen after you join them"
+            )
+        unseen = stand_ins[0] if stand_ins else None
         return cls(listed[0].settings, results, summed_totals([part._totals for part in listed]), unseen)
 
     def subset(self, keys: Iterable[str]) -> "Transforms":
@@ -300,13 +306,13 @@ class Transforms(Mapping[str, Transform]):
         Example:
             assert transforms.for_unseen("unchanged")["a stranger"].warp == 1
         """
-        unseen = None if warp == "error" else self._stand_in(warp)
+        unseen = None if isinstance(warp, str) and warp == "error" else self._stand_in(warp)
         return Transforms(self.settings, self._results.values(), self._totals, unseen)
 
     def _stand_in(self, warp: float | str) -> Transform:
         """Make the transform for unseen speakers, whose uncertainty is the spread of the known warps."""
         measured = [each for each in self._results.values() if not UNMEASURED.intersection(each.flags)]
-        if isinstance(warp, str) and warp not in ("median", "unchanged"):
+        if np.ndim(warp) or (isinstance(warp, str) and warp not in ("median", "unchanged")):
             raise VtlnError(f'an unseen speaker gets a warp, "median", "unchanged" or "error", not {warp!r}')
         if not measured:
             raise VtlnError("no speaker has a measured warp, so there is nothing to go by for unseen ones")

@@ -125,9 +125,19 @@ def test_unseen_speakers(speakers, transforms):
     assert lenient["stranger"].flags == ("unseen",)
     wanted = feats @ kaldi_vtln.warp_matrix(FBANK, 0.9).T
     assert np.allclose(lenient["stranger"].transform(feats), wanted, atol=1e-3)
-    for bad in ("mean", 9.0, None):
+    for bad in ("mean", 9.0, None, np.array([0.9, 1.1])):
         with pytest.raises(VtlnError, match="warp"):
             transforms.for_unseen(bad)
+
+
+def test_a_join_keeps_the_choice_for_unseen_speakers_only_if_the_parts_agree(transforms):
+    first, second = transforms.subset("a"), transforms.subset("d")
+    assert (first | second.for_unseen(0.9))["stranger"].warp == 0.9
+    assert (first.for_unseen(0.9) | second.for_unseen(0.9))["stranger"].warp == 0.9
+    with pytest.raises(VtlnError, match=r"different warps.*after you join"):
+        first.for_unseen("median") | second.for_unseen("median")
+    with pytest.raises(VtlnError, match="takes a list"):
+        Transforms.join(None)
 
 
 def test_subsets_that_are_joined_again_count_each_utterance_once(speakers, transforms, tmp_path):
