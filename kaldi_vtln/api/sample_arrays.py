@@ -63,7 +63,8 @@ def checked_samples(samples: ArrayLike, rows: Rows) -> Array:
             f"the samples have the shape {array.shape}; give (N,), (N, channels) or (channels, N), "
             'or (batch, N) with rows="batch"'
         )
-    if rows is None and array.ndim == 2 and 1 < len(array) < array.shape[1] and not _is_stereo(array):
+    has_rows = array.ndim == 2 and 1 < len(array) < array.shape[1]
+    if rows is None and has_rows and not _is_stereo(samples):
         warnings.warn(
             f"the {len(array)} rows of the samples are taken for the channels of one recording, which share "
             'one warp. If they are separate recordings, pass rows="batch"; if not, pass rows="channels"',
@@ -72,14 +73,18 @@ def checked_samples(samples: ArrayLike, rows: Rows) -> Array:
     return array
 
 
-def _is_stereo(array: Array) -> bool:
-    """Tell whether samples `(K, N)` are two rows of much the same waveform."""
-    if len(array) != 2:
+def _is_stereo(samples: ArrayLike) -> bool:
+    """Tell whether samples `(K, N)` are plainly stereo: a numpy array of two rows that are much the same.
+
+    A tensor is a batch too often to be trusted. The steps between samples are compared, since two recordings
+    may share a loud hum.
+    """
+    if not isinstance(samples, np.ndarray) or len(samples) != 2:
         return False
+    stride = 1 + samples.shape[1] // BLOCK_SAMPLES
+    steps = np.subtract(samples[:, 1::stride], samples[:, :-1:stride], dtype=float)
     with np.errstate(all="ignore"):  # a silent row gives NaN, and is like no other
-        return bool(
-            abs(np.corrcoef(array[:, :: 1 + array.shape[1] // BLOCK_SAMPLES])[0, 1]) > _STEREO_CORRELATION
-        )
+        return bool(abs(np.corrcoef(steps)[0, 1]) > _STEREO_CORRELATION)
 
 
 def _columns(array: Array) -> tuple[Array, float]:

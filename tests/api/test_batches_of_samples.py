@@ -44,6 +44,20 @@ def test_one_row_and_plain_stereo_get_no_warning(batch, call):
     np.testing.assert_array_equal(call(stereo), call(stereo, rows="channels"))
 
 
+def test_two_speakers_who_share_a_hum_are_not_taken_for_stereo(batch):
+    hum = 3 * batch.std() * np.sin(2 * np.pi * 50 / 16000 * np.arange(batch.shape[1]))
+    with pytest.warns(UserWarning, match="the 2 rows"):
+        warp_audio(batch[:2] + hum, 16000, 0.9)
+
+
+def test_a_tensor_of_two_like_rows_is_not_taken_for_stereo(batch, needs):
+    needs("torch")
+    import torch
+
+    with pytest.warns(UserWarning, match="the 2 rows"):
+        warp_audio(torch.from_numpy(batch[[0, 0]]), 16000, 0.9)
+
+
 def test_a_tensor_follows_the_same_rule(batch, needs):
     needs("torch")
     import torch
