@@ -7,11 +7,14 @@ ordinary. If there are too many, the recogniser is started again for two control
 - It hears the doubtful clips again, the last first. If it now answers them, it had stopped working midway.
 
 One that passes both finds those clips hard, and its errors count as any others do.
+
+A failure may also look like words, as a server's message does. So the controls are run on too many answers
+that are wholly wrong, whatever they say.
 """
 
 import re
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -28,6 +31,7 @@ _UNLIKELY = 1e-4  # the chance below which so many symptoms call for the control
 _FEWEST_SOUND = 0.1  # share of the first pass's answers; with no more than this, nothing can be measured
 _FEWEST_TEXTS = 3  # that must differ, as with only yes and no one answer for all is an ordinary mistake
 _CONTROL_CLIPS = 16  # at most, that a control hears
+_FEWEST_CONTROL_CLIPS = 4  # that a control needs, for wholly wrong answers in it to show a breakdown
 _LOOP_COMPRESSION = 2.4  # a text that zlib shrinks by more is repetitive; it is Whisper's own threshold
 _LOOP_MARGIN = 20  # characters by which a loop is longer than twice its transcript
 _QUOTED_ANSWERS = 3
@@ -57,6 +61,8 @@ class BreakdownCheck:
         self._texts: dict[str, str] = {}
         self._first: dict[str, str] = {}  # the first pass's answers that had no symptom
         self._usual_share = _USUAL_SHARE
+        self._partly_right: set[str] | None = None  # the first pass's clips that were not wholly wrong
+        self._usual_wrong_share = _USUAL_SHARE
         self._harmless: set[str] = set()  # alarming messages that it also prints when all is well
 
     def remember_first_pass(self, texts: Mapping[str, str], words: Mapping[str, str]) -> None:
@@ -65,6 +71,9 @@ class BreakdownCheck:
         symptoms = self._symptoms(words)
         self._first = {key: answer for key, answer in words.items() if key not in symptoms}
         self._usual_share = max(len(symptoms) / len(words), _USUAL_SHARE)
+        wrong = self._wholly_wrong(words)
+        self._partly_right = words.keys() - wrong
+        self._usual_wrong_share = max(len(wrong) / len(words), _USUAL_SHARE)
         if quiet := [key for key, symptom in symptoms.items() if symptom == _QUIET]:
             log.info("no word was heard in %d of %d utterances, such as %s", len(quiet), len(words), quiet[0])
 
@@ -80,29 +89,71 @@ class BreakdownCheck:
         self._texts |= texts
         if complaints := self._complaints(heard.words):
             raise VtlnError(f"the recogniser answered with an error's message{_quote(heard, complaints)}")
+        checked = self._check_symptoms(heard, again, unwarped)
+        self._check_wholly_wrong(heard, again, unwarped, checked)
+
+    def _check_symptoms(self, heard: Heard, again: Rerun, unwarped: Rerun) -> list[str]:
+        """Check a pass's empty, looping and stuck answers, and give the clips that proved to be only hard."""
         # A clip that it could not answer at first says nothing about whether it still works.
         words = {key: answer for key, answer in heard.words.items() if not self._first or key in self._first}
         if not (symptoms := self._symptoms(words)):
-            return
+            return []
         kinds = list(symptoms.values())
         what = f"the recogniser {max(kinds, key=kinds.count)} in {len(symptoms)} of {len(words)} utterances"
         sound = list(self._first) or [key for key in words if key not in symptoms]
         if not self._first and len(sound) <= max(_FEWEST_SOUND * len(words), 1):
             raise VtlnError(f"{what} of the speech as it is{_quote(heard, list(symptoms))}")
-        doubtful, alarms = self._beyond_chance(list(words), symptoms), _alarms(heard) - self._harmless
+        doubtful = _beyond_chance(list(words), symptoms, self._usual_share)
+        alarms = _alarms(heard) - self._harmless
         if not (doubtful or alarms or next(reversed(words)) in symptoms):
-            return
+            return []
         log.info("%s; checking that it still works", what)
-        control = unwarped(sound[:: max(len(sound) // _CONTROL_CLIPS, 1)][:_CONTROL_CLIPS])
+        control = unwarped(_spread(sound))
         failed = self._symptoms(control.words)
-        if 2 * len(failed) >= len(control.words) or self._is_too_many(len(failed), len(control.words)):
+        asked = len(control.words)
+        if 2 * len(failed) >= asked or _is_too_many(len(failed), asked, self._usual_share):
             quote = _quote(heard._replace(messages=heard.messages or control.messages), list(symptoms))
             raise VtlnError(f"{what}, and now fails on unwarped speech that it answered before{quote}")
         if alarms and (failed or not alarms <= _alarms(control)):
             raise VtlnError(f"{what}, and reported a failure{_quote(heard, list(symptoms))}")
         self._harmless |= alarms
-        if doubtful and self._recovers(words, again(doubtful[::-1][: len(control.words)])):
+        if doubtful:
+            second = again(doubtful[::-1][:asked]).words
+            if _recovers(words, second, self._symptoms(second)):
+                raise VtlnError(f"{what}, but answers them when it is started again{_quote(heard, doubtful)}")
+        return doubtful
+
+    def _check_wholly_wrong(self, heard: Heard, again: Rerun, unwarped: Rerun, checked: list[str]) -> None:
+        """Check a pass's wholly wrong answers, other than those for the clips that are already `checked`."""
+        is_first = self._partly_right is None
+        known = set(heard.words if is_first else self._partly_right or ()).difference(checked)
+        words = {key: answer for key, answer in heard.words.items() if key in known}
+        if not (wrong := self._wholly_wrong(words)):
+            return
+        what = f"the recogniser was wholly wrong in {len(wrong)} of {len(words)} utterances"
+        if not (doubtful := _beyond_chance(list(words), set(wrong), self._usual_wrong_share)):
+            return
+        log.info("%s; checking that it still works", what)
+        sound = sorted(self._partly_right or words.keys() - wrong)
+        if len(sound) >= _FEWEST_CONTROL_CLIPS:
+            control = unwarped(_spread(sound)).words
+            failed = len(self._wholly_wrong(control))
+            is_worse = not is_first and _is_too_many(failed, len(control), self._usual_wrong_share)
+            if is_worse or 4 * failed > 3 * len(control):
+                quote = _quote(heard, doubtful)
+                raise VtlnError(f"{what}, and now fails on unwarped speech that it answered before{quote}")
+        second = again(doubtful[::-1][: min(max(len(sound), _FEWEST_CONTROL_CLIPS), _CONTROL_CLIPS)]).words
+        if _recovers(words, second, self._wholly_wrong(second)):
             raise VtlnError(f"{what}, but answers them when it is started again{_quote(heard, doubtful)}")
+
+    def _wholly_wrong(self, words: Mapping[str, str]) -> list[str]:
+        """Find the clips whose answer has as many errors as their transcript has words, or more."""
+        return [
+            key
+            for key, answer in words.items()
+            if self._comparison.errors(self._texts[key], answer)
+            >= max(len(self._comparison.words(self._texts[key])), 1)
+        ]
 
     def _complaints(self, words: Mapping[str, str]) -> list[str]:
         """Find the clips whose answer is an error's message, which a shell's `2>&1` would put there."""
@@ -130,29 +181,36 @@ class BreakdownCheck:
                         found[key] = _STUCK
         return found
 
-    def _is_too_many(self, symptoms: int, answers: int) -> bool:
-        """Tell whether a working recogniser would hardly have symptoms in so many of its answers."""
-        from scipy.special import bdtrc
 
-        return bool(bdtrc(symptoms - 1, answers, self._usual_share) < _UNLIKELY)
+def _spread(keys: list[str]) -> list[str]:
+    """Choose a control's clips evenly from among some."""
+    return keys[:: max(len(keys) // _CONTROL_CLIPS, 1)][:_CONTROL_CLIPS]
 
-    def _beyond_chance(self, keys: list[str], symptoms: Mapping[str, str]) -> list[str]:
-        """Give the clips with symptoms if they are too many, or too many in a row, to be chance."""
-        runs = [list(run) for has_symptom, run in groupby(keys, symptoms.__contains__) if has_symptom]
-        if runs[-1][-1] == keys[-1] and self._usual_share ** len(runs[-1]) < _UNLIKELY:
-            return runs[-1]
-        if len(keys) * self._usual_share ** len(longest := max(runs, key=len)) < _UNLIKELY:
-            return longest
-        return list(symptoms) if self._is_too_many(len(symptoms), len(keys)) else []
 
-    def _recovers(self, before: Mapping[str, str], again: Heard) -> bool:
-        """Tell whether a new start gave sound answers for most of some clips that had symptoms.
+def _is_too_many(failures: int, answers: int, usual_share: float) -> bool:
+    """Tell whether a recogniser that fails in `usual_share` of its answers would hardly fail in so many."""
+    from scipy.special import bdtrc
 
-        A recogniser that dies after so many clips will do so again, so its first answers are enough.
-        """
-        symptoms = self._symptoms(again.words)
-        is_mended = [answer != before[key] and key not in symptoms for key, answer in again.words.items()]
-        return all(is_mended[: len(is_mended) // 2 + 1]) or 4 * sum(is_mended) > 3 * len(is_mended)
+    return bool(bdtrc(failures - 1, answers, usual_share) < _UNLIKELY)
+
+
+def _beyond_chance(keys: list[str], failed: Collection[str], usual_share: float) -> list[str]:
+    """Give the clips that `failed` if they are too many, or too many in a row, to be chance."""
+    runs = [list(run) for has_failed, run in groupby(keys, failed.__contains__) if has_failed]
+    if runs[-1][-1] == keys[-1] and usual_share ** len(runs[-1]) < _UNLIKELY:
+        return runs[-1]
+    if len(keys) * usual_share ** len(longest := max(runs, key=len)) < _UNLIKELY:
+        return longest
+    return [key for run in runs for key in run] if _is_too_many(len(failed), len(keys), usual_share) else []
+
+
+def _recovers(before: Mapping[str, str], again: Mapping[str, str], failed_again: Collection[str]) -> bool:
+    """Tell whether a new start gave sound answers for most of some clips that had failed.
+
+    A recogniser that dies after so many clips will do so again, so its first answers are enough.
+    """
+    is_mended = [answer != before[key] and key not in failed_again for key, answer in again.items()]
+    return all(is_mended[: len(is_mended) // 2 + 1]) or 4 * sum(is_mended) > 3 * len(is_mended)
 
 
 def _is_loop(answer: str, transcript: str) -> bool:

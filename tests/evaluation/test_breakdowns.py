@@ -73,6 +73,39 @@ def test_speech_that_is_hard_is_no_breakdown(is_hard, starts, symptom):
     assert evaluate(lambda start, place, *clip: symptom if is_hard(*clip) else None) == starts
 
 
+def server_message(key):
+    return f'{{"error": "quota exceeded", "request": "{key}"}}'
+
+
+@pytest.mark.parametrize("first", [1, 3, 5])
+@pytest.mark.parametrize(
+    "is_broken",
+    [
+        pytest.param(lambda since, place: since > 0 or (since == 0 and place >= 20), id="for good"),
+        pytest.param(lambda since, place: since == 0, id="for one pass"),
+        pytest.param(lambda since, place: since == 0 and 10 <= place < 18, id="for a while"),
+        pytest.param(lambda since, place: since >= 0 and place >= 5, id="early in each run"),
+    ],
+)
+def test_a_failure_that_looks_like_words_is_an_error_that_quotes_them(is_broken, first):
+    with pytest.raises(VtlnError, match=r"(?s)wholly wrong.*It answered:\n  u\d\d .*quota exceeded"):
+        evaluate(
+            lambda start, place, key, _: server_message(key) if is_broken(start - first, place) else None
+        )
+
+
+@pytest.mark.parametrize(
+    "is_hard",
+    [
+        pytest.param(lambda key, is_warped: True, id="all speech"),
+        pytest.param(lambda key, is_warped: is_warped, id="all warped speech"),
+        pytest.param(lambda key, is_warped: not is_warped and key > "u01", id="nearly all unwarped speech"),
+    ],
+)
+def test_speech_that_is_always_wholly_misheard_is_no_breakdown(is_hard):
+    assert evaluate(lambda start, place, *clip: f"other words {start}x{place}" if is_hard(*clip) else None)
+
+
 def test_a_recogniser_that_hears_nothing_at_random_is_seldom_refused():
     random, finished = np.random.default_rng(0), 0
     for _ in range(50):

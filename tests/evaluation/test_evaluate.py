@@ -28,6 +28,7 @@ SCRIPT = shlex.join(
     [sys.executable, "-S", str(Path(__file__).with_name("planted_recogniser.py")), "truth.json"]
 )
 EVALUATE = "evaluate", f"--recogniser={SCRIPT}"
+CONTROLS = 2  # starts that check the third pass, whose extreme warps leave no word right
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +82,7 @@ def tuned(data):
         patch.chdir(folder)
         plant(data)
         said = subprocess.check_output([*PROGRAM, *EVALUATE, "in", "tuned"], text=True)
-        assert runs() == record()["passes"] == 12
+        assert runs() - CONTROLS == record()["passes"] == 12
     return folder / "tuned", said
 
 
@@ -213,9 +214,9 @@ def test_a_recogniser_at_fault(truth, cli, fault, cause):
 
 @pytest.mark.slow
 def test_it_resumes_after_an_interrupt_but_not_after_it_has_finished(tuned, truth, cli):
-    put({"fault": "hang 4", "runs": ""})
+    put({"fault": f"hang {4 + CONTROLS}", "runs": ""})
     with subprocess.Popen([*PROGRAM, *EVALUATE, "in", "tuned"], stderr=subprocess.PIPE, text=True) as process:
-        while runs() < 4 and process.poll() is None:
+        while runs() < 4 + CONTROLS and process.poll() is None:
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
         log = process.communicate()[1]
@@ -223,14 +224,14 @@ def test_it_resumes_after_an_interrupt_but_not_after_it_has_finished(tuned, trut
     assert os.listdir("tuned") == ["unfinished_passes.json"]
     put({"fault": ""})
     cli(*EVALUATE, "in", "tuned")
-    assert runs() == 4 + 9 and record() == record(tuned[0])
+    assert runs() == 4 + CONTROLS + 9 and record() == record(tuned[0])
     put({"fault": "deaf 0"})
     assert "no gain" in cli(*EVALUATE, "in", "tuned").out
 
 
 @pytest.mark.slow
 def test_a_recogniser_that_runs_out_of_memory_is_quoted_and_the_earlier_passes_are_kept(tuned, truth, cli):
-    put({"fault": "memory 4"})
+    put({"fault": f"memory {4 + CONTROLS}"})
     log = cli(*EVALUATE, "in", "tuned", status=1).err
     assert "in pass 4 of 12" in log and "CUDA out of memory" in log and "first 3 passes are kept" in log
     put({"fault": "", "runs": ""})
