@@ -10,12 +10,16 @@ One that passes both finds those clips hard, and its errors count as any others 
 
 A failure may also look like words, as a server's message does. So the controls are run on too many answers
 that are wholly wrong, whatever they say.
+
+A first pass that failed would make every warp look good. So when a later pass is clearly better, the clips
+that it mended are heard once more as they were recorded.
 """
 
 import re
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import groupby
+from statistics import fmean
 from typing import NamedTuple
 
 from kaldi_vtln.errors import VtlnError
@@ -32,11 +36,16 @@ _FEWEST_SOUND = 0.1  # share of the first pass's answers; with no more than this
 _FEWEST_TEXTS = 3  # that must differ, as with only yes and no one answer for all is an ordinary mistake
 _CONTROL_CLIPS = 16  # at most, that a control hears
 _FEWEST_CONTROL_CLIPS = 4  # that a control needs, for wholly wrong answers in it to show a breakdown
+_UNEVEN = 0.02  # the chance in a sign test below which a pass is clearly better; six clips to none are
 _LOOP_COMPRESSION = 2.4  # a text that zlib shrinks by more is repetitive; it is Whisper's own threshold
 _LOOP_MARGIN = 20  # characters by which a loop is longer than twice its transcript
 _QUOTED_ANSWERS = 3
 
 _QUIET, _LOOP, _STUCK = "heard no word", "looped", "gave the same wrong answer again"
+
+
+class FirstPassFailed(VtlnError):
+    """The recogniser proves to have failed in the first pass, by which all the later ones were checked."""
 
 
 class Heard(NamedTuple):
@@ -63,6 +72,8 @@ class BreakdownCheck:
         self._usual_share = _USUAL_SHARE
         self._partly_right: set[str] | None = None  # the first pass's clips that were not wholly wrong
         self._usual_wrong_share = _USUAL_SHARE
+        self._wrong_at_first: dict[str, str] = {}  # its wholly wrong answers, until a control confirms them
+        self._spoiled: list[int] = []  # how many other clips each later pass got wholly wrong
         self._harmless: set[str] = set()  # alarming messages that it also prints when all is well
 
     def remember_first_pass(self, texts: Mapping[str, str], words: Mapping[str, str]) -> None:
@@ -73,6 +84,7 @@ class BreakdownCheck:
         self._usual_share = max(len(symptoms) / len(words), _USUAL_SHARE)
         wrong = self._wholly_wrong(words)
         self._partly_right = words.keys() - wrong
+        self._wrong_at_first = {key: words[key] for key in wrong}
         self._usual_wrong_share = max(len(wrong) / len(words), _USUAL_SHARE)
         if quiet := [key for key, symptom in symptoms.items() if symptom == _QUIET]:
             log.info("no word was heard in %d of %d utterances, such as %s", len(quiet), len(words), quiet[0])
@@ -91,6 +103,7 @@ class BreakdownCheck:
             raise VtlnError(f"the recogniser answered with an error's message{_quote(heard, complaints)}")
         checked = self._check_symptoms(heard, again, unwarped)
         self._check_wholly_wrong(heard, again, unwarped, checked)
+        self._check_first_pass(heard.words, unwarped)
 
     def _check_symptoms(self, heard: Heard, again: Rerun, unwarped: Rerun) -> list[str]:
         """Check a pass's empty, looping and stuck answers, and give the clips that proved to be only hard."""
@@ -145,6 +158,27 @@ class BreakdownCheck:
         second = again(doubtful[::-1][: min(max(len(sound), _FEWEST_CONTROL_CLIPS), _CONTROL_CLIPS)]).words
         if _recovers(words, second, self._wholly_wrong(second)):
             raise VtlnError(f"{what}, but answers them when it is started again{_quote(heard, doubtful)}")
+
+    def _check_first_pass(self, words: Mapping[str, str], unwarped: Rerun) -> None:
+        """Check that the clips which a later pass mended were not just failures of the first pass."""
+        from scipy.special import bdtrc
+
+        if not (first := self._wrong_at_first):
+            return
+        wrong = set(self._wholly_wrong(words))
+        mended = [key for key in words if key in first and key not in wrong]
+        self._spoiled.append(len(wrong - first.keys()))
+        spoiled = round(fmean(self._spoiled))  # or one lucky pass in a dozen would seem clearly better
+        if not mended or bdtrc(len(mended) - 1, len(mended) + spoiled, 0.5) >= _UNEVEN:
+            return
+        log.info("this pass is clearly better than the first; checking that the first can be repeated")
+        second = unwarped(_spread(mended)).words
+        if _recovers(first, second, self._wholly_wrong(second)):
+            raise FirstPassFailed(
+                f"the recogniser was wholly wrong in {len(first)} utterances of the first pass, but now "
+                f"answers them with no warp{_quote(Heard(first, []), mended)}"
+            )
+        self._wrong_at_first = {}
 
     def _wholly_wrong(self, words: Mapping[str, str]) -> list[str]:
         """Find the clips whose answer has as many errors as their transcript has words, or more."""

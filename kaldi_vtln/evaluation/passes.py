@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from kaldi_vtln.atomic import new_file
 from kaldi_vtln.errors import VtlnError
-from kaldi_vtln.evaluation.breakdowns import BreakdownCheck, Heard
+from kaldi_vtln.evaluation.breakdowns import BreakdownCheck, FirstPassFailed, Heard
 from kaldi_vtln.evaluation.clips import Clip
 from kaldi_vtln.evaluation.messages import CAVEAT_PREFIX
 from kaldi_vtln.evaluation.recogniser import Recogniser
@@ -100,6 +100,12 @@ class Passes:
             log.info("%s: %s%s", title, what, self._time_left())
             try:
                 self._kept[name] = self._checked_pass(clips, treatments, title)
+            except FirstPassFailed as error:
+                self._file.unlink(missing_ok=True)
+                raise VtlnError(
+                    f"in {title}, {error}\nThe passes so far cannot be trusted, so none is kept. "
+                    "Run the same command to start again."
+                ) from error
             except VtlnError as error:
                 raise VtlnError(f"in {title}, {error}{self._how_to_resume()}") from error
             self._file.parent.mkdir(parents=True, exist_ok=True)

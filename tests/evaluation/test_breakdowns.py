@@ -8,8 +8,12 @@ import pytest
 
 from kaldi_vtln import VtlnError
 from kaldi_vtln.evaluation.breakdowns import BreakdownCheck, Heard
+from kaldi_vtln.evaluation.clips import write_clip
 from kaldi_vtln.evaluation.messages import is_complaint, read_messages
+from kaldi_vtln.evaluation.passes import Passes, Treatment
+from kaldi_vtln.evaluation.recogniser import Recogniser
 from kaldi_vtln.evaluation.text_comparison import TextComparison
+from kaldi_vtln.warp.envelope import AudioWarp
 
 TEXTS = {f"u{number:02}": f"this is sentence {number}" for number in range(40)}
 SYMPTOMS = {"quiet": "", "loop": "and then " * 30, "stuck": "thank you"}
@@ -104,6 +108,33 @@ def test_a_failure_that_looks_like_words_is_an_error_that_quotes_them(is_broken,
 )
 def test_speech_that_is_always_wholly_misheard_is_no_breakdown(is_hard):
     assert evaluate(lambda start, place, *clip: f"other words {start}x{place}" if is_hard(*clip) else None)
+
+
+def test_scattered_failures_in_the_first_pass_are_not_taken_for_a_gain():
+    with pytest.raises(VtlnError, match="6 utterances of the first pass, but now answers them with no warp"):
+        evaluate(lambda start, place, *_: "" if start == 1 and place % 7 == 0 else None)
+
+
+def test_a_real_gain_has_the_first_pass_checked_only_once():
+    assert evaluate(lambda start, place, key, is_warped: None if is_warped or int(key[1:]) % 7 else "") == 6
+
+
+def test_a_kept_first_pass_that_had_failed_is_not_the_baseline_of_a_rerun(tmp_path):
+    clips = [write_clip(tmp_path, key, "anna", "hello", np.zeros(1600), 16000) for key in TEXTS]
+    treatments = dict.fromkeys(TEXTS, Treatment(AudioWarp(0.9), "resample"))
+    server, out_dir = tmp_path / "server_is_up", tmp_path / "out"
+    command = f'while read id path; do test -e "{server}" && echo $id hello || echo $id denied$id; done'
+
+    def start():
+        passes = Passes(Recogniser.of(command), out_dir, tmp_path, 2, 60, 1)
+        passes.run(clips, {}, "as it is")
+        return passes
+
+    start()
+    server.touch()
+    with pytest.raises(VtlnError, match=r"(?s)u00 deniedu00.*none is kept"):
+        start().run(clips, treatments, "warped")
+    assert set(start().run(clips, treatments, "warped").values()) == {"hello"}
 
 
 def test_a_recogniser_that_hears_nothing_at_random_is_seldom_refused():
