@@ -18,7 +18,7 @@ that it mended are heard once more as they were recorded.
 import re
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, takewhile
 from statistics import fmean
 from typing import NamedTuple
 
@@ -116,7 +116,10 @@ class BreakdownCheck:
         sound = list(self._first) or [key for key in words if key not in symptoms]
         if not self._first and len(sound) <= max(_FEWEST_SOUND * len(words), 1):
             raise VtlnError(f"{what} of the speech as it is{_quote(heard, list(symptoms))}")
-        doubtful = _beyond_chance(list(words), symptoms, self._usual_share)
+        # The first pass's share is mostly of hard clips, which are left out here, so it excuses no last run.
+        doubtful = _last_run(list(words), symptoms, _USUAL_SHARE) or _beyond_chance(
+            list(words), symptoms, self._usual_share
+        )
         alarms = _alarms(heard) - self._harmless
         if not (doubtful or alarms or next(reversed(words)) in symptoms):
             return []
@@ -228,11 +231,17 @@ def _is_too_many(failures: int, answers: int, usual_share: float) -> bool:
     return bool(bdtrc(failures - 1, answers, usual_share) < _UNLIKELY)
 
 
+def _last_run(keys: list[str], failed: Collection[str], usual_share: float) -> list[str]:
+    """Give the clips that `failed` in a row at the end of a pass, if they are too many to be chance."""
+    run = list(takewhile(failed.__contains__, reversed(keys)))[::-1]
+    return run if usual_share ** len(run) < _UNLIKELY else []
+
+
 def _beyond_chance(keys: list[str], failed: Collection[str], usual_share: float) -> list[str]:
     """Give the clips that `failed` if they are too many, or too many in a row, to be chance."""
+    if last := _last_run(keys, failed, usual_share):
+        return last
     runs = [list(run) for has_failed, run in groupby(keys, failed.__contains__) if has_failed]
-    if runs[-1][-1] == keys[-1] and usual_share ** len(runs[-1]) < _UNLIKELY:
-        return runs[-1]
     if len(keys) * usual_share ** len(longest := max(runs, key=len)) < _UNLIKELY:
         return longest
     return [key for run in runs for key in run] if _is_too_many(len(failed), len(keys), usual_share) else []

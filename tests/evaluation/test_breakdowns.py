@@ -77,6 +77,14 @@ def test_speech_that_is_hard_is_no_breakdown(is_hard, starts, symptom):
     assert evaluate(lambda start, place, *clip: symptom if is_hard(*clip) else None) == starts
 
 
+def test_speech_that_is_half_unheard_does_not_hide_a_breakdown():
+    def answer(start, place, key, is_warped):
+        return "" if int(key[1:]) % 2 or (start == 5 and place >= 20) else None
+
+    with pytest.raises(VtlnError, match="heard no word in 10 of 20 utterances, but answers them"):
+        evaluate(answer)
+
+
 def server_message(key):
     return f'{{"error": "quota exceeded", "request": "{key}"}}'
 
