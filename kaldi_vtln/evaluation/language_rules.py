@@ -49,6 +49,8 @@ _ENGLISH_WORDS = re.compile(
 # Transcripts are taken for English if those make up this share of their words. They are 22% of the words of
 # speechocean762's training set, and 30% of AN4's.
 _ENGLISH_SHARE = 0.08
+_ACCENTED = re.compile("[\u00c0-\u024f\u1e00-\u1eff]")  # a Latin letter that English does not have
+_OTHER_SCRIPT = re.compile(r"(?<!\S)(\S*[^\W\d\x00-\u036f]\S*)")  # a word with a letter that is not Latin
 
 
 def _unchanged(text: str) -> str:
@@ -74,8 +76,13 @@ class LanguageRules:
 
 
 def is_english(texts: Iterable[str]) -> bool:
-    """Tell from their commonest words whether some transcripts are in English."""
+    """Tell from their commonest words whether some transcripts are in English.
+
+    They are not if accents are as common, since the rules of English would forgive a wrong one.
+    """
     words = [word for text in texts for word in tokens_of(text)]
+    if sum(bool(_ACCENTED.search(word)) for word in words) > _ENGLISH_SHARE * len(words):
+        return False
     return sum(bool(_ENGLISH_WORDS.fullmatch(word)) for word in words) > _ENGLISH_SHARE * len(words)
 
 
@@ -102,7 +109,10 @@ def _english() -> LanguageRules:
     def respell(text: str) -> str:
         # The library would join a quoted word to the one before it, and delete all that lies in brackets.
         text = re.sub(r"(?<!\w)'(?!(?:s|d|ll|re|ve|m)\b)|[<>\[\]()]", " ", text.lower())
-        return words(text.replace("&", " and "))
+        # It would also remove the vowel signs and tone marks from the words of other scripts.
+        parts = _OTHER_SCRIPT.split(text.replace("&", " and "))
+        parts[::2] = map(words, parts[::2])
+        return " ".join(parts)
 
     def to_digits(text: str) -> str:
         # The library would drop the zeros that begin 007, and it writes 1 as "one".

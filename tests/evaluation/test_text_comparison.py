@@ -91,11 +91,29 @@ def test_no_numeral_stops_a_languages_rules(language):
         (["MARK IS GOING TO SEE THE ELEPHANT", "TWENTY EIGHT DOLLARS"], "English"),
         (["er kommt um acht in die Stadt", "was will er also"], None),
         (["um homem come a sopa"], None),
+        (["tôi thích má and you"], None),
+        (["we went to the café and you had one of the cakes that she had made there"], "English"),
         ([], None),
     ],
 )
 def test_with_no_language_only_english_gets_the_rules_of_english(transcripts, rules):
     assert TextComparison.of(transcripts).description()["rules"] == rules
+
+
+@pytest.mark.parametrize(
+    ("said", "heard", "errors"),
+    [
+        ("किताब दिन", "कातिब दीन", 2),
+        ("ไม้", "ไม่", 1),
+        ("கொடு பல்", "கெடு பல", 2),
+        ("كَتَبَ", "كُتِبَ", 1),
+        ("мой", "мои", 1),
+        ("안녕하세요", "감사합니다", 5),
+    ],
+)
+def test_the_rules_of_english_leave_words_in_other_scripts_alone(said, heard, errors):
+    comparison = TextComparison.of([], "en")
+    assert comparison.errors(f"I am {said} twenty eight", f"I'm {heard} 28") == errors
 
 
 @pytest.mark.parametrize(("normalisation", "errors"), [("full", 0), ("basic", 2), ("none", 4)])
