@@ -45,7 +45,9 @@ def spoken_text(text: str) -> str:
     straight. Case and punctuation stay, since a language's rules may need them.
     """
     text = _APOSTROPHES.sub("'", text)
-    if has_chat_codes(text):
+    # A code is known by the letter beside it, so a vowel sign or an accent must not come between them.
+    decomposed = unicodedata.normalize("NFD", text)
+    if has_chat_codes("".join(each for each in decomposed if unicodedata.category(each)[0] != "M")):
         text = without_chat_codes(_BESIDE_CHAT.sub(" ", text))
     text = _TAG.sub(" ", unicodedata.normalize("NFKC", text)).replace(_ZERO_WIDTH_SPACE, " ")
     for old, letter in _JOINED_LETTERS.items():

@@ -121,5 +121,12 @@ def test_normalisation_can_be_turned_off(normalisation, errors):
     assert TextComparison.of([], "en", normalisation).errors("I AM ten TODAY", "I am 10 today um") == errors
 
 
+@pytest.mark.parametrize(
+    ("said", "heard"), [("मैं@c हूँ", "मैं हूँ"), ("ดี@f", "ดี"), ("ma\u0301@c", "má"), ("(é)coute", "écoute")]
+)
+def test_a_code_of_chats_beside_a_combining_mark_is_no_word(said, heard):
+    assert TextComparison().errors(said, heard) == 0
+
+
 def test_a_loop_of_digits_is_only_a_wrong_answer():
     assert TextComparison.of([], "en").errors("one cat", "1" + ",000" * 1500) == 2
