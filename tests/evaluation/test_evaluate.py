@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -21,6 +22,7 @@ from kaldi_vtln.targets.tuning import Tuning
 from tests.evaluation.planted_recogniser import KNOWN_WARP
 from tests.support.constants import PROGRAM
 from tests.support.helpers import column, matrices, put, read, rows, save, snapshot, textgrid, warps
+from tests.support.planted_report import Page
 
 TRACTS_CM = dict(zip("abcdefgh", np.linspace(12.5, 16.5, 8).tolist(), strict=True))
 TEXT = "one two three four five six seven eight nine ten"
@@ -237,6 +239,24 @@ def test_a_recogniser_that_runs_out_of_memory_is_quoted_and_the_earlier_passes_a
     put({"fault": "", "runs": ""})
     cli(*EVALUATE, "in", "tuned")
     assert runs() == 9 and record() == record(tuned[0])
+
+
+def test_the_chart_joins_each_speakers_points_and_hides_neither(tuned):
+    page, speakers = Page(tuned[0]), record(tuned[0])["speakers"].values()
+    expected = [
+        [[row["warp"], 100 * row[name] / row["words"]] for name in ("errors_before", "errors_after")]
+        for row in speakers
+    ]
+    np.testing.assert_allclose(page.marks("Before and after", "thin c"), expected, atol=0.1)
+    ring, dot = (
+        float(re.search(rf'class="dots {style}" d="[^a]*a([\d.]+)', page.figures["Before and after"])[1])
+        for style in "ba"
+    )
+    assert ring > dot
+
+
+def test_two_charts_share_the_whole_width_of_the_page(tuned):
+    assert "repeat(auto-fit," in Page(tuned[0]).html
 
 
 def test_it_says_what_was_normalised(truth, cli):

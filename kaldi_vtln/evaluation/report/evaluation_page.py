@@ -19,6 +19,7 @@ from kaldi_vtln.evaluation.response import TRIED_AUDIO_METHODS, Trials
 
 _GROUPS = 6  # of speakers, at most; each is a point on a line of pooled error rates
 _FEWEST_IN_A_GROUP = 3  # speakers
+_MOST_JOINED = 60  # speakers whose two points are joined; more lines would fill the chart
 
 
 def _pooled(x: Array, errors: Array, words: Array) -> tuple[list[float], list[float]]:
@@ -32,14 +33,19 @@ def _before_and_after(record: dict[str, Any]) -> str:
     rows = {name: row for name, row in record["speakers"].items() if row["warp"] is not None}
     warps, words = (np.array([row[name] for row in rows.values()]) for name in ("warp", "words"))
     chart = Chart(Axis("the speaker's warp"), Axis("% errors", covers=[0]))
-    for series, name in (
-        (Series("as it is", "b"), "errors_before"),
-        (Series("with VTLN", "a"), "errors_after"),
-    ):
-        errors = np.array([row[name] for row in rows.values()])
+    before, after = (
+        np.array([row[f"errors_{when}"] for row in rows.values()]) for when in ("before", "after")
+    )
+    if len(rows) <= _MOST_JOINED:
+        for warp, *rates in zip(warps, 100 * before / words, 100 * after / words, strict=True):
+            chart.add("thin", Series("", "c"), [warp, warp], rates)
+    for series, errors in ((Series("as it is", "b", "ring"), before), (Series("with VTLN", "a"), after)):
         chart.add("dots", series, warps, 100 * errors / words, list(rows))
         chart.add("line", series, *_pooled(warps, errors, words))
-    how = "A point is a speaker, and a line pools neighbours. Shorter vocal tracts are on the left."
+    how = (
+        "Each speaker has a ring and a dot, and a dot inside its ring means no change. "
+        "A thick line pools neighbours. Shorter vocal tracts are on the left."
+    )
     return figure("Before and after", chart.draw(), how)
 
 

@@ -21,6 +21,7 @@ _STRIP_GAP = 6  # pixels between the plot and that strip
 _LEAST_SPAN = 1.5  # pixels; a span in the strip is drawn at least so wide
 _SHAPES = {  # SVG paths, from the middle of a point
     "circle": "m-3 0a3 3 0 106 0a3 3 0 10-6 0",
+    "ring": "m-5.5 0a5.5 5.5 0 1011 0a5.5 5.5 0 10-11 0m1.7 0a3.8 3.8 0 117.6 0a3.8 3.8 0 11-7.6 0",
     "triangle": "m0-4l4 7h-8z",
     "square": "m-2.5-2.5h5v5h-5z",
     "wedge": "m0 4l4-7h-8z",
