@@ -37,7 +37,7 @@ UNEVEN_BATCH = (
     'warp them one by one, or use audio_method="envelope+pitch"'
 )
 _SPEAKER = "speaker"  # what warnings call the one speaker
-# Two rows with a correlation above this are one sound. Chosen by hand: unrelated sentences are near 0.
+# Two rows whose steps correlate above this are one sound. Chosen by hand: unrelated sentences are near 0.
 _STEREO_CORRELATION = 0.5
 
 
@@ -76,8 +76,8 @@ def checked_samples(samples: ArrayLike, rows: Rows) -> Array:
 def _is_stereo(samples: ArrayLike) -> bool:
     """Tell whether samples `(K, N)` are plainly stereo: a numpy array of two rows that are much the same.
 
-    A tensor is a batch too often to be trusted. The steps between samples are compared, since two recordings
-    may share a loud hum.
+    A tensor never counts, because its rows are so often a batch. The steps between samples are compared, and
+    not the samples, since two recordings may share a loud hum.
     """
     if not isinstance(samples, np.ndarray) or len(samples) != 2:
         return False

@@ -15,9 +15,8 @@ from kaldi_vtln.warp.warp_functions import WARP_LIMITS
 # The share of the errors that would be worth removing. If a gain is not significant but its interval reaches
 # beyond this, the verdict says that more speakers could settle it. Chosen by hand.
 _WORTH_HAVING = 0.05
-_HOPELESS = (
-    90  # % errors, from which a verdict of no gain may only show a mistake in the input; chosen by hand
-)
+# From this percentage of errors, "no gain" may only show a mistake in the input. Chosen by hand.
+_HOPELESS = 90
 
 
 def gains_of(record: dict[str, Any]) -> dict[str, Gain]:
