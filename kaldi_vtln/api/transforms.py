@@ -247,7 +247,8 @@ class Transforms(Mapping[str, Transform]):
                 keeps the transform whose warp is the least uncertain.
 
         Returns:
-            The `Transforms` of all their speakers. A choice by `for_unseen` is kept, if no part differs.
+            The `Transforms` of all their speakers. It keeps the warp that `for_unseen` chose for any part,
+            and it is an error if two parts chose different warps.
 
         Example:
             first, *others = speakers

@@ -78,7 +78,7 @@ class LanguageRules:
 def is_english(texts: Iterable[str]) -> bool:
     """Tell from their commonest words whether some transcripts are in English.
 
-    They are not if accents are as common, since the rules of English would forgive a wrong one.
+    Transcripts with many accented words are not, since the rules of English would forgive a wrong accent.
     """
     words = [word for text in texts for word in tokens_of(text)]
     if sum(bool(_ACCENTED.search(word)) for word in words) > _ENGLISH_SHARE * len(words):

@@ -111,12 +111,16 @@ def _origins(cuts: Any) -> Iterator[Any]:
         yield from _origins(each)
 
 
+def _shar_readers(cuts: Any) -> list[LazySharIterator]:
+    """List lhotse's readers of any Shar that some cuts come from."""
+    return [each for each in _origins(cuts) if isinstance(each, LazySharIterator)]
+
+
 def _shards_behind(cuts: Any) -> Iterator[Shard]:
     """Give the shards of any Shar that some cuts come from."""
-    for origin in _origins(cuts):
-        if isinstance(origin, LazySharIterator):
-            for shard in origin.shards:
-                yield Shard({field: _anywhere(path) for field, path in shard.items()})
+    for reader in _shar_readers(cuts):
+        for shard in reader.shards:
+            yield Shard({field: _anywhere(path) for field, path in shard.items()})
 
 
 def check_shards(cuts: Any) -> None:
@@ -151,16 +155,15 @@ def can_be_read_again(cuts: Any) -> bool:
     )
 
 
-def manifests_behind(cuts: Any) -> list[Path]:
+def input_files_behind(cuts: Any) -> list[Path]:
     """List the manifests that some lazy cuts are read from, and the files of any Shar."""
     plain = [Path(each.path) for each in _origins(cuts) if isinstance(each, LazyManifestIterator)]
     return plain + [Path(path) for shard in _shards_behind(cuts) for path in shard.files.values()]
 
 
 def shar_dirs_behind(cuts: Any) -> list[Path]:
-    """List the Shar directories that some cuts are read from, where they were opened by `in_dir`."""
-    readers = (each for each in _origins(cuts) if isinstance(each, LazySharIterator))
-    return [each.in_dir for each in readers if hasattr(each, "in_dir")]
+    """List the Shar directories that some cuts are read from. Shar opened as lists of files has none."""
+    return [reader.in_dir for reader in _shar_readers(cuts) if hasattr(reader, "in_dir")]
 
 
 def is_in_memory(cuts: Any) -> bool:
@@ -170,7 +173,7 @@ def is_in_memory(cuts: Any) -> bool:
 
 def tars_behind(cuts: Any) -> dict[str, list[str]]:
     """List the plain tar files of any Shar that the cuts come from, as `with_places` takes them."""
-    shards = (shard for each in _origins(cuts) if isinstance(each, LazySharIterator) for shard in each.shards)
+    shards = (shard for reader in _shar_readers(cuts) for shard in reader.shards)
     return {
         str(shard["cuts"]): [os.path.abspath(path) for path in shard.values() if is_plain_tar(path)]
         for shard in shards

@@ -31,7 +31,7 @@ from kaldi_vtln.lhotse.parts import (
     check_finite,
     check_shards,
     has_lines,
-    manifests_behind,
+    input_files_behind,
     shar_dirs_behind,
     tars_behind,
 )
@@ -197,7 +197,7 @@ def _check_outside_inputs(cuts: Iterable[Cut], writer: object, manifest_path: Pa
 
     lhotse takes everything in such a directory for a shard, so it can then no longer open the corpus.
     """
-    if manifest_path and Path(manifest_path).resolve() in map(Path.resolve, manifests_behind(cuts)):
+    if manifest_path and Path(manifest_path).resolve() in map(Path.resolve, input_files_behind(cuts)):
         raise VtlnError(f"{manifest_path} is an input, and inputs are never written to; name a new manifest")
     outputs = [Path(each).resolve() for each in (writer, manifest_path) if isinstance(each, (str, Path))]
     for directory in shar_dirs_behind(cuts):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_vtln.datasets import speaking_time
-from kaldi_vtln.evaluation.report.verdict import next_commands
+from kaldi_vtln.evaluation.report.verdict import _unused, next_commands
 from kaldi_vtln.evaluation.word_errors import tokens_of
 from kaldi_vtln.formats.annotations.listing import Listing
 from kaldi_vtln.formats.annotations.plain_files import verdict_on
@@ -173,6 +173,12 @@ def test_apply_follows_the_columns_and_the_unit_of_the_estimate(talk, cli):
     assert not warnings(cli("apply", "--audio", "--audio-method=resample", "in", "found", "new"))
     last = Path("new/t.csv").read_text().split(",")[-1]
     assert float(last) == pytest.approx(len(read("new/talk.wav")) / 16, abs=2)
+
+
+def test_evaluate_suggests_no_folder_that_is_there_already():
+    put({"warps/report.html": "", "warps-2": "", "normalised/a.wav": ""})
+    estimate, apply = next_commands({"helps": True, "data": "in", "applies_audio": True}, "tuned", _unused)
+    assert estimate[-1] == "warps-3" and apply[-2:] == ["warps-3", "normalised-2"]
 
 
 def test_evaluate_prints_the_flags_that_it_was_given():

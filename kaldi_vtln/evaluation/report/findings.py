@@ -76,7 +76,7 @@ class Findings:
         return "utterance" if self.settings.per_utt else "speaker"
 
     def counted(self, number: int) -> str:
-        """Write a number of keys in words, as in "1 speaker" or "1,200 utterances"."""
+        """Write a count of speakers or utterances with its noun, as in "1 speaker" or "1,200 utterances"."""
         return counted(number, self.noun, commas=True)
 
     @property
